@@ -1,0 +1,1 @@
+"""What each document in a retrieval corpus is worth, continuously."""

@@ -1,0 +1,76 @@
+"""Compiled kernels, and running them on all cores without oversubscription."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, ParamSpec, TypeVar, cast
+
+import numba
+from threadpoolctl import ThreadpoolController
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def kernel(function: Callable[P, T]) -> Callable[P, T]:
+    """Compile `function` on first use, cache it on disk and let it run without the GIL."""
+    return cast("Callable[P, T]", numba.njit(cache=True, nogil=True)(function))
+
+
+def reassociating_kernel(function: Callable[P, T]) -> Callable[P, T]:
+    """A `kernel` whose sums may be vectorised. Equal inputs still give equal results."""
+    compiler = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+    return cast("Callable[P, T]", compiler(function))
+
+
+def n_cores() -> int:
+    """The cores that this process may use; `NUMBA_NUM_THREADS` lowers the number."""
+    return max(1, min(int(numba.config.NUMBA_NUM_THREADS), os.cpu_count() or 1))
+
+
+class _SingleThreadedBlas:
+    """BLAS's thread count is global, so overlapping users share one limit."""
+
+    def __init__(self) -> None:
+        self._controller = ThreadpoolController().select(user_api="blas")
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit: Any = None
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if self._users == 0:
+                self._limit = self._controller.limit(limits=1)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limit.restore_original_limits()
+
+
+_blas = cache(_SingleThreadedBlas)
+
+
+def map_slices(
+    work: Callable[[slice], T], n_items: int, *, min_items: int = 1, max_threads: int | None = None
+) -> list[T]:
+    """Cut `range(n_items)` into one slice per core and return `work`'s results in order.
+
+    BLAS runs on one thread meanwhile, because the slices already fill the cores.
+    """
+    n_slices = max(1, min(max_threads or n_cores(), n_cores(), n_items // min_items))
+    edges = [n_items * i // n_slices for i in range(n_slices + 1)]
+    slices = [slice(edges[i], edges[i + 1]) for i in range(n_slices)]
+    with _blas().held():
+        if n_slices == 1:
+            return [work(slices[0])]
+        with ThreadPoolExecutor(n_slices - 1, thread_name_prefix="compute") as pool:
+            others = [pool.submit(work, part) for part in slices[1:]]
+            return [work(slices[0]), *(future.result() for future in others)]

@@ -1,0 +1,29 @@
+"""Errors that a user can act on. Each message names the cause, the place and the remedy."""
+
+
+class StreamValuerError(Exception):
+    """The root of every error that stream-valuer raises on purpose."""
+
+
+class InputError(StreamValuerError, ValueError):
+    """A setting, file, document or query cannot be used as it is."""
+
+
+class NotFoundError(InputError):
+    """No document has the given id."""
+
+
+class ConflictError(InputError):
+    """A request contradicts what the store already holds."""
+
+
+class StoreError(StreamValuerError):
+    """The store or its index is missing, damaged, of another format or cannot be written."""
+
+
+class StoreLockedError(StoreError):
+    """Another process has the store open for writing."""
+
+
+class BrokerError(StreamValuerError):
+    """Kafka is unreachable, refuses the worker, or no longer holds what the store needs."""
