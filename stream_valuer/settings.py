@@ -58,7 +58,9 @@ class Settings:
                 if not (is_number and accepts(value)):
                     raise InputError(f"{spec.name} must be {words}, not {value!r}.")
                 # NumPy's scalars would not survive the manifest's JSON.
-                object.__setattr__(self, spec.name, int(value) if spec.type is int else float(value))
+                object.__setattr__(
+                    self, spec.name, int(value) if spec.type is int else float(value)
+                )
 
 
 @dataclass(frozen=True)
