@@ -1,0 +1,1 @@
+"""Measurements of speed and error on real corpora. Not part of the installed package."""
