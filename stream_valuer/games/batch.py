@@ -1,0 +1,95 @@
+"""A block of queries in the one form that every kernel takes, so that each compiles once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_valuer.arrays import Floats, Ints, Ints32
+from stream_valuer.compute import kernel
+from stream_valuer.games.lookup import find_slot, new_keys
+from stream_valuer.games.types import Goals, Players
+from stream_valuer.records import Ranking
+
+
+class Rules(NamedTuple):
+    """A game, for kernels."""
+
+    weights: Floats  # w_1..w_K; under `distance` only their number counts
+    analyst: int  # 1 or 0: how many players every coalition needs besides its documents
+    regression: bool
+    by_distance: bool
+    by_owner: bool
+
+
+class Batch(NamedTuple):
+    """A `Ranking`, its `Players` and its `Goals`, with empty arrays for what is absent."""
+
+    rows: Ints32
+    log_distances: Floats
+    labels: Ints32
+    numbers: Floats
+    owners: Ints32
+    n_owners: int
+    goal_labels: Ints32
+    targets: Floats
+    relevant_starts: Ints
+    relevant_rows: Ints32
+    relevant_grades: Floats
+    seeds: Ints
+
+
+def make_batch(ranking: Ranking, goals: Goals, players: Players) -> Batch:
+    """Views of the arguments' arrays."""
+    no_distances = np.empty((len(goals), 0))
+    log_distances = no_distances if ranking.log_distances is None else ranking.log_distances
+    owners = np.empty(0, np.int32) if players.owners is None else players.owners
+    return Batch(
+        _read_only(ranking.rows, np.int32),
+        _read_only(log_distances, np.float64),
+        _read_only(players.labels, np.int32),
+        _read_only(players.numbers, np.float64),
+        _read_only(owners, np.int32),
+        int(players.n_owners),
+        _read_only(goals.labels, np.int32),
+        _read_only(goals.targets, np.float64),
+        _read_only(goals.relevant_starts, np.int64),
+        _read_only(goals.relevant_rows, np.int32),
+        _read_only(goals.relevant_grades, np.float64),
+        _read_only(goals.seeds, np.int64),
+    )
+
+
+def _read_only(array: NDArray[Any], dtype: type) -> NDArray[Any]:
+    # Numba would compile again for each mix of writable and memory-mapped arrays.
+    view: NDArray[Any] = np.ascontiguousarray(array, dtype).view()
+    view.setflags(write=False)
+    return view
+
+
+@kernel
+def is_worthless(batch: Batch, query: int) -> bool:
+    """Whether a classification query finds no document relevant."""
+    n_graded = batch.relevant_starts[query + 1] - batch.relevant_starts[query]
+    return bool(batch.goal_labels[query] < 0 and n_graded == 0)
+
+
+@kernel
+def grade_table(batch: Batch, query: int) -> tuple[Ints32, Floats]:
+    """A query's graded rows as a hash table. An empty slot has the grade 0."""
+    start, stop = batch.relevant_starts[query], batch.relevant_starts[query + 1]
+    keys = new_keys(stop - start)
+    grades = np.zeros(len(keys))
+    for i in range(start, stop):
+        slot = find_slot(keys, batch.relevant_rows[i])
+        keys[slot] = batch.relevant_rows[i]
+        grades[slot] = batch.relevant_grades[i]
+    return keys, grades
+
+
+@kernel
+def relevance(row: int, label: int, labels: Ints32, keys: Ints32, grades: Floats) -> float:
+    """How relevant `row` is to a query with this label or, failing that, this grade table."""
+    if label >= 0:
+        return 1.0 if labels[np.uint32(row)] == label else 0.0
+    return float(grades[find_slot(keys, row)])

@@ -1,0 +1,72 @@
+"""Documents' values in the linear games, in one pass from the farthest to the nearest.
+
+With m_i the relevance of the i-th nearest document,
+
+    s_i = m_i c_i - sum over j > i of m_j (c_{j-1} - c_j)
+
+and the vector c is all that tells one game from another.
+"""
+
+import numpy as np
+
+from stream_valuer.arrays import Floats
+from stream_valuer.compute import kernel
+from stream_valuer.games.batch import Batch, Rules, grade_table, is_worthless, relevance
+from stream_valuer.settings import Game
+
+
+def rank_weights(game: Game) -> Floats:
+    """w_1..w_K, which add up to 1."""
+    if game.weights != "dcg":
+        return np.full(game.k, 1 / game.k)
+    discounts = 1 / np.log2(np.arange(2.0, game.k + 2))
+    return np.asarray(discounts / discounts.sum())
+
+
+def coefficients(game: Game, n: int) -> Floats:
+    """c_1..c_n: the weight that a document of each rank can expect when it joins a coalition."""
+    ranks = np.arange(1.0, n + 1)
+    if game.weights != "dcg":
+        # In this form the first K are equal to the last bit, so their differences are exactly 0.
+        places = np.minimum(ranks, game.k)
+        if game.analyst:
+            return places * (places + 1) / (ranks * (ranks + 1)) / (2 * game.k)
+        return places / ranks / game.k
+    weights = np.zeros(n)
+    weights[: game.k] = rank_weights(game)[:n]
+    if game.analyst:
+        return np.cumsum(ranks * weights) / (ranks * (ranks + 1))
+    return np.cumsum(weights) / ranks
+
+
+@kernel
+def play_linear(
+    rules: Rules, batch: Batch, c: Floats, paper_tail: bool, totals: Floats
+) -> tuple[float, float]:
+    """Add to `totals`. Return the utility, and the part of it that is due to the documents."""
+    labels = batch.labels
+    n_queries, n = batch.rows.shape
+    utility = paid = 0.0
+    for query in range(n_queries):
+        if is_worthless(batch, query):
+            continue
+        rows, label = batch.rows[query], batch.goal_labels[query]
+        keys, grades = grade_table(batch, query)
+        for i in range(min(n, len(rules.weights))):
+            utility += rules.weights[i] * relevance(rows[i], label, labels, keys, grades)
+
+        # Starting the recursion from 0 is the same as measuring relevance from the last rank's.
+        floor = relevance(rows[n - 1], label, labels, keys, grades) if paper_tail else 0.0
+        paid += floor * c[n - 1] * n
+        loss = farther = 0.0
+        farther_c = c[n - 1]
+        for i in range(n - 1, -1, -1):
+            rank = np.uint32(i)  # unsigned indices spare numba's test for negative ones
+            row = rows[rank]
+            m = relevance(row, label, labels, keys, grades) - floor
+            loss += farther * (c[rank] - farther_c)
+            value = m * c[rank] - loss
+            totals[np.uint32(row)] += value
+            paid += value
+            farther, farther_c = m, c[rank]
+    return utility, paid

@@ -1,0 +1,74 @@
+"""Build a game's inputs from plain lists, and play it."""
+
+import numpy as np
+
+from stream_valuer.games.plan import choose_plan
+from stream_valuer.games.play import play
+from stream_valuer.games.types import Goals, Players, Shares
+from stream_valuer.records import Ranking
+from stream_valuer.settings import Sampling
+from tests.games.enumeration import measure
+
+EXACT = Sampling(method="exact")
+
+
+def make_players(labels, owners=None):
+    """Labels serve both as class codes and as numbers. Owners are coded as they first appear."""
+    numbers = np.array(labels, float)
+    if owners is None:
+        return Players(numbers.astype(np.int32), numbers, None, 0)
+    codes = {owner: code for code, owner in enumerate(dict.fromkeys(owners))}
+    coded = np.array([codes[owner] for owner in owners], np.int32)
+    return Players(numbers.astype(np.int32), numbers, coded, len(codes))
+
+
+def make_goals(goals):
+    """Each goal is a number, which serves as a label and as a target, or a dict of grades."""
+    graded = [goal if isinstance(goal, dict) else {} for goal in goals]
+    numbers = np.array([-1 if isinstance(goal, dict) else goal for goal in goals], float)
+    return Goals(
+        numbers.astype(np.int32),
+        numbers,
+        np.cumsum([0, *map(len, graded)]),
+        np.array([row for grades in graded for row in grades], np.int32),
+        np.array([grade for grades in graded for grade in grades.values()], float),
+        np.arange(len(goals)),
+    )
+
+
+def rank(vectors, query_vectors, metric="euclidean"):
+    distances = np.array([measure(vectors, query, metric) for query in query_vectors])
+    rows = np.argsort(distances, axis=1, kind="stable")
+    ordered = np.take_along_axis(distances, rows, axis=1)
+    with np.errstate(divide="ignore"):
+        return Ranking(rows.astype(np.int32), ordered if metric == "dot" else np.log(ordered))
+
+
+def in_order(n_documents, n_queries=1):
+    """Row i lies at distance i + 1 from every query."""
+    rows = np.tile(np.arange(n_documents, dtype=np.int32), (n_queries, 1))
+    return Ranking(rows, np.log(rows + 1.0))
+
+
+def plan_for(game, ranking, goals, players, sampling=EXACT):
+    return choose_plan(
+        game,
+        sampling,
+        n_documents=ranking.rows.shape[1],
+        n_owners=None if players.owners is None else players.n_owners,
+        n_queries=len(goals),
+        label_range=(players.numbers.min(), players.numbers.max()),
+        target_range=(goals.targets.min(), goals.targets.max()),
+    )
+
+
+def play_by(plan, ranking, goals, players, **options):
+    n_players = players.n_owners if plan.by_owner else len(players.labels)
+    shares = Shares.zeros(n_players, not plan.exact)
+    play(plan, ranking, goals, players, shares, **options)
+    return shares
+
+
+def shares_of(game, ranking, goals, players, sampling=EXACT, **options):
+    plan = plan_for(game, ranking, goals, players, sampling)
+    return play_by(plan, ranking, goals, players, **options)
