@@ -27,3 +27,7 @@ class StoreLockedError(StoreError):
 
 class BrokerError(StreamValuerError):
     """Kafka is unreachable, refuses the worker, or no longer holds what the store needs."""
+
+
+class StoppedError(StreamValuerError):
+    """Long work gave up because the store is being closed. Nothing is lost."""

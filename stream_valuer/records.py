@@ -23,6 +23,7 @@ Reason: TypeAlias = Literal[
     "missing_label",
     "bad_label",
     "bad_time",
+    "reused_key",
 ]
 
 
@@ -134,3 +135,7 @@ class Ranking:
     # The same shape, and only for `distance` weights. A logarithm, because under `dot` the
     # distance is exp(-product), which overflows. A distance of 0 is -inf.
     log_distances: Floats | None = None
+
+    def __getitem__(self, which: slice | Ints) -> Self:
+        distances = None if self.log_distances is None else self.log_distances[which]
+        return type(self)(self.rows[which], distances)

@@ -5,9 +5,10 @@ This module imports nothing heavy, so that `--help` stays quick.
 
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, Literal, TypeVar, cast, get_args, get_origin
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
 from stream_valuer.errors import InputError
 from stream_valuer.limits import MAX_NEIGHBORS
@@ -25,9 +26,9 @@ PeriodLength = Literal["day", "hour", "month"]
 PayoutRule = Literal["positive", "affine"]
 
 # A test and the words for what it accepts.
-_RANGES = {
-    "count": (lambda x: isinstance(x, numbers.Integral) and x >= 1, "a whole number from 1"),
-    "whole": (lambda x: isinstance(x, numbers.Integral) and x >= 0, "a whole number from 0"),
+_RANGES: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "count": (lambda x: x >= 1 and x % 1 == 0, "a whole number from 1"),
+    "whole": (lambda x: 0 <= x < 2**63 and x % 1 == 0, "a whole number from 0"),
     "port": (lambda x: 0 <= x <= 65_535, "a port from 0 to 65535"),
     "positive": (lambda x: 0 < x < math.inf, "above 0"),
     "seconds": (lambda x: 0 <= x < 1e9, "a number of seconds from 0"),
@@ -39,7 +40,7 @@ _RANGES = {
 def setting(default: T, help: str, within: str | None = None, *, secret: bool = False) -> T:
     """A field with its help text and the name of its range."""
     metadata = {"help": help, "within": within, "secret": secret}
-    return cast("T", field(default=default, repr=not secret, metadata=metadata))
+    return field(default=default, repr=not secret, metadata=metadata)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The valuer: take a batch, settle a segment, read values."""

@@ -1,0 +1,107 @@
+"""The corpus on disk: a table of the first documents, and one growing file of every row's vector."""
+
+import hashlib
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+
+from stream_valuer.arrays import Floats32
+from stream_valuer.corpus import Corpus
+from stream_valuer.errors import StoreError
+from stream_valuer.files import checksum
+from stream_valuer.records import Documents, Progress
+from stream_valuer.store.manifest import RESTORE_ADVICE, Layout, Manifest
+
+_COLUMNS = pa.schema([(name, pa.large_string()) for name in ("id", "label", "owner", "text")])
+
+
+@dataclass(frozen=True)
+class WrittenCorpus:
+    n_documents: int
+    dimension: int
+    embedded: bool
+    fingerprint: str
+
+
+def write_corpus(layout: Layout, chunks: Iterable[Documents], progress: Progress) -> WrittenCorpus:
+    """Write corpus version 0. Its vectors are never all in memory."""
+    parts, dimension, embedded, n_documents = [], 0, False, 0
+    names, content = hashlib.sha256(), hashlib.sha256()
+    with layout.vectors.open("wb") as file:
+        for chunk in chunks:
+            vectors = np.ascontiguousarray(chunk.vectors, "<f4")
+            file.write(vectors.data)
+            nothing = [None] * len(chunk)
+            labels, owners = chunk.labels or nothing, chunk.owners or nothing
+            parts.append(pa.table([chunk.ids, labels, owners, chunk.texts or nothing], _COLUMNS))
+            names.update(_lines(zip(chunk.ids, labels, owners, strict=True)))
+            # An embedder's last digits differ between processors, so its input stands for it.
+            content.update(_lines(chunk.texts or ()) if chunk.embedded else vectors.data)
+            dimension, embedded = vectors.shape[1], chunk.embedded
+            n_documents += len(chunk)
+            progress("Reading documents", n_documents, None)
+    with pa.ipc.new_file(layout.documents, _COLUMNS) as writer:
+        writer.write_table(pa.concat_tables(parts).combine_chunks())
+    fingerprint = hashlib.sha256(names.digest() + content.digest()).hexdigest()[:32]
+    return WrittenCorpus(n_documents, dimension, embedded, fingerprint)
+
+
+def read_corpus(layout: Layout, manifest: Manifest) -> Corpus:
+    """Corpus version 0. Its texts stay on disk, mapped."""
+    _check(layout.documents, None, manifest.documents_checksum)
+    table = pa.ipc.open_file(pa.memory_map(str(layout.documents))).get_batch(0)
+    ids, labels, owners, texts = (
+        column if column.null_count < len(column) else None for column in table.columns
+    )
+    assert ids is not None
+    return Corpus.first(
+        ids.to_pylist(),
+        None if labels is None else labels.to_pylist(),
+        None if owners is None else owners.to_pylist(),
+        texts,
+    )
+
+
+class VectorFile:
+    """Little-endian float32 vectors, row after row."""
+
+    def __init__(self, layout: Layout, manifest: Manifest) -> None:
+        self._path = layout.vectors
+        self._manifest = manifest
+        self._row_bytes = 4 * manifest.dimension
+
+    def check(self) -> None:
+        """Compare the vectors of version 0 with their checksum."""
+        n_bytes = self._manifest.n_documents * self._row_bytes
+        _check(self._path, n_bytes, self._manifest.vectors_checksum)
+
+    def mapped(self, n_rows: int) -> Floats32:
+        if not self._path.is_file() or self._path.stat().st_size < n_rows * self._row_bytes:
+            raise StoreError(f"{self._path} is missing or cut short. {RESTORE_ADVICE}")
+        shape = (n_rows, self._manifest.dimension)
+        return np.asarray(np.memmap(self._path, "<f4", "r", shape=shape))
+
+    def write(self, first_row: int, sources: Sequence[Floats32 | int]) -> None:
+        """Write new rows and sync them. Rows that a crash left uncommitted are overwritten."""
+        earlier = self.mapped(first_row)
+        with self._path.open("r+b") as file:
+            file.seek(first_row * self._row_bytes)
+            for source in sources:
+                vector = earlier[source] if isinstance(source, int) else source
+                file.write(vector.astype("<f4").tobytes())
+            file.flush()
+            os.fsync(file.fileno())
+
+
+def _lines(items: Iterable[object]) -> bytes:
+    return msgspec.json.Encoder().encode_lines(items)
+
+
+def _check(path: Path, n_bytes: int | None, expected: int) -> None:
+    if not path.is_file() or checksum(path, n_bytes) != expected:
+        raise StoreError(f"{path} is missing or damaged. {RESTORE_ADVICE}")

@@ -1,0 +1,189 @@
+"""The values in RocksDB, each encoded as MessagePack. Field names are part of the stored format."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import msgspec
+import numpy as np
+
+from stream_valuer.arrays import Ints, Ints32
+from stream_valuer.records import Change, Queries
+from stream_valuer.settings import IndexSettings
+
+
+class Partition(msgspec.Struct, frozen=True):
+    """How far one input partition has been read, and what its totals are made of."""
+
+    name: str
+    origin: str = ""  # the id of the topic, which a recreated topic does not share
+    epoch: int = 0  # how many gaps in the input an operator has accepted
+    position: int = 0  # the next offset to read
+    queries: int = 0
+    settled_queries: int = 0
+    sealed_queries: int = 0
+    rejected: dict[str, int] = {}
+    repeated: int = 0  # records that an idempotency key showed to be counted already
+    unknown_ids: int = 0
+    unknown_labels: int = 0
+    periods: tuple[str, ...] = ()  # those that have settled or sealed totals
+    as_of: float = 0.0  # when the worker that read the partition last vouched for this state
+
+    @property
+    def progress(self) -> tuple[int, int, int, int]:
+        """Of two states of one partition, the one with the greater progress is more advanced."""
+        finished = self.settled_queries + self.sealed_queries
+        return self.epoch, self.position, finished, self.settled_queries
+
+
+class Segment(msgspec.Struct, frozen=True):
+    """Live queries of one partition and one period, which are settled together."""
+
+    number: int
+    partition: str
+    period: str
+    queries: int = 0
+    n_parts: int = 0  # one for each batch
+    first_live_part: int = 0  # earlier parts' contributions are folded into this one's
+    query_bytes: int = 0
+    live_bytes: int = 0
+    closed: bool = False
+    has_queries: bool = True  # false when it came in a snapshot and has not been read again
+
+    @property
+    def n_bytes(self) -> int:
+        return self.query_bytes + self.live_bytes
+
+
+class Intake(msgspec.Struct, frozen=True):
+    """Which records a part of a segment holds, and the corpus version that they met."""
+
+    version: int
+    offsets: bytes  # little-endian int64
+
+    def offset_array(self) -> Ints:
+        return np.frombuffer(self.offsets, "<i8")
+
+
+class JournalQueries(msgspec.Struct, frozen=True):
+    """The queries of one part, kept until they are settled."""
+
+    vectors: bytes
+    labels: list[str | None]
+    relevant: list[dict[str, float] | None]
+    targets: bytes
+    neighbors: bytes | None  # the rows that the index gave, to measure its recall
+
+    @classmethod
+    def of(cls, queries: Queries, neighbors: Ints32 | None) -> Self:
+        return cls(
+            queries.vectors.astype("<f4", copy=False).tobytes(),
+            queries.labels,
+            queries.relevant,
+            queries.targets.astype("<f8", copy=False).tobytes(),
+            None if neighbors is None else neighbors.astype("<i4", copy=False).tobytes(),
+        )
+
+    def queries(self) -> Queries:
+        n_queries = len(self.labels)
+        vectors = np.frombuffer(self.vectors, "<f4").reshape(n_queries, -1)
+        targets = np.frombuffer(self.targets, "<f8")
+        return Queries(vectors, self.labels, self.relevant, targets, np.full(n_queries, np.nan))
+
+    def neighbor_rows(self) -> Ints32 | None:
+        if not self.neighbors:
+            return None
+        return np.frombuffer(self.neighbors, "<i4").reshape(len(self.labels), -1)
+
+
+class Receipt(msgspec.Struct, frozen=True, array_like=True):
+    """What has been counted under one idempotency key."""
+
+    body: bytes  # a digest of the request
+    records: bytes  # little-endian bits: which of its records have been seen
+    offset: int  # where the key was first seen; the oldest keys are forgotten first
+
+
+class KeptRejection(msgspec.Struct, frozen=True):
+    """A record that was not valued, for an operator to look at."""
+
+    time: float
+    partition: str
+    place: str
+    reason: str
+    detail: str
+    excerpt: str
+
+
+class Drift(msgspec.Struct, frozen=True):
+    """What the latest settling corrected."""
+
+    queries: int
+    relative_l2: float
+    largest_error: float
+    recall: float | None
+    time: float
+
+
+class ActiveIndex(msgspec.Struct, frozen=True):
+    generation: int
+    settings: IndexSettings
+
+
+class StoredArray(msgspec.Struct, frozen=True):
+    dtype: str
+    shape: tuple[int, ...]
+    content: bytes
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> Self:
+        return cls(array.dtype.str, array.shape, array.tobytes())
+
+    def array(self) -> np.ndarray:
+        return np.frombuffer(self.content, self.dtype).reshape(self.shape).copy()
+
+
+class Lag(msgspec.Struct, frozen=True):
+    """The input topic as this worker last saw it."""
+
+    records: dict[str, int] = {}  # unread, in each partition that this worker reads
+    partitions: tuple[str, ...] = ()  # all of the topic's
+
+
+class _StoredChange(msgspec.Struct, frozen=True, omit_defaults=True):
+    id: str
+    delete: bool = False
+    vector: bytes | None = None
+    label: str | None = None
+    owner: str | None = None
+    text: str | None = None
+
+
+def encode_changes(changes: Sequence[Change]) -> bytes:
+    """One corpus version, as the store and the changes topic both keep it."""
+    return msgspec.msgpack.encode(
+        [
+            _StoredChange(
+                change.id,
+                change.delete,
+                None if change.vector is None else change.vector.astype("<f4").tobytes(),
+                change.label,
+                change.owner,
+                change.text,
+            )
+            for change in changes
+        ]
+    )
+
+
+def decode_changes(payload: bytes) -> list[Change]:
+    return [
+        Change(
+            change.id,
+            change.delete,
+            None if change.vector is None else np.frombuffer(change.vector, "<f4"),
+            change.label,
+            change.owner,
+            change.text,
+        )
+        for change in msgspec.msgpack.decode(payload, type=list[_StoredChange])
+    ]

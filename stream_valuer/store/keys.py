@@ -1,0 +1,56 @@
+"""Every key in RocksDB, with the type of its value.
+
+A key is a path. Numbers are padded so that keys sort by them.
+"""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from stream_valuer.store import entries
+from stream_valuer.store.tally import Tally
+
+T = TypeVar("T")
+
+ALL_TIME = "all"  # stands where a period would
+
+
+@dataclass(frozen=True)
+class Key(Generic[T]):
+    """A key, or the folder of the keys that are made from it with `/`."""
+
+    path: str
+    type: type[T]
+    in_journal: bool = False  # the journal is a column family of its own: large and short-lived
+
+    def __truediv__(self, part: str | int) -> "Key[T]":
+        name = f"{part:012d}" if isinstance(part, int) else part
+        return Key(f"{self.path}/{name}", self.type, self.in_journal)
+
+
+PARTITIONS = Key("partition", entries.Partition)  # / partition
+TOTALS = Key("total", Tally)  # / partition / period or ALL_TIME; settled and sealed queries
+SEGMENTS = Key("segment", entries.Segment)  # / number
+RECEIPTS = Key("receipt", entries.Receipt)  # / partition / digest of the idempotency key
+REPLAYED = Key("replayed", int)  # / digest up to a batch's first record / digest up to its last
+REJECTIONS = Key("rejection", entries.KeptRejection)  # / number
+CHANGES = Key("change", bytes)  # / corpus version
+
+INDEX = Key("index", entries.ActiveIndex)
+CELLS = Key("cells", dict[str, entries.StoredArray])  # of the far tail
+DRIFT = Key("drift", entries.Drift)
+LAG = Key("lag", entries.Lag)
+LOCAL_PARTITION = Key("local-partition", str)
+CHANGES_TOPIC = Key("changes-topic", str)  # set once the corpus is shared through Kafka
+NEXT_SEGMENT = Key("next-segment", int)
+
+
+def intakes(segment: int) -> Key[entries.Intake]:
+    return Key(f"{segment:012d}/intake", entries.Intake, in_journal=True)  # / part
+
+
+def queries(segment: int) -> Key[entries.JournalQueries]:
+    return Key(f"{segment:012d}/queries", entries.JournalQueries, in_journal=True)  # / part
+
+
+def contributions(segment: int) -> Key[Tally]:
+    return Key(f"{segment:012d}/live", Tally, in_journal=True)  # / part

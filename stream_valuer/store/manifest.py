@@ -1,0 +1,109 @@
+"""The store's folder, and `store.json`, which says what the folder holds."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import crc32c
+import msgspec
+
+from stream_valuer.errors import InputError, StoreError
+from stream_valuer.settings import Game, Sampling, StoreSettings
+
+FORMAT = 1
+RESTORE_ADVICE = "Bring it back with `stream-valuer restore`, or from Kafka after a new `init`."
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each part of a store lies."""
+
+    root: Path
+
+    @property
+    def manifest(self) -> Path:
+        return self.root / "store.json"
+
+    @property
+    def documents(self) -> Path:
+        return self.root / "documents.arrow"
+
+    @property
+    def vectors(self) -> Path:
+        return self.root / "vectors.f32"
+
+    @property
+    def database(self) -> Path:
+        return self.root / "db"
+
+    @property
+    def snapshots(self) -> Path:
+        return self.root / "snapshots"
+
+    @property
+    def indexes(self) -> Path:
+        return self.root / "index"
+
+    def index(self, generation: int) -> Path:
+        return self.indexes / f"{generation:06d}"
+
+
+class Manifest(msgspec.Struct, frozen=True, kw_only=True):
+    """What `init` fixed for the life of a store."""
+
+    format: int = FORMAT
+    game: Game
+    sampling: Sampling
+    settings: StoreSettings
+    dimension: int
+    embedder: str | None
+    n_documents: int  # of corpus version 0, like the three fields below
+    fingerprint: str  # of the ids, labels, owners and vectors, whatever file they came from
+    documents_checksum: int
+    vectors_checksum: int
+
+    @property
+    def has_far_tail(self) -> bool:
+        return self.settings.tail == "far" and self.game.is_linear
+
+    def identity(self) -> dict[str, Any]:
+        """What workers must agree on to add up their totals."""
+        return {
+            **msgspec.to_builtins(self.game),
+            "period": self.settings.period,
+            "embedder": self.embedder,
+            "corpus": self.fingerprint,
+        }
+
+
+def write_manifest(layout: Layout, manifest: Manifest) -> None:
+    content = msgspec.to_builtins(manifest)
+    layout.manifest.write_text(json.dumps({**content, "checksum": _checksum(content)}, indent=2))
+
+
+def read_manifest(layout: Layout) -> Manifest:
+    if not layout.manifest.is_file():
+        raise StoreError(
+            f"There is no store in {layout.root}. "
+            f"Make one with `stream-valuer init CORPUS --dir {layout.root}`."
+        )
+    try:
+        content = msgspec.json.decode(layout.manifest.read_bytes(), type=dict[str, Any])
+        if content["format"] != FORMAT:
+            raise StoreError(
+                f"The store in {layout.root} has format {content['format']}, and this release "
+                f"reads format {FORMAT}. Upgrade stream-valuer."
+            )
+        if content.pop("checksum") != _checksum(content):
+            raise StoreError(
+                f"{layout.manifest} has been edited or damaged. A store keeps the game and the "
+                "corpus that it was made with: undo the edit, or `init` a new store."
+            )
+        return msgspec.convert(content, Manifest)
+    except (msgspec.MsgspecError, KeyError, InputError) as error:
+        raise StoreError(f"{layout.manifest} is damaged ({error}). {RESTORE_ADVICE}") from error
+
+
+def _checksum(content: dict[str, Any]) -> int:
+    return crc32c.crc32c(json.dumps(content, sort_keys=True).encode())

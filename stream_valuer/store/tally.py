@@ -1,0 +1,104 @@
+"""Sums over queries. Shapley values add up, so every level of the store keeps one of these."""
+
+from typing import Literal, Self, TypeAlias
+
+import msgspec
+import numpy as np
+
+from stream_valuer.arrays import Floats
+
+# Totals and their variances per corpus row and per owner, and the far tail's unspread shares.
+Column: TypeAlias = Literal["documents", "document_variances", "owners", "owner_variances", "far"]
+
+# What is left of a sum, as a share of it, once the same terms have been taken out again.
+_RESIDUE = 1e-12
+
+
+class Sums(msgspec.Struct, omit_defaults=True):
+    """The scalar part of a tally."""
+
+    queries: int = 0
+    sealed_queries: int = 0
+    utility: float = 0.0
+    # The analyst plays in the documents' game and in the owners', with a different result.
+    analyst: float = 0.0
+    analyst_variance: float = 0.0
+    owners_analyst: float = 0.0
+    owners_analyst_variance: float = 0.0
+    sampled_queries: int = 0
+    owners_sampled_queries: int = 0
+
+
+class Packed(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Little-endian float64 `values`, at the int32 indices `at`, or else from index 0 on."""
+
+    values: bytes
+    at: bytes | None = None
+
+    @classmethod
+    def of(cls, array: Floats) -> Self:
+        nonzero = array != 0
+        if 3 * np.count_nonzero(nonzero) >= 2 * len(array):
+            return cls(array.astype("<f8", copy=False).tobytes())
+        at = np.flatnonzero(nonzero)
+        return cls(array[at].astype("<f8", copy=False).tobytes(), at.astype("<i4").tobytes())
+
+
+class Tally(msgspec.Struct, frozen=True):
+    """A tally as it is stored. Whatever lies past the end of a column is 0."""
+
+    sums: Sums = msgspec.field(default_factory=Sums)
+    columns: dict[Column, Packed] = {}
+
+
+class RunningTally:
+    """A tally that is being added to. Its columns grow with the corpus."""
+
+    def __init__(self, *tallies: Tally) -> None:
+        self.sums = Sums()
+        self.columns: dict[Column, Floats] = {}
+        for tally in tallies:
+            self.add(tally)
+
+    def column(self, name: Column, length: int) -> Floats:
+        """A writable view of the first `length` entries."""
+        array = self.columns.get(name)
+        if array is None or len(array) < length:
+            longer = np.zeros(length)
+            if array is not None:
+                longer[: len(array)] = array
+            array = self.columns[name] = longer
+        return array[:length]
+
+    def add(self, other: "Tally | RunningTally") -> None:
+        self._add_sums(other.sums, 1)
+        for name, column in other.columns.items():
+            values, at, length = _unpack(column)
+            self.column(name, length)[at] += values
+
+    def subtract(self, other: "RunningTally") -> None:
+        """Take out what was added before, so that an entry with nothing else in it is 0 again."""
+        self._add_sums(other.sums, -1)
+        for name, values in other.columns.items():
+            left = self.column(name, len(values))
+            left -= values
+            left[np.abs(left) <= _RESIDUE * np.abs(values)] = 0
+
+    def pack(self) -> Tally:
+        columns = {name: Packed.of(array) for name, array in self.columns.items()}
+        return Tally(msgspec.structs.replace(self.sums), columns)
+
+    def _add_sums(self, other: Sums, sign: int) -> None:
+        for name in Sums.__struct_fields__:
+            setattr(self.sums, name, getattr(self.sums, name) + sign * getattr(other, name))
+
+
+def _unpack(column: Packed | Floats) -> tuple[Floats, slice | np.ndarray, int]:
+    """The values, where they go, and the length that they need."""
+    if not isinstance(column, Packed):
+        return column, slice(None), len(column)
+    values = np.frombuffer(column.values, "<f8")
+    if column.at is None:
+        return values, slice(None), len(values)
+    at = np.frombuffer(column.at, "<i4")
+    return values, at, int(at[-1]) + 1 if len(at) else 0
