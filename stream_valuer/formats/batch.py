@@ -1,0 +1,122 @@
+"""Unchecked records, column by column: the form into which every source is brought."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_valuer.arrays import Floats
+from stream_valuer.errors import InputError
+from stream_valuer.formats.cells import RecordError, is_missing, quote
+
+T = TypeVar("T")
+
+Field: TypeAlias = Literal[
+    "id", "vector", "text", "label", "owner", "target", "relevant", "time", "delete"
+]
+Column: TypeAlias = list[Any] | NDArray[Any]
+
+DOCUMENT_FIELDS: tuple[Field, ...] = ("id", "vector", "text", "label", "owner")
+QUERY_FIELDS: tuple[Field, ...] = ("id", "vector", "text", "label", "relevant", "target", "time")
+CHANGE_FIELDS: tuple[Field, ...] = (*DOCUMENT_FIELDS, "delete")
+
+EXCERPT_LENGTH = 200
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where the records of a batch are, such as lines 12 and 14 of a file."""
+
+    prefix: str  # such as "queries.csv, line"
+    numbers: Sequence[int | str]
+
+    def __getitem__(self, row: int) -> str:
+        return f"{self.prefix} {self.numbers[row]}"
+
+
+@dataclass
+class Batch:
+    """Records as their source gave them, and the first fault found in each."""
+
+    places: Places
+    columns: dict[Field, Column]
+    faults: dict[int, RecordError] = field(default_factory=dict)
+    originals: Sequence[bytes | None] = ()  # each record's bytes, where the source is text
+    are_messages: bool = False  # whether the originals are JSON with the canonical keys
+    is_untyped: bool = False  # whether the source writes numbers and strings alike
+
+    def __len__(self) -> int:
+        return len(self.places.numbers)
+
+    def reject(self, row: int, fault: RecordError) -> None:
+        """Note a fault, unless the record already has one."""
+        self.faults.setdefault(row, fault.with_traceback(None))
+
+    def raise_first_fault(self) -> None:
+        """For sources that are taken whole or not at all."""
+        if self.faults:
+            row = min(self.faults)
+            raise InputError(f"{self.places[row]}: {self.faults[row]}")
+
+    def cells(self, name: Field) -> list[Any]:
+        """A column as a list; all None if the source has no such column."""
+        column = self.columns.get(name)
+        if column is None:
+            return [None] * len(self)
+        if isinstance(column, list):
+            return column
+        # `tolist` would turn nanosecond times into bare integers.
+        as_arrays = name == "vector" or column.dtype.kind in "mM"
+        return list(column) if as_arrays else column.tolist()
+
+    def convert(self, name: Field, to_value: Callable[[Any], T]) -> list[T | None]:
+        """A column in canonical form, with None for missing and for bad cells."""
+        values: list[T | None] = [None] * len(self)
+        if name in self.columns:
+            for row, cell in enumerate(self.cells(name)):
+                if cell is not None and not is_missing(cell):
+                    try:
+                        values[row] = to_value(cell)
+                    except RecordError as fault:
+                        self.reject(row, fault)
+        return values
+
+    def strings(self, name: Field, to_value: Callable[[Any], str]) -> list[str | None]:
+        """`convert` for text, with no Python loop over a clean column of one type."""
+        cells = self.cells(name)
+        kinds = set(map(type, cells))
+        with suppress(RecordError, UnicodeError):
+            if kinds == {str} and all(cells):
+                "".join(cells).encode()
+                return list(cells)
+            if kinds in ({int}, {float}, {bool}):
+                known = {cell: to_value(cell) for cell in set(cells)}
+                return list(map(known.__getitem__, cells))
+        return self.convert(name, to_value)
+
+    def numbers(
+        self,
+        name: Field,
+        to_value: Callable[[Any], float],
+        all_at_once: Callable[[NDArray[Any]], Floats | None],
+    ) -> Floats:
+        """`convert` for numbers, with NaN for None. `all_at_once` may take a clean array."""
+        column = self.columns.get(name)
+        if column is None:
+            return np.full(len(self), np.nan)
+        if isinstance(column, list) and set(map(type, column)) == {float}:
+            column = np.array(column)
+        is_flat_array = isinstance(column, np.ndarray) and column.ndim == 1
+        if is_flat_array and (values := all_at_once(np.asarray(column))) is not None:
+            return values
+        return np.array(self.convert(name, to_value), dtype=np.float64)
+
+    def excerpt(self, row: int) -> str:
+        """The start of a record, for an operator to recognise it by."""
+        if self.originals:
+            return (self.originals[row] or b"")[:EXCERPT_LENGTH].decode(errors="replace")
+        cells = (f"{name}={quote(column[row])}" for name, column in self.columns.items())
+        return ", ".join(cells)[:EXCERPT_LENGTH]

@@ -1,0 +1,231 @@
+"""From unchecked batches to queries, documents and changes, the same for every source."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_valuer.arrays import Flags, Floats, Floats32
+from stream_valuer.errors import InputError
+from stream_valuer.formats import cells
+from stream_valuer.formats.batch import Batch, Field, Places
+from stream_valuer.formats.cells import RecordError, quote
+from stream_valuer.formats.vectors import check_vectors, has_vector
+from stream_valuer.limits import MAX_MAGNITUDE
+from stream_valuer.records import Change, Decoded, Documents, Queries, Rejection, Schema
+
+_to_owner = partial(cells.to_name, what="owner")
+
+
+def check_queries(
+    batch: Batch, schema: Schema, *, keep_float64: bool = False, with_places: bool = True
+) -> Decoded:
+    """Part a batch into queries and rejections."""
+    n_records = len(batch)
+    labels: list[str | None] = [None] * n_records
+    relevant = batch.convert("relevant", cells.to_relevant)
+    targets = _targets(batch, "target")
+    if schema.task == "regression":
+        label_targets = _targets(batch, "label")
+        has_label = ~np.isnan(label_targets)
+    else:
+        labels = batch.strings("label", cells.to_class)
+        has_label = _present(labels)
+    _check_one_answer(batch, schema, has_label, _present(relevant), ~np.isnan(targets))
+    if schema.task == "regression":
+        targets = np.where(has_label, label_targets, targets)
+    times = batch.numbers("time", cells.to_time, _clean_times)
+    vectors = check_vectors(batch, schema, keep_float64=keep_float64)
+
+    queries = Queries(vectors, labels, relevant, targets, times)
+    if not batch.faults:
+        return Decoded(queries, np.arange(n_records))
+    kept = np.delete(np.arange(n_records), list(batch.faults))
+    rejections = [
+        Rejection(
+            row,
+            fault.reason,
+            str(fault),
+            batch.places[row] if with_places else "",
+            batch.excerpt(row),
+        )
+        for row, fault in sorted(batch.faults.items())
+    ]
+    return Decoded(queries[kept], kept, rejections)
+
+
+def check_changes(batch: Batch, schema: Schema) -> list[Change]:
+    """One change for each record, or an error that names the first bad one."""
+    ids = batch.strings("id", cells.to_name)
+    for row in np.flatnonzero(~_present(ids)).tolist():
+        batch.reject(row, RecordError("malformed", "the change has no id. Add the document's."))
+    deletions = batch.convert("delete", cells.to_flag)
+    labels = _document_labels(batch, schema)
+    owners = batch.strings("owner", _to_owner)
+    texts = batch.strings("text", cells.to_text)
+    is_moved = [
+        not deleted and (given or (text is not None and schema.embed is not None))
+        for deleted, given, text in zip(deletions, has_vector(batch), texts, strict=True)
+    ]
+    vectors = _some_vectors(batch, schema, np.flatnonzero(is_moved).tolist())
+    batch.raise_first_fault()
+    return [
+        Change(document_id, delete=True)
+        if deletions[row]
+        else Change(document_id, False, vectors.get(row), labels[row], owners[row], texts[row])
+        for row, document_id in enumerate(cast("list[str]", ids))
+    ]
+
+
+def is_empty(change: Change) -> bool:
+    """Whether a change leaves its document as it is."""
+    fields = (change.vector, change.label, change.owner, change.text)
+    return not change.delete and all(field is None for field in fields)
+
+
+def refuse_empty_changes(changes: list[Change], places: Places) -> list[Change]:
+    """The same changes. An empty one is an error, since it most likely has a misspelt key."""
+    for row, change in enumerate(changes):
+        if is_empty(change):
+            raise InputError(
+                f"{places[row]}: there is nothing to change. Give a vector, text, label or owner."
+            )
+    return changes
+
+
+class CorpusChecker:
+    """Checks a corpus batch after batch: one dimension, complete columns, no id twice."""
+
+    def __init__(self, schema: Schema, *, keep_float64: bool = False) -> None:
+        self._schema = schema
+        self._keep_float64 = keep_float64
+        self._first_place = ""
+        self._has: dict[Field, bool] = {}  # which fields the first record has
+        self._ids: set[str] = set()
+        self._earlier: list[tuple[list[str], Places]] = []
+        self.n_documents = 0
+
+    def check(self, batch: Batch) -> Documents:
+        """The documents of a batch that is not empty, or an error that names the first bad one."""
+        self._first_place = self._first_place or batch.places[0]
+        labels = _document_labels(batch, self._schema)
+        if self._schema.task == "regression":
+            self._has["label"] = True
+        ids = self._complete(batch, "id", batch.strings("id", cells.to_name))
+        complete_labels = self._complete(batch, "label", labels)
+        owners = self._complete(batch, "owner", batch.strings("owner", _to_owner))
+        texts = batch.strings("text", cells.to_text) if "text" in batch.columns else None
+        # Vectors of the user's and of the embedder's would not share one space.
+        embedded = not self._is_complete(batch, "vector", np.array(has_vector(batch)))
+        schema = self._schema if embedded else replace(self._schema, embed=None)
+        vectors = check_vectors(batch, schema, keep_float64=self._keep_float64)
+        batch.raise_first_fault()
+
+        if ids is None:
+            ids = list(map(str, range(self.n_documents, self.n_documents + len(batch))))
+        else:
+            self._refuse_duplicates(ids, batch.places)
+        self._schema = replace(self._schema, dimension=vectors.shape[1])
+        self.n_documents += len(batch)
+        return Documents(ids, vectors, complete_labels, owners, texts, embedded)
+
+    def _complete(self, batch: Batch, name: Field, values: list[str | None]) -> list[str] | None:
+        is_complete = self._is_complete(batch, name, _present(values))
+        return cast("list[str]", values) if is_complete else None
+
+    def _is_complete(self, batch: Batch, name: Field, present: Flags) -> bool:
+        """Whether all documents have the field. If only some do, the first gap is a fault."""
+        expected = self._has.setdefault(name, bool(present.any()))
+        gap = RecordError("malformed", f"the document has no {name}. Give every document one.")
+        if expected and not present.all():
+            batch.reject(int(present.argmin()), gap)
+        elif not expected and present.any():
+            raise InputError(f"{self._first_place}: {gap}")
+        return expected
+
+    def _refuse_duplicates(self, ids: list[str], places: Places) -> None:
+        self._earlier.append((ids, places))
+        self._ids.update(ids)
+        if len(self._ids) == self.n_documents + len(ids):
+            return
+        first: dict[str, tuple[Places, int]] = {}
+        for some_ids, some_places in self._earlier:
+            for row, document_id in enumerate(some_ids):
+                if document_id in first:
+                    first_places, first_row = first[document_id]
+                    raise InputError(
+                        f"{some_places[row]}: the id {quote(document_id)} is a duplicate of "
+                        f"{first_places[first_row]}. Give every document its own id."
+                    )
+                first[document_id] = some_places, row
+
+
+def _present(values: list[Any]) -> Flags:
+    if values.count(None) in (0, len(values)):
+        return np.full(len(values), bool(values) and values[0] is not None)
+    return np.array([value is not None for value in values])
+
+
+def _check_one_answer(
+    batch: Batch, schema: Schema, has_label: Flags, has_relevant: Flags, has_target: Flags
+) -> None:
+    n_answers = has_label.astype(np.int8) + has_relevant + has_target
+    if schema.task == "regression":
+        needed, is_misplaced = "a target", has_relevant
+        misplaced = "relevant ids mean nothing in regression. Give a target."
+    else:
+        needed, is_misplaced = "a label or relevant ids", has_target
+        misplaced = "a target needs --task regression. Give a class as the label."
+    several = "the query has more than one of label, relevant and target. Keep one."
+    for rows, fault in (
+        (n_answers == 0, RecordError("missing_label", f"the query needs {needed}. Add that.")),
+        (n_answers > 1, RecordError("bad_label", several)),
+        (is_misplaced, RecordError("bad_label", misplaced)),
+    ):
+        for row in np.flatnonzero(rows).tolist():
+            batch.reject(row, fault)
+
+
+def _document_labels(batch: Batch, schema: Schema) -> list[str | None]:
+    if schema.task == "classification":
+        return batch.strings("label", cells.to_class)
+    return [
+        None if text == "nan" else text for text in map(repr, _targets(batch, "label").tolist())
+    ]
+
+
+def _some_vectors(batch: Batch, schema: Schema, rows: list[int]) -> dict[int, Floats32]:
+    """The vectors of some records, whose faults are noted in `batch`."""
+    vectors, texts = batch.cells("vector"), batch.cells("text")
+    part = Batch(
+        Places("", rows),
+        {"vector": [vectors[row] for row in rows], "text": [texts[row] for row in rows]},
+    )
+    matrix = check_vectors(part, schema)
+    for position, fault in part.faults.items():
+        batch.reject(rows[position], fault)
+    return dict(zip(rows, matrix, strict=True))
+
+
+def _targets(batch: Batch, name: Field) -> Floats:
+    return batch.numbers(name, cells.to_target, _clean_targets)
+
+
+def _clean_targets(column: NDArray[Any]) -> Floats | None:
+    if column.dtype.kind not in "iuf":
+        return None
+    numbers = column.astype(np.float64)
+    return None if (np.abs(numbers) > MAX_MAGNITUDE).any() else numbers
+
+
+def _clean_times(column: NDArray[Any]) -> Floats | None:
+    seconds: Floats
+    if column.dtype.kind == "M":
+        seconds = cells.datetime_seconds(column)
+    elif column.dtype.kind in "iuf":
+        seconds = cells.epoch_seconds(column.astype(np.float64))
+    else:
+        return None
+    return seconds if (cells.is_plausible_time(seconds) | np.isnan(seconds)).all() else None

@@ -1,0 +1,137 @@
+"""Tables written as CSV, TSV, Parquet or JSON Lines, at full precision."""
+
+import io
+import os
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+import msgspec
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from stream_valuer.errors import InputError
+from stream_valuer.files import atomic_path
+
+_TEXT_ROWS = 2048  # a few milliseconds of work, so that other threads get their turn
+_PARQUET_ROWS = 65_536
+_FORMULA_START = "^[=+\\-@\t\r\uff1d\uff0b\uff0d\uff20]"
+_SIGNED_NUMBER = r"^[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+
+
+def check_export_path(path: Path) -> None:
+    """Raise now what `write_table` would raise after the work is done."""
+    if str(path) == "-":
+        return
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a file, such as {path / 'values.csv'}.")
+    if path.suffix.lower().removeprefix(".") not in _WRITERS:
+        endings = ", ".join(f".{name}" for name in _WRITERS)
+        raise InputError(f"The format of {path} is unknown. End its name with one of {endings}.")
+    if not path.parent.is_dir():
+        raise InputError(f"The folder {path.parent} does not exist. Create it, or choose another.")
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"The folder {path.parent} is not writable. Choose another.")
+
+
+def write_table(table: pa.Table, path: Path) -> None:
+    """Write a whole file or none, in the format of its extension. "-" is CSV on standard output."""
+    check_export_path(path)
+    if str(path) == "-":
+        sys.stdout.flush()
+        sys.stdout.buffer.writelines(stream_table(table, "csv"))
+        sys.stdout.buffer.flush()
+        return
+    pieces = _WRITERS[path.suffix.lower().removeprefix(".")](table)
+    try:
+        with atomic_path(path.resolve()) as partial_path, partial_path.open("wb") as file:
+            file.writelines(pieces)
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be written: {error.strerror}. Free some space or choose another place."
+        ) from error
+
+
+def stream_table(table: pa.Table, format: Literal["csv", "parquet", "jsonl"]) -> Iterator[bytes]:
+    """A file's content in small pieces."""
+    return _WRITERS[format](table)
+
+
+def _slices(table: pa.Table, n_rows: int) -> Iterator[pa.Table]:
+    return (table.slice(start, n_rows) for start in range(0, len(table), n_rows))
+
+
+def _delimited(table: pa.Table, delimiter: str) -> Iterator[bytes]:
+    # Arrow's own CSV writer quotes every string, which `cut` and `grep` make hard work of.
+    header = _csv_cells(pa.array(table.column_names, pa.string()), delimiter)
+    yield (delimiter.join(header.to_pylist()) + "\n").encode()
+    for part in _slices(table, _TEXT_ROWS):
+        columns = [_csv_cells(column.combine_chunks(), delimiter) for column in part.columns]
+        lines = pc.binary_join_element_wise(*columns, delimiter)
+        yield ("\n".join(lines.to_pylist()) + "\n").encode()
+
+
+def _csv_cells(column: pa.Array, delimiter: str) -> pa.Array:
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if pa.types.is_decimal(column.type):
+        return pa.array(_plain_decimals(column), pa.string()).fill_null("")
+    cells = column.cast(pa.string()).fill_null("")
+    if column.type not in (pa.string(), pa.large_string(), pa.string_view()):
+        return cells
+    # An id such as -5 cannot run as a formula, and must still match the corpus.
+    is_formula = pc.and_not(
+        pc.match_substring_regex(cells, _FORMULA_START),
+        pc.match_substring_regex(cells, _SIGNED_NUMBER),
+    )
+    cells = pc.if_else(is_formula, pc.binary_join_element_wise("'", cells, ""), cells)
+    # Spreadsheets in many countries part cells at semicolons, unless those are quoted.
+    needs_quotes = pc.match_substring_regex(cells, f'["\r\n\t;{delimiter}]|^ | $')
+    quoted = pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', "")
+    return pc.if_else(needs_quotes, quoted, cells)
+
+
+def _plain_decimals(column: pa.Array) -> list[str | None]:
+    """Arrow and `str` would both write 0.00000000 as 0E-8."""
+    return [None if amount is None else f"{amount:f}" for amount in column.to_pylist()]
+
+
+def _json_lines(table: pa.Table) -> Iterator[bytes]:
+    encoder = msgspec.json.Encoder()
+    for part in _slices(table, _TEXT_ROWS):
+        rows = zip(*map(_json_cells, part.columns), strict=True)
+        names = part.column_names
+        yield encoder.encode_lines([dict(zip(names, row, strict=True)) for row in rows])
+
+
+def _json_cells(column: pa.Array) -> list[Any]:
+    if pa.types.is_decimal(column.type):
+        return [text and msgspec.Raw(text) for text in _plain_decimals(column)]
+    return list(column.to_pylist())
+
+
+def _parquet(table: pa.Table) -> Iterator[bytes]:
+    sink = io.BytesIO()
+
+    def take() -> bytes:
+        piece = sink.getvalue()
+        sink.seek(0)
+        sink.truncate()
+        return piece
+
+    with pq.ParquetWriter(sink, table.schema) as writer:
+        for part in _slices(table, _PARQUET_ROWS):
+            writer.write_table(part)
+            yield take()
+    yield take()
+
+
+_WRITERS: dict[str, Callable[[pa.Table], Iterator[bytes]]] = {
+    "csv": partial(_delimited, delimiter=","),
+    "tsv": partial(_delimited, delimiter="\t"),
+    "parquet": _parquet,
+    "jsonl": _json_lines,
+}

@@ -1,0 +1,139 @@
+"""JSON text cut into records as it streams by, and one record parsed."""
+
+import codecs
+import json
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_valuer.arrays import Ints
+from stream_valuer.errors import InputError
+from stream_valuer.formats.cells import RecordError, quote
+from stream_valuer.formats.text import split_lines
+from stream_valuer.limits import MAX_MESSAGE_BYTES, MAX_NESTING
+
+_decode = msgspec.json.Decoder().decode
+_IS_MARK = bytes(byte in b'"[]{},' for byte in range(256))
+_DEPTH_STEP = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
+
+
+def parse_record(message: bytes | None) -> dict[str, Any]:
+    """The keys and cells of one JSON object."""
+    if not message or message.isspace():
+        raise RecordError("empty", "the record is empty. Send one JSON object.")
+    if len(message) > MAX_MESSAGE_BYTES:
+        detail = f"the record is over the limit of {MAX_MESSAGE_BYTES >> 20} MiB. Shorten it."
+        raise RecordError("too_large", detail)
+    # `find` is far quicker than `count`, and most messages hold no second bracket.
+    if message.find(b"[") >= 0 or message.find(b"{", 1) >= 0:
+        _refuse_deep_nesting(message)
+    try:
+        record = _decode(message)
+    except (msgspec.DecodeError, UnicodeError):
+        record = _decode_leniently(message)
+    if isinstance(record, dict):
+        return record
+    if record is None:
+        raise RecordError("empty", "the record is null. Send one JSON object.")
+    raise RecordError("malformed", f"the record must be a JSON object, not {quote(record)}.")
+
+
+def split_records(blocks: Iterable[bytes], name: str) -> tuple[str, Iterator[tuple[int, bytes]]]:
+    """Cut JSON Lines, an array or a run of indented objects into records.
+
+    Returns what the records' numbers count ("line" or "record"), and each number with its bytes.
+    """
+    blocks = iter(blocks)
+    head = next(blocks, b"")
+    first, second, *_ = [*re.split(rb"[\r\n]\s*", head.strip(), maxsplit=2), b""]
+    first, blocks = first.rstrip(), chain([head], blocks)
+    is_array = first.startswith(b"[") and not (first.endswith(b"]") and second)
+    is_indented = first.startswith(b"{") and not first.endswith(b"}") and second[:1] in b'"}[],:'
+    if is_array or (is_indented and second):
+        return "record", enumerate(_split_values(blocks, name, is_array), 1)
+    lines = enumerate(split_lines(blocks), 1)
+    return "line", ((number, line) for number, line in lines if line.strip(b" \t\x1a"))
+
+
+class _Scanner:
+    """Finds the brackets and commas outside strings, block after block."""
+
+    def __init__(self) -> None:
+        self.depth = 0
+        self._in_string = False
+        self._in_escape = False
+
+    def scan(self, block: bytes) -> tuple[Ints, NDArray[np.uint8], Ints]:
+        """Their positions, their bytes, and the depth after each."""
+        if self._in_escape:
+            block = b" " + block[1:]
+        block = block.replace(b"\\\\", b"  ").replace(b'\\"', b"  ")
+        self._in_escape = block.endswith(b"\\")
+        positions = np.flatnonzero(np.frombuffer(block.translate(_IS_MARK), np.bool_))
+        marks = np.frombuffer(block, np.uint8)[positions]
+        is_quote = marks == ord('"')
+        in_string = np.logical_xor.accumulate(is_quote) ^ self._in_string
+        self._in_string ^= bool(is_quote.sum() % 2)
+        outside = ~(in_string | is_quote)
+        steps = _DEPTH_STEP[marks[outside]]
+        depths = np.cumsum(steps, dtype=np.int64) + self.depth
+        self.depth += int(steps.sum())
+        return positions[outside], marks[outside], depths
+
+
+def _split_values(blocks: Iterable[bytes], name: str, is_array: bool) -> Iterator[bytes]:
+    """The items of an array, or the objects that follow one another."""
+    scanner = _Scanner()
+    pending = b""
+    n_records = 0
+    for block in blocks:
+        positions, marks, depths = scanner.scan(block)
+        is_cut = (depths == 0) & (marks != ord(","))
+        if is_array:
+            is_cut |= (depths == 1) & ((marks == ord(",")) | (marks == ord("[")))
+        start = 0
+        for position, mark in zip(positions[is_cut].tolist(), marks[is_cut].tolist(), strict=True):
+            end = position if is_array else position + 1
+            record = (pending + block[start:end]).strip()
+            pending, start = b"", position + 1
+            if record or mark == ord(","):
+                n_records += 1
+                yield record
+        # What is cut off here still leaves the record too large to pass.
+        pending = (pending + block[start:]).lstrip()[: 2 * MAX_MESSAGE_BYTES]
+    if scanner.depth or pending.strip(b" \t\r\n\x1a"):
+        raise InputError(
+            f"{name}, record {n_records + 1}: the JSON is cut short, or its brackets or quotes "
+            "do not match. Give one object, an array of objects, or one object on each line."
+        )
+
+
+def _refuse_deep_nesting(message: bytes) -> None:
+    may_be_deep = message.count(b"[") + message.count(b"{") > MAX_NESTING
+    if may_be_deep and _Scanner().scan(message)[2].max(initial=0) > MAX_NESTING:
+        detail = f"the record is nested more than {MAX_NESTING} deep. Flatten it."
+        raise RecordError("too_large", detail)
+
+
+def _decode_leniently(message: bytes) -> Any:
+    """Python's parser reads NaN, so that it is refused by name, and explains errors better."""
+    try:
+        record = json.loads(message.removeprefix(codecs.BOM_UTF8).decode())
+        json.dumps(record, ensure_ascii=False).encode()
+    except UnicodeDecodeError as error:
+        detail = f"byte {error.start + 1} is not UTF-8. Use UTF-8, or give a file's --encoding."
+    except UnicodeEncodeError:
+        detail = "a string holds half of a surrogate pair. Send valid Unicode."
+    except json.JSONDecodeError as error:
+        cause = error.msg.removesuffix(" at").lower()
+        detail = f"the record is not valid JSON: {cause} at character {error.pos + 1}. Correct it."
+    except ValueError:
+        detail = "the record holds a number with thousands of digits. Shorten it."
+    else:
+        return record
+    raise RecordError("malformed", detail)

@@ -1,0 +1,137 @@
+"""Documents, queries and changes from lists, NumPy arrays and pandas objects."""
+
+from collections.abc import Iterable, Mapping, Set
+from typing import Any
+
+import numpy as np
+
+from stream_valuer.errors import InputError
+from stream_valuer.formats.batch import Batch, Column, Field, Places
+from stream_valuer.formats.cells import quote
+from stream_valuer.formats.checks import (
+    CorpusChecker,
+    check_changes,
+    check_queries,
+    refuse_empty_changes,
+)
+from stream_valuer.records import Change, Documents, Queries, Schema
+
+
+def documents_from_arrays(
+    vectors: Any,
+    labels: Any = None,
+    *,
+    ids: Any = None,
+    owners: Any = None,
+    texts: Any = None,
+    schema: Schema,
+    keep_float64: bool = False,
+) -> Documents:
+    """A checked corpus. Without vectors the texts are embedded; without ids, rows are numbered."""
+    batch = _batch(
+        "documents", {"vector": vectors, "text": texts, "label": labels, "id": ids, "owner": owners}
+    )
+    if len(batch) == 0:
+        raise InputError("The corpus is empty. Give at least one document.")
+    return CorpusChecker(schema, keep_float64=keep_float64).check(batch)
+
+
+def queries_from_arrays(
+    vectors: Any,
+    labels: Any = None,
+    *,
+    relevant: Any = None,
+    times: Any = None,
+    texts: Any = None,
+    schema: Schema,
+    keep_float64: bool = False,
+) -> Queries:
+    """Checked queries. Each has a label (its target, in regression) or relevant ids."""
+    batch = _batch(
+        "queries",
+        {"vector": vectors, "text": texts, "label": labels, "relevant": relevant, "time": times},
+    )
+    decoded = check_queries(batch, schema, keep_float64=keep_float64)
+    batch.raise_first_fault()
+    return decoded.queries
+
+
+def change_from_values(
+    document_id: Any,
+    *,
+    vector: Any = None,
+    label: Any = None,
+    owner: Any = None,
+    text: Any = None,
+    schema: Schema,
+) -> Change:
+    """A checked change to one document. What is left at None stays as it is."""
+    if hasattr(vector, "__array__"):
+        vector = np.asarray(vector)
+    batch = Batch(
+        Places("Document", [quote(document_id)]),
+        {
+            "id": [document_id],
+            "vector": [vector],
+            "label": [label],
+            "owner": [owner],
+            "text": [text],
+        },
+    )
+    return refuse_empty_changes(check_changes(batch, schema), batch.places)[0]
+
+
+def _batch(kind: str, given: dict[Field, Any]) -> Batch:
+    if given["vector"] is None and given["text"] is None:
+        raise InputError(f"The {kind} have neither vectors nor texts. Give one of the two.")
+    columns = {
+        name: _vector_column(values, kind) if name == "vector" else _column(values, name, kind)
+        for name, values in given.items()
+        if values is not None
+    }
+    (first_name, first), *others = columns.items()
+    for name, column in others:
+        if len(column) != len(first):
+            raise InputError(
+                f"The {kind} have {len(first):,} {first_name}s but {len(column):,} "
+                f"{_plural(name)}. Give one for each."
+            )
+    return Batch(Places(f"The {kind}, row", range(len(first))), columns)
+
+
+def _column(values: Any, name: Field, kind: str) -> Column:
+    """One cell for each record. A list stays a list: NumPy would make [1, "a"] all text."""
+    if hasattr(values, "__array__"):
+        array = np.asarray(values)
+        if array.ndim == 1 or (array.ndim == 2 and name in ("relevant", "vector")):
+            return array
+        if array.ndim == 2 and array.shape[1] == 1:
+            return array[:, 0]
+        found = f"an array of shape {array.shape}"
+    elif isinstance(values, Iterable) and not isinstance(values, str | bytes | Mapping | Set):
+        return list(values)
+    else:
+        found = quote(values)
+    shape = "row of numbers" if name == "vector" else "entry"
+    raise InputError(
+        f"The {_plural(name)} of the {kind} must be a list or array with one {shape} for each, "
+        f"not {found}."
+    )
+
+
+def _vector_column(values: Any, kind: str) -> Column:
+    if hasattr(values, "toarray"):
+        raise InputError(f"The vectors of the {kind} are sparse. Pass vectors.toarray().")
+    column = _column(values, "vector", kind)
+    if len(column) and isinstance(column[0], int | float | np.number):
+        raise InputError(
+            f"The vectors of the {kind} must have the shape (n, dimension), not ({len(column)},). "
+            "Use reshape(1, -1) for one vector, or reshape(-1, 1) for one number each."
+        )
+    if isinstance(column, list) and column and hasattr(column[0], "__array__"):
+        return [np.asarray(cell) if hasattr(cell, "__array__") else cell for cell in column]
+    return column
+
+
+def _plural(name: Field) -> str:
+    return "relevant lists" if name == "relevant" else f"{name}s"

@@ -1,0 +1,104 @@
+"""Vectors and lists of ids inside one cell, as Python, NumPy or a database prints them."""
+
+import ast
+import re
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from stream_valuer.arrays import Vectors
+from stream_valuer.formats.cells import NUMBER, RecordError, quote
+
+_FLOATS = msgspec.json.Decoder(list[float])
+_LONGEST_NUMBER = 32
+_SCALAR_CALL = re.compile(r"(?:np|numpy)\.\w{1,12}\(([^()]*)\)")
+_ARRAY_CALL = re.compile(r"[A-Za-z_.]*\(?(\[.*\])(?:,[^\[\]]*\)|\)|::[\w\[\]()]+)?", re.DOTALL)
+_ITEM = re.compile(r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+"|[:,]|[^\s:,]+""")
+
+
+def parse_vector(text: str) -> Vectors:
+    """A vector from base64 of float32, or from numbers in a row."""
+    text = text.strip()
+    with suppress(msgspec.DecodeError, UnicodeError):
+        if text.startswith("["):
+            return np.array(_FLOATS.decode(text))
+        if len(text) > _LONGEST_NUMBER or not NUMBER.fullmatch(text):
+            return from_bytes(msgspec.convert(text, bytes))
+    _refuse_shortened(text, "vector")
+    inner = _unwrap(text).strip("[]{}() \t\n")
+    if re.search(r"\][\s,]*\[", inner):
+        raise RecordError("malformed", "the vector has several rows. Give one flat list.")
+    words = _split_numbers(inner)
+    for word in words:
+        if not NUMBER.fullmatch(word):
+            raise RecordError(
+                "malformed",
+                f"the vector holds {quote(word)}, which is not a number. "
+                "Give a list of numbers, or base64 of little-endian float32.",
+            )
+    return np.array(list(map(float, words)))
+
+
+def from_bytes(data: bytes) -> Vectors:
+    """A vector from little-endian float32."""
+    if len(data) % 4:
+        raise RecordError(
+            "malformed",
+            f"the vector decodes to {len(data):,} bytes, not a multiple of 4. "
+            "Give a list of numbers, or base64 of little-endian float32.",
+        )
+    return np.frombuffer(data, dtype="<f4")
+
+
+def parse_relevant(text: str) -> list[str] | dict[str, str]:
+    """Ids, or ids with grades. Nothing is read as a number, so 007 stays 007."""
+    text = _unwrap(text.strip())
+    if text[:1] + text[-1:] not in ("[]", "{}", "()"):
+        return [word.strip() for word in re.split(r"[,;|]", text) if word.strip()]
+    items = _ITEM.findall(text[1:-1])
+    if "..." in items:
+        _refuse_shortened(text, "list of relevant ids")
+    is_map = text[0] == "{" and len(items) % 4 == 3 and set(items[1::4]) == {":"}
+    if is_map:
+        return dict(zip(map(_unquote, items[::4]), map(_unquote, items[2::4]), strict=True))
+    if ":" in items:
+        raise RecordError("bad_label", f"relevant cannot be read: {quote(text)}. Write it as JSON.")
+    return [_unquote(item) for item in items if item != ","]
+
+
+def _split_numbers(text: str) -> list[str]:
+    """Commas part numbers, unless something else does: then they are decimal commas."""
+    if ";" in text or "|" in text:
+        return [word.strip() for word in re.split(r"[;|]", text.replace(",", "."))]
+    if "," not in text or re.search(r"\d\s+[-+\d]", text):
+        return text.replace(",", ".").split()
+    return [word.strip() for word in text.removesuffix(",").split(",")]
+
+
+def _unwrap(text: str) -> str:
+    """Drop what surrounds the list in `array([...], dtype=...)` and `[np.float32(...)]`."""
+    call = _ARRAY_CALL.fullmatch(text)
+    return _SCALAR_CALL.sub(r"\1", call[1] if call else text)
+
+
+def _unquote(item: str) -> Any:
+    if len(item) < 2 or item[0] not in "'\"" or item[0] != item[-1]:
+        return item
+    if "\\" not in item:
+        return item[1:-1]
+    try:
+        return msgspec.json.decode(item) if item[0] == '"' else ast.literal_eval(item)
+    except (ValueError, SyntaxError, msgspec.DecodeError):
+        detail = f"the relevant id {quote(item)} has a broken escape. Write the list as JSON."
+        raise RecordError("bad_label", detail) from None
+
+
+def _refuse_shortened(text: str, what: str) -> None:
+    if "..." in text or "…" in text:
+        raise RecordError(
+            "malformed",
+            f"the {what} was shortened with '...' when it was printed, so part of it is lost. "
+            "Save it again as a list (array.tolist()), or as Parquet.",
+        )

@@ -1,0 +1,132 @@
+"""Text files in any encoding and with any line ending, as UTF-8 blocks and lines."""
+
+import codecs
+import logging
+import re
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import chain
+from typing import IO
+
+from stream_valuer.errors import InputError
+from stream_valuer.limits import MAX_MESSAGE_BYTES
+
+BLOCK_BYTES = 2**20
+
+logger = logging.getLogger(__name__)
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGES = [
+    *(f"cp{number}" for number in (1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 932, 949, 950)),
+    *("gb18030", "koi8_r", "cp850", "mac_roman"),
+]
+# Signs that text is not Western: four odd characters running, or a symbol within a word.
+_SYMBOLS = r"\xa1-\xac\xae-\xb3\xb5-\xbf\u0178\u017d\u0192\u02c6\u02dc\u201a\u201e\u2020-\u2021"
+_NOT_WESTERN = re.compile(rf"[^\x00-\x7f]{{4}}|[a-z][{_SYMBOLS}][a-z]")
+_LEAST_COHERENCE = 0.4
+
+
+def utf8_blocks(
+    stream: IO[bytes], name: str, encoding: str | None, *, guess: bool
+) -> Iterator[bytes]:
+    """A stream's text as UTF-8, without a byte-order mark.
+
+    Where neither the stream nor `encoding` says otherwise it is UTF-8. If that proves wrong,
+    `guess` looks for a code page; without it, the bad bytes are passed on.
+    """
+    head = stream.read(BLOCK_BYTES)
+    mark = next((mark for mark in _MARKS if head.startswith(mark)), b"")
+    encoding = _MARKS.get(mark) or encoding or _unmarked_utf16(head)
+    if encoding is None and b"\0\0" in head[:1024]:
+        raise InputError(f"{name} is not a text file. Save it as CSV, JSON Lines or Parquet.")
+    blocks = chain([head[len(mark) :]], iter(partial(stream.read, BLOCK_BYTES), b""))
+    if not guess and encoding in (None, "utf-8"):
+        return blocks
+    return _transcode(blocks, name, encoding)
+
+
+def split_lines(blocks: Iterable[bytes]) -> Iterator[bytes]:
+    """Lines without their endings. An overlong line is cut, but stays over the size limit."""
+    pending = b""
+    after_return = False
+    for block in filter(None, blocks):
+        lines = (block.removeprefix(b"\n") if after_return else block).splitlines()
+        after_return = block.endswith(b"\r")
+        if lines:
+            lines[0] = (pending + lines[0])[: MAX_MESSAGE_BYTES + 1]
+            pending = b"" if block.endswith((b"\n", b"\r")) else lines.pop()
+            yield from lines
+    if pending:
+        yield pending
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    """Text that begins with a column name or a bracket has a zero in every other byte."""
+    even, odd = head[0:8:2], head[1:8:2]
+    if odd and not any(odd) and all(even):
+        return "utf-16-le"
+    return "utf-16-be" if odd and not any(even) and all(odd) else None
+
+
+def _transcode(blocks: Iterator[bytes], name: str, encoding: str | None) -> Iterator[bytes]:
+    decoder = _decoder(encoding or "utf-8")
+    may_guess = encoding is None
+    line = 1
+    for block in chain(filter(None, blocks), [b""]):
+        try:
+            text = decoder.decode(block, final=not block)
+        except UnicodeDecodeError as error:
+            before = error.object[: error.start]
+            place = f"{name}, line {line + before.count(10)}"
+            if not (may_guess and before.isascii()):
+                raise InputError(
+                    f"{place}: the text is not valid {encoding or 'UTF-8'}. "
+                    "Save the file as UTF-8, or name its encoding with --encoding."
+                ) from None
+            rest = error.object + next(blocks, b"")
+            yield from _transcode(chain([rest], blocks), name, _guess_code_page(rest, place))
+            return
+        may_guess = may_guess and text.isascii()
+        line += text.count("\n")
+        yield text.encode(errors="surrogatepass")
+
+
+def _decoder(encoding: str) -> codecs.IncrementalDecoder:
+    try:
+        "a".encode(encoding)  # also refuses codecs that are not for text
+        return codecs.getincrementaldecoder(encoding)()
+    except (LookupError, ValueError):
+        raise InputError(
+            f"The encoding {encoding!r} is unknown. Use a name such as utf-8, utf-16 or cp1252."
+        ) from None
+
+
+def _guess_code_page(data: bytes, place: str) -> str:
+    """Windows' Western page where the text looks Western, else the one clear winner."""
+    sample = b"\n".join(line for line in data.splitlines() if not line.isascii())
+    western = sample.decode("cp1252", errors="replace")
+    if "\ufffd" not in western and not _NOT_WESTERN.search(western):
+        encoding = "cp1252"
+    else:
+        from charset_normalizer import from_bytes
+
+        words = b" ".join(re.findall(rb"[A-Za-z\x80-\xff][@-~\x80-\xff]*", sample)[:20_000])
+        words = b" ".join(word for word in words.split() if not word.isascii())
+        matches = list(from_bytes(words, cp_isolation=_CODE_PAGES))
+        likely = [match for match in matches if match.coherence >= _LEAST_COHERENCE]
+        if len(likely) != 1:
+            names = [match.encoding for match in likely or matches][:3] or ["cp1252"]
+            raise InputError(
+                f"{place}: the text is not UTF-8, and its code page cannot be told for sure. "
+                f"Save the file as UTF-8, or give --encoding (perhaps {' or '.join(names)})."
+            )
+        encoding = likely[0].encoding
+    logger.warning("%s is not UTF-8; reading it as %s. --encoding overrides that.", place, encoding)
+    return encoding
