@@ -53,6 +53,8 @@ class Settings:
             if get_origin(spec.type) is Literal and value not in get_args(spec.type):
                 choices = ", ".join(get_args(spec.type))
                 raise InputError(f"{spec.name} must be one of {choices}, not {value!r}.")
+            if value is None and spec.default is None:
+                continue
             if within := spec.metadata["within"]:
                 accepts, words = _RANGES[within]
                 is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
@@ -90,7 +92,9 @@ class Sampling(Settings):
     """How games without a fast exact algorithm are valued."""
 
     method: Method = setting("auto", "Exact or sampled values; auto chooses by estimated cost.")
-    sample_epsilon: float = setting(0.01, "Largest error of a sampled value.", "positive")
+    sample_epsilon: float | None = setting(
+        None, "Largest error of a sampled value; by default 1% of the utility's range.", "positive"
+    )
     sample_delta: float = setting(0.05, "Chance that a sampled value errs by more.", "chance")
     stopping: Stopping = setting("bennett", "The rule for the number of permutations.")
     seed: int = setting(0, "Seed for sampling.", "whole")
@@ -152,6 +156,7 @@ class FileSettings(Settings):
     time_column: str | None = setting(None, "The column with query times.")
     encoding: str | None = setting(None, "The text encoding, such as cp1252.")
     delimiter: str | None = setting(None, "The character between the cells of a CSV file.")
+    split: str = setting("test", "For a BEIR folder: which qrels file to read.")
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,7 @@ def _transcode(blocks: Iterator[bytes], name: str, encoding: str | None) -> Iter
             return
         may_guess = may_guess and text.isascii()
         line += text.count("\n")
-        yield text.encode(errors="surrogatepass")
+        yield text.encode(errors="replace")
 
 
 def _decoder(encoding: str) -> codecs.IncrementalDecoder:
