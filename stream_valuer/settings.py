@@ -23,6 +23,7 @@ Stopping = Literal["bennett", "hoeffding", "heuristic"]
 IndexKind = Literal["annoy", "lsh", "flat", "faiss", "auto"]
 Tail = Literal["far", "head", "paper"]
 PeriodLength = Literal["day", "hour", "month"]
+Payee = Literal["auto", "owner", "document"]
 PayoutRule = Literal["positive", "affine"]
 
 # A test and the words for what it accepts.
@@ -140,6 +141,23 @@ class JournalSettings(Settings):
     journal_limit_mb: float = setting(
         4096, "Past this size of unsettled queries, the oldest are sealed.", "positive"
     )
+
+
+@dataclass(frozen=True)
+class SpanSettings(Settings):
+    """Which periods an answer covers."""
+
+    since: str | None = setting(None, "The first month, day or hour to cover, in UTC.")
+    until: str | None = setting(None, "The first month, day or hour to leave out.")
+
+
+@dataclass(frozen=True)
+class PayoutSettings(Settings):
+    """How a budget is split."""
+
+    by: Payee = setting("auto", "Who is paid; auto is owners if there are any.")
+    rule: PayoutRule = setting("positive", "Whether negative values get nothing, or are charged.")
+    base: str = setting("0", "For affine: the part of the budget that is shared equally.")
 
 
 @dataclass(frozen=True)

@@ -25,18 +25,28 @@ def rank_weights(game: Game) -> Floats:
 
 def coefficients(game: Game, n: int) -> Floats:
     """c_1..c_n: the weight that a document of each rank can expect when it joins a coalition."""
+    if game.weights == "dcg":
+        return expected_by_rank(rank_weights(game), n, game.analyst)
+    # In this form the first K are equal to the last bit, so their differences are exactly 0.
     ranks = np.arange(1.0, n + 1)
-    if game.weights != "dcg":
-        # In this form the first K are equal to the last bit, so their differences are exactly 0.
-        places = np.minimum(ranks, game.k)
-        if game.analyst:
-            return places * (places + 1) / (ranks * (ranks + 1)) / (2 * game.k)
-        return places / ranks / game.k
-    weights = np.zeros(n)
-    weights[: game.k] = rank_weights(game)[:n]
+    c: Floats = np.minimum(ranks, game.k) / ranks
     if game.analyst:
-        return np.cumsum(ranks * weights) / (ranks * (ranks + 1))
-    return np.cumsum(weights) / ranks
+        c *= (np.minimum(ranks, game.k) + 1) / (2 * (ranks + 1))
+    return c / game.k
+
+
+def expected_by_rank(by_place: Floats, n: int, analyst: bool) -> Floats:
+    """For ranks 1..n, the mean of `by_place` over the places in which a document joins.
+
+    Rank i joins in each of the first i places equally often. Orders in which the analyst comes
+    later count as 0, which leaves place p the chance p / (i (i + 1)).
+    """
+    ranks = np.arange(1.0, n + 1)
+    padded = np.zeros(n)
+    padded[: len(by_place)] = by_place[:n]
+    if analyst:
+        return np.asarray(np.cumsum(ranks * padded) / (ranks * (ranks + 1)))
+    return np.asarray(np.cumsum(padded) / ranks)
 
 
 @kernel

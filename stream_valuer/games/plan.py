@@ -1,12 +1,31 @@
-"""Which algorithm values a game."""
+"""Which algorithm values a game, and with how many permutations if it samples."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 from stream_valuer.arrays import Floats
+from stream_valuer.errors import InputError
+from stream_valuer.games import costs
 from stream_valuer.games.batch import Rules
 from stream_valuer.games.linear import coefficients, rank_weights
+from stream_valuer.games.owners import MAX_OWNERS_IN_TOP
+from stream_valuer.games.regression import moments
+from stream_valuer.games.sampled import Quota
+from stream_valuer.games.stopping import choose_quota, utility_span
 from stream_valuer.settings import Game, Sampling
+
+# Exact values are cheap if they take this long in all, or little more a query than its ranking.
+CHEAP_SECONDS = 10.0
+CHEAP_QUERY_SECONDS = 1e-3
+CHEAP_RANKINGS = 20
+MOST_SECONDS = 3_600.0
+
+DEFAULT_ERROR = 0.01  # of the utility's span
+
+LIVE_QUOTA = Quota(8, 8)
+LIVE_TOP_SETS_SECONDS = 50e-6
+LIVE_POLYNOMIAL_SECONDS = 50e-3
 
 
 @dataclass(frozen=True)
@@ -16,10 +35,13 @@ class Plan:
     game: Game
     n_documents: int
     by_owner: bool
+    quota: Quota | None = None  # None: exact
+    seed: int = 0
+    epsilon: float | None = None  # the bound on a sampled value's error, where there is one
 
     @property
     def exact(self) -> bool:
-        return True
+        return self.quota is None
 
     @cached_property
     def rules(self) -> Rules:
@@ -36,6 +58,10 @@ class Plan:
     def coefficients(self) -> Floats:
         return coefficients(self.game, self.n_documents)
 
+    @cached_property
+    def moments(self) -> Floats:
+        return moments(self.game, self.n_documents)
+
 
 def choose_plan(
     game: Game,
@@ -47,10 +73,68 @@ def choose_plan(
     label_range: tuple[float, float],
     target_range: tuple[float, float],
 ) -> Plan:
-    """The plan for valuing `n_queries` queries against the whole corpus."""
-    return Plan(game, n_documents, n_owners is not None)
+    """The plan for `n_queries` queries against the whole corpus, or an `InputError` if none ends.
+
+    `n_owners` is None for the documents' game. The ranges matter for regression only.
+    """
+    by_owner = n_owners is not None
+    n_documents, n_queries = max(1, int(n_documents)), max(1, int(n_queries))
+    n_players = n_documents if n_owners is None else max(1, int(n_owners))
+    exact = Plan(game, n_documents, by_owner)
+    per_query = costs.exact_seconds(game, n_documents, n_players if by_owner else None)
+    exact_seconds = per_query * n_queries
+    is_cheap = exact_seconds <= CHEAP_SECONDS or per_query <= (
+        CHEAP_QUERY_SECONDS + CHEAP_RANKINGS * costs.ranking_seconds(n_documents)
+    )
+    if is_cheap and sampling.method != "sampled":
+        return exact
+    if sampling.method == "exact":
+        if exact_seconds <= MOST_SECONDS:
+            return exact
+        raise InputError(_why_not_exact(game, n_players, by_owner, n_queries, exact_seconds))
+
+    span = utility_span(game, label_range, target_range)
+    error = sampling.sample_epsilon or DEFAULT_ERROR * span
+    quota = choose_quota(game, sampling, error, span, n_players, by_owner, n_queries)
+    pair_seconds = 2 * costs.permutation_seconds(game, n_documents, n_players)
+    sampled_seconds = quota.most_pairs * pair_seconds * n_queries
+    if sampling.method == "auto" and exact_seconds <= min(sampled_seconds, MOST_SECONDS):
+        return exact
+    if sampled_seconds > MOST_SECONDS and quota.most_pairs > 1:
+        raise InputError(
+            f"Sampling to within {error:.3g} at k = {game.k}, where utilities span {span:.3g}, "
+            f"would take {costs.in_words(sampled_seconds)} on one core. Raise sample_epsilon "
+            "(ten times the error takes a hundredth of the time), or lower k."
+        )
+    epsilon = None if sampling.stopping == "heuristic" else error
+    return Plan(game, n_documents, by_owner, quota, sampling.seed, epsilon)
 
 
 def live_plan(game: Game, sampling: Sampling, *, n_documents: int, n_owners: int | None) -> Plan:
-    """The plan for the live path, which ranks `n_documents` (K*) documents a query."""
-    return Plan(game, n_documents, n_owners is not None)
+    """The plan for the live path, which ranks `n_documents` (K*) documents for each query.
+
+    It is exact among those where that is quick, and else takes a few permutations.
+    """
+    by_owner = n_owners is not None
+    n_documents = max(1, int(n_documents))
+    n_seats = None if n_owners is None else min(int(n_owners), n_documents)
+    enumerates = costs.exact_algorithm(game, by_owner=by_owner) == "top_sets"
+    allowed = LIVE_TOP_SETS_SECONDS if enumerates else LIVE_POLYNOMIAL_SECONDS
+    if costs.exact_seconds(game, n_documents, n_seats) <= allowed:
+        return Plan(game, n_documents, by_owner)
+    return Plan(game, n_documents, by_owner, LIVE_QUOTA, sampling.seed)
+
+
+def _why_not_exact(
+    game: Game, n_players: int, by_owner: bool, n_queries: int, seconds: float
+) -> str:
+    if by_owner and game.is_linear and math.isinf(seconds):
+        cause = f"need a top K of at most {MAX_OWNERS_IN_TOP} owners"
+    else:
+        queries = "1 query" if n_queries == 1 else f"{n_queries:,} queries"
+        cause = f"would take {costs.in_words(seconds)} on one core for {queries}"
+    return (
+        f"Exact {game.task} values with {game.weights} weights for {n_players:,} "
+        f"{'owners' if by_owner else 'documents'} at k = {game.k} {cause}. "
+        "Set method to auto or sampled, or lower k."
+    )

@@ -1,8 +1,13 @@
 """Play a block of queries by a plan."""
 
-from stream_valuer.games.batch import make_batch
+from stream_valuer.games.batch import Batch, make_batch
+from stream_valuer.games.costs import exact_algorithm
 from stream_valuer.games.linear import play_linear
+from stream_valuer.games.owners import play_owners
 from stream_valuer.games.plan import Plan
+from stream_valuer.games.regression import play_regression
+from stream_valuer.games.sampled import play_sampled
+from stream_valuer.games.top_sets import play_top_sets
 from stream_valuer.games.types import Goals, Players, Shares
 from stream_valuer.records import Ranking
 
@@ -16,13 +21,55 @@ def play(
     *,
     paper_tail: bool = False,
 ) -> None:
-    """Add each query's Shapley values to `into`, which no other thread may use meanwhile."""
-    if plan.by_owner or not plan.game.is_linear:
-        raise ValueError("This plan is not for the documents of a linear game.")
+    """Add each query's Shapley values to `into`, which no other thread may use meanwhile.
+
+    The game is played among the ranked rows. With `paper_tail`, the documents of a linear game are
+    instead valued as if the last of those rows were worth 0.
+    """
     if ranking.rows.size == 0:
         return
     batch = make_batch(ranking, goals, players)
-    utility, paid = play_linear(plan.rules, batch, plan.coefficients, paper_tail, into.totals)
+    _check_fit(plan, batch, into)
+    if paper_tail and (plan.by_owner or not plan.exact or not plan.game.is_linear):
+        raise ValueError("The paper's tail is for exact values of documents in a linear game.")
+
+    if plan.quota is None:
+        utility, paid = _play_exactly(plan, batch, into, paper_tail)
+        analyst = utility - paid if plan.game.analyst else 0.0
+    elif into.variances is None:
+        raise ValueError("A sampled plan needs shares with variances.")
+    else:
+        utility, analyst, variance = play_sampled(
+            plan.rules, batch, plan.quota, plan.seed, into.totals, into.variances
+        )
+        into.analyst_variance += variance
     into.utility += utility
-    if plan.game.analyst:
-        into.analyst += utility - paid
+    into.analyst += analyst
+
+
+def _play_exactly(plan: Plan, batch: Batch, into: Shares, paper_tail: bool) -> tuple[float, float]:
+    match exact_algorithm(plan.game, by_owner=plan.by_owner):
+        case "linear":
+            return play_linear(plan.rules, batch, plan.coefficients, paper_tail, into.totals)
+        case "regression":
+            return play_regression(plan.rules, batch, plan.moments, into.totals)
+        case "owners":
+            return play_owners(plan.rules, batch, into.totals)
+        case "top_sets":
+            return play_top_sets(plan.rules, batch, into.totals)
+
+
+def _check_fit(plan: Plan, batch: Batch, into: Shares) -> None:
+    """Kernels check no bounds, so arrays that do not belong together must not reach them."""
+    n_queries, n_ranked = batch.rows.shape
+    n_players = batch.n_owners if plan.by_owner else len(batch.labels)
+    if n_queries != len(batch.goal_labels):
+        raise ValueError(f"{n_queries} rankings came with {len(batch.goal_labels)} goals.")
+    if n_ranked > plan.n_documents:
+        raise ValueError(f"A plan for {plan.n_documents} documents was given {n_ranked}.")
+    if len(into.totals) < n_players:
+        raise ValueError(f"{n_players} players do not fit {len(into.totals)} totals.")
+    if plan.by_owner and len(batch.owners) != len(batch.labels):
+        raise ValueError("The owners' game needs an owner for every row.")
+    if plan.rules.by_distance and batch.log_distances.shape != batch.rows.shape:
+        raise ValueError("Distance weights need a ranking with distances.")

@@ -1,5 +1,7 @@
 """Build a game's inputs from plain lists, and play it."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from stream_valuer.games.plan import choose_plan
@@ -7,7 +9,7 @@ from stream_valuer.games.play import play
 from stream_valuer.games.types import Goals, Players, Shares
 from stream_valuer.records import Ranking
 from stream_valuer.settings import Sampling
-from tests.games.enumeration import measure
+from tests.games.enumeration import measure, shapley_by_enumeration
 
 EXACT = Sampling(method="exact")
 
@@ -72,3 +74,44 @@ def play_by(plan, ranking, goals, players, **options):
 def shares_of(game, ranking, goals, players, sampling=EXACT, **options):
     plan = plan_for(game, ranking, goals, players, sampling)
     return play_by(plan, ranking, goals, players, **options)
+
+
+@dataclass
+class Case:
+    vectors: np.ndarray
+    labels: list
+    owners: list | None
+    query_vectors: np.ndarray
+    goals: list
+
+    def inputs(self, game):
+        ranking = rank(self.vectors, self.query_vectors, game.metric)
+        return ranking, make_goals(self.goals), make_players(self.labels, self.owners)
+
+
+def random_case(random, game, *, by_owner, n_queries=3, n_documents=None):
+    """Points on a small grid, so that ties and zero distances are common."""
+    n = n_documents or int(random.integers(1, 15 if by_owner else 8))
+    vectors, query_vectors = (random.choice([-1.0, 1.0, 2.0], (m, 2)) for m in (n, n_queries))
+    owners = random.integers(0, random.integers(1, 7), n).tolist() if by_owner else None
+    if game.task == "regression":
+        labels, goals = (random.normal(1, 2, m).tolist() for m in (n, n_queries))
+        return Case(vectors, labels, owners, query_vectors, goals)
+
+    def graded():
+        rows = np.flatnonzero(random.random(n) < 0.4).tolist()
+        return {row: float(random.choice([0.1, 0.7, 1.0])) for row in rows}
+
+    goals = [graded() if random.random() < 0.4 else int(random.integers(2)) for _ in query_vectors]
+    return Case(vectors, random.integers(-1, 2, n).tolist(), owners, query_vectors, goals)
+
+
+def reference(game, case):
+    """The players' totals, the analyst's and the utility, by enumeration."""
+    results = [
+        shapley_by_enumeration(
+            case.vectors, case.labels, query_vector, goal, owners=case.owners, **vars(game)
+        )
+        for query_vector, goal in zip(case.query_vectors, case.goals, strict=True)
+    ]
+    return [sum(part) for part in zip(*results, strict=True)]

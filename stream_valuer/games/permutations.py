@@ -1,0 +1,125 @@
+"""One random order of the players, drawn by skipping all who would not enter the top K.
+
+The next player to enter is uniform among the unseen ones with a document nearer than the present
+K-th, so a permutation of N documents takes about K (1 + ln(N / K)) steps.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_valuer.arrays import Floats, Ints32
+from stream_valuer.compute import kernel
+from stream_valuer.games.batch import Rules
+from stream_valuer.games.seating import NO_ENTRY, Seating
+from stream_valuer.games.utility import Picks, new_picks, pull, worth
+
+
+class Walk(NamedTuple):
+    """The documents that enter the top K in one permutation, in turn, and room to replay them."""
+
+    random: NDArray[np.uint64]  # the generator's one word of state
+    picks: Picks
+    seats: Ints32  # by pick
+    places: Ints32  # by pick: where in the top K it enters
+    early: Floats  # by pick: the chance that it comes before the analyst
+    top: Ints32  # by place: the entry
+    top_answers: Floats
+    top_pulls: Floats
+
+
+@kernel
+def new_walk(n_ranked: int, k: int) -> Walk:
+    """Room for the longest walk. Nothing is filled in, so the length costs no time."""
+    seats, places = np.empty(n_ranked, np.int32), np.empty(n_ranked, np.int32)
+    random, top = np.zeros(1, np.uint64), np.empty(k, np.int32)
+    picks, early = new_picks(n_ranked), np.empty(n_ranked)
+    return Walk(random, picks, seats, places, early, top, np.empty(k), np.empty(k))
+
+
+@kernel
+def scramble(word: np.uint64) -> np.uint64:
+    """The output function of the SplitMix64 generator."""
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+@kernel
+def draw(rules: Rules, seating: Seating, walk: Walk) -> int:
+    """Draw a permutation into `walk`, and return its number of picks."""
+    k, by_owner, top, state = len(rules.weights), rules.by_owner, walk.top, walk.random[0]
+    n_picks = size = 0
+    n_candidates = seating.n_seats
+    early = 1.0 if rules.analyst else 0.0
+    while n_candidates > 0:
+        state += np.uint64(0x9E3779B97F4A7C15)
+        seat = int((scramble(state) >> np.uint64(11)) * 2.0**-53 * n_candidates)
+        # The only seats within reach that have been drawn are those in the top K: step over them.
+        for place in range(size):
+            if not by_owner:
+                seat += top[place] <= seat
+            elif seating.firsts[seating.seats[top[place]]] == top[place]:
+                seat += seating.seats[top[place]] <= seat
+        # The analyst is not drawn: if still to come, they are next once in n_candidates + 1 times.
+        early *= n_candidates / (n_candidates + 1)
+
+        entry = seating.firsts[seat] if by_owner else seat
+        while entry != NO_ENTRY and (size < k or entry < top[k - 1]):
+            size = min(size + 1, k)
+            place = size - 1
+            while place > 0 and top[place - 1] > entry:
+                top[place] = top[place - 1]
+                place -= 1
+            top[place] = entry
+            walk.picks.ranks[n_picks] = seating.ranks[entry] if by_owner else entry
+            walk.seats[n_picks], walk.places[n_picks], walk.early[n_picks] = seat, place, early
+            n_picks += 1
+            entry = seating.following[entry] if by_owner else NO_ENTRY
+
+        if by_owner:
+            n_candidates = seating.n_seats if size < k else seating.reach[top[k - 1]]
+            for place in range(size):
+                n_candidates -= seating.firsts[seating.seats[top[place]]] == top[place]
+        else:
+            n_candidates = (seating.n_seats if size < k else top[k - 1] + 1) - size
+    walk.random[0] = state
+    return n_picks
+
+
+@kernel
+def replay(
+    rules: Rules, walk: Walk, n_picks: int, target: float, marginals: Floats
+) -> tuple[float, float]:
+    """Set each player's marginal at their last pick. Return the utility and the analyst's part."""
+    weights, _, regression, by_distance, _ = rules
+    answers, pulls, picks = walk.top_answers, walk.top_pulls, walk.picks
+    utility = analyst = nearest = 0.0
+    for pick in range(n_picks):
+        size, entered = min(pick + 1, len(weights)), walk.places[pick]
+        for place in range(size - 1, entered, -1):
+            answers[place], pulls[place] = answers[place - 1], pulls[place - 1]
+        answers[entered] = picks.answers[pick]
+        if by_distance and entered > 0:
+            pulls[entered] = pull(nearest, picks.log_distances[pick])
+        elif by_distance:
+            # Pulls are shares of the nearest's, so that none can overflow.
+            shrink = pull(picks.log_distances[pick], nearest)
+            for place in range(1, size):
+                pulls[place] *= shrink
+            pulls[0], nearest = 1.0, picks.log_distances[pick]
+
+        marginals[pick] = 0.0
+        if pick + 1 < n_picks and walk.seats[pick + 1] == walk.seats[pick]:
+            continue
+        prediction = all_weights = 0.0
+        for place in range(size):
+            weight = pulls[place] if by_distance else weights[place]
+            prediction += weight * answers[place]
+            all_weights += weight
+        value = worth(prediction / all_weights if by_distance else prediction, target, regression)
+        marginals[pick] = (value - utility) * (1 - walk.early[pick])
+        analyst += (value - utility) * walk.early[pick]
+        utility = value
+    return utility, analyst

@@ -1,0 +1,56 @@
+"""The parts of a coalition's utility, for the algorithms that work it out one top K at a time."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_valuer.arrays import Floats, Ints32
+from stream_valuer.compute import kernel
+from stream_valuer.games.batch import Batch, Rules, relevance
+
+
+class Picks(NamedTuple):
+    """Some ranks of one query's ranking, and what `read_picks` finds there."""
+
+    ranks: Ints32
+    rows: Ints32
+    answers: Floats  # relevances, or labels for regression
+    log_distances: Floats
+
+
+@kernel
+def new_picks(n: int) -> Picks:
+    return Picks(np.empty(n, np.int32), np.empty(n, np.int32), np.empty(n), np.empty(n))
+
+
+@kernel
+def read_picks(
+    rules: Rules, batch: Batch, query: int, graded: tuple[Ints32, Floats], picks: Picks, n: int
+) -> None:
+    """Fill in the first `n` picks. Short loops let their cache misses overlap."""
+    ranks, rows, answers, log_distances = picks
+    for i in range(n):
+        rows[i] = batch.rows[query, np.uint32(ranks[i])]
+    if rules.by_distance:
+        for i in range(n):
+            log_distances[i] = batch.log_distances[query, np.uint32(ranks[i])]
+    if rules.regression:
+        for i in range(n):
+            answers[i] = batch.numbers[np.uint32(rows[i])]
+    else:
+        label, labels, (keys, grades) = batch.goal_labels[query], batch.labels, graded
+        for i in range(n):
+            answers[i] = relevance(rows[i], label, labels, keys, grades)
+
+
+@kernel
+def pull(nearest: float, log_distance: float) -> float:
+    """A document's distance weight as a share of the nearest's. Zero distances share equally."""
+    return math.exp(nearest - log_distance) if log_distance > nearest else 1.0
+
+
+@kernel
+def worth(prediction: float, target: float, regression: bool) -> float:
+    """The utility of a coalition whose weighted answers add up to `prediction`."""
+    return -((prediction - target) ** 2) if regression else prediction
