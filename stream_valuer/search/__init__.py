@@ -1,0 +1,1 @@
+"""Finding the documents nearest to a query: indexes, and the full exact ranking."""

@@ -1,0 +1,1 @@
+"""The kinds of index, a module each. `registry` lists them."""

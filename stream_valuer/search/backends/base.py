@@ -1,0 +1,43 @@
+"""What a kind of index must provide."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from stream_valuer.records import Progress
+from stream_valuer.search.calibration import Sample
+from stream_valuer.search.distances import Roster
+from stream_valuer.search.manifest import Parameters
+from stream_valuer.search.shortlist import Shortlist
+from stream_valuer.settings import IndexSettings
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that building an index takes."""
+
+    corpus: Roster  # never empty
+    sample: Sample  # for tuning; other queries check the result
+    settings: IndexSettings
+    progress: Progress
+    notes: list[str] = field(default_factory=list)  # a back end adds what the user should know
+
+
+class Backend(ABC):
+    """An index that proposes rows. The shortlist measures them, so they need no order."""
+
+    @abstractmethod
+    def __init__(self, folder: Path, corpus: Roster, parameters: Parameters) -> None:
+        """Open the files that `build` wrote. Their checksums have been checked."""
+
+    @classmethod
+    @abstractmethod
+    def build(cls, folder: Path, job: Job) -> Parameters:
+        """Write the index into an empty folder, and return its tuned parameters."""
+
+    @abstractmethod
+    def fill(self, shortlist: Shortlist, surplus: float = 1.0) -> None:
+        """Offer candidates for each query, on the calling thread. Many threads may call at once.
+
+        `surplus` asks for so many times the usual number, to make up for dead rows.
+        """
