@@ -1,0 +1,1 @@
+"""Kafka: the consumer, the snapshot topic, the log of corpus changes and dead letters."""

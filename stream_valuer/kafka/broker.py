@@ -1,0 +1,202 @@
+"""The connection to a cluster: its clients, the questions put to it, and its errors as ours."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
+
+from kafka import KafkaAdminClient, OffsetSpec, TopicPartition
+from kafka import errors as kafka_errors
+
+from stream_valuer.errors import BrokerError, InputError
+from stream_valuer.kafka.options import FIXED, client_options, mask
+from stream_valuer.settings import KafkaSettings
+
+T = TypeVar("T")
+
+logger = logging.getLogger(__name__)
+
+_DEFAULTS = {
+    "client_id": "stream-valuer",
+    "bootstrap_timeout_ms": 3000,
+    "request_timeout_ms": 10_000,
+    "retry_backoff_ms": 50,
+    "reconnect_backoff_max_ms": 1000,
+    "metadata_max_age_ms": 5000,  # how soon added partitions are used
+    "metrics_enabled": False,
+}
+_PATIENCE_SECONDS = 15.0
+_STOPPING_PATIENCE_SECONDS = 3.0
+# A new topic takes a moment to reach every broker, so one answer does not prove it missing.
+_METADATA_SECONDS = 3.0
+
+
+class UnavailableError(BrokerError):
+    """Trouble that passes: the same call may work in a moment."""
+
+
+@dataclass(frozen=True)
+class Topic:
+    name: str
+    id: str  # a recreated topic has another
+    n_partitions: int
+    max_message_bytes: int
+
+    def partition_name(self, number: int) -> str:
+        return f"{self.name}-{number}"
+
+
+class TopicLostError(BrokerError):
+    """A topic has gone while it was in use."""
+
+    def __init__(self, topic: Topic, how: Literal["deleted", "recreated"]) -> None:
+        super().__init__(
+            f"The topic {topic.name} was {how}. Start the workers again, those that have kept "
+            "their stores first: they fill it anew."
+        )
+        self.topic, self.how = topic, how
+
+
+class _ClientLog(logging.Handler):
+    """Takes kafka-python's log, which at its debug level prints passwords, out of ours."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        super().__init__(logging.WARNING)
+        self._options = options
+        self.last_refusal = ""  # why connecting failed; the client tells only its log
+        self.source = logging.getLogger("kafka")
+        self.source.propagate = False
+        self.source.setLevel(logging.WARNING)
+        self.source.addHandler(self)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        logger.debug("kafka-python: %s", mask(record.getMessage(), self._options))
+        if str(record.msg).startswith("Bootstrap connection") and isinstance(record.args, tuple):
+            self.last_refusal = mask(str(record.args[1]), self._options)
+
+
+class Broker:
+    """Safe to share between threads. Creating it waits up to `kafka_wait` for the cluster."""
+
+    def __init__(self, settings: KafkaSettings) -> None:
+        self.settings = settings
+        self.stopping = threading.Event()  # once it is set, every wait is short
+        self._options = client_options(settings)
+        self._log = _ClientLog(self._options)
+        wait = max(settings.kafka_wait, 1)
+        try:
+            self.admin = self.client(KafkaAdminClient, bootstrap_timeout_ms=1000 * wait)
+        except BaseException as error:
+            self._log.source.removeHandler(self._log)
+            if isinstance(error, kafka_errors.KafkaError):
+                raise BrokerError(self._why_not_connected(error, wait)) from None
+            raise
+
+    def close(self) -> None:
+        self.admin.close()
+        self._log.source.removeHandler(self._log)
+
+    def client(self, kind: Any, defaults: dict[str, Any] | None = None, **fixed: Any) -> Any:
+        """A new client. The user's options override `defaults`, but not `fixed`."""
+        options = {**_DEFAULTS, **(defaults or {}), **self._options, **FIXED, **fixed}
+        try:
+            return kind(**{name: options[name] for name in options.keys() & kind.DEFAULT_CONFIG})
+        except (kafka_errors.KafkaConfigurationError, ValueError, TypeError) as error:
+            raise InputError(f"A --kafka-option is refused: {self.quote(error)}.") from None
+
+    def quote(self, error: BaseException) -> str:
+        return mask(str(error) or type(error).__name__, self._options).rstrip(".")
+
+    @contextmanager
+    def doing(self, operation: str, topic: str) -> Iterator[None]:
+        """Turn the client's errors into ours. `operation` is the permission that the work needs."""
+        try:
+            yield
+        except kafka_errors.GroupAuthorizationFailedError:
+            raise forbidden(f"Read on the group {self.settings.group}") from None
+        except kafka_errors.AuthorizationError:
+            raise forbidden(f"{operation} on the topic {topic}") from None
+        except (kafka_errors.RetriableError, kafka_errors.UnknownBrokerIdError) as error:
+            raise self.unavailable(self.quote(error)) from None
+        except kafka_errors.KafkaError as error:
+            raise BrokerError(
+                f"Kafka at {self.settings.kafka} refuses work on the topic {topic} "
+                f"({self.quote(error)}). Check the broker's log and the --kafka settings."
+            ) from None
+
+    def unavailable(self, cause: str) -> UnavailableError:
+        return UnavailableError(f"Kafka at {self.settings.kafka} is unavailable ({cause}).")
+
+    def check_patience(self, since: float, awaited: str) -> None:
+        """Give up a wait in which nothing has happened since that monotonic time."""
+        patience = _STOPPING_PATIENCE_SECONDS if self.stopping.is_set() else _PATIENCE_SECONDS
+        if time.monotonic() - since > patience:
+            raise self.unavailable(f"no {awaited} for {patience:.0f} s")
+
+    def persist(self, work: Callable[[], T]) -> T:
+        """Repeat start-up work through passing trouble, for about `kafka_wait`."""
+        deadline = time.monotonic() + max(self.settings.kafka_wait, _METADATA_SECONDS)
+        while True:
+            try:
+                return work()
+            except UnavailableError:
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.1)
+
+    def describe(self, name: str) -> dict[str, Any] | None:
+        """A topic's metadata, or None if there is no such topic."""
+        with self.doing("Describe", name):
+            [found] = self.admin.describe_topics([name])
+            if found["error_code"] == kafka_errors.UnknownTopicOrPartitionError.errno:
+                return None
+            if found["error_code"]:
+                raise kafka_errors.for_code(found["error_code"])(name)
+            return dict(found)
+
+    def confirm(self, topic: Topic) -> int:
+        """Check that the name still means this topic, and so has so far. Counts its partitions."""
+        deadline = time.monotonic() + _METADATA_SECONDS
+        while (found := self.describe(topic.name)) is None and time.monotonic() < deadline:
+            time.sleep(0.1)
+        if found is None or (found.get("topic_id") or "") != topic.id:
+            raise TopicLostError(topic, "recreated" if found else "deleted")
+        return len(found["partitions"])
+
+    def first_offsets(self, topic: Topic, partitions: Iterable[int]) -> dict[int, int]:
+        return self._offsets(topic, partitions, OffsetSpec.EARLIEST, committed=True)
+
+    def end_offsets(
+        self, topic: Topic, partitions: Iterable[int], *, committed: bool = True
+    ) -> dict[int, int]:
+        """With `committed`, a partition ends where its oldest open transaction begins."""
+        return self._offsets(topic, partitions, OffsetSpec.LATEST, committed=committed)
+
+    def _offsets(
+        self, topic: Topic, partitions: Iterable[int], which: Any, *, committed: bool
+    ) -> dict[int, int]:
+        wanted = {TopicPartition(topic.name, number): which for number in partitions}
+        with self.doing("Describe", topic.name):
+            found = self.admin.list_partition_offsets(
+                wanted, "read_committed" if committed else "read_uncommitted"
+            )
+        return {place.partition: answer.offset for place, answer in found.items()}
+
+    def _why_not_connected(self, error: Exception, wait: float) -> str:
+        cause = self._log.last_refusal.rstrip(".") or self.quote(error)
+        if "Sasl" in cause:
+            remedy = "Check --kafka-username, the password and --kafka-mechanism."
+        elif "SSL" in cause:
+            remedy = "Check --kafka-security, --kafka-ca-file and the client's certificate."
+        else:
+            remedy = "Check that the broker runs, and --kafka and --kafka-security."
+        return f"Cannot reach Kafka at {self.settings.kafka} within {wait:g} s ({cause}). {remedy}"
+
+
+def forbidden(permissions: str) -> BrokerError:
+    return BrokerError(
+        f"Kafka denies this user the permission {permissions}. Ask the cluster's operator for it."
+    )

@@ -1,0 +1,193 @@
+"""What the snapshot topic holds, as its first partition tells it.
+
+That partition has only small JSON messages, so following it is cheap, and a worker fetches the
+chunks of just those snapshots that it needs.
+"""
+
+import logging
+import threading
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import msgspec
+
+from stream_valuer.errors import BrokerError
+from stream_valuer.kafka.broker import Broker, Topic
+from stream_valuer.kafka.reader import Reader
+from stream_valuer.kafka.writer import Message
+
+logger = logging.getLogger(__name__)
+
+FORMAT = 1
+CATALOG_PARTITION = 0
+_DRAFT_SECONDS = 3600.0  # no publisher that is still alive takes longer
+
+Advance: TypeAlias = tuple[int, ...]  # a partition's `progress`
+
+
+class _Entry(msgspec.Struct, frozen=True, kw_only=True):
+    format: int
+
+
+class Claim(_Entry, frozen=True):
+    """The game and corpus of a worker that found no claim. The first claim is the group's."""
+
+    id: str
+    identity: dict[str, Any]
+
+    @property
+    def key(self) -> bytes:
+        return f"claim/{self.id}".encode()
+
+
+class Heartbeat(_Entry, frozen=True):
+    """The reader of an idle partition had nothing more advanced at this time."""
+
+    partition: str
+    progress: Advance
+    time: float
+
+    @property
+    def key(self) -> bytes:
+        return f"heartbeat/{self.partition}".encode()
+
+
+class Manifest(_Entry, frozen=True):
+    """One generation of a partition's snapshot. Its draft comes before the chunks."""
+
+    partition: str
+    generation: str
+    state: Literal["draft", "complete", "damaged"]
+    progress: Advance
+    time: float
+    n_bytes: int
+    sha256: str
+    n_chunks: int
+    chunk_partition: int
+    start: int = 0  # the chunks lie between these offsets, perhaps among others
+    end: int = 0
+
+    @property
+    def key(self) -> bytes:
+        return f"manifest/{self.partition}/{self.generation}".encode()
+
+    def chunk_keys(self) -> list[bytes]:
+        stem = f"chunk/{self.partition}/{self.generation}"
+        return [f"{stem}/{index}".encode() for index in range(self.n_chunks)]
+
+
+_KINDS = {b"claim": Claim, b"heartbeat": Heartbeat, b"manifest": Manifest}
+
+
+def catalog_message(entry: Claim | Heartbeat | Manifest) -> Message:
+    return Message(CATALOG_PARTITION, entry.key, msgspec.json.encode(entry))
+
+
+@dataclass(frozen=True)
+class Generations:
+    """One partition's manifests, the most advanced first. Of equals, the later comes first."""
+
+    manifests: tuple[Manifest, ...] = ()
+
+    @property
+    def complete(self) -> list[Manifest]:
+        return [manifest for manifest in self.manifests if manifest.state == "complete"]
+
+    @property
+    def progress(self) -> Advance:
+        """With no complete snapshot, less than any state's."""
+        return self.complete[0].progress if self.complete else ()
+
+    def obsolete(self, now: float) -> list[Manifest]:
+        """All but the best two. A draft stays while it could still become one of them."""
+        complete = self.complete
+        floor = complete[1].progress if len(complete) > 1 else ()
+        return complete[2:] + [
+            manifest
+            for manifest in self.manifests
+            if manifest.state != "complete"
+            and (
+                manifest.progress < floor
+                or (manifest.state == "draft" and now - manifest.time > _DRAFT_SECONDS)
+            )
+        ]
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The catalog at one moment."""
+
+    claims: list[Claim]  # in the order of the log
+    heartbeats: list[Heartbeat]
+    generations: dict[str, Generations]
+
+    @classmethod
+    def of(cls, entries: Iterable[_Entry]) -> "Listing":
+        entries, manifests = list(entries), defaultdict[str, list[Manifest]](list)
+        for entry in reversed(entries):
+            if isinstance(entry, Manifest):
+                manifests[entry.partition].append(entry)
+        return cls(
+            [entry for entry in entries if isinstance(entry, Claim)],
+            [entry for entry in entries if isinstance(entry, Heartbeat)],
+            {
+                name: Generations(tuple(sorted(each, key=lambda m: m.progress, reverse=True)))
+                for name, each in manifests.items()
+            },
+        )
+
+    def of_partition(self, name: str) -> Generations:
+        return self.generations.get(name, Generations())
+
+
+class Catalog:
+    """Safe to share between threads."""
+
+    def __init__(self, broker: Broker, topic: Topic) -> None:
+        self._broker, self._topic = broker, topic
+        self._reader, self._lock = Reader(broker, topic), threading.Lock()
+        self._position = 0
+        self._entries: dict[bytes, _Entry] = {}  # in the order of their latest messages
+
+    def read(self) -> Listing:
+        """With everything that was acknowledged before this call."""
+        self._broker.confirm(self._topic)
+        [end] = self._broker.end_offsets(self._topic, [CATALOG_PARTITION]).values()
+        with self._lock:
+            if not self._position:
+                [self._position] = self._broker.first_offsets(
+                    self._topic, [CATALOG_PARTITION]
+                ).values()
+            for records in self._reader.read(CATALOG_PARTITION, self._position, end):
+                for record in records:
+                    self._take(record)
+            self._position = max(self._position, end)
+            return Listing.of(self._entries.values())
+
+    def close(self) -> None:
+        self._reader.close()
+
+    def _take(self, record: Any) -> None:
+        key = record.key or b""
+        self._entries.pop(key, None)
+        kind = _KINDS.get(key.partition(b"/")[0])
+        if kind is None or record.value is None:
+            return
+        try:
+            check_format(msgspec.json.decode(record.value, type=_Entry).format, self._topic)
+            self._entries[key] = msgspec.json.decode(record.value, type=kind)
+        except (msgspec.MsgspecError, ValueError) as error:
+            logger.warning(
+                "Offset %d of %s is unreadable, and is passed over: %s.",
+                *(record.offset, self._topic.partition_name(CATALOG_PARTITION), error),
+            )
+
+
+def check_format(found: int, topic: Topic) -> None:
+    if found > FORMAT:
+        raise BrokerError(
+            f"The topic {topic.name} has a snapshot of format {found}, and this release reads "
+            f"format {FORMAT}. Upgrade stream-valuer."
+        )

@@ -1,0 +1,178 @@
+"""Feeding the pipeline from the input topic, each partition from its stored position."""
+
+import logging
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from kafka import errors as kafka_errors
+
+from stream_valuer.engine import transfer
+from stream_valuer.engine.intake import Record, take_records
+from stream_valuer.kafka.broker import TopicLostError, UnavailableError
+from stream_valuer.kafka.dead_letters import send_dead_letters
+from stream_valuer.kafka.gaps import find_gaps, gap_error
+from stream_valuer.kafka.membership import Membership
+from stream_valuer.kafka.reader import Reader
+from stream_valuer.kafka.refilling import refill_some
+from stream_valuer.kafka.replicas import Replicas
+from stream_valuer.kafka.stamps import read_stamp
+from stream_valuer.kafka.writer import Writer
+from stream_valuer.store.entries import Lag
+
+logger = logging.getLogger(__name__)
+
+_REPORT_SECONDS = 1.0
+_STUCK_SECONDS = 15.0
+
+
+class Consumer:
+    """One thread calls `step`. Any may call `problem` and `has_reached`."""
+
+    def __init__(self, replicas: Replicas, publish_within: Callable[[float], None]) -> None:
+        """`publish_within` asks for snapshots, and waits up to so many seconds for them."""
+        self._replicas, self._publish_within = replicas, publish_within
+        self._engine, self._broker = replicas.engine, replicas.broker
+        self._topic = replicas.topics.input
+        self._reader = Reader(self._broker, self._topic)
+        self._dead_letters = Writer(self._broker, replicas.topics.dead_letters)
+        self._group = Membership(self._broker, self._topic, self._hand_over)
+        self._announced: frozenset[int] | None = None
+        self._committed: dict[int, int] = {}
+        self._reported_at = -_REPORT_SECONDS
+        self._advanced_at: float | None = None  # when there was last progress, or nothing to do
+
+    def step(self) -> None:
+        """Take one poll's records, and restore a little of any partition that needs it."""
+        try:
+            with self._broker.doing("Read", self._topic.name):
+                self._take(self._poll())
+                if self._group.paused:
+                    self._restore()
+                if time.monotonic() - self._reported_at >= _REPORT_SECONDS:
+                    self._report()
+        except UnavailableError:
+            # The client may be past records that were not committed. Restoring seeks back.
+            self._group.pause_all()
+            raise
+        except TopicLostError as error:
+            if error.topic != self._topic:
+                raise
+            cause = f"the topic {self._topic.name} was {error.how}"
+            raise gap_error(self._replicas, [cause]) from None
+
+    def problem(self) -> str | None:
+        if self._advanced_at is None:
+            return f"The worker is joining the group {self._broker.settings.group}."
+        if (idle := time.monotonic() - self._advanced_at) > _STUCK_SECONDS:
+            cause = "its group is rebalancing" if self._group.assigned is None else "input waits"
+            return f"The worker has taken nothing in for {idle:.0f} s, and {cause}."
+        return None
+
+    def has_reached(self, ends: Mapping[int, int]) -> bool:
+        """Whether each of our partitions is restored, and committed up to its end."""
+        assigned, positions = self._group.assigned, self._positions()
+        return assigned == positions.keys() and all(
+            position >= ends.get(number, 0) for number, position in positions.items()
+        )
+
+    def _report(self) -> None:
+        """Tell the store our lag, and the group our positions."""
+        self._reported_at = time.monotonic()
+        name, stored = self._topic.partition_name, transfer.partitions(self._engine)
+        names = tuple(map(name, range(self._broker.confirm(self._topic))))
+        ends = self._broker.end_offsets(self._topic, self._group.assigned or ())
+        unread = {
+            name(number): max(0, end - stored[name(number)].position)
+            for number, end in sorted(ends.items())
+            if name(number) in stored
+        }
+        self._engine.report_lag(Lag(unread, names))
+        if self._group.assigned == self._group.active and not any(unread.values()):
+            self._advanced_at = time.monotonic()
+        if (positions := self._positions()) and positions != self._committed:
+            self._group.commit(positions)
+            self._committed = positions
+
+    def close(self) -> None:
+        with suppress(kafka_errors.KafkaError):
+            if positions := self._positions():
+                self._group.commit(positions)
+        self._group.leave()
+        self._reader.close()
+        self._dead_letters.close()
+
+    def _positions(self) -> dict[int, int]:
+        """Of the active partitions."""
+        active, stored = self._group.active, transfer.partitions(self._engine)
+        return {number: stored[self._topic.partition_name(number)].position for number in active}
+
+    def _hand_over(self, seconds: float) -> None:
+        """The next reader starts from our last batch, if its snapshot is out in time."""
+        self._publish_within(seconds)
+        self._replicas.release()
+
+    def _poll(self) -> dict[int, tuple[list[Any], int]]:
+        try:
+            return self._group.poll()
+        except kafka_errors.OffsetOutOfRangeError:
+            # Restoring finds a gap, or a snapshot from a worker that has read on meanwhile.
+            self._group.pause_all()
+            return {}
+        except kafka_errors.LogTruncationError:
+            self._broker.confirm(self._topic)
+            cause = f"the broker has lost records of {self._topic.name} that were counted"
+            raise gap_error(self._replicas, [cause]) from None
+
+    def _take(self, polled: dict[int, tuple[list[Any], int]]) -> None:
+        stored = self._positions()
+        moved = {number: polled[number] for number in polled if polled[number][1] > stored[number]}
+        if not moved:
+            return
+        # Both come after the fetch: they vouch for where the records are from, and when.
+        self._broker.confirm(self._topic)
+        self._replicas.changes.catch_up()
+        for number, (records, position) in moved.items():
+            self._commit(number, records, position)
+            self._advanced_at = time.monotonic()
+
+    def _commit(self, number: int, polled: list[Any], position: int) -> None:
+        records = [
+            Record(
+                each.value,
+                each.offset,
+                each.timestamp / 1000,
+                read_stamp(each.headers) if each.headers else None,
+            )
+            for each in polled
+        ]
+        take_records(
+            self._engine,
+            self._topic.partition_name(number),
+            records,
+            position=position,
+            origin=self._topic.id,
+            on_rejected=partial(send_dead_letters, self._dead_letters, self._topic.name, number),
+        )
+
+    def _restore(self) -> None:
+        paused, name = sorted(self._group.paused), self._topic.partition_name
+        self._replicas.claim([name(number) for number in paused])
+        if gaps := list(find_gaps(self._replicas, paused)):
+            raise gap_error(self._replicas, [gap.cause for gap in gaps])
+        stored = transfer.partitions(self._engine)
+        if new := [number for number in paused if name(number) not in stored]:
+            for number, first in self._broker.first_offsets(self._topic, new).items():
+                self._commit(number, [], first)
+            self._publish_within(0)  # from now on, the group can tell a gap from a first start
+        for number in paused:
+            if refill_some(self._replicas, self._reader, number):
+                break  # poll in between, to keep our place in the group
+            self._group.read_from(number, transfer.partitions(self._engine)[name(number)].position)
+        if self._advanced_at is not None or not self._group.paused:
+            self._advanced_at = time.monotonic()
+        if not self._group.paused and self._group.active != self._announced:
+            self._announced = self._group.active
+            logger.info("Reading %s.", ", ".join(map(name, sorted(self._announced))))

@@ -1,0 +1,155 @@
+"""A worker's whole connection to Kafka, as the service sees it."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
+
+from stream_valuer.engine.engine import Engine
+from stream_valuer.engine.receipts import Stamp
+from stream_valuer.errors import BrokerError, StreamValuerError
+from stream_valuer.kafka.broker import UnavailableError
+from stream_valuer.kafka.consuming import Consumer
+from stream_valuer.kafka.replicas import Replicas
+from stream_valuer.kafka.sending import Router
+from stream_valuer.kafka.writer import Writer
+from stream_valuer.records import Change
+from stream_valuer.settings import KafkaSettings
+
+logger = logging.getLogger(__name__)
+
+_FOLLOW_SECONDS = 0.5
+_RETRY_SECONDS = 0.5
+_TICK_SECONDS = 0.05
+
+
+class KafkaLink:
+    """Call `start`, run each of `jobs` on a thread, and `close` once they have returned."""
+
+    def __init__(self, engine: Engine, settings: KafkaSettings) -> None:
+        self._engine, self._settings = engine, settings
+        self._stack = ExitStack()
+        self._is_open = False
+        self._troubles: dict[str, str] = {}  # by job, until its next step works
+        self._failure: str | None = None
+        self._publishing = threading.Condition()
+        self._n_asked, self._n_published = 1, 0  # a restart may hold what no snapshot has
+        self._published_at = time.monotonic()
+
+    def start(self) -> None:
+        """Connect, check the topics and the group's game and corpus, and take its state."""
+        with ExitStack() as stack:
+            replicas = self._replicas = Replicas(self._engine, self._settings)
+            stack.callback(replicas.close)
+            self._writer = Writer(replicas.broker, replicas.topics.input)
+            stack.callback(self._writer.close)
+            self._router = Router(self._writer)
+            self._consumer = replicas.broker.persist(
+                lambda: Consumer(replicas, self._publish_within)
+            )
+            stack.callback(self._consumer.close)
+            stack.callback(self._publish_last)  # before leaving, so the next reader finds it
+            self._stack, self._is_open = stack.pop_all(), True
+
+    def jobs(self) -> dict[str, Callable[[threading.Event], None]]:
+        """Loops that ride out passing trouble, and return soon after their event is set."""
+        steps = {
+            "kafka-consume": (lambda: self._consumer.step(), 0.0),
+            "kafka-follow": (lambda: self._replicas.follow(), _FOLLOW_SECONDS),
+            "kafka-publish": (self._publish_if_due, 0.0),
+        }
+        return {name: partial(self._run, name, *step) for name, step in steps.items()}
+
+    def close(self) -> None:
+        """Publish the last snapshots and leave the group. Takes seconds if the broker is down."""
+        if self._is_open:
+            self._is_open = False
+            self._replicas.broker.stopping.set()
+            self._stack.close()
+
+    def problem(self) -> str | None:
+        """Why the worker is not ready, if it is not."""
+        if not self._is_open:
+            return "The worker is not connected to Kafka."
+        return self._failure or min([*self._troubles.values()], default=self._consumer.problem())
+
+    def forward(self, messages: Sequence[bytes], stamp: Stamp | None) -> None:
+        """Put queries on the input topic, and return once all are acknowledged."""
+        self._check_open()
+        try:
+            self._writer.write(self._router.route(messages, stamp))
+        except UnavailableError as error:
+            raise BrokerError(
+                f"{error} Some of the queries may have been written. Send them again: with an "
+                "Idempotency-Key, each counts once."
+            ) from None
+
+    def change(self, changes: Sequence[Change]) -> int:
+        """Change the corpus for the whole group. Returns how many changes altered anything."""
+        self._check_open()
+        return self._replicas.changes.change(changes)
+
+    def wait_until_caught_up(self, timeout: float) -> None:
+        """Return once our partitions hold every query that the topic has now, ready to settle."""
+        self._check_open()
+        deadline = time.monotonic() + timeout
+        broker, topic = self._replicas.broker, self._replicas.topics.input
+        ends = broker.end_offsets(topic, range(broker.confirm(topic)))
+        while not self._consumer.has_reached(ends):
+            if self._failure or broker.stopping.is_set() or time.monotonic() > deadline:
+                cause = self.problem() or "Try again once its lag has fallen."
+                raise BrokerError(f"The worker has not caught up with {topic.name}. {cause}")
+            time.sleep(_TICK_SECONDS)
+
+    def publish_soon(self) -> None:
+        self._publish_within(0)
+
+    def _check_open(self) -> None:
+        if not self._is_open:
+            raise BrokerError("The worker is not connected to Kafka. Try again in a moment.")
+
+    def _run(self, job: str, step: Callable[[], None], pause: float, stop: threading.Event) -> None:
+        self._replicas.broker.stopping = stop
+        while not stop.is_set():
+            try:
+                step()
+            except UnavailableError as error:
+                if not self._troubles and not stop.is_set():
+                    logger.warning("%s Trying again until it is back.", error)
+                self._troubles[job] = str(error)
+                stop.wait(_RETRY_SECONDS)
+            except BaseException as error:
+                self._failure = self._failure or f"The job {job} has stopped: {error}"
+                raise
+            else:
+                if self._troubles.pop(job, None) and not self._troubles:
+                    logger.info("Kafka is back.")
+                stop.wait(pause)
+
+    def _publish_within(self, seconds: float) -> None:
+        with self._publishing:
+            ticket = self._n_asked = self._n_asked + 1
+            self._publishing.notify_all()
+            if not self._replicas.broker.stopping.is_set():
+                self._publishing.wait_for(lambda: self._n_published >= ticket, seconds)
+
+    def _publish_if_due(self) -> None:
+        with self._publishing:
+            is_asked = self._publishing.wait_for(
+                lambda: self._n_asked > self._n_published, 2 * _TICK_SECONDS
+            )
+            ticket = self._n_asked
+        if is_asked or time.monotonic() - self._published_at >= self._settings.publish_every:
+            self._replicas.publish()
+            self._published_at = time.monotonic()
+            with self._publishing:
+                self._n_published = ticket
+                self._publishing.notify_all()
+
+    def _publish_last(self) -> None:
+        try:
+            self._replicas.publish()
+        except StreamValuerError as error:
+            logger.warning("The last snapshots were not published; the store has them. %s", error)

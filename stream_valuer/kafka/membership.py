@@ -1,0 +1,100 @@
+"""This worker's place in the consumer group."""
+
+import time
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from kafka import ConsumerRebalanceListener, KafkaConsumer, OffsetAndMetadata, TopicPartition
+
+from stream_valuer.kafka.broker import Broker, Topic
+
+_DEFAULTS = {
+    "session_timeout_ms": 10_000,  # how long a dead worker's partitions wait
+    "heartbeat_interval_ms": 1000,
+    # A batch has a fixed cost, so under load each should be large.
+    "max_poll_records": 4096,
+    "max_partition_fetch_bytes": 4 * 2**20,
+    "fetch_min_bytes": 2**20,
+    "fetch_max_wait_ms": 100,
+}
+_POLL_MS = 250
+_JOIN_SECONDS = 2.0
+_LEAVE_MS = 2000
+
+
+class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
+    """For one thread. The `on_` methods run on the client's thread, while ours is in `poll`.
+
+    A partition is paused from the moment it is assigned until `read_from`. So the group's
+    committed offsets are never used.
+    """
+
+    def __init__(self, broker: Broker, topic: Topic, hand_over: Callable[[float], None]) -> None:
+        """`hand_over` is called when the partitions go, with the seconds that it may take."""
+        self._broker, self._topic, self._hand_over = broker, topic, hand_over
+        self.assigned: frozenset[int] | None = None  # None during a rebalance
+        self.active: frozenset[int] = frozenset()  # assigned, and not paused
+        with broker.doing("Read", topic.name):
+            self._consumer = broker.client(KafkaConsumer, _DEFAULTS, group_id=broker.settings.group)
+        self._consumer.subscribe([topic.name], listener=self)
+
+    def on_partitions_assigned(self, assigned: Collection[Any]) -> None:
+        for place in assigned:
+            self._consumer.pause(place)
+            self._consumer.seek(place, 0)
+        self.assigned = frozenset(place.partition for place in assigned)
+
+    def on_partitions_revoked(self, revoked: Collection[Any]) -> None:
+        # Without this, the client forgets a rebalance for added partitions if `poll` times out.
+        self._consumer._coordinator.request_rejoin()
+        self.assigned, self.active = None, frozenset()
+        if revoked:
+            # No heartbeat is sent meanwhile.
+            self._hand_over(self._consumer.config["session_timeout_ms"] / 2000)
+
+    def on_partitions_lost(self, lost: Collection[Any]) -> None:
+        self.assigned, self.active = None, frozenset()
+        self._hand_over(0)
+
+    @property
+    def paused(self) -> frozenset[int]:
+        return (self.assigned or frozenset()) - self.active
+
+    def read_from(self, number: int, position: int) -> None:
+        self._consumer.seek(self._place(number), position)
+        self._consumer.resume(self._place(number))
+        self.active |= {number}
+
+    def pause_all(self) -> None:
+        self._consumer.pause(*map(self._place, self.active))
+        self.active = frozenset()
+
+    def poll(self) -> dict[int, tuple[list[Any], int]]:
+        """Each active partition's new records, and the offset after them and any markers."""
+        polled = self._consumer.poll(0 if self.paused else _POLL_MS)
+        # The client starts a join afresh if it ends between two polls, so leave no time between.
+        deadline = time.monotonic() + _JOIN_SECONDS
+        while self.assigned is None and time.monotonic() < deadline:
+            if self._broker.stopping.is_set():
+                break
+            self._consumer.poll(_POLL_MS // 5)
+        places = map(self._place, self.active)
+        return {
+            place.partition: (polled.get(place, []), self._consumer.position(place, _POLL_MS))
+            for place in places
+        }
+
+    def commit(self, positions: Mapping[int, int]) -> None:
+        """For tools that watch the group's lag. Nothing depends on it, so nothing waits for it."""
+        offsets = {
+            self._place(number): OffsetAndMetadata(position, "", -1)
+            for number, position in positions.items()
+        }
+        self._consumer.commit_async(offsets)
+
+    def leave(self) -> None:
+        self._hand_over = lambda seconds: None
+        self._consumer.close(autocommit=False, timeout_ms=_LEAVE_MS)
+
+    def _place(self, number: int) -> Any:
+        return TopicPartition(self._topic.name, number)

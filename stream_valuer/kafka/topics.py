@@ -1,0 +1,132 @@
+"""The input topic and the group's own topics: their names, settings and permissions."""
+
+import logging
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from kafka import errors as kafka_errors
+from kafka.admin import ConfigResource
+
+from stream_valuer.errors import BrokerError, InputError
+from stream_valuer.kafka.broker import Broker, Topic, forbidden
+
+logger = logging.getLogger(__name__)
+
+INPUT_PARTITIONS = 6
+_SNAPSHOT_PARTITIONS = 4  # the first holds manifests, the others chunks
+_DEFAULT_MESSAGE_BYTES = 1_048_588  # Kafka's own default
+_LEGAL_NAME = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
+_OWN_PERMISSIONS = ("Read", "Write", "DescribeConfigs")
+
+_SNAPSHOTS_NEED = {"cleanup.policy": "compact"}
+_SNAPSHOTS_PREFER = {
+    # Only closed segments are compacted, and only after readers have had a minute.
+    "segment.bytes": str(64 * 2**20),
+    "segment.ms": str(10 * 60_000),
+    "min.compaction.lag.ms": str(60_000),
+    "min.cleanable.dirty.ratio": "0.3",
+    "delete.retention.ms": str(60 * 60_000),
+}
+_CHANGES_NEED = {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}
+_DEAD_LETTERS_PREFER = {"cleanup.policy": "delete", "retention.ms": str(30 * 86_400_000)}
+
+
+@dataclass(frozen=True)
+class Topics:
+    input: Topic
+    snapshots: Topic
+    changes: Topic
+    dead_letters: Topic
+
+
+def open_input(broker: Broker, permission: str) -> Topic:
+    """The topic with queries, created if it is missing."""
+    _check_name(broker.settings.topic, "--topic")
+    return _open(broker, broker.settings.topic, INPUT_PARTITIONS, [permission])
+
+
+def open_topics(broker: Broker) -> Topics:
+    """Create the topics that are missing, and check those that are not."""
+    group, topic = broker.settings.group, broker.settings.topic
+    names = [f"{group}.{suffix}" for suffix in ("snapshots", "changes", "dead-letters")]
+    _check_name(names[-1], "--group")
+    if topic in names:
+        raise InputError(f"{topic} is one of the group's own topics. Use another --topic.")
+    queries = open_input(broker, "Read")
+    snapshots = _open(
+        broker, names[0], _SNAPSHOT_PARTITIONS, _OWN_PERMISSIONS, _SNAPSHOTS_NEED, _SNAPSHOTS_PREFER
+    )
+    changes = _open(broker, names[1], 1, _OWN_PERMISSIONS, _CHANGES_NEED)
+    dead_letters = _open(broker, names[2], 1, ["Write"], preferred=_DEAD_LETTERS_PREFER)
+    if snapshots.n_partitions < 2:
+        raise BrokerError(
+            f"The topic {snapshots.name} has one partition and needs at least two. Add some with "
+            "`kafka-topics.sh --alter`."
+        )
+    if changes.n_partitions != 1:
+        raise BrokerError(
+            f"The topic {changes.name} has {changes.n_partitions} partitions and must have one, "
+            "to keep changes in order. Delete it, or use another --group."
+        )
+    return Topics(queries, snapshots, changes, dead_letters)
+
+
+def _check_name(name: str, flag: str) -> None:
+    if not _LEGAL_NAME.fullmatch(name):
+        raise InputError(
+            f"{flag} gives the topic name {name!r}, which Kafka does not allow. Use up to 249 "
+            "letters, digits, dots, hyphens and underscores."
+        )
+
+
+def _open(
+    broker: Broker,
+    name: str,
+    n_partitions: int,
+    permissions: Sequence[str],
+    needed: Mapping[str, str] = {},
+    preferred: Mapping[str, str] = {},
+) -> Topic:
+    if (found := broker.describe(name)) is None:
+        _create(broker, name, n_partitions, {**preferred, **needed})
+        found = broker.describe(name)
+    if found is None or any(each["leader_id"] < 0 for each in found["partitions"]):
+        raise broker.unavailable(f"the topic {name} has no leader yet")
+    # Not every broker says what a user may do. There, the first refusal names the permission.
+    if granted := {each.replace("_", "") for each in found.get("authorized_operations") or ()}:
+        missing = [each for each in permissions if each.upper() not in granted]
+        if missing:
+            raise forbidden(f"{' and '.join(missing)} on the topic {name}")
+    settings = _settings_of(broker, name, ["max.message.bytes", *needed])
+    if needed and not settings:
+        raise broker.unavailable(f"no settings of the topic {name}, which need DescribeConfigs")
+    if wrong := [key for key in needed if settings.get(key) != needed[key]]:
+        has = ", ".join(f"{key}={settings.get(key)}" for key in wrong)
+        needs = ",".join(f"{key}={needed[key]}" for key in wrong)
+        raise BrokerError(
+            f"The topic {name} has {has}, so Kafka could drop what the workers need. Mend it with "
+            f"`kafka-configs.sh --alter --topic {name} --add-config {needs}`."
+        )
+    limit = int(settings.get("max.message.bytes", _DEFAULT_MESSAGE_BYTES))
+    return Topic(name, found.get("topic_id") or "", len(found["partitions"]), limit)
+
+
+def _create(broker: Broker, name: str, n_partitions: int, settings: dict[str, str]) -> None:
+    """With the cluster's default number of replicas."""
+    with broker.doing("Create", name):
+        try:
+            broker.admin.create_topics(
+                {name: {"num_partitions": n_partitions, "configs": settings}}
+            )
+        except kafka_errors.TopicAlreadyExistsError:
+            return  # another worker was quicker
+    logger.info("Created the topic %s.", name)
+
+
+def _settings_of(broker: Broker, name: str, keys: list[str]) -> dict[str, str]:
+    """Empty if the user may not see them."""
+    with broker.doing("DescribeConfigs", name):
+        resource = ConfigResource("topic", name, keys)
+        found = broker.admin.describe_configs([resource], config_filter="all")
+    return {key: entry["value"] for key, entry in found["topic"][name].items()}
