@@ -93,7 +93,11 @@ class Batch:
                 "".join(cells).encode()
                 return list(cells)
             if kinds in ({int}, {float}, {bool}):
-                known = {cell: to_value(cell) for cell in set(cells)}
+                is_plain = kinds == {int} and to_value(cells[0]) == str(cells[0])
+                distinct = list(set(cells))
+                known = dict(
+                    zip(distinct, map(str if is_plain else to_value, distinct), strict=True)
+                )
                 return list(map(known.__getitem__, cells))
         return self.convert(name, to_value)
 

@@ -46,6 +46,8 @@ class RecordError(InputError):
 
 def quote(cell: object) -> str:
     """A short, printable form of a cell for a message."""
+    if isinstance(cell, date | np.datetime64):
+        return str(cell)
     return _brief.repr(cell.item() if isinstance(cell, np.generic) else cell)
 
 

@@ -188,6 +188,10 @@ def _numbered_groups(names: Sequence[str]) -> dict[str, list[str]]:
     for name in names:
         if parts := _NUMBERED.fullmatch(_plain(name)):
             groups[parts[1]].append((int(parts[2]), name))
+    # Bare numbers are a header only if they count up; otherwise the line is a row of data.
+    bare = [name for _, name in groups.get("", [])]
+    if all(bare != [str(first + i) for i in range(len(bare))] for first in (0, 1)):
+        del groups[""]
     return {prefix: [name for _, name in sorted(group)] for prefix, group in groups.items()}
 
 

@@ -22,7 +22,7 @@ from stream_valuer.formats.readers.source import name_of
 from stream_valuer.formats.vectors import to_vector
 from stream_valuer.limits import MAX_MESSAGE_BYTES
 from stream_valuer.records import Change, Decoded, Documents, Schema
-from stream_valuer.settings import FileSettings
+from stream_valuer.settings import FileSettings, Task
 
 CHUNK_SIZE = 2048  # documents or changes
 
@@ -45,8 +45,7 @@ def read_queries(
     path: Path, schema: Schema, settings: FileSettings, batch_size: int = 1024
 ) -> Iterator[Decoded]:
     """Queries and rejections, exactly `batch_size` records at a time but for the last."""
-    for batch in read_batches(path, ColumnFinder("queries", settings, schema.task), batch_size):
-        _parse_relevant_cells(batch)
+    for batch in _query_batches(path, settings, schema.task, batch_size):
         decoded = check_queries(batch, schema)
         if schema.dimension is None and len(decoded.queries):
             schema = replace(schema, dimension=decoded.queries.vectors.shape[1])
@@ -57,8 +56,7 @@ def read_messages(
     path: Path, settings: FileSettings, batch_size: int = 1024
 ) -> Iterator[list[bytes]]:
     """Each record as a query message of one line. Bad ones too, for the service to record."""
-    for batch in read_batches(path, ColumnFinder("queries", settings, None), batch_size):
-        _parse_relevant_cells(batch)
+    for batch in _query_batches(path, settings, None, batch_size):
         columns = {name: batch.cells(name) for name in batch.columns}
         yield [
             _original(batch, row)
@@ -121,6 +119,17 @@ def _is_canonical_number(label: str) -> bool:
     return text in (repr(number), f"{number:.0f}", f"{number:.17g}", f"{number:.18e}")
 
 
+def _query_batches(
+    path: Path, settings: FileSettings, task: Task | None, batch_size: int
+) -> Iterator[Batch]:
+    batch = None
+    for batch in read_batches(path, ColumnFinder("queries", settings, task), batch_size):
+        _parse_relevant_cells(batch)
+        yield batch
+    if batch is None:
+        raise InputError(f"{name_of(path)} holds no queries. Check what wrote it.")
+
+
 def _parse_relevant_cells(batch: Batch) -> None:
     """In a table, one cell may hold a printed list or a lone id."""
     if "relevant" not in batch.columns or batch.are_messages:
@@ -152,7 +161,13 @@ def _message(record: dict[Field, Any]) -> bytes:
             with suppress(RecordError):
                 message[name] = _TO_JSON[name](cell)
     # Unlike msgspec, Python's encoder can spell out infinity and broken text.
-    return json.dumps(message, separators=(",", ":"), default=str, skipkeys=True).encode()
+    return json.dumps(message, separators=(",", ":"), default=_stand_in, skipkeys=True).encode()
+
+
+def _stand_in(cell: object) -> object:
+    """For a cell that JSON has no type for: its number, or a form that the service refuses."""
+    number = cells.as_number(cell)
+    return {"unreadable": cells.quote(cell)} if number is None else number
 
 
 def _to_base64(cell: Any) -> str:

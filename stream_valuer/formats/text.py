@@ -30,6 +30,8 @@ _CODE_PAGES = [
 # Signs that text is not Western: four odd characters running, or a symbol within a word.
 _SYMBOLS = r"\xa1-\xac\xae-\xb3\xb5-\xbf\u0178\u017d\u0192\u02c6\u02dc\u201a\u201e\u2020-\u2021"
 _NOT_WESTERN = re.compile(rf"[^\x00-\x7f]{{4}}|[a-z][{_SYMBOLS}][a-z]")
+_WESTERN_UTF8 = re.compile(rb"\xc3[\x80-\xbf]|\xc2[\xa0-\xbf]|\xe2[\x80\x82][\x80-\xbf]")
+_ASCII = bytes(range(128))
 _LEAST_COHERENCE = 0.4
 
 
@@ -75,10 +77,11 @@ def _unmarked_utf16(head: bytes) -> str | None:
     return "utf-16-be" if odd and not any(even) and all(odd) else None
 
 
-def _transcode(blocks: Iterator[bytes], name: str, encoding: str | None) -> Iterator[bytes]:
+def _transcode(
+    blocks: Iterator[bytes], name: str, encoding: str | None, line: int = 1
+) -> Iterator[bytes]:
     decoder = _decoder(encoding or "utf-8")
     may_guess = encoding is None
-    line = 1
     for block in chain(filter(None, blocks), [b""]):
         try:
             text = decoder.decode(block, final=not block)
@@ -91,7 +94,11 @@ def _transcode(blocks: Iterator[bytes], name: str, encoding: str | None) -> Iter
                     "Save the file as UTF-8, or name its encoding with --encoding."
                 ) from None
             rest = error.object + next(blocks, b"")
-            yield from _transcode(chain([rest], blocks), name, _guess_code_page(rest, place))
+            code_page = _guess_code_page(rest, place)
+            blocks = chain([rest], blocks)
+            if code_page == "cp1252":
+                blocks = (_refuse_utf8(block, place) for block in blocks)
+            yield from _transcode(blocks, name, code_page, line)
             return
         may_guess = may_guess and text.isascii()
         line += text.count("\n")
@@ -108,9 +115,26 @@ def _decoder(encoding: str) -> codecs.IncrementalDecoder:
         ) from None
 
 
+def _refuse_utf8(block: bytes, place: str) -> bytes:
+    """UTF-8 with one stray byte is valid cp1252 too, but every accent would come out wrong."""
+    if _WESTERN_UTF8.search(block):
+        raise _mixed_encodings(place)
+    return block
+
+
+def _mixed_encodings(place: str) -> InputError:
+    return InputError(
+        f"{place}: the text is not valid UTF-8, though other parts of the file are. "
+        "Correct the line, or name the file's encoding with --encoding."
+    )
+
+
 def _guess_code_page(data: bytes, place: str) -> str:
     """Windows' Western page where the text looks Western, else the one clear winner."""
     sample = b"\n".join(line for line in data.splitlines() if not line.isascii())
+    n_valid = len(sample.decode(errors="ignore").encode().translate(None, _ASCII))
+    if n_valid > 0.8 * len(sample.translate(None, _ASCII)):
+        raise _mixed_encodings(place)
     western = sample.decode("cp1252", errors="replace")
     if "\ufffd" not in western and not _NOT_WESTERN.search(western):
         encoding = "cp1252"

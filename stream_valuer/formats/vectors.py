@@ -35,9 +35,12 @@ def to_vector(cell: object) -> Vectors:
         return np.array(msgspec.convert(cell, list[float]))
     numbers = [np.nan if item is None else as_number(item) for item in cell]
     if None in numbers:
-        item = quote(cell[numbers.index(None)])
-        detail = f"the vector holds {item}, which is not a number. Give one flat list of numbers."
-        raise RecordError("malformed", detail)
+        position = numbers.index(None)
+        raise RecordError(
+            "malformed",
+            f"the vector holds {quote(cell[position])} at position {position}. "
+            "Give one number for each dimension.",
+        )
     return np.array(numbers)
 
 
@@ -181,15 +184,15 @@ def _first_good_length(vectors: list[Vectors], schema: Schema) -> int | None:
 def _length_fault(length: int, dimension: int | None) -> RecordError | None:
     if length == 0:
         return RecordError("missing_vector", "the vector is empty. Give its numbers.")
+    if length > MAX_DIMENSION:
+        detail = f"the vector has {length:,} dimensions. Reduce them to at most {MAX_DIMENSION:,}."
+        return RecordError("too_large", detail)
     if dimension not in (None, length):
         return RecordError(
             "wrong_dimension",
             f"the vector has {length:,} dimensions where {dimension:,} are expected. "
             "Make all vectors with the same model.",
         )
-    if length > MAX_DIMENSION:
-        detail = f"the vector has {length:,} dimensions. Reduce them to at most {MAX_DIMENSION:,}."
-        return RecordError("too_large", detail)
     return None
 
 

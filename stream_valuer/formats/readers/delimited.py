@@ -1,6 +1,7 @@
 """CSV and TSV files as spreadsheets and people save them."""
 
 import csv
+import math
 import re
 from collections import deque
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ import msgspec
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import Batch, Field, Places
-from stream_valuer.formats.cells import RecordError
+from stream_valuer.formats.cells import RecordError, as_number
 from stream_valuer.formats.columns import Layout
 from stream_valuer.formats.readers.decimal_marks import find_decimal_mark, with_decimal_point
 from stream_valuer.formats.readers.source import Source, chunks
@@ -23,6 +24,7 @@ from stream_valuer.limits import MAX_MESSAGE_BYTES
 _DELIMITERS = ",\t;|"
 _HEADER_LINES = 30  # the header is looked for in so many lines
 _SAMPLE_ROWS = 200
+_TOTAL_WORDS = ("total", "totals", "grand total", "sum")
 _FLOATS = msgspec.json.Decoder(list[float])
 
 
@@ -46,8 +48,9 @@ def read_delimited(source: Source) -> Iterator[Batch]:
     position, delimiter, names = _find_header([line for _, line in head], source)
     layout = source.finder.find(names, source.name)
     rows = _split_rows(chain(head[position + 1 :], lines), delimiter)
-    # Files that were joined end to end repeat their header.
-    rows = (row for row in rows if row.original.lstrip("\ufeff") != head[position][1])
+    if len(layout.names) > 1 and not all(map(str.isdigit, names)):
+        # Files that were joined end to end repeat their header, which cannot be data here.
+        rows = (row for row in rows if row.original.lstrip("\ufeff") != head[position][1])
     sample = list(islice(rows, _SAMPLE_ROWS))
     if _has_row_names(sample, names):
         names = ["", *names]
@@ -165,6 +168,8 @@ class _Table:
         columns = [*(self._positions[name] for name in self._numeric), *self._dimensions]
         cells = (row.cells[i] for row in sample for i in columns if i < len(row.cells))
         self._mark = find_decimal_mark(cells, delimiter)
+        self._summed = columns[-1] if self._dimensions else next(iter(columns), None)
+        self._sum = 0.0
 
     def batch(self, rows: list[_Row]) -> Batch:
         batch = Batch(
@@ -196,11 +201,26 @@ class _Table:
             batch.reject(index, row.fault)
         elif is_short or "".join(cells[self._width :]).strip():
             detail = (
-                f"the row has {len(cells):,} cells, but the header has {self._width:,}. "
+                f"the header has {self._width:,} cells, but this row has {len(cells):,}. "
                 "Give it one for each column, and quote cells that hold the delimiter."
             )
             batch.reject(index, RecordError("malformed", detail))
-        return cells + [""] * (self._width - len(cells))
+        cells = cells + [""] * (self._width - len(cells))
+        if self._is_total(cells):
+            batch.reject(index, RecordError("malformed", "the row is a total. Remove it."))
+        return cells
+
+    def _is_total(self, cells: list[str]) -> bool:
+        """Whether a row is a spreadsheet's sum of those above. Must see every row in turn."""
+        if self._summed is None:
+            return False
+        with suppress(RecordError):
+            number = as_number(with_decimal_point(cells[self._summed].strip(), self._mark)) or 0.0
+            above, self._sum = self._sum, self._sum + number
+            return cells[0].strip(" :").lower() in _TOTAL_WORDS and math.isclose(
+                number, above, rel_tol=0.01
+            )
+        return False
 
     def _vector(self, cells: list[str], row: int, batch: Batch) -> list[float] | list[str] | None:
         if self._mark != ",":

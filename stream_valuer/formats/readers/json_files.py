@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any, NamedTuple
 
+from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import Batch, Places
 from stream_valuer.formats.cells import RecordError
 from stream_valuer.formats.columns import Layout
@@ -42,6 +43,13 @@ def record_batches(source: Source, unit: str, records: Iterable[Record]) -> Iter
         names = list(dict.fromkeys(chain.from_iterable(objects)))
         _extend(layout, finder.match(names))
         if is_first and names:
+            if len(objects) == 1 < source.batch_size and _holds_a_table(
+                objects[0], layout.columns.get("vector")
+            ):
+                raise InputError(
+                    f"{source.name} is one object that holds all the records. Save an array of "
+                    "objects, or one on each line (in pandas, to_json(orient='records'))."
+                )
             # A query or a change that lacks a key is judged alone: the next one may have it.
             check = finder.check if finder.role == "documents" else finder.check_flags
             check(layout, names, source.name)
@@ -63,6 +71,13 @@ def _parse(number: int, original: bytes) -> Record:
         return Record(number, original, parse_record(original))
     except RecordError as fault:
         return Record(number, original, {}, fault)
+
+
+def _holds_a_table(cells: dict[str, Any], vector_key: str | None) -> bool:
+    """Whether an object has whole columns, or a list of records, in place of cells."""
+    vector = cells.get(vector_key or "")
+    is_one_vector = isinstance(vector, list) and not any(isinstance(item, list) for item in vector)
+    return not is_one_vector and all(isinstance(cell, list | dict) for cell in cells.values())
 
 
 def _extend(layout: Layout, found: Layout) -> None:

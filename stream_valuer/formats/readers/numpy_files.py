@@ -21,6 +21,7 @@ from stream_valuer.limits import MAX_DIMENSION, MAX_MESSAGE_BYTES
 
 # Names that suggest vectors only for a whole matrix, and not for a table's column.
 _MATRIX_NAMES = ("x", "data", "arr_0")
+_ENCRYPTED = 0x1  # among the flags of a zip member
 
 
 def read_npz(source: Source) -> Iterator[Batch]:
@@ -32,6 +33,8 @@ def read_npz(source: Source) -> Iterator[Batch]:
                 f"{source.name} is a zip archive with no NumPy arrays. "
                 "Unpack it, or save a spreadsheet as CSV."
             )
+        if any(member.flag_bits & _ENCRYPTED for member in archive.infolist()):
+            raise InputError(f"{source.name} is encrypted. Save it without a password.")
         layout = source.finder.match(names)
         layout.dimensions = []
         matrices = [name for usual in _MATRIX_NAMES for name in names if name.lower() == usual]
