@@ -1,1 +1,26 @@
 """What each document in a retrieval corpus is worth, continuously."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from stream_valuer.errors import InputError, StoreError, StreamValuerError
+
+if TYPE_CHECKING:
+    from stream_valuer.engine.one_shot import knn_shapley
+    from stream_valuer.engine.valuer import Valuer
+    from stream_valuer.engine.values import Values
+
+__all__ = ["InputError", "StoreError", "StreamValuerError", "Valuer", "Values", "knn_shapley"]
+
+# Imported on first use, so that the command line starts without NumPy and Numba.
+_MODULES = {"Valuer": "valuer", "Values": "values", "knn_shapley": "one_shot"}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.engine.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

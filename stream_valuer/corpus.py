@@ -12,6 +12,7 @@ from typing import Self
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from stream_valuer.arrays import Flags, Floats, Floats32, Ints, Ints32, Vectors
 from stream_valuer.errors import InputError, NotFoundError
@@ -151,6 +152,13 @@ class Corpus:
         if not 0 <= document < self.n_ids:
             raise NotFoundError(f"No document has the id {document_id!r}.")
         return document
+
+    def ids_starting_with(self, prefix: str) -> Flags:
+        return np.asarray(pc.starts_with(self._id_column, prefix), bool)
+
+    @cached_property
+    def _id_column(self) -> pa.Array:
+        return pa.array(self.ids.texts[: self.n_ids], pa.large_string())
 
     def texts_of(self, rows: Ints32) -> list[str | None]:
         first = self.first_texts

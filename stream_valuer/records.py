@@ -55,6 +55,19 @@ class Documents:
     def __len__(self) -> int:
         return len(self.ids)
 
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """One batch from one or more that have the same columns."""
+        texts = [text for part in parts for text in part.texts or [None] * len(part)]
+        return cls(
+            [document_id for part in parts for document_id in part.ids],
+            np.concatenate([part.vectors for part in parts]),
+            [label for part in parts for label in part.labels or ()] or None,
+            [owner for part in parts for owner in part.owners or ()] or None,
+            texts if any(texts) else None,
+            parts[0].embedded,
+        )
+
 
 @dataclass(frozen=True)
 class Change:

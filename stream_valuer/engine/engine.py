@@ -2,10 +2,11 @@
 
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import msgspec
 import numpy as np
@@ -18,8 +19,9 @@ from stream_valuer.engine.shelf import Shelf
 from stream_valuer.errors import ConflictError, InputError
 from stream_valuer.formats.embedders import load_embedder
 from stream_valuer.records import Change, Progress, Queries, Rejection, Schema, no_progress
+from stream_valuer.search.manifest import IndexReport
 from stream_valuer.search.ranking import Ranker
-from stream_valuer.settings import IndexSettings, JournalSettings
+from stream_valuer.settings import JournalSettings
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, Database
 from stream_valuer.store.entries import Lag, encode_changes
@@ -151,19 +153,18 @@ class Engine:
 
     def rebuild_index(
         self,
-        settings: IndexSettings | None = None,
+        other_settings: Mapping[str, Any] | None = None,
         sample_queries: Vectors | None = None,
         progress: Progress = no_progress,
-    ) -> None:
+    ) -> IndexReport:
         """Build a new index while batches go on, then swap it in. Values are not touched."""
         with self.shelf.rebuilding, self.timed("rebuild"):
             if not self.shelf.corpus.n_documents:
                 raise InputError("Every document has been deleted, so there is nothing to index.")
-            if settings is None:
-                assert self.shelf.active is not None
-                settings = self.shelf.active.settings
+            settings = replace(self.shelf.active.settings, **other_settings or {})
             generation = self.shelf.build(settings, sample_queries, progress)
             with self.intake, self.ledger.lock:
                 self.ledger.close_all()
                 self.shelf.activate(generation)
             self.shelf.remove_unused_indexes()
+            return generation.report

@@ -10,11 +10,11 @@ import numpy as np
 from msgspec.structs import replace
 
 from stream_valuer.arrays import Floats, Ints
-from stream_valuer.corpus import ABSENT
 from stream_valuer.engine.engine import Engine
 from stream_valuer.engine.journal import Part, seeds_of
 from stream_valuer.engine.periods import group_by_period
 from stream_valuer.engine.receipts import Stamp
+from stream_valuer.engine.unknowns import count_unknown
 from stream_valuer.errors import ConflictError, InputError
 from stream_valuer.formats.messages import decode_queries
 from stream_valuer.limits import EARLIEST_TIME, MAX_SECONDS_AHEAD
@@ -195,9 +195,8 @@ def _value(engine: Engine, batch: _Batch, unknown: Counter[str]) -> Iterator[Par
         for period, which in group_by_period(times, engine.manifest.settings.period):
             queries, ranking, offsets = batch.queries[which], rankings[which], batch.offsets[which]
             goals = path.moment.goals(queries, seeds_of(batch.partition, offsets))
-            unknown["ids"] += sum(map(len, filter(None, queries.relevant)))
-            unknown["ids"] -= len(goals.relevant_rows)
-            unknown["labels"] += int((goals.labels == ABSENT).sum()) - queries.labels.count(None)
+            n_ids, n_labels = count_unknown(queries, goals)
+            unknown.update(ids=n_ids, labels=n_labels)
             yield Part(
                 period,
                 Intake(path.moment.version, offsets.astype("<i8").tobytes()),

@@ -20,7 +20,7 @@ from stream_valuer.settings import JournalSettings
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, Database
 from stream_valuer.store.entries import Partition, Segment
-from stream_valuer.store.tally import RunningTally, Tally
+from stream_valuer.store.tally import RunningTally, Sums, Tally
 
 logger = logging.getLogger(__name__)
 
@@ -74,12 +74,10 @@ class Ledger:
             total.add(self._live[name].spread(self._shelf.far_tails))
         return total
 
-    def utility(self) -> float:
-        """The sum over every query."""
-        return sum(
-            self._final[name].sums.utility + self._live[name].sums.utility
-            for name in self.partitions
-        )
+    def sums(self) -> Sums:
+        """The scalars of `all_time`, without the cost of its columns."""
+        halves = (half[name] for name in self.partitions for half in (self._final, self._live))
+        return RunningTally(*(Tally(half.sums) for half in halves)).sums
 
     def new_segment(self, partition: str, period: str, commit: Commit) -> Segment:
         self._next_segment += 1

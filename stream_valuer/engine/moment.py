@@ -26,6 +26,11 @@ class Moment:
         self.players = Players(corpus.label_of_row, numbers, owners, corpus.n_owners)
 
     @property
+    def games(self) -> list[bool]:
+        """The documents' game, and the owners' if there are any, as values of `of_owners`."""
+        return [False, True] if self.corpus.has_owners else [False]
+
+    @property
     def n_active_owners(self) -> int:
         """The owners that have documents at this version."""
         return int(np.count_nonzero(np.bincount(self.corpus.owner_of_row[self.rows])))

@@ -64,7 +64,7 @@ class Span:
     def covers(self, period: str) -> bool:
         """Whether the period lies inside. One that lies partly inside cannot be answered."""
         start = np.datetime64(period)
-        end = start + np.timedelta64(1, np.datetime_data(start.dtype)[0])
+        end = start + 1  # in the unit that the name is written in
         for name, edge in (("since", self.since), ("until", self.until)):
             if edge is not None and start < edge < end:
                 raise InputError(

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Literal, Self
 
+import msgspec
+
+from stream_valuer.records import Queries
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit
 from stream_valuer.store.entries import Receipt
@@ -22,6 +25,14 @@ def digest(*pieces: bytes) -> bytes:
         state.update(len(piece).to_bytes(8, "little"))
         state.update(piece)
     return state.digest()[:16]
+
+
+def digest_of(queries: Queries) -> bytes:
+    return digest(
+        queries.vectors.astype("<f4", copy=False).tobytes(),
+        msgspec.msgpack.encode([queries.labels, queries.relevant], order="sorted"),
+        msgspec.json.encode([queries.targets.tolist(), queries.times.tolist()]),
+    )
 
 
 @dataclass(frozen=True)

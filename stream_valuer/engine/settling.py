@@ -133,14 +133,15 @@ def _value(engine: Engine, segment: Segment, run: _Run, meter: _Meter) -> Runnin
             raise StoppedError("Settling was stopped. The next run carries on with this segment.")
         meter.ranked(ranking, None if run.neighbors is None else run.neighbors[which])
 
+    moment = Moment(corpus, game, run.version)
     return value_in_full(
         engine.ranker,
-        Moment(corpus, game, run.version),
+        moment,
         run.queries,
         journal.seeds_of(segment.partition, run.offsets),
         game,
         engine.manifest.sampling,
-        games=[False, True] if corpus.has_owners else [False],
+        games=moment.games,
         watch=watch,
         n_planned=segment.queries,
     )

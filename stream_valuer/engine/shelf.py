@@ -13,6 +13,7 @@ from stream_valuer.files import remove
 from stream_valuer.records import Progress
 from stream_valuer.search.cells import Cells
 from stream_valuer.search.index import Index, build_index, open_index
+from stream_valuer.search.manifest import IndexReport
 from stream_valuer.settings import IndexSettings
 from stream_valuer.store import keys
 from stream_valuer.store.corpus_files import VectorFile, read_corpus
@@ -20,12 +21,15 @@ from stream_valuer.store.database import Commit, Database
 from stream_valuer.store.entries import ActiveIndex, StoredArray, decode_changes
 from stream_valuer.store.manifest import Layout, Manifest
 
+_NO_INDEX = ActiveIndex(0, "none", IndexSettings())  # until `init` has built the first
+
 
 @dataclass(frozen=True)
 class Generation:
     """An index that is on the disk but not yet in use, and the cells that go with it."""
 
     active: ActiveIndex
+    report: IndexReport
     index: Index
     cells: Cells | None
 
@@ -41,7 +45,7 @@ class Shelf:
         log = (decode_changes(payload) for _, payload in database.scan(keys.CHANGES))
         self.corpus: Corpus = read_corpus(layout, manifest).after(log)[0]
         self.vectors: Floats32 = self._file.mapped(self.corpus.n_rows)
-        self.active = database.get(keys.INDEX)
+        self.active = database.get(keys.INDEX) or _NO_INDEX
         self.far_tails: FarTails | None = None
         if stored := database.get(keys.CELLS):
             arrays = {name: array.array() for name, array in stored.items()}
@@ -54,11 +58,9 @@ class Shelf:
         """The index is opened here, on first use, so that a damaged one can still be rebuilt."""
         if self._live_path is None:
             if self._index is None:
-                assert self.active is not None
                 self._index = open_index(self._layout.index(self.active.generation), self.vectors)
             moment = Moment(self.corpus, self._manifest.game)
-            has_tail = self.far_tails is not None and len(moment.rows)
-            far = self.far_tails.at(moment.version) if self.far_tails and has_tail else None
+            far = self.far_tails.at(moment.version) if self.far_tails and len(moment.rows) else None
             self._live_path = LivePath(self._manifest, moment, self.vectors, self._index, far)
         return self._live_path
 
@@ -85,10 +87,10 @@ class Shelf:
         game, corpus = self._manifest.game, self.corpus
         vectors, rows = self.vectors[: corpus.n_rows], Moment(corpus, game).rows
         self.remove_unused_indexes()
-        active = ActiveIndex(self.active.generation + 1 if self.active else 1, settings)
-        folder = self._layout.index(active.generation)
+        number = self.active.generation + 1
+        folder = self._layout.index(number)
         n_neighbors = self._manifest.settings.n_neighbors(game)
-        build_index(
+        report = build_index(
             folder,
             vectors,
             rows,
@@ -101,7 +103,8 @@ class Shelf:
         cells = None
         if self._manifest.has_far_tail and corpus.has_labels:
             cells = Cells.fit(vectors, rows, corpus.label_of_row, game.metric, progress)
-        return Generation(active, open_index(folder, vectors), cells)
+        active = ActiveIndex(number, report.kind, settings)
+        return Generation(active, report, open_index(folder, vectors), cells)
 
     def activate(self, generation: Generation) -> None:
         """Swap in one commit. No stored far share may still refer to the old cells."""
@@ -117,7 +120,7 @@ class Shelf:
 
     def remove_unused_indexes(self) -> None:
         """Earlier generations, and what a crash left of later ones."""
-        in_use = self._layout.index(self.active.generation) if self.active else None
+        in_use = self._layout.index(self.active.generation)
         self._layout.indexes.mkdir(exist_ok=True)
         for folder in self._layout.indexes.iterdir():
             if folder != in_use:

@@ -1,4 +1,4 @@
-"""The corpus on disk: a table of the first documents, and one growing file of every row's vector."""
+"""The corpus on disk: a table of the first documents, and a growing file of every row's vector."""
 
 import hashlib
 import os

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import msgspec
 import rocksdict
@@ -77,6 +77,12 @@ class Database(Reader):
         with self._reading():
             main = _open_beside_writer(path) if read_only else _open_for_writing(path, create)
             self._families = [main, main.get_column_family(_JOURNAL)]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
     def get(self, key: Key[T]) -> T | None:
         with self._reading():

@@ -1,6 +1,7 @@
 """The values in RocksDB, each encoded as MessagePack. Field names are part of the stored format."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Self
 
 import msgspec
@@ -114,7 +115,8 @@ class KeptRejection(msgspec.Struct, frozen=True):
     excerpt: str
 
 
-class Drift(msgspec.Struct, frozen=True):
+@dataclass(frozen=True)  # not a Struct, because the HTTP schema shows it too
+class Drift:
     """What the latest settling corrected."""
 
     queries: int
@@ -123,9 +125,18 @@ class Drift(msgspec.Struct, frozen=True):
     recall: float | None
     time: float
 
+    def summary(self) -> str:
+        return (
+            f"Settled {self.queries:,} {'query' if self.queries == 1 else 'queries'}, correcting "
+            f"a drift of {self.relative_l2:.1%} (relative L2; largest error "
+            f"{self.largest_error:.2g})."
+            + ("" if self.recall is None else f" The index's recall was {self.recall:.3f}.")
+        )
+
 
 class ActiveIndex(msgspec.Struct, frozen=True):
     generation: int
+    kind: str  # never "auto", which the settings may say
     settings: IndexSettings
 
 

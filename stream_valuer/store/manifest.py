@@ -9,6 +9,7 @@ import crc32c
 import msgspec
 
 from stream_valuer.errors import InputError, StoreError
+from stream_valuer.files import atomic_path
 from stream_valuer.settings import Game, Sampling, StoreSettings
 
 FORMAT = 1
@@ -45,6 +46,11 @@ class Layout:
     def indexes(self) -> Path:
         return self.root / "index"
 
+    @property
+    def parts(self) -> list[Path]:
+        """All but the manifest."""
+        return [self.documents, self.vectors, self.database, self.indexes, self.snapshots]
+
     def index(self, generation: int) -> Path:
         return self.indexes / f"{generation:06d}"
 
@@ -79,7 +85,8 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
 
 def write_manifest(layout: Layout, manifest: Manifest) -> None:
     content = msgspec.to_builtins(manifest)
-    layout.manifest.write_text(json.dumps({**content, "checksum": _checksum(content)}, indent=2))
+    with atomic_path(layout.manifest) as partial:
+        partial.write_text(json.dumps({**content, "checksum": _checksum(content)}, indent=2))
 
 
 def read_manifest(layout: Layout) -> Manifest:

@@ -54,7 +54,7 @@ class Tally(msgspec.Struct, frozen=True):
 class RunningTally:
     """A tally that is being added to. Its columns grow with the corpus."""
 
-    def __init__(self, *tallies: Tally) -> None:
+    def __init__(self, *tallies: "Tally | RunningTally") -> None:
         self.sums = Sums()
         self.columns: dict[Column, Floats] = {}
         for tally in tallies:

@@ -1,0 +1,5 @@
+"""`python -m stream_valuer`."""
+
+from stream_valuer.cli import main
+
+main()

@@ -1,0 +1,73 @@
+"""The list of commands, and how errors end one."""
+
+import logging
+import sys
+from collections.abc import Callable, Sequence
+from typing import Annotated
+
+import typer
+
+from stream_valuer.cli import demo, pruning, results, screen, stores, streaming
+from stream_valuer.cli.options import with_settings
+from stream_valuer.errors import StreamValuerError
+
+_COMMANDS: dict[str, list[Callable[..., None]]] = {
+    "Start": [demo.demo, results.value, stores.init, streaming.serve],
+    "Feed": [streaming.send, streaming.replay, streaming.update, streaming.settle],
+    "Read": [results.status, results.export, results.payouts, pruning.prune, results.rejections],
+    "Maintain": [
+        stores.reindex,
+        stores.backup,
+        stores.restore,
+        stores.verify,
+        streaming.accept_gap,
+    ],
+}
+
+
+def make_app(arguments: Sequence[str]) -> typer.Typer:
+    """Only a command that `arguments` names gets its options: making them all is slow."""
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["--help", "-h"]},
+    )
+    app.callback()(_root)
+    for panel, commands in _COMMANDS.items():
+        for command in commands:
+            name = command.__name__.replace("_", "-")
+            run = with_settings(command) if name in arguments else lambda: None
+            app.command(name, help=command.__doc__, rich_help_panel=panel)(run)
+    return app
+
+
+def main() -> None:
+    logging.basicConfig(format="Warning: %(message)s")
+    # The Kafka client logs every retry, and its settings; we report what matters ourselves.
+    logging.getLogger("kafka").setLevel(logging.CRITICAL + 1)
+    try:
+        make_app(sys.argv[1:])(prog_name="stream-valuer")
+    except (StreamValuerError, OSError, MemoryError) as error:
+        screen.note(f"Error: {str(error) or 'Out of memory.'}")
+        sys.exit(1)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"stream-valuer {version('stream-valuer')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """What each document in a retrieval corpus is worth, continuously.
+
+    A setting such as --settle-every can also be STREAM_VALUER_SETTLE_EVERY, or a --config key.
+    """

@@ -1,0 +1,114 @@
+"""Settings as options. Each comes from its flag, else its variable, else the TOML file."""
+
+import inspect
+import tomllib
+from collections.abc import Callable
+from dataclasses import Field, fields
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any, get_origin
+
+import typer
+
+from stream_valuer.errors import InputError
+from stream_valuer.settings import Settings
+
+_PREFIX = "STREAM_VALUER_"
+
+
+def option(name: str, help: str, **details: Any) -> Any:
+    """A flag with its variable. Help leaves the variable out, since one rule names them all."""
+    flag = f"--{name.replace('_', '-')}"
+    return typer.Option(
+        flag, envvar=_PREFIX + name.upper(), show_envvar=False, help=help, **details
+    )
+
+
+Dir = Annotated[Path, option("dir", "The store's folder.")]
+OptionalDir = Annotated[Path | None, option("dir", "The store's folder, if no worker holds it.")]
+Url = Annotated[str | None, option("url", "A running worker, such as http://127.0.0.1:8000.")]
+Token = Annotated[str | None, option("token", "That worker's bearer token.", show_default=False)]
+Embedder = Annotated[
+    str | None, option("embedder", "What embeds text: wordllama, or your own MODULE:FUNCTION.")
+]
+_SINGLE_SETTINGS = {"dir", "url", "token", "embedder"}
+
+CorpusFile = Annotated[Path, typer.Argument(help="Documents: a file, a BEIR folder, or -.")]
+QueriesFile = Annotated[Path, typer.Argument(help="Queries: a file, a BEIR folder, or -.")]
+Out = Annotated[Path, typer.Option(help="A .csv, .parquet or .jsonl file, or - for the screen.")]
+Owners = Annotated[bool, typer.Option("--owners", help="Values of owners, not of documents.")]
+Again = Annotated[bool, typer.Option("--again", help="Count queries that were sent before, too.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def with_settings(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn each parameter that is a group of settings into one option per field."""
+    groups: dict[str, type[Settings]] = {}
+    parameters = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        kind = parameter.annotation
+        if isinstance(kind, type) and issubclass(kind, Settings):
+            groups[name] = kind
+            parameters += [_parameter(kind, spec) for spec in fields(kind)]
+        else:
+            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
+    config = option("config", "A TOML file of settings.", is_eager=True, callback=_read_config)
+    parameters.append(_keyword("config", Annotated[Path | None, config], None))
+
+    @wraps(command)
+    def expanded(**given: Any) -> None:
+        del given["config"]
+        built = {
+            name: group(**{spec.name: _value(spec, given.pop(spec.name)) for spec in fields(group)})
+            for name, group in groups.items()
+        }
+        command(**given, **built)
+
+    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {each.name: each.annotation for each in parameters}
+    return expanded
+
+
+def _keyword(name: str, annotation: Any, default: Any) -> inspect.Parameter:
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, kind, default=default, annotation=annotation)
+
+
+def _parameter(group: type[Settings], spec: Field[Any]) -> inspect.Parameter:
+    is_repeated = get_origin(spec.type) is tuple
+    flag = option(
+        spec.name,
+        spec.metadata["help"],
+        rich_help_panel=str(group.__doc__).split(".")[0],
+        show_default=not spec.metadata["secret"],
+    )
+    kind = list[str] | None if is_repeated else spec.type
+    return _keyword(spec.name, Annotated[kind, flag], None if is_repeated else spec.default)
+
+
+def _value(spec: Field[Any], value: Any) -> Any:
+    return tuple(value or ()) if get_origin(spec.type) is tuple else value
+
+
+def _read_config(context: typer.Context, path: Path | None) -> None:
+    """One file serves every command, and each takes the keys that it has options for."""
+    if path is None:
+        return
+    try:
+        content = tomllib.loads(path.read_text("utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read the settings in {path}: {error.strerror}.") from error
+    except ValueError as error:
+        raise InputError(f"{path} is not TOML in UTF-8: {error}.") from error
+    known = {spec.name for group in Settings.__subclasses__() for spec in fields(group)}
+    settings = {key.replace("-", "_"): value for key, value in content.items()}
+    for key in settings.keys() - known - _SINGLE_SETTINGS:
+        raise InputError(
+            f"{path} has the key {key!r}, which is no setting. Keys are the names of options, "
+            "at the top level, such as `settle_every = 30`."
+        )
+    # As text, values go through the same checks as flags.
+    context.default_map = {
+        key: value if isinstance(value, list | bool) else str(value)
+        for key, value in settings.items()
+    }

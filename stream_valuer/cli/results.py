@@ -1,0 +1,137 @@
+"""Commands that read values. All of them work beside a running worker."""
+
+import json
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from stream_valuer.cli import screen
+from stream_valuer.cli.options import AsJson, CorpusFile, Dir, Embedder, Out, Owners, QueriesFile
+from stream_valuer.errors import InputError
+from stream_valuer.settings import FileSettings, Game, PayoutSettings, Sampling, SpanSettings
+
+if TYPE_CHECKING:
+    from stream_valuer.engine.report import Report
+
+Limit = Annotated[int, typer.Option(min=1, help="How many to show.")]
+
+
+def status(dir: Dir, as_json: AsJson = False) -> None:
+    """Show counts, drift, recall and lag."""
+    from stream_valuer.cli.status_text import describe
+    from stream_valuer.engine.engine import Engine
+    from stream_valuer.engine.status import read_status
+
+    with Engine(dir, read_only=True) as engine:
+        state = read_status(engine)
+    print(json.dumps(asdict(state), indent=2) if as_json else describe(state))
+
+
+def export(dir: Dir, out: Out, span: SpanSettings, owners: Owners = False) -> None:
+    """Write every value to a file."""
+    from stream_valuer.engine.engine import Engine
+    from stream_valuer.engine.periods import Span
+    from stream_valuer.engine.reading import read_report
+
+    with Engine(dir, read_only=True) as engine:
+        report = read_report(engine, Span.parse(span.since, span.until))
+    _write_values(report, out, engine.manifest.game, owners=owners)
+
+
+def payouts(
+    dir: Dir,
+    budget: Annotated[str, typer.Option(help="The amount to split, such as 1000.00.")],
+    out: Out,
+    settings: PayoutSettings,
+    span: SpanSettings,
+) -> None:
+    """Split a budget among owners or documents, to the cent."""
+    from stream_valuer.engine.engine import Engine
+    from stream_valuer.engine.periods import Span
+    from stream_valuer.engine.reading import read_report
+    from stream_valuer.engine.statements import make_statement
+    from stream_valuer.formats.exports import write_table
+
+    with Engine(dir, read_only=True) as engine:
+        report = read_report(engine, Span.parse(span.since, span.until))
+    statement = make_statement(report, budget, settings, engine.manifest.game)
+    write_table(statement.self_contained(), out)
+    screen.beside(out, statement.summary())
+    if report.coverage.queries > report.coverage.settled_queries + report.coverage.sealed_queries:
+        screen.warn("Live values are approximate. Settle first to pay by exact ones.")
+
+
+def value(
+    corpus: CorpusFile,
+    queries: QueriesFile,
+    out: Out,
+    game: Game,
+    sampling: Sampling,
+    files: FileSettings,
+    owners: Owners = False,
+    embedder: Embedder = None,
+) -> None:
+    """Value a corpus for a file of queries: one shot, exact, no store."""
+    from stream_valuer.cli.inputs import all_documents, all_queries
+    from stream_valuer.engine.creation import Blueprint
+    from stream_valuer.engine.one_shot import value_once
+    from stream_valuer.formats.exports import check_export_path
+
+    check_export_path(out)
+    if str(corpus) == str(queries) == "-":
+        raise InputError("Only one of the corpus and the queries can come from standard input.")
+    schema = Blueprint(game, embedder=embedder).schema
+    with screen.progress() as progress:
+        documents = all_documents(corpus, schema, files, progress)
+        embed = schema.embed if documents.embedded or embedder else None
+        schema = replace(schema, dimension=documents.vectors.shape[1], embed=embed)
+        report, warnings = value_once(
+            documents,
+            all_queries(queries, schema, files),
+            game,
+            sampling,
+            games=[False, True] if owners else [False],
+            progress=progress,
+        )
+    screen.warn(*warnings)
+    _write_values(report, out, game, owners=owners)
+
+
+def rejections(dir: Dir, limit: Limit = 20, as_json: AsJson = False) -> None:
+    """List the latest rejected records, with their reasons and positions."""
+    import msgspec
+
+    from stream_valuer.engine.engine import Engine
+
+    with Engine(dir, read_only=True) as engine:
+        rows = msgspec.to_builtins(engine.rejections.latest(limit))
+    if as_json:
+        print(json.dumps(rows, indent=2))
+    elif rows:
+        screen.table("Rejected, newest first", rows, ["place", "reason", "detail", "excerpt"])
+    else:
+        print("Nothing has been rejected.")
+
+
+def _write_values(report: "Report", out: Path, game: Game, *, owners: bool) -> None:
+    from stream_valuer.formats.exports import write_table
+
+    table, coverage = report.table(owners=owners), report.coverage
+    write_table(table, out)
+    analyst, stderr = report.analyst(owners=owners)
+    sentences = [
+        f"Wrote the values of {screen.count(len(table), 'owner' if owners else 'document')} over "
+        f"{screen.count(coverage.queries, 'query', 'queries')} to {out}.",
+        f"Mean utility: {report.utility:.6g}.",
+    ]
+    if game.analyst:
+        sentences.append(
+            f"The analyst's value: {analyst:.6g}{f' ± {stderr:.2g}' if stderr else ''}."
+        )
+    if stderr is not None:
+        sentences.append("The values are sampled: see the stderr column.")
+    if n_inexact := coverage.queries - coverage.settled_queries:
+        sentences.append(f"{n_inexact:,} of the queries are not settled.")
+    screen.beside(out, " ".join(sentences))

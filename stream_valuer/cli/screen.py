@@ -1,0 +1,118 @@
+"""What commands show: results on standard output, progress and warnings on standard error."""
+
+import shutil
+import sys
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from stream_valuer.records import Progress
+    from stream_valuer.search.manifest import IndexReport
+
+_LOG_EVERY_SECONDS = 5
+
+
+def note(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def warn(*messages: str) -> None:
+    for message in messages:
+        note(f"Warning: {message}")
+
+
+def beside(out: Path | None, message: str) -> None:
+    """Say what was written to `out`, without getting into it if that is standard output."""
+    print(message, file=sys.stderr if str(out) == "-" else sys.stdout)
+
+
+def program() -> str:
+    """How to start this program again, for a command that the reader can paste."""
+    found, running = shutil.which("stream-valuer"), Path(sys.argv[0])
+    if running.name != "stream-valuer":
+        return f"{sys.executable} -m stream_valuer"
+    return "stream-valuer" if found and running.samefile(found) else str(running)
+
+
+def count(number: int, singular: str, plural: str | None = None) -> str:
+    return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
+
+
+@contextmanager
+def progress() -> Iterator["Progress"]:
+    """A bar on a terminal; elsewhere a line every few seconds."""
+    if not sys.stderr.isatty():
+        last = time.monotonic()
+
+        def log(activity: str, done: int, total: int | None) -> None:
+            nonlocal last
+            if time.monotonic() - last >= _LOG_EVERY_SECONDS:
+                last = time.monotonic()
+                note(f"{activity}: {done:,}" + (f" of {total:,}" if total else ""))
+
+        yield log
+        return
+
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = ("{task.description}", bars.BarColumn(), "{task.fields[count]}")
+    console = Console(stderr=True)
+    with bars.Progress(*columns, bars.TimeElapsedColumn(), console=console, transient=True) as bar:
+        task, shown = bar.add_task("Starting", total=None, count=""), "Starting"
+
+        def show(activity: str, done: int, total: int | None) -> None:
+            nonlocal task, shown
+            if activity != shown:
+                bar.remove_task(task)
+                task, shown = bar.add_task(activity, total=total, count=""), activity
+            bar.update(task, completed=done, count=f"{done:,}" if done else "")
+
+        yield show
+
+
+def table(title: str, rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> None:
+    """Print those of `columns` that the rows have."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    rows = list(rows)
+    shown = [name for name in columns if any(row.get(name) is not None for row in rows)]
+    grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for name in shown:
+        is_text = any(isinstance(row.get(name), str) for row in rows)
+        heading = name.replace("_", " ")
+        grid.add_column(heading, justify="left" if is_text else "right", overflow="fold")
+    for row in rows:
+        grid.add_row(*(Text(_cell(row.get(name))) for name in shown))
+    console = Console(width=None if sys.stdout.isatty() else 130, highlight=False)
+    console.print(Text(f"\n{title}", "bold"), grid)
+
+
+def index_report(report: "IndexReport") -> None:
+    import msgspec
+
+    if report.trials:
+        columns = ["kind", "recall", "queries_per_second", "note"]
+        table("Indexes measured on a sample", msgspec.to_builtins(report.trials), columns)
+        print()
+    details = ", ".join(f"{name} {_cell(value)}" for name, value in report.parameters.items())
+    print(
+        f"Index: {report.kind}, recall {report.recall:.3f}" + (f" ({details})." if details else ".")
+    )
+    warn(*report.notes)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+    if isinstance(value, int):
+        return f"{value:,}"
+    # Documents are other people's text, and a terminal obeys control characters.
+    text = "" if value is None else str(value)
+    return "".join(char if char.isprintable() else " " for char in text[:200])

@@ -1,0 +1,33 @@
+"""The status, for people."""
+
+from stream_valuer.engine.status import Status
+
+
+def describe(status: Status) -> str:
+    game, drift, age = status.game, status.drift, status.snapshot_age_seconds
+    reasons = ", ".join(f"{name} {n:,}" for name, n in status.rejected_by_reason.items())
+    lines = {
+        "Documents": f"{status.documents:,}"
+        + (f" of {status.owners:,} owners" if status.owners else "")
+        + (f", and {status.deleted_documents:,} deleted" if status.deleted_documents else ""),
+        "Game": f"{game.task}, K = {game.k}, {game.metric}, {game.weights} weights"
+        + (", with an analyst" if game.analyst else "")
+        + (", sampled" if status.sampled else ""),
+        "Live path": f"{status.index} index, K* = {status.neighbors}, {status.tail} tail",
+        "Queries": f"{status.queries:,} ({status.settled_queries:,} settled, "
+        f"{status.live_queries:,} live, {status.sealed_queries:,} sealed)",
+        "Rejected": f"{status.rejected:,}" + (f" ({reasons})" if reasons else ""),
+        "Utility": f"{status.utility:.6g}",
+        "Last settling": drift.summary() if drift else "none yet",
+        "Lag": f"{status.lag:,} records",
+        "Periods": f"{status.periods[0]} to {status.periods[-1]}" if status.periods else "none yet",
+        "Snapshot": "none yet" if age is None else f"{age:,.0f} s old",
+        "Store": f"{status.store_bytes / 2**20:,.1f} MiB",
+    }
+    for each in status.partitions:
+        lines[each.name] = f"{each.queries:,} queries, next offset {each.offset:,}" + (
+            f", from a snapshot {each.stale_seconds:,.0f} s old" if each.stale_seconds else ""
+        )
+    width = max(map(len, lines)) + 2
+    rows = [f"{name:<{width}}{text}" for name, text in lines.items()]
+    return "\n".join([*rows, *(f"Warning: {warning}" for warning in status.warnings)])

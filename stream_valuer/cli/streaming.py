@@ -1,0 +1,139 @@
+"""Commands that feed a store and settle it."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stream_valuer.cli import screen
+from stream_valuer.cli.options import Again, Dir, OptionalDir, QueriesFile, Token, Url
+from stream_valuer.errors import InputError, StreamValuerError
+from stream_valuer.settings import FileSettings, JournalSettings, KafkaSettings, ServeSettings
+
+
+def serve(
+    dir: Dir, settings: ServeSettings, kafka_settings: KafkaSettings, journal: JournalSettings
+) -> None:
+    """Run a worker: the API, the web page, periodic settling and, with --kafka, a consumer."""
+    import logging
+
+    from stream_valuer.service.logs import set_up_logs
+    from stream_valuer.service.worker import run_worker
+
+    set_up_logs(as_json=settings.log_format == "json")
+    try:
+        run_worker(dir, settings, kafka_settings, journal)
+    except StreamValuerError as error:
+        logging.getLogger(__name__).error("%s", error)
+        raise typer.Exit(1) from error
+
+
+def send(
+    queries: QueriesFile,
+    kafka_settings: KafkaSettings,
+    files: FileSettings,
+    url: Url = None,
+    token: Token = None,
+    again: Again = False,
+) -> None:
+    """Send a file of queries to Kafka or to a worker. Sending it twice counts it once."""
+    from stream_valuer.cli.sending import keyed_batches, send_to_kafka, send_to_worker
+
+    if bool(url) == bool(kafka_settings.kafka):
+        raise InputError("Say where to send the queries: pass either --kafka or --url.")
+    with screen.progress() as progress:
+        batches = keyed_batches(queries, files, again=again, progress=progress)
+        outcome = (
+            send_to_worker(batches, url, token) if url else send_to_kafka(batches, kafka_settings)
+        )
+    print(outcome)
+
+
+def replay(
+    queries: QueriesFile,
+    dir: Dir,
+    journal: JournalSettings,
+    files: FileSettings,
+    again: Again = False,
+) -> None:
+    """Run a file of queries through the live path, with no server. It resumes where it stopped."""
+    from stream_valuer.engine import replay as replaying
+    from stream_valuer.engine.engine import Engine
+    from stream_valuer.engine.status import read_status
+    from stream_valuer.formats.reading import read_queries
+
+    with Engine(dir, journal) as engine, screen.progress() as progress:
+        batches = read_queries(queries, engine.schema, files, replaying.BATCH_SIZE)
+        result = replaying.replay(engine, batches, again=again, progress=progress)
+        status = read_status(engine)
+    print(f"Took {screen.count(result.queries, 'query', 'queries')}; {dir} has {status.queries:,}.")
+    if result.skipped:
+        screen.warn(
+            f"Skipped {screen.count(result.skipped, 'record')} already replayed into this store. "
+            "To count them a second time, pass --again."
+        )
+    screen.warn(*status.warnings)
+    if first := result.first_rejection:
+        message = (
+            f"Rejected {screen.count(result.rejected, 'record')}; `stream-valuer rejections "
+            f"--dir {dir}` lists them. The first is {first.place}: {first.detail}"
+        )
+        if not result.queries:
+            raise InputError(message)
+        screen.warn(message)
+
+
+def settle(dir: OptionalDir = None, url: Url = None, token: Token = None) -> None:
+    """Replace live values by exact ones, until nothing is left."""
+    from stream_valuer.cli.remote import Remote
+    from stream_valuer.engine import settling
+    from stream_valuer.engine.engine import Engine
+    from stream_valuer.engine.status import read_status
+    from stream_valuer.store.entries import Drift
+
+    if url:
+        with Remote(url, token) as remote:
+            answer = remote.post("/v1/settle")["drift"]
+        print(Drift(**answer).summary() if answer else "Nothing to settle.")
+        return
+    with Engine(_store(dir)) as engine, screen.progress() as progress:
+        drift, left = settling.settle(engine, progress), read_status(engine).live_queries
+    print(drift.summary() if drift else "Nothing to settle.")
+    if left:
+        screen.warn(f"{left:,} live queries are only in Kafka; a worker with --kafka settles them.")
+
+
+def update(
+    changes: Annotated[Path, typer.Argument(help="Documents by id; `delete` marks deletions.")],
+    files: FileSettings,
+    dir: OptionalDir = None,
+    url: Url = None,
+    token: Token = None,
+) -> None:
+    """Add, replace, relabel, reassign and delete documents from a file."""
+    from stream_valuer.cli.updating import update_store, update_worker
+
+    with screen.progress() as progress:
+        n_changed, n_records = (
+            update_worker(changes, files, url, token, progress)
+            if url
+            else update_store(changes, files, _store(dir), progress)
+        )
+    print(f"{n_changed:,} of {screen.count(n_records, 'record')} changed the corpus.")
+
+
+def accept_gap(dir: Dir, kafka_settings: KafkaSettings) -> None:
+    """Carry on after Kafka has lost unread queries, or the topic was recreated."""
+    from stream_valuer.engine.engine import Engine
+    from stream_valuer.kafka.gaps import accept_gaps
+
+    if not kafka_settings.kafka:
+        raise InputError("Pass the worker's --kafka, --topic and --group.")
+    with Engine(dir) as engine:
+        print("\n".join(accept_gaps(engine, kafka_settings)) or "There is no gap to accept.")
+
+
+def _store(dir: Path | None) -> Path:
+    if dir is None:
+        raise InputError("Pass --dir for a store, or --url for a running worker.")
+    return dir

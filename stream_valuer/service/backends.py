@@ -1,0 +1,68 @@
+"""Where writes go: straight into the store, or through Kafka."""
+
+from collections.abc import Sequence
+
+from stream_valuer.engine.engine import Engine
+from stream_valuer.engine.intake import is_counted, take_local
+from stream_valuer.engine.receipts import Stamp
+from stream_valuer.engine.settling import settle
+from stream_valuer.kafka.link import KafkaLink
+from stream_valuer.records import Change, Queries
+from stream_valuer.store.entries import Drift
+
+_CATCH_UP_SECONDS = 600
+
+
+class Embedded:
+    """The store's own journal is the log."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+
+    def submit(self, messages: Sequence[bytes], queries: Queries, stamp: Stamp | None) -> bool:
+        return take_local(self.engine, queries, stamp=stamp)
+
+    def change(self, changes: Sequence[Change]) -> int:
+        return self.engine.change(changes)
+
+    def settle(self) -> Drift | None:
+        return self.settle_committed()
+
+    def settle_committed(self) -> Drift | None:
+        """Without waiting for input that is still on its way."""
+        return settle(self.engine)
+
+    def problem(self) -> str | None:
+        if self.engine.stopping.is_set():
+            return "The worker is stopping."
+        return self.engine.database.failure
+
+
+class Linked(Embedded):
+    """The topic is the log: posted queries go there, and come back through the consumer."""
+
+    def __init__(self, engine: Engine, link: KafkaLink) -> None:
+        super().__init__(engine)
+        self._link = link
+
+    def submit(self, messages: Sequence[bytes], queries: Queries, stamp: Stamp | None) -> bool:
+        if stamp is not None and is_counted(self.engine, stamp, len(messages)):
+            return False
+        self._link.forward(messages, stamp)
+        return True
+
+    def change(self, changes: Sequence[Change]) -> int:
+        return self._link.change(changes)
+
+    def settle(self) -> Drift | None:
+        self._link.wait_until_caught_up(_CATCH_UP_SECONDS)
+        return self.settle_committed()
+
+    def settle_committed(self) -> Drift | None:
+        drift = super().settle_committed()
+        if drift:
+            self._link.publish_soon()
+        return drift
+
+    def problem(self) -> str | None:
+        return super().problem() or self._link.problem()

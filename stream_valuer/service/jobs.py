@@ -1,0 +1,72 @@
+"""A worker's periodic work."""
+
+import logging
+import threading
+from collections.abc import Callable
+
+from stream_valuer.engine.engine import Engine
+from stream_valuer.engine.snapshots import write_snapshot
+from stream_valuer.errors import InputError, StoppedError, StoreError
+from stream_valuer.service.backends import Embedded
+from stream_valuer.service.supervisor import Job
+from stream_valuer.settings import ServeSettings
+
+logger = logging.getLogger(__name__)
+
+_CHECK_SECONDS = 0.5
+_RETRY_REBUILD_SECONDS = 600
+
+
+def periodic_jobs(backend: Embedded, settings: ServeSettings) -> dict[str, Job]:
+    engine = backend.engine
+    steps: dict[str, tuple[float, Callable[[], None]]] = {
+        "settle": (settings.settle_every, lambda: _settle(backend)),
+        "snapshot": (settings.snapshot_every, lambda: _snapshot(engine, settings.keep_snapshots)),
+        "rebuild": (_CHECK_SECONDS, lambda: _rebuild_if_due(engine, settings.rebuild_share)),
+        "disk": (_CHECK_SECONDS, lambda: _check_disk(engine)),
+    }
+    return {name: _every(seconds, step) for name, (seconds, step) in steps.items() if seconds}
+
+
+def _every(seconds: float, step: Callable[[], None]) -> Job:
+    def job(stopping: threading.Event) -> None:
+        while not stopping.wait(seconds):
+            step()
+
+    return job
+
+
+def _settle(backend: Embedded) -> None:
+    if drift := backend.settle_committed():
+        logger.info("%s", drift.summary())
+
+
+def _snapshot(engine: Engine, keep: int) -> None:
+    try:
+        write_snapshot(engine, keep)
+    except OSError as error:
+        logger.error("No snapshot was written, and the previous one stays: %s", error)
+
+
+def _rebuild_if_due(engine: Engine, share: float) -> None:
+    if not engine.shelf.corpus.n_documents or engine.changed_share() < share:
+        return
+
+    def give_up_if_stopping(activity: str, done: int, total: int | None) -> None:
+        if engine.stopping.is_set():
+            raise StoppedError("The rebuild was stopped.")
+
+    logger.info("Rebuilding the index in the background, to fold in the corpus's changes.")
+    try:
+        engine.rebuild_index(progress=give_up_if_stopping)
+    except (InputError, OSError, StoreError) as error:
+        logger.error("The index was not rebuilt, and the present one stays in use: %s", error)
+        engine.stopping.wait(_RETRY_REBUILD_SECONDS)
+    else:
+        logger.info("The new index is in use.")
+
+
+def _check_disk(engine: Engine) -> None:
+    """A write that failed inside a request must end the worker too."""
+    if engine.database.failure:
+        raise StoreError(engine.database.failure)

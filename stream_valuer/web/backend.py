@@ -1,0 +1,27 @@
+"""What the routes need from the running worker."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from stream_valuer.engine.engine import Engine
+from stream_valuer.engine.receipts import Stamp
+from stream_valuer.records import Change, Queries
+from stream_valuer.store.entries import Drift
+
+
+class Backend(Protocol):
+    """A store on its own, or one that is linked to Kafka."""
+
+    engine: Engine
+
+    def submit(self, messages: Sequence[bytes], queries: Queries, stamp: Stamp | None) -> bool:
+        """Return once the queries are durable. False if they are known to be a retry."""
+
+    def change(self, changes: Sequence[Change]) -> int:
+        """Return how many altered the corpus, once they apply to every later query."""
+
+    def settle(self) -> Drift | None:
+        """Settle everything that has arrived."""
+
+    def problem(self) -> str | None:
+        """Why the worker is not ready, if it is not."""

@@ -1,0 +1,96 @@
+"""Prometheus metrics.
+
+Counters, histograms, lag and sizes are this worker's own, so they add up over workers. Gauges of
+the whole stream are the same on every worker, so take their maximum.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from stream_valuer.engine.engine import Observer, Stage
+from stream_valuer.engine.status import Status, read_status
+from stream_valuer.records import Reason, Rejection
+from stream_valuer.web.backend import Backend
+
+_PREFIX = "stream_valuer_"
+_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 600)
+
+_GAUGES: dict[str, tuple[str, Callable[[Status], float | None]]] = {
+    "documents": ("Documents in the corpus.", lambda status: status.documents),
+    "counted_queries": ("Queries in the whole stream's totals.", lambda status: status.queries),
+    "unsettled_queries": ("Live queries in the whole stream.", lambda status: status.live_queries),
+    "settled_queries": ("Settled queries of the stream.", lambda status: status.settled_queries),
+    "sealed_queries": ("Sealed queries of the stream.", lambda status: status.sealed_queries),
+    "utility": ("Mean utility of the whole stream.", lambda status: status.utility),
+    "lag_records": ("Unread records in this worker's partitions.", lambda status: status.lag),
+    "stale_seconds": ("Age of other workers' snapshots.", lambda status: status.stale_seconds),
+    "drift_ratio": (
+        "Relative L2 error that the latest settling corrected.",
+        lambda status: status.drift.relative_l2 if status.drift else None,
+    ),
+    "drift_largest_error": (
+        "Largest error in a value that the latest settling corrected.",
+        lambda status: status.drift.largest_error if status.drift else None,
+    ),
+    "recall_ratio": ("The index's recall in the latest settling.", lambda status: status.recall),
+    "snapshot_age_seconds": (
+        "Age of the newest snapshot file.",
+        lambda status: status.snapshot_age_seconds,
+    ),
+    "journal_bytes": ("Size of the unsettled queries.", lambda status: status.journal_bytes),
+    "store_bytes": ("Size of the store on disk.", lambda status: status.store_bytes),
+}
+
+
+class Metrics(Observer):
+    def __init__(self) -> None:
+        registry = self.registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        self._queries = Counter(
+            f"{_PREFIX}queries", "Queries that this process has committed.", registry=registry
+        )
+        self._rejected = Counter(
+            f"{_PREFIX}rejected", "Records that it has rejected.", ["reason"], registry=registry
+        )
+        self._stages = Histogram(
+            f"{_PREFIX}stage_seconds",
+            "Time for one batch, segment or run of a stage.",
+            ["stage"],
+            buckets=_BUCKETS,
+            registry=registry,
+        )
+        # A series that starts at 0 lets `increase` see its first event.
+        for reason in get_args(Reason):
+            self._rejected.labels(reason)
+        for stage in get_args(Stage):
+            self._stages.labels(stage)
+
+    def took(self, n_queries: int, rejections: Sequence[Rejection]) -> None:
+        self._queries.inc(n_queries)
+        for rejection in rejections:
+            self._rejected.labels(rejection.reason).inc()
+
+    def spent(self, stage: Stage, seconds: float) -> None:
+        self._stages.labels(stage).observe(seconds)
+
+    def watch(self, backend: Backend) -> None:
+        self.registry.register(_StatusGauges(backend))
+
+
+class _StatusGauges(Collector):
+    """Read at each scrape. What has not been measured yet is NaN."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        status, is_ready = read_status(self._backend.engine), self._backend.problem() is None
+        yield GaugeMetricFamily(f"{_PREFIX}ready", "1 while /readyz answers 200.", is_ready)
+        for name, (meaning, read) in _GAUGES.items():
+            value = read(status)
+            yield GaugeMetricFamily(_PREFIX + name, meaning, math.nan if value is None else value)

@@ -1,0 +1,161 @@
+"""Routes that only read."""
+
+from dataclasses import asdict
+from typing import Annotated, Any, Literal
+
+import msgspec
+import numpy as np
+from fastapi import APIRouter, Depends, Query
+from fastapi.responses import StreamingResponse
+
+from stream_valuer.arrays import Flags
+from stream_valuer.engine.engine import Engine
+from stream_valuer.engine.periods import Span
+from stream_valuer.engine.reading import freshness, read_history
+from stream_valuer.engine.report import Report
+from stream_valuer.engine.statements import make_statement
+from stream_valuer.engine.status import Status, read_status
+from stream_valuer.formats.exports import stream_table
+from stream_valuer.settings import Payee, PayoutRule, PayoutSettings
+from stream_valuer.web import schemas
+from stream_valuer.web.reports import Reports
+
+_MEDIA_TYPES = {
+    "csv": "text/csv",
+    "jsonl": "application/x-ndjson",
+    "parquet": "application/vnd.apache.parquet",
+}
+
+
+async def _span(
+    since: Annotated[str | None, Query(description="The first period, such as 2026-03.")] = None,
+    until: Annotated[str | None, Query(description="The first period to leave out.")] = None,
+) -> Span:
+    return Span.parse(since, until)
+
+
+InSpan = Annotated[Span, Depends(_span)]
+Limit = Annotated[int, Query(ge=1, le=10_000)]
+Offset = Annotated[int, Query(ge=0, le=2**31)]
+Order = Literal["top", "bottom"]
+
+
+def read_routes(engine: Engine, reports: Reports) -> APIRouter:
+    router = APIRouter(prefix="/v1", responses=schemas.problems(401, 403, 422, 503))
+
+    def covered(report: Report, *, owners: bool = False) -> dict[str, Any]:
+        return asdict(report.coverage) | {
+            "stale_seconds": freshness(engine)[0],
+            "settled_share": report.coverage.settled_share,
+            "sampled": report.scores(owners=owners).variances is not None,
+            "utility": report.utility,
+        }
+
+    def page(
+        report: Report, among: Flags | None, order: Order, offset: int, limit: int, *, owners: bool
+    ) -> dict[str, Any]:
+        scores = report.scores(owners=owners)
+        which = scores.ranked(among, top=order == "top", start=offset, count=limit)
+        analyst, analyst_stderr = report.analyst(owners=owners)
+        return covered(report, owners=owners) | {
+            "count": len(scores.totals) if among is None else int(among.sum()),
+            "analyst": analyst,
+            "analyst_stderr": analyst_stderr,
+            "owners" if owners else "values": report.table(which, owners=owners).to_pylist(),
+        }
+
+    @router.get("/values", response_model=schemas.DocumentPage)
+    def list_values(
+        span: InSpan,
+        order: Order = "top",
+        limit: Limit = 100,
+        offset: Offset = 0,
+        label: str | None = None,
+        owner: str | None = None,
+        prefix: Annotated[str | None, Query(description="The start of an id.")] = None,
+    ) -> Any:
+        """Documents from the most or the least valuable on."""
+        report = reports.get(span)
+        among = report.matching(label, owner, prefix)
+        return page(report, among, order, offset, limit, owners=False)
+
+    @router.get(
+        "/values/{id:id}", response_model=schemas.RankedDocument, responses=schemas.problems(404)
+    )
+    def get_value(id: str, span: InSpan) -> Any:
+        """One document's value, total and rank."""
+        report = reports.get(span)
+        document = report.corpus.find(id)
+        [row] = report.table(np.array([document])).to_pylist()
+        return covered(report) | row | {"rank": report.documents.rank(document)}
+
+    @router.get("/history/{id:id}", responses=schemas.problems(404))
+    def get_history(id: str, span: InSpan) -> schemas.History:
+        """What one document earned in each period."""
+        return schemas.History(id=id, periods=read_history(engine, id, span))
+
+    @router.get("/harmful", response_model=schemas.DocumentPage)
+    def list_harmful(span: InSpan, limit: Limit = 100, offset: Offset = 0) -> Any:
+        """What to prune: present documents with a negative value, the worst first."""
+        report = reports.get(span)
+        return page(report, report.harmful, "bottom", offset, limit, owners=False)
+
+    @router.get("/owners", response_model=schemas.OwnerPage)
+    def list_owners(
+        span: InSpan, order: Order = "top", limit: Limit = 100, offset: Offset = 0
+    ) -> Any:
+        """Each owner's Shapley value, with the sum of their documents' values beside it."""
+        return page(reports.get(span), None, order, offset, limit, owners=True)
+
+    @router.get("/payouts", response_model=schemas.Payouts)
+    def get_payouts(
+        span: InSpan,
+        budget: Annotated[str, Query(examples=["1000.00"])],
+        by: Payee = PayoutSettings.by,
+        rule: PayoutRule = PayoutSettings.rule,
+        base: str = PayoutSettings.base,
+        limit: Annotated[int | None, Query(ge=1, le=2**31, description="By default, all.")] = None,
+    ) -> Any:
+        """A budget split to the cent, the largest amount first."""
+        report, settings = reports.get(span), PayoutSettings(by, rule, base)
+        statement = make_statement(report, budget, settings, engine.manifest.game)
+        rows = statement.table.slice(0, limit).to_pylist()
+        return covered(report) | {
+            "sampled": statement.sampled,
+            "budget": f"{statement.budget:.2f}",
+            "statement": statement.summary(),
+            "count": len(statement.table),
+            "payouts": [row | {"amount": str(row["amount"])} for row in rows],
+        }
+
+    @router.get("/distribution", response_model=schemas.Distribution)
+    def get_distribution(span: InSpan, bins: Annotated[int, Query(ge=2, le=1000)] = 40) -> Any:
+        """A histogram of the present documents' values. No bin has both signs."""
+        report = reports.get(span)
+        return covered(report) | report.distribution(bins)
+
+    @router.get(
+        "/export",
+        response_class=StreamingResponse,
+        responses={200: {"content": {media: {} for media in _MEDIA_TYPES.values()}}},
+    )
+    def export(
+        span: InSpan, format: Literal["csv", "jsonl", "parquet"] = "csv", owners: bool = False
+    ) -> StreamingResponse:
+        """Every value, at full precision."""
+        table = reports.get(span).table(owners=owners)
+        name = f"{'owners' if owners else 'values'}.{format}"
+        headers = {"Content-Disposition": f'attachment; filename="{name}"'}
+        return StreamingResponse(stream_table(table, format), 200, headers, _MEDIA_TYPES[format])
+
+    @router.get("/status")
+    def get_status() -> Status:
+        """Counts, drift, recall and lag."""
+        return read_status(engine)
+
+    @router.get("/rejections", response_model=schemas.Rejections)
+    def list_rejections(limit: Limit = 100) -> Any:
+        """The records that this worker rejected, the newest first."""
+        return {"rejections": msgspec.to_builtins(engine.rejections.latest(limit))}
+
+    return router

@@ -1,0 +1,95 @@
+"""Routes that write: queries, corpus changes and settling."""
+
+from typing import Annotated
+
+import anyio
+from fastapi import APIRouter, Header, Request
+
+from stream_valuer.engine.intake import decode_request
+from stream_valuer.engine.receipts import Stamp
+from stream_valuer.engine.status import read_status
+from stream_valuer.errors import InputError
+from stream_valuer.formats.messages import decode_change, decode_changes, split_body
+from stream_valuer.limits import MAX_BODY_RECORDS
+from stream_valuer.records import Change
+from stream_valuer.web import schemas
+from stream_valuer.web.admission import Admission
+from stream_valuer.web.backend import Backend
+from stream_valuer.web.reports import Reports
+
+
+def write_routes(backend: Backend, reports: Reports, admission: Admission) -> APIRouter:
+    problems = schemas.problems(401, 403, 404, 408, 409, 413, 422, 429, 503)
+    router, engine = APIRouter(prefix="/v1", responses=problems), backend.engine
+    one_settler = anyio.CapacityLimiter(1)
+
+    def changed(changes: list[Change]) -> schemas.Changed:
+        count = backend.change(changes)
+        return schemas.Changed(changed=count, corpus_version=engine.shelf.corpus.version)
+
+    @router.post("/queries", openapi_extra=schemas.request_body(schemas.QUERY, many=True))
+    async def post_queries(
+        request: Request,
+        idempotency_key: Annotated[
+            str | None, Header(max_length=255, description="A retry with this key counts once.")
+        ] = None,
+    ) -> schemas.Accepted:
+        """Take one query, an array or JSON Lines, all or none. Answers once they are durable."""
+
+        def work(body: bytes) -> schemas.Accepted:
+            messages = _records(body)
+            stamp = Stamp.of(idempotency_key, messages) if idempotency_key else None
+            is_new = backend.submit(messages, decode_request(engine, messages), stamp)
+            return schemas.Accepted(accepted=len(messages), duplicate=not is_new)
+
+        return await admission.run(request, work)
+
+    @router.put(
+        "/documents/{id:id}", openapi_extra=schemas.request_body(schemas.DOCUMENT, many=False)
+    )
+    async def put_document(id: str, request: Request) -> schemas.Changed:
+        """Add a document, or change the given fields of one, for every later query."""
+        return await admission.run(
+            request, lambda body: changed([decode_change(id, body, engine.schema)])
+        )
+
+    @router.delete("/documents/{id:id}")
+    async def delete_document(id: str, request: Request) -> schemas.Changed:
+        """Take a document out for every later query. It keeps what it has earned."""
+        return await admission.run(request, lambda _: changed([Change(id, delete=True)]))
+
+    @router.post("/documents", openapi_extra=schemas.request_body(schemas.CHANGE, many=True))
+    async def post_documents(request: Request) -> schemas.Changed:
+        """Many changes, in order. If one is bad, none is applied."""
+        return await admission.run(
+            request, lambda body: changed(decode_changes(_records(body), engine.schema))
+        )
+
+    @router.post("/settle")
+    async def post_settle() -> schemas.Settled:
+        """Settle what has arrived at this worker, then answer."""
+
+        def work() -> schemas.Settled:
+            drift = backend.settle()
+            reports.expire()
+            status = read_status(engine)
+            return schemas.Settled(
+                settled=drift.queries if drift else 0,
+                drift=drift,
+                queries=status.queries,
+                settled_queries=status.settled_queries,
+            )
+
+        return await anyio.to_thread.run_sync(work, limiter=one_settler)
+
+    return router
+
+
+def _records(body: bytes) -> list[bytes]:
+    messages = split_body(body)
+    if len(messages) > MAX_BODY_RECORDS:
+        raise InputError(
+            f"A request may have {MAX_BODY_RECORDS:,} records, and this has {len(messages):,}. "
+            "Send smaller batches."
+        )
+    return messages
