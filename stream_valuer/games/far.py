@@ -1,9 +1,9 @@
 """The `far` tail: what the documents beyond a query's head are worth, estimated cell by cell.
 
 A query puts the cells in order, which gives every far document an estimated rank. Ranks are
-grouped into bands, and `Bands.mixing` says how an estimated band spreads over the true ones. The
-linear games' recursion then runs on the bands, with their shares of relevant documents in place
-of relevances. A far document of relevance m and relative prominence u receives
+grouped into bands, and bands at similar distances trade documents, since the estimate is rough.
+The linear games' recursion then runs on the bands, with their shares of relevant documents in
+place of relevances. A far document of relevance m and prominence u receives
 
     base + u (m gain - loss)
 
@@ -24,31 +24,30 @@ from stream_valuer.compute import kernel
 T = TypeVar("T", bound=np.generic)
 
 _BANDS_PER_DOUBLING = 3
-_BLUR = 0.7  # the standard deviation of the logarithm of a true rank over its estimate
-_BALANCING_ROUNDS = 30
+_BALANCING_ROUNDS = 6
+
+
+class CellOrders(NamedTuple):
+    """Where the cells lie for each of some queries. A key grows with the distance."""
+
+    keys: Floats  # (n_queries, n_cells): the mean key of each cell's documents
+    cells: Ints  # the same shape: the cells by their keys
+    blurs: Floats  # above 0: by about this much, a key must be lower for its cell to come first
 
 
 class Bands(NamedTuple):
     """Runs of ranks beyond the head. Band b has the ranks edges[b] + 1 to edges[b + 1]."""
 
     edges: Ints
+    sizes: Floats
     mean_coefficients: Floats
-    mixing: Floats  # [a, b]: the share of a's documents that belong in b
 
 
 def _bands(coefficients: Floats, n_head: int) -> Bands:
     n_bands = math.ceil(_BANDS_PER_DOUBLING * math.log2(len(coefficients) / n_head))
     edges = np.unique(np.geomspace(n_head, len(coefficients), n_bands + 1).round().astype(np.int64))
-    sizes = np.diff(edges)
-    middles = np.log(edges[:-1] + sizes / 2)
-    closeness = np.exp(-0.5 * ((middles[:, None] - middles) / _BLUR) ** 2)
-    # Each band must send out and take in as many documents as it has, or value would be lost.
-    factors = np.ones(len(sizes))
-    for _ in range(_BALANCING_ROUNDS):
-        factors = np.sqrt(factors * sizes / (closeness @ factors))
-    flows = closeness * np.outer(factors, factors)
-    flows += np.diag(sizes - flows.sum(axis=1))
-    return Bands(edges, np.add.reduceat(coefficients, edges[:-1]) / sizes, flows / sizes[:, None])
+    sizes = np.diff(edges).astype(np.float64)
+    return Bands(edges, sizes, np.add.reduceat(coefficients, edges[:-1]) / sizes)
 
 
 class Census(NamedTuple):
@@ -125,7 +124,7 @@ class FarCounts:
 
 def add_far_tail(
     counts: FarCounts,
-    cell_orders: Ints,
+    orders: CellOrders,
     head_rows: Ints32,
     query_labels: Ints32,
     totals: Floats,
@@ -133,8 +132,8 @@ def add_far_tail(
 ) -> None:
     """Add the corrections of the `head` values to `totals`, and the far shares to `slots`.
 
-    For each query, `cell_orders` lists every cell from the nearest on, and `head_rows` at least K
-    distinct alive rows, or all. A query with the label -1 is skipped.
+    `head_rows` has at least K distinct alive rows for each query, or all. A query with the label
+    -1 is skipped.
     """
     if head_rows.shape[1] >= len(counts.coefficients):
         return
@@ -142,7 +141,7 @@ def add_far_tail(
         counts.census,
         counts.bands(head_rows.shape[1]),
         counts.coefficients,
-        cell_orders,
+        orders,
         _read_only(head_rows),
         _read_only(query_labels),
         totals,
@@ -197,7 +196,7 @@ def _spread(census: Census, slots: Floats, totals: Floats) -> None:
 
 @kernel
 def _value_bands(
-    bands: Bands, c: Floats, highest_base: float, estimated: Floats, terms: Floats
+    bands: Bands, mixing: Floats, c: Floats, highest_base: float, estimated: Floats, terms: Floats
 ) -> float:
     """Turn the estimated bands' relevant shares into their terms. Return what the head loses."""
     n_bands = len(estimated)
@@ -207,16 +206,16 @@ def _value_bands(
     for true in range(n_bands - 1, -1, -1):
         share = 0.0
         for band in range(n_bands):
-            share += bands.mixing[true, band] * estimated[band]
+            share += mixing[true, band] * estimated[band]
         gain, last = bands.mean_coefficients[true], c[bands.edges[true + 1] - 1]
         # The mean value here. Where all documents are alike, it does not depend on their ranks.
         mean = share * last - later
         base = min(max(mean, 0.0), highest_base)
         loss = share * gain - mean + base
         for band in range(n_bands):
-            terms[0, band] += bands.mixing[band, true] * base
-            terms[1, band] += bands.mixing[band, true] * loss
-            terms[2, band] += bands.mixing[band, true] * gain
+            terms[0, band] += mixing[band, true] * base
+            terms[1, band] += mixing[band, true] * loss
+            terms[2, band] += mixing[band, true] * gain
         later += share * (c[bands.edges[true] - 1] - last)
     return later
 
@@ -226,7 +225,7 @@ def _add_queries(
     census: Census,
     bands: Bands,
     c: Floats,
-    cell_orders: Ints,
+    orders: CellOrders,
     head_rows: Ints32,
     query_labels: Ints32,
     totals: Floats,
@@ -235,7 +234,9 @@ def _add_queries(
     n_cells, n_head, edges = len(census.cell_sizes), head_rows.shape[1], bands.edges
     sizes, masses, relevant = np.empty(n_cells), np.empty(n_cells), np.empty(n_cells)
     bases, losses, gains = np.empty(n_cells), np.empty(n_cells), np.empty(n_cells)
-    shares, terms = np.empty(len(edges) - 1), np.empty((3, len(edges) - 1))
+    n_bands = len(bands.sizes)
+    shares, keys, factors = np.empty(n_bands), np.empty(n_bands), np.empty(n_bands)
+    mixing, terms = np.empty((n_bands, n_bands)), np.empty((3, n_bands))
     for query in range(len(query_labels)):
         group = query_labels[query] + 1
         if not 0 < group < len(census.member_starts) - 1:
@@ -260,9 +261,11 @@ def _add_queries(
         if n_relevant == 0:
             continue
 
-        _share_out(cell_orders[query], sizes, masses, relevant, edges, shares)
-        head_loss = _value_bands(bands, c, c[n_head + n_relevant - 1], shares, terms)
-        _collect(cell_orders[query], sizes, masses, edges, terms, bases, losses, gains)
+        order = orders.cells[query]
+        _share_out(order, orders.keys[query], sizes, masses, relevant, edges, shares, keys)
+        _mix(keys, orders.blurs[query], bands.sizes, factors, mixing)
+        head_loss = _value_bands(bands, mixing, c, c[n_head + n_relevant - 1], shares, terms)
+        _collect(order, sizes, masses, edges, terms, bases, losses, gains)
 
         # No far document is truly worth more than the head's last coefficient, either way.
         largest = c[n_head - 1]
@@ -289,20 +292,56 @@ def _add_queries(
 
 @kernel
 def _share_out(
-    order: Ints, sizes: Floats, masses: Floats, relevant: Floats, edges: Ints, shares: Floats
+    order: Ints,
+    cell_keys: Floats,
+    sizes: Floats,
+    masses: Floats,
+    relevant: Floats,
+    edges: Ints,
+    shares: Floats,
+    keys: Floats,
 ) -> None:
-    """Lay the cells along the ranks, and find each band's share of relevant documents."""
-    band, rank, found = 0, float(edges[0]), 0.0
+    """Lay the cells along the ranks, and find each band's relevant share and mean key."""
+    band, rank, found, key_sum = 0, float(edges[0]), 0.0, 0.0
     for cell in order:
         if sizes[cell] == 0:
             continue
-        share, end = relevant[cell] / masses[cell], rank + sizes[cell]
+        share, key, end = relevant[cell] / masses[cell], cell_keys[cell], rank + sizes[cell]
         while band < len(shares) and edges[band + 1] <= end:
-            found += share * (edges[band + 1] - rank)
-            shares[band] = found / (edges[band + 1] - edges[band])
-            band, rank, found = band + 1, float(edges[band + 1]), 0.0
+            run, size = edges[band + 1] - rank, edges[band + 1] - edges[band]
+            shares[band], keys[band] = (found + share * run) / size, (key_sum + key * run) / size
+            band, rank, found, key_sum = band + 1, rank + run, 0.0, 0.0
         found += share * (end - rank)
+        key_sum += key * (end - rank)
         rank = end
+
+
+@kernel
+def _mix(keys: Floats, blur: float, sizes: Floats, factors: Floats, mixing: Floats) -> None:
+    """Set mixing[a, b] to the share of band a's documents that truly belong in band b."""
+    n = len(keys)
+    for a in range(n):
+        factors[a] = 1.0
+        for b in range(a + 1):
+            gap = (keys[a] - keys[b]) / blur
+            mixing[a, b] = mixing[b, a] = math.exp(-min(gap * gap / 2, 50.0))
+    # Bands trade equal numbers of documents, so no value is lost. Sinkhorn's scaling brings each
+    # band's trade close to its size, the last round keeps it below, and the rest stay at home.
+    for round_number in range(_BALANCING_ROUNDS):
+        for a in range(n):
+            reach = 0.0
+            for b in range(n):
+                reach += mixing[a, b] * factors[b]
+            if round_number < _BALANCING_ROUNDS - 1:
+                factors[a] = math.sqrt(factors[a] * sizes[a] / reach)
+            else:
+                factors[a] = min(factors[a], sizes[a] / reach)
+    for a in range(n):
+        staying, per_document = 1.0, factors[a] / sizes[a]
+        for b in range(n):
+            mixing[a, b] *= per_document * factors[b]
+            staying -= mixing[a, b]
+        mixing[a, a] += staying
 
 
 @kernel

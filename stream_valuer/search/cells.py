@@ -5,6 +5,7 @@ product, either less a constant for the query.
 """
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
@@ -15,26 +16,30 @@ from numpy.typing import NDArray
 from stream_valuer.arrays import Floats, Floats32, Ints, Ints32, Vectors
 from stream_valuer.compute import kernel, map_slices, reassociating_kernel
 from stream_valuer.errors import StoreError
+from stream_valuer.games.far import CellOrders
 from stream_valuer.records import Progress, no_progress
-from stream_valuer.search.frame import Frame
+from stream_valuer.search.frame import Frame, chunks, squares, unit_vectors
 from stream_valuer.settings import Metric
 
 _FORMAT = 1
-_STORED = ("centroids", "spreads", "reaches", "slopes", "cell_of_row", "prominence")
 
 _MAX_CELLS = 2048  # bounds the cost of a query
 _ROUNDS = 5
-_TRAINING_ROWS_PER_CELL = 64
+_TRAINING_ROWS_PER_CELL = 48
 _TRAINING_ENTRIES = 2**27  # bounds the memory of the sample
+_PROBE_ROWS_PER_CELL = 16
 _BLOCK_ROWS = 256
 _STEP_ROWS = 2**16  # between reports of progress
 _LENGTH = 3900  # rounding cannot stretch this past 2**12 in any allowed dimension
 
-# A centroid's pull on a document is 1 at a rank of so many cells' documents, and ends at so many.
-_NEAR_CELLS, _REACH_CELLS = 2, 20
-_MAX_PULL = 2.0
-_FLOOR = 2.0
-_POWER = 0.7
+# Ranks, in mean sizes of a cell. A centroid's pull on a document is 1 at the near rank and ends
+# at its reach. Blur is measured up to the middle rank.
+_NEAR, _MIDDLE, _REACH = 2, 20, 60
+_MAX_PULL = 1.5
+_BASE_PULL = 0.2  # the mean document's is 1
+_BLUR_CELLS = 8  # a query has the mean blur of so many nearest cells
+_LEAST_BLUR = 1e-30
+_DEVIATION_PER_ERROR = 1.25  # a normal standard deviation over the mean absolute error
 
 
 class _Rounded(NamedTuple):
@@ -65,18 +70,32 @@ class _Rounded(NamedTuple):
         return keys
 
 
+class _Anchors(NamedTuple):
+    """The centroids, which place a row. They also stand in for queries, and so *pull* on it."""
+
+    centroids: Floats
+    reaches: Floats  # the key at which the pull ends
+    slopes: Floats  # how fast it grows below that key
+    strengths: Floats  # in proportion to the cell's size
+
+
+class _Outlines(NamedTuple):
+    """What a query sees of the cells."""
+
+    means: Floats
+    spreads: Floats  # the mean squared distance from the mean
+    blurs: Floats  # for queries near the cell
+
+
 @dataclass(frozen=True)
 class Cells:
     """Cells that never move, and a place in them for every row of the corpus."""
 
     frame: Frame
-    centroids: Floats  # in the frame
-    spreads: Floats  # the mean squared distance of a cell's documents from its centroid
-    reaches: Floats  # with the centroid as a query, the key past which it pulls no document
-    slopes: Floats  # how fast its pull grows below that key
+    anchors: _Anchors
+    outlines: _Outlines
     cell_of_row: Ints32
-    # Grows with the pull of all centroids. Some documents lie near many queries, and some near few.
-    prominence: Floats32
+    prominence: Floats32  # grows with the pull: a cell's documents lie near more or fewer queries
 
     @classmethod
     def fit(
@@ -92,26 +111,32 @@ class Cells:
             rows = np.arange(len(vectors), dtype=np.int32)
         frame = Frame.around(vectors, rows, metric)
         n_cells = min(len(rows), _MAX_CELLS, math.ceil(4 * math.sqrt(len(rows))))
-        rows_per_cell = min(_TRAINING_ROWS_PER_CELL, _TRAINING_ENTRIES // n_cells // len(vectors.T))
-        drawn = np.random.default_rng(0).permutation(rows)[: n_cells * rows_per_cell]
-        sample = _sample(frame, vectors, drawn)
-        centroids = _k_means(sample, n_cells, progress)
-        reaches, slopes = _measure_reaches(frame, _Rounded.of(centroids), sample)
-        del sample
+        n_drawn = min(n_cells * _TRAINING_ROWS_PER_CELL, _TRAINING_ENTRIES // vectors.shape[1])
+        drawn = np.random.default_rng(0).permutation(rows)[:n_drawn]
+        centroids, sizes = _k_means(_sample(frame, vectors, drawn), n_cells, progress)
 
-        unknown = np.zeros(len(centroids))
-        nowhere = np.empty(0, np.int32), np.empty(0, np.float32)
-        empty = cls(frame, centroids, unknown, reaches, slopes, *nowhere)
-        cell_of_row, prominence, gaps = empty._place(vectors, progress)
-        sizes = np.bincount(cell_of_row[rows], minlength=len(centroids))
-        spreads = np.bincount(cell_of_row[rows], gaps[rows], len(centroids)) / np.maximum(sizes, 1)
-        return replace(empty, spreads=spreads, cell_of_row=cell_of_row, prominence=prominence)
+        probed = drawn[: n_cells * _PROBE_ROWS_PER_CELL]
+        probes = _sample(frame, vectors, probed)
+        anchors = _anchor(frame, centroids, sizes, probes)
+        cell_of_row, prominence = _place(frame, anchors, vectors, progress)
+
+        means, spreads, residents = (
+            centroids.copy(),
+            np.zeros(len(sizes)),
+            rows[: len(sizes)].copy(),
+        )
+        for cell, places in _members(cell_of_row[rows]):
+            means[cell], spreads[cell] = _moments(frame, vectors, rows[places], centroids[cell])
+            residents[cell] = rows[places[len(places) // 2]]
+        blurs = _blurs(frame, vectors[residents], means, spreads, probes, cell_of_row[probed])
+        return cls(frame, anchors, _Outlines(means, spreads, blurs), cell_of_row, prominence)
 
     def grown(self, vectors: Vectors, labels: Ints32) -> Self:
         """The same cells, with the rows that were appended to `vectors` placed too."""
-        if len(vectors) <= len(self.cell_of_row):
+        appended = vectors[len(self.cell_of_row) :]
+        if len(appended) == 0:
             return self
-        cell_of_row, prominence, _ = self._place(vectors[len(self.cell_of_row) :], no_progress)
+        cell_of_row, prominence = _place(self.frame, self.anchors, appended, no_progress)
         return replace(
             self,
             cell_of_row=np.concatenate([self.cell_of_row, cell_of_row]),
@@ -120,15 +145,13 @@ class Cells:
 
     @property
     def n_cells(self) -> int:
-        return len(self.centroids)
+        return len(self.outlines.means)
 
-    def orders(self, queries: Vectors) -> Ints:
-        """For each query, the cells by their documents' mean key."""
-        offsets = self._rounded.squares + self.spreads
-        if self.frame.metric == "dot":
-            offsets = np.zeros(self.n_cells)
-        keys = _Rounded.of(self.frame.queries(queries)).keys(self._rounded, offsets)
-        return keys.argsort(axis=1)
+    def orders(self, queries: Vectors) -> CellOrders:
+        """Put the cells in order for each query."""
+        keys = _query_keys(self.frame, queries, self._means, self.outlines.spreads)
+        cells = keys.argsort(axis=1)
+        return CellOrders(keys, cells, self.outlines.blurs[cells[:, :_BLUR_CELLS]].mean(axis=1))
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """Everything but the metric, for storing."""
@@ -136,7 +159,10 @@ class Cells:
             "format": np.array([_FORMAT]),
             "center": self.frame.center,
             "scale": np.array([self.frame.scale]),
-            **{name: getattr(self, name) for name in _STORED},
+            "cell_of_row": self.cell_of_row,
+            "prominence": self.prominence,
+            **self.anchors._asdict(),
+            **self.outlines._asdict(),
         }
 
     @classmethod
@@ -147,88 +173,149 @@ class Cells:
                 f"The store's cells have format {arrays['format'].item()}, but this release "
                 f"reads format {_FORMAT}. Upgrade stream-valuer."
             )
-        frame = Frame(metric, arrays["center"], arrays["scale"].item())
-        return cls(frame, *(np.array(arrays[name]) for name in _STORED))
+        return cls(
+            Frame(metric, arrays["center"], arrays["scale"].item()),
+            _Anchors(*(arrays[name].copy() for name in _Anchors._fields)),
+            _Outlines(*(arrays[name].copy() for name in _Outlines._fields)),
+            arrays["cell_of_row"],
+            arrays["prominence"],
+        )
 
     @cached_property
-    def _rounded(self) -> _Rounded:
-        return _Rounded.of(self.centroids)
-
-    def _place(self, vectors: Vectors, progress: Progress) -> tuple[Ints32, Floats32, Floats]:
-        """Each vector's cell, its prominence, and its squared distance from the centroid."""
-        n, centroids = len(vectors), self._rounded
-        cells, pulls, gaps = np.empty(n, np.int32), np.empty(n), np.empty(n)
-        reaches = self.reaches + centroids.squares  # `keys` below have these squares in them
-
-        def place(start: int, part: slice) -> None:
-            for block in _blocks(start + part.start, start + part.stop):
-                documents = _Rounded.of(self.frame.documents(vectors[block]))
-                keys = documents.keys(centroids, centroids.squares)
-                cells[block] = keys.argmin(axis=1)
-                gaps[block] = keys[np.arange(len(keys)), cells[block]] + documents.squares
-                _pull(keys, _offsets(self.frame, documents), reaches, self.slopes, pulls[block])
-
-        for start in range(0, n, _STEP_ROWS):
-            n_rows = min(_STEP_ROWS, n - start)
-            map_slices(partial(place, start), n_rows, min_items=_BLOCK_ROWS)
-            progress("Placing documents in cells", start + n_rows, n)
-        return cells, ((_FLOOR + pulls) ** _POWER).astype(np.float32), gaps
+    def _means(self) -> _Rounded:
+        return _Rounded.of(self.outlines.means)
 
 
-def _blocks(start: int, stop: int) -> list[slice]:
-    return [slice(at, min(at + _BLOCK_ROWS, stop)) for at in range(start, stop, _BLOCK_ROWS)]
+def _in_blocks(work: Callable[[slice], None], start: int, stop: int) -> None:
+    """Call `work` for each block of a range, on all cores."""
+    blocks = [slice(at, min(at + _BLOCK_ROWS, stop)) for at in range(start, stop, _BLOCK_ROWS)]
+    map_slices(lambda part: list(map(work, blocks[part])), len(blocks))
 
 
 def _sample(frame: Frame, vectors: Vectors, rows: Ints32) -> _Rounded:
     n = len(rows)
     sample = _Rounded(np.empty((n, vectors.shape[1]), np.float32), np.empty(n), np.empty(n))
-    for block in _blocks(0, n):
-        _round(frame.documents(vectors[rows[block]]), *sample.part(block))
+    _in_blocks(lambda part: _round(frame.documents(vectors[rows[part]]), *sample.part(part)), 0, n)
     return sample
 
 
-def _k_means(sample: _Rounded, n_cells: int, progress: Progress) -> Floats:
-    """Lloyd's algorithm from the first rows of a shuffled sample. Empty cells are dropped."""
-    centroids = sample.entries[:n_cells] * sample.units[:n_cells, None]
-    cells = np.empty(len(sample.units), np.int64)
+def _members(cells: Ints32) -> Iterator[tuple[int, Ints]]:
+    """Each cell that occurs, and where."""
+    places = cells.argsort(kind="stable")
+    found, starts = np.unique(cells[places], return_index=True)
+    return zip(found.tolist(), np.split(places, starts[1:]), strict=True)
 
-    def assign(rounded: _Rounded, part: slice) -> None:
-        for block in _blocks(part.start, part.stop):
-            cells[block] = sample.part(block).keys(rounded, rounded.squares).argmin(axis=1)
+
+def _k_means(sample: _Rounded, n_cells: int, progress: Progress) -> tuple[Floats, Ints]:
+    """Centroids and sizes by Lloyd's algorithm, from the first rows. Empty cells are dropped."""
+    centroids = sample.entries[:n_cells] * sample.units[:n_cells, None]
+    cells = np.empty(len(sample.units), np.int32)
+
+    def assign(rounded: _Rounded, block: slice) -> None:
+        cells[block] = sample.part(block).keys(rounded, rounded.squares).argmin(axis=1)
 
     for done in range(_ROUNDS):
-        map_slices(partial(assign, _Rounded.of(centroids)), len(cells), min_items=_BLOCK_ROWS)
-        sizes = np.bincount(cells)
-        members = np.split(cells.argsort(kind="stable"), sizes[sizes > 0].cumsum()[:-1])
+        _in_blocks(partial(assign, _Rounded.of(centroids)), 0, len(cells))
+        members = [places for _, places in _members(cells)]
         centroids = np.array([sample.units[m] @ sample.entries[m] / len(m) for m in members])
         progress("Finding cells", done + 1, _ROUNDS)
-    return centroids
+    return centroids, np.array([len(places) for places in members])
+
+
+def _moments(frame: Frame, vectors: Vectors, rows: Ints32, near: Floats) -> tuple[Floats, float]:
+    """The mean of `rows`, which lies by `near`, and their mean squared distance from it."""
+    shift, square = np.zeros(len(near)), 0.0
+    for chunk in chunks(len(rows), len(near)):
+        gaps = frame.documents(vectors[rows[chunk]]) - near
+        shift += gaps.sum(axis=0) / len(rows)
+        square += squares(gaps).sum() / len(rows)
+    return near + shift, square - float(shift @ shift)
+
+
+def _query_keys(frame: Frame, queries: Vectors, points: _Rounded, spreads: Floats) -> Floats:
+    moved = frame.queries(queries)
+    if frame.metric == "dot":
+        return _Rounded.of(unit_vectors(moved)).keys(points, np.zeros(len(spreads)))
+    return _Rounded.of(moved).keys(points, points.squares + spreads)
 
 
 def _offsets(frame: Frame, documents: _Rounded) -> Floats:
-    """The part of a document's key that is the same for every query in the frame."""
+    """The part of a document's key that is the same with any centroid as the query."""
     if frame.metric != "dot":
         return documents.squares
-    center = _Rounded.of(frame.center[None] * frame.scale)
-    return documents.keys(center, np.zeros(1))[:, 0]
+    return documents.keys(_Rounded.of(frame.center[None] * frame.scale), np.zeros(1))[:, 0]
 
 
-def _measure_reaches(frame: Frame, centroids: _Rounded, sample: _Rounded) -> tuple[Floats, Floats]:
-    n_cells = len(centroids.units)
-    sample = sample.part(slice(n_cells * _TRAINING_ROWS_PER_CELL // 4))
-    n, offsets = len(sample.units), _offsets(frame, sample)
-    ranks = [min(n - 1, n * cells // n_cells) for cells in (_NEAR_CELLS, _REACH_CELLS)]
-    found = np.empty((n_cells, 2))
+def _lowest(keys: Floats, n_cells: int, reach: int) -> tuple[Floats, Floats]:
+    """Each row's keys in order up to the rank `reach`, and their rise from the near rank on."""
+    n = keys.shape[1]
+    near, last = (min(n - 1, n * rank // n_cells) for rank in (_NEAR, reach))
+    lowest = np.sort(np.partition(keys, last, axis=1)[:, : last + 1], axis=1)
+    return lowest, lowest[:, last] - lowest[:, near]
 
-    def measure(part: slice) -> None:
-        for block in _blocks(part.start, part.stop):
-            keys = centroids.part(block).keys(sample, offsets)
-            keys.partition(ranks[1], axis=1)
-            found[block] = np.sort(keys[:, : ranks[1] + 1], axis=1)[:, ranks]
 
-    map_slices(measure, n_cells, min_items=_BLOCK_ROWS)
-    widths = found[:, 1] - found[:, 0]
-    return found[:, 1].copy(), np.divide(1, widths, out=np.zeros(n_cells), where=widths > 0)
+def _ratio(above: Floats, below: Floats) -> Floats:
+    return np.divide(above, below, out=np.zeros(len(above)), where=below > 0)
+
+
+def _anchor(frame: Frame, centroids: Floats, sizes: Ints, probes: _Rounded) -> _Anchors:
+    n_cells, offsets = len(sizes), _offsets(frame, probes)
+    reaches, slopes, pulls = np.empty((3, n_cells))
+
+    def measure(block: slice) -> None:
+        lowest, rises = _lowest(
+            _Rounded.of(centroids[block]).keys(probes, offsets), n_cells, _REACH
+        )
+        reaches[block], slopes[block] = lowest[:, -1], _ratio(np.ones(len(rises)), rises)
+        pulls[block] = squares(
+            np.minimum((lowest[:, -1:] - lowest) * slopes[block, None], _MAX_PULL)
+        )
+
+    _in_blocks(measure, 0, n_cells)
+    return _Anchors(centroids, reaches, slopes, sizes * len(offsets) / max(1.0, pulls @ sizes))
+
+
+def _place(
+    frame: Frame, anchors: _Anchors, vectors: Vectors, progress: Progress
+) -> tuple[Ints32, Floats32]:
+    """Each vector's cell and prominence."""
+    n, centroids = len(vectors), _Rounded.of(anchors.centroids)
+    cells, pulls = np.empty(n, np.int32), np.empty(n)
+    anchors = anchors._replace(reaches=anchors.reaches + centroids.squares)  # as in `keys` below
+
+    def place(block: slice) -> None:
+        documents = _Rounded.of(frame.documents(vectors[block]))
+        keys = documents.keys(centroids, centroids.squares)
+        cells[block] = keys.argmin(axis=1)
+        _pull(anchors, keys, _offsets(frame, documents), pulls[block])
+
+    for start in range(0, n, _STEP_ROWS):
+        stop = min(start + _STEP_ROWS, n)
+        _in_blocks(place, start, stop)
+        progress("Placing documents in cells", stop, n)
+    return cells, np.sqrt(_BASE_PULL + pulls).astype(np.float32)
+
+
+def _blurs(
+    frame: Frame, queries: Vectors, means: Floats, spreads: Floats, probes: _Rounded, cells: Ints32
+) -> Floats:
+    """For a query from each cell, how far the keys of near `probes` stray from their cells'."""
+    blurs, rounded = np.empty(len(means)), _Rounded.of(means)
+
+    def measure(block: slice) -> None:
+        estimated = _query_keys(frame, queries[block], rounded, spreads)[:, cells]
+        true = _query_keys(frame, queries[block], probes, np.zeros(len(cells)))
+        lowest, estimated_rises = _lowest(estimated, len(means), _MIDDLE)
+        errors = np.abs(true - estimated).mean(axis=1, where=estimated <= lowest[:, -1:])
+        # Errors stretch the true keys apart, and blur is on the scale of the estimates.
+        blurs[block] = (
+            _DEVIATION_PER_ERROR
+            * errors
+            * np.sqrt(_ratio(estimated_rises, _lowest(true, len(means), _MIDDLE)[1]))
+        )
+
+    _in_blocks(measure, 0, len(means))
+    return np.maximum(blurs, _LEAST_BLUR)
 
 
 @reassociating_kernel
@@ -257,12 +344,13 @@ def _to_keys(
 
 
 @reassociating_kernel
-def _pull(keys: Floats, offsets: Floats, reaches: Floats, slopes: Floats, pulls: Floats) -> None:
+def _pull(anchors: _Anchors, keys: Floats, offsets: Floats, pulls: Floats) -> None:
+    _, reaches, slopes, strengths = anchors
     for i in range(len(keys)):
         total, offset = 0.0, offsets[i]
         for j in range(len(reaches)):
             pull = (reaches[j] - keys[i, j] - offset) * slopes[j]
             pull = pull if pull > 0 else 0.0
             pull = pull if pull < _MAX_PULL else _MAX_PULL
-            total += pull * pull
+            total += strengths[j] * pull * pull
         pulls[i] = total
