@@ -12,6 +12,7 @@ import numpy as np
 from stream_valuer.arrays import Floats
 from stream_valuer.compute import kernel
 from stream_valuer.games.batch import Batch, Rules, grade_table, is_worthless, relevance
+from stream_valuer.games.prefetch import LOOKAHEAD, prefetch
 from stream_valuer.settings import Game
 
 
@@ -71,6 +72,9 @@ def play_linear(
         loss = farther = 0.0
         farther_c = c[n - 1]
         for i in range(n - 1, -1, -1):
+            ahead = rows[np.uint32(max(i - LOOKAHEAD, 0))]
+            prefetch(labels, ahead)
+            prefetch(totals, ahead)
             rank = np.uint32(i)  # unsigned indices spare numba's test for negative ones
             row = rows[rank]
             m = relevance(row, label, labels, keys, grades) - floor

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from stream_valuer.arrays import Floats, Ints32
 from stream_valuer.compute import kernel
-from stream_valuer.games.batch import Rules
+from stream_valuer.games.batch import Batch, Rules
+from stream_valuer.games.prefetch import prefetch
 from stream_valuer.games.seating import NO_ENTRY, Seating
 from stream_valuer.games.utility import Picks, new_picks, pull, worth
 
@@ -47,7 +48,7 @@ def scramble(word: np.uint64) -> np.uint64:
 
 
 @kernel
-def draw(rules: Rules, seating: Seating, walk: Walk) -> int:
+def draw(rules: Rules, batch: Batch, query: int, seating: Seating, walk: Walk) -> int:
     """Draw a permutation into `walk`, and return its number of picks."""
     k, by_owner, top, state = len(rules.weights), rules.by_owner, walk.top, walk.random[0]
     n_picks = size = 0
@@ -73,7 +74,10 @@ def draw(rules: Rules, seating: Seating, walk: Walk) -> int:
                 top[place] = top[place - 1]
                 place -= 1
             top[place] = entry
-            walk.picks.ranks[n_picks] = seating.ranks[entry] if by_owner else entry
+            rank = walk.picks.ranks[n_picks] = seating.ranks[entry] if by_owner else entry
+            prefetch(batch.rows, query * batch.rows.shape[1] + rank)
+            if rules.by_distance:
+                prefetch(batch.log_distances, query * batch.rows.shape[1] + rank)
             walk.seats[n_picks], walk.places[n_picks], walk.early[n_picks] = seat, place, early
             n_picks += 1
             entry = seating.following[entry] if by_owner else NO_ENTRY

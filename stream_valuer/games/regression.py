@@ -12,9 +12,10 @@ Only the cross term E[w R] depends on the other labels.
 import numpy as np
 
 from stream_valuer.arrays import Floats
-from stream_valuer.compute import kernel
+from stream_valuer.compute import kernel, reassociating_kernel
 from stream_valuer.games.batch import Batch, Rules
 from stream_valuer.games.linear import expected_by_rank, rank_weights
+from stream_valuer.games.prefetch import LOOKAHEAD, prefetch
 from stream_valuer.settings import Game
 
 
@@ -54,6 +55,7 @@ def play_regression(
         value = -target * target * _chance_of_first_place(n, rules.analyst)
         farther = 0.0
         for i in range(n - 1, -1, -1):
+            prefetch(totals, rows[np.uint32(max(i - LOOKAHEAD, 0))])
             rank = np.uint32(i)
             label = labels[rank]
             slope = mean_square[rank] * (label + farther) + 2 * (cross[rank] - target * mean[rank])
@@ -82,7 +84,7 @@ def _uniform_cross_terms(labels: Floats, part: Floats, cross: Floats) -> None:
         cross[np.uint32(i)] += farther
 
 
-@kernel
+@reassociating_kernel
 def _weighted_cross_terms(labels: Floats, weights: Floats, analyst: int, cross: Floats) -> None:
     """E[w R] by rank in O(N K), split by the number `a` of nearer members."""
     n = len(labels)
@@ -92,15 +94,16 @@ def _weighted_cross_terms(labels: Floats, weights: Floats, analyst: int, cross: 
     for a in range(k):
         stakes[a] = weights[a] * (a + 1) if analyst else weights[a]
 
-    # nearer[a]: the mean prediction of `a` documents drawn from those passed so far.
+    # nearer[a]: the mean prediction of a + 1 documents drawn from those passed so far.
     nearer = np.zeros(k)
     for i in range(n):
         label, step = labels[i], 1 / (i + 1)
-        total = one_fewer = 0.0
-        for a in range(1, min(k, i + 2)):
+        total = one_fewer = chance = 0.0
+        for a in range(min(k - 1, i + 1)):
             before = nearer[a]
-            total += stakes[a] * before
-            nearer[a] += a * step * (one_fewer + weights[np.uint32(a - 1)] * label - before)
+            chance += step
+            total += stakes[a + 1] * before
+            nearer[a] = before * (1 - chance) + chance * (one_fewer + weights[a] * label)
             one_fewer = before
         cross[i] = total
 
@@ -108,11 +111,12 @@ def _weighted_cross_terms(labels: Floats, weights: Floats, analyst: int, cross: 
     # members among i documents, the next is one with the chance (a + 1) / (i + 2).
     farther = np.zeros(k)
     for i in range(n - 1, -1, -1):
-        total = 0.0
-        if i + 2 < n:
-            label, step = labels[i + 2], 1 / (i + 2 + analyst)
-            for a in range(min(k - 1, i + 1)):
-                joined = weights[a + 1] * label + farther[a + 1]
-                farther[a] += (a + 1 + analyst) * step * (joined - farther[a])
-                total += stakes[a] * farther[a]
-        cross[i] = (cross[i] + total) * _chance_of_first_place(i + 1, analyst)
+        label = labels[np.uint32(i + 2)] if i + 2 < n else 0.0
+        step = 1 / (i + 2 + analyst)
+        total, chance = cross[np.uint32(i)], analyst * step
+        for a in range(min(k - 1, i + 1)):
+            chance += step
+            joined = weights[a + 1] * label + farther[a + 1]
+            farther[a] = farther[a] * (1 - chance) + chance * joined
+            total += stakes[a] * farther[a]
+        cross[np.uint32(i)] = total * _chance_of_first_place(i + 1, analyst)

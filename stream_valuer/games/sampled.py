@@ -13,6 +13,7 @@ from stream_valuer.compute import kernel
 from stream_valuer.games.batch import Batch, Rules, grade_table, is_worthless
 from stream_valuer.games.lookup import EMPTY, find_slot, new_keys
 from stream_valuer.games.permutations import draw, new_walk, replay, scramble
+from stream_valuer.games.prefetch import prefetch
 from stream_valuer.games.seating import seat_players
 from stream_valuer.games.utility import read_picks
 
@@ -39,6 +40,7 @@ def play_sampled(
     walk = new_walk(n, len(rules.weights))
     marginals = np.empty(n)
     movers, moves = np.empty(2 * n, np.int32), np.empty(2 * n)  # a pair's marginals, other than 0
+    ends, parts = np.zeros(2, np.int64), np.zeros(2)  # by side: its moves' end, the analyst's part
     utility = analyst = analyst_variance = 0.0
     for query in range(n_queries):
         if not rules.regression and is_worthless(batch, query):
@@ -49,22 +51,24 @@ def play_sampled(
         on_trial = quota.fewest_pairs < quota.most_pairs
         whole = largest = 0.0
         while on_trial or n_drawn < n_pairs:
-            n_moves = n_first = 0
-            first_part = second_part = 0.0
-            for _ in range(2):
-                n_first, first_part = n_moves, second_part
-                n_picks = draw(rules, seating, walk)
+            n_moves = 0
+            for side in range(2):
+                n_picks = draw(rules, batch, query, seating, walk)
                 read_picks(rules, batch, query, graded, walk.picks, n_picks)
-                whole, second_part = replay(rules, walk, n_picks, batch.targets[query], marginals)
+                for pick in range(0 if rules.by_owner else n_picks):
+                    prefetch(totals, walk.picks.rows[pick])
+                    prefetch(variances, walk.picks.rows[pick])
+                whole, parts[side] = replay(rules, walk, n_picks, batch.targets[query], marginals)
                 for pick in range(n_picks):
                     row, seat = walk.picks.rows[pick], walk.seats[pick]
                     movers[n_moves] = seating.owners[seat] if rules.by_owner else row
                     moves[n_moves] = marginals[pick]
                     n_moves += marginals[pick] != 0
+                ends[side] = n_moves
             n_drawn += 1
 
             if on_trial:
-                largest = max(largest, abs(first_part), abs(second_part))
+                largest = max(largest, abs(parts[0]), abs(parts[1]))
                 for move in range(n_moves):
                     largest = max(largest, abs(moves[move]))
                 is_calm = n_drawn >= quota.fewest_pairs and largest <= 2 * n_drawn * quota.tolerance
@@ -72,9 +76,9 @@ def play_sampled(
                     on_trial, n_pairs, n_drawn = False, n_drawn, 0
             else:
                 share = 0.5 / n_pairs
-                _add_pair(movers, moves, n_first, n_moves, share, totals, variances)
-                analyst += share * (first_part + second_part)
-                analyst_variance += (share * (first_part - second_part)) ** 2
+                _add_pair(movers, moves, ends[0], ends[1], share, totals, variances)
+                analyst += share * (parts[0] + parts[1])
+                analyst_variance += (share * (parts[0] - parts[1])) ** 2
         utility += whole
     return utility, analyst, analyst_variance
 

@@ -8,6 +8,7 @@ from stream_valuer.arrays import Ints32
 from stream_valuer.compute import kernel
 from stream_valuer.games.batch import Batch, Rules
 from stream_valuer.games.lookup import EMPTY, find_slot, new_keys
+from stream_valuer.games.prefetch import LOOKAHEAD, prefetch
 
 NO_ENTRY = -1
 
@@ -45,6 +46,7 @@ def seat_players(rules: Rules, batch: Batch, query: int) -> Seating:
     counts, latest = np.empty(len(keys), np.int32), np.empty(len(keys), np.int32)
     n_seats = entry = 0
     for rank in range(len(rows)):
+        prefetch(owner_of, rows[min(rank + LOOKAHEAD, len(rows) - 1)])
         owner = owner_of[np.uint32(rows[rank])]
         slot = np.uint32(find_slot(keys, owner))
         if keys[slot] == EMPTY:
