@@ -175,6 +175,7 @@ def _take(engine: Engine, batch: _Batch, commit: Commit) -> None:
             repeated=before.repeated + batch.repeated,
             unknown_ids=before.unknown_ids + unknown["ids"],
             unknown_labels=before.unknown_labels + unknown["labels"],
+            versions_met=before.versions_met + engine.shelf.corpus.version * len(batch.offsets),
             as_of=time.time(),
         )
         engine.rejections.keep(batch.partition, batch.rejections, commit)

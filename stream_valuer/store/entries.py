@@ -26,14 +26,18 @@ class Partition(msgspec.Struct, frozen=True):
     repeated: int = 0  # records that an idempotency key showed to be counted already
     unknown_ids: int = 0
     unknown_labels: int = 0
+    versions_met: int = 0  # the sum, over its queries, of the corpus version that each met
     periods: tuple[str, ...] = ()  # those that have settled or sealed totals
     as_of: float = 0.0  # when the worker that read the partition last vouched for this state
 
     @property
-    def progress(self) -> tuple[int, int, int, int]:
-        """Of two states of one partition, the one with the greater progress is more advanced."""
+    def progress(self) -> tuple[int, int, int, int, int]:
+        """Of two states of one partition, the one with the greater progress is more advanced.
+
+        The last term parts two readings of the same records on either side of a corpus change.
+        """
         finished = self.settled_queries + self.sealed_queries
-        return self.epoch, self.position, finished, self.settled_queries
+        return self.epoch, self.position, finished, self.settled_queries, self.versions_met
 
 
 class Segment(msgspec.Struct, frozen=True):
