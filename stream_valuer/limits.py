@@ -4,7 +4,6 @@ MAX_DIMENSION = 65_536
 MAX_NEIGHBORS = 100_000  # K*
 MAX_MESSAGE_BYTES = 8 * 2**20  # one query or document as JSON
 MAX_BODY_BYTES = 64 * 2**20
-MAX_BODY_RECORDS = 500_000
 MAX_BODY_RECORDS = 100_000
 MAX_NESTING = 64
 # Squares of such numbers, summed over every dimension, still fit float32.

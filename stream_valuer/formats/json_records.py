@@ -91,6 +91,7 @@ def _split_values(blocks: Iterable[bytes], name: str, is_array: bool) -> Iterato
     scanner = _Scanner()
     pending = b""
     n_records = 0
+    is_closed = False
     for block in blocks:
         positions, marks, depths = scanner.scan(block)
         is_cut = (depths == 0) & (marks != ord(","))
@@ -98,6 +99,9 @@ def _split_values(blocks: Iterable[bytes], name: str, is_array: bool) -> Iterato
             is_cut |= (depths == 1) & ((marks == ord(",")) | (marks == ord("[")))
         start = 0
         for position, mark in zip(positions[is_cut].tolist(), marks[is_cut].tolist(), strict=True):
+            if is_array and (is_closed or mark == ord("}")):
+                raise _unbalanced(name, n_records + 1)
+            is_closed = mark == ord("]")
             end = position if is_array else position + 1
             record = (pending + block[start:end]).strip()
             pending, start = b"", position + 1
@@ -107,10 +111,14 @@ def _split_values(blocks: Iterable[bytes], name: str, is_array: bool) -> Iterato
         # What is cut off here still leaves the record too large to pass.
         pending = (pending + block[start:]).lstrip()[: 2 * MAX_MESSAGE_BYTES]
     if scanner.depth or pending.strip(b" \t\r\n\x1a"):
-        raise InputError(
-            f"{name}, record {n_records + 1}: the JSON is cut short, or its brackets or quotes "
-            "do not match. Give one object, an array of objects, or one object on each line."
-        )
+        raise _unbalanced(name, n_records + 1)
+
+
+def _unbalanced(name: str, number: int) -> InputError:
+    return InputError(
+        f"{name}, record {number}: the JSON is cut short, or its brackets or quotes do not match. "
+        "Give one object, an array of objects, or one object on each line."
+    )
 
 
 def _refuse_deep_nesting(message: bytes) -> None:

@@ -49,7 +49,9 @@ def split_body(body: bytes) -> list[bytes]:
     if not body:
         raise InputError("The body is empty. Send a JSON object, an array or JSON Lines.")
     blocks = (body[start : start + BLOCK_BYTES] for start in range(0, len(body), BLOCK_BYTES))
-    _, records = split_records(blocks, "The body")
+    unit, records = split_records(blocks, "The body")
+    if unit == "line" and max(body.count(b"\n"), body.count(b"\r")) > 2 * MAX_BODY_RECORDS:
+        raise InputError(f"The body has over {2 * MAX_BODY_RECORDS:,} lines. Send it in parts.")
     messages = [message for _, message in islice(records, MAX_BODY_RECORDS + 1)]
     if len(messages) > MAX_BODY_RECORDS:
         raise InputError(f"The body has over {MAX_BODY_RECORDS:,} records. Send it in parts.")

@@ -231,7 +231,13 @@ def test_split_body_leaves_bad_records_in_their_place():
 
 @pytest.mark.parametrize(
     ("body", "words"),
-    [(b" ", "empty"), (b'[{"a": 1}, {"b"', "record 2"), (b'{\n"a": 1', "record 1")],
+    [
+        (b" ", "empty"),
+        (b'[{"a": 1}, {"b"', "record 2"),
+        (b'{\n"a": 1', "record 1"),
+        (b"[{}][{}]", "record 2"),
+        (b"[{}}", "record 1"),
+    ],
 )
 def test_split_body_errors(body, words):
     with pytest.raises(InputError, match=words):
@@ -244,6 +250,8 @@ def test_split_body_limits(monkeypatch):
     monkeypatch.setattr(messages, "MAX_BODY_RECORDS", 2)
     with pytest.raises(InputError, match="over 2 records"):
         split_body(b"[1, 2, 3]")
+    with pytest.raises(InputError, match="over 4 lines"):
+        split_body(b"{}\n\n\n\n\n{}")
 
 
 def test_a_change_keeps_what_it_does_not_name():

@@ -78,6 +78,13 @@ def save(folder, suffix, vectors=VECTORS):
     return path
 
 
+def huge_header():
+    file = io.BytesIO()
+    header = {"descr": "<f4", "fortran_order": True, "shape": (10**15, 2)}
+    np.lib.format.write_array_header_1_0(file, header)
+    return file.getvalue()
+
+
 def assert_is_the_corpus(path):
     assert corpus(path) == {
         "ids": COLUMNS["_id"],
@@ -187,9 +194,10 @@ def test_the_first_good_vector_decides_for_the_whole_file(tmp_path):
     [
         ("a.xlsx", "text", "format .* is unknown"),
         ("a.parquet", "text", "cannot be read"),
+        ("a.npy.gz", gzip.compress(huge_header(), mtime=0), "cannot be read|cut short"),
         ("a.npy", "text", "not a NumPy array"),
         ("a.fvecs", "text", "begins with the dimension"),
-        ("a.csv.gz", gzip.compress(b"vector\n1")[:-5], "cannot be read"),
+        ("a.csv.gz", gzip.compress(b"vector\n1", mtime=0)[:-5], "cannot be read"),
         ("a.json", '{"id": {"0": "a"}, "vector": {"0": [1]}}', "orient='records'"),
         ("a.json", '{"data": [{"vector": [1]}]}', "orient='records'"),
         ("a.jsonl", '{"foo": 1}', "its columns are 'foo'"),

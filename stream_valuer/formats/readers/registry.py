@@ -51,6 +51,7 @@ _DAMAGE = (
     EOFError,
     UnicodeError,
     NotImplementedError,
+    MemoryError,  # a damaged length asks for terabytes
     zlib.error,
     zipfile.BadZipFile,
     pa.ArrowException,
@@ -73,7 +74,7 @@ def read_batches(path: Path, finder: ColumnFinder, batch_size: int) -> Iterator[
     except PermissionError as error:
         raise InputError(f"{name} may not be read. Check its permissions.") from error
     except _DAMAGE as error:
-        cause = str(error).strip().partition("\n")[0].rstrip(".")
+        cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
         raise InputError(
             f"{name} cannot be read: {cause}. "
             "Check that it is complete, and of the format that its name says."
