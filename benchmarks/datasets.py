@@ -94,7 +94,7 @@ def _read_fashion_mnist() -> _Parts:
         images = gzip.decompress((folder / f"{part}-images-idx3-ubyte.gz").read_bytes())
         labels = gzip.decompress((folder / f"{part}-labels-idx1-ubyte.gz").read_bytes())
         pixels = np.frombuffer(images, np.uint8, offset=16).reshape(-1, 28 * 28)
-        return pixels / np.float32(255), [str(label) for label in labels[8:]]
+        return np.divide(pixels, 255, dtype=np.float32), [str(label) for label in labels[8:]]
 
     return *read("train"), *read("t10k")
 

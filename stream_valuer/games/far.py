@@ -1,9 +1,9 @@
 """The `far` tail: what the documents beyond a query's head are worth, estimated cell by cell.
 
-A query puts the cells in order, which gives every far document an estimated rank. Ranks are
-grouped into bands, and bands at similar distances trade documents, since the estimate is rough.
-The linear games' recursion then runs on the bands, with their shares of relevant documents in
-place of relevances. A far document of relevance m and prominence u receives
+A query groups the cells into *bands* of ranks, by their distance. That order is rough, so bands
+at similar distances trade documents. The linear games' recursion then runs on the bands, with
+their shares of relevant documents in place of relevances. A far document of relevance m and
+prominence u receives
 
     base + u (m gain - loss)
 
@@ -12,42 +12,22 @@ each cell, and `gain` has one for each pair of a label and a cell that holds a d
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_valuer.arrays import Floats, Floats32, Ints, Ints32
-from stream_valuer.compute import kernel
+from stream_valuer.compute import kernel, reassociating_kernel
 
 T = TypeVar("T", bound=np.generic)
 
-_BANDS_PER_DOUBLING = 3
-_BALANCING_ROUNDS = 6
-
-
-class CellOrders(NamedTuple):
-    """Where the cells lie for each of some queries. A key grows with the distance."""
-
-    keys: Floats  # (n_queries, n_cells): the mean key of each cell's documents
-    cells: Ints  # the same shape: the cells by their keys
-    blurs: Floats  # above 0: by about this much, a key must be lower for its cell to come first
-
-
-class Bands(NamedTuple):
-    """Runs of ranks beyond the head. Band b has the ranks edges[b] + 1 to edges[b + 1]."""
-
-    edges: Ints
-    sizes: Floats
-    mean_coefficients: Floats
-
-
-def _bands(coefficients: Floats, n_head: int) -> Bands:
-    n_bands = math.ceil(_BANDS_PER_DOUBLING * math.log2(len(coefficients) / n_head))
-    edges = np.unique(np.geomspace(n_head, len(coefficients), n_bands + 1).round().astype(np.int64))
-    sizes = np.diff(edges).astype(np.float64)
-    return Bands(edges, sizes, np.add.reduceat(coefficients, edges[:-1]) / sizes)
+_LEVELS = 512  # cells are sorted by counting, into so many steps of distance
+_BITS_OF_ONE = int(np.float64(1).view(np.int64))
+_BAND_GROWTH = 1.3  # a band ends once it has raised the rank by this factor
+_MAX_BANDS = math.ceil(math.log(2**31, _BAND_GROWTH)) + 1
+_BALANCING_ROUNDS = 5
 
 
 class Census(NamedTuple):
@@ -74,7 +54,7 @@ class FarCounts:
 
     census: Census
     coefficients: Floats
-    _bands: dict[int, Bands] = field(default_factory=dict)
+    coefficient_sums: Floats
 
     @classmethod
     def of(
@@ -104,46 +84,88 @@ class FarCounts:
             pair_masses=np.zeros(most_pairs),
         )
         _count(census, _read_only(rows), np.full(n_cells, -1))
-        return cls(census, coefficients)
+        return cls(census, coefficients, coefficients.cumsum())
 
     @property
     def n_slots(self) -> int:
         """The cells' bases, then their losses, then the pairs' gains. This order is stored."""
         return 2 * len(self.census.cell_sizes) + int(self.census.pair_starts[-1])
 
-    def bands(self, n_head: int) -> Bands:
-        """The bands beyond a head of this size."""
-        if n_head not in self._bands:
-            self._bands[n_head] = _bands(self.coefficients, n_head)
-        return self._bands[n_head]
-
     def spread(self, slots: Floats, totals: Floats) -> None:
         """Add each alive row's share of `slots` to `totals`."""
         _spread(self.census, slots, totals)
 
 
+class _Bands(NamedTuple):
+    """One query's bands. Band b has the ranks from edges[b] + 1 to edges[b + 1]."""
+
+    of_level: Ints
+    edges: Ints
+    keys: Floats  # the documents' mean key
+    shares: Floats  # of relevant documents
+    factors: Floats
+    mixing: Floats  # [a, b]: the share of a's documents that truly belong in b
+    true_terms: Floats  # base, loss and gain at the band's ranks
+    terms: Floats  # and for the documents that were put in the band
+
+    @classmethod
+    def empty(cls) -> Self:
+        n = _MAX_BANDS
+        of_level, edges = np.empty(_LEVELS, np.int64), np.empty(n + 1, np.int64)
+        keys, shares, factors = np.empty((3, n))
+        return cls(of_level, edges, keys, shares, factors, np.empty((n, n)), *np.empty((2, 3, n)))
+
+
+class _Far(NamedTuple):
+    """One query's far documents, by cell and by level."""
+
+    levels: Ints
+    sizes: Floats
+    masses: Floats
+    relevant: Floats  # their mass
+    scales: Floats  # make the mean prominence 1
+    level_sizes: Floats
+    level_keys: Floats  # summed over the documents
+    level_relevant: Floats
+
+    @classmethod
+    def empty(cls, n_cells: int) -> Self:
+        return cls(np.empty(n_cells, np.int64), *np.empty((4, n_cells)), *np.empty((3, _LEVELS)))
+
+
 def add_far_tail(
     counts: FarCounts,
-    orders: CellOrders,
+    cell_keys: Floats,
+    blurs: Floats,
     head_rows: Ints32,
     query_labels: Ints32,
     totals: Floats,
     slots: Floats,
-) -> None:
+) -> float:
     """Add the corrections of the `head` values to `totals`, and the far shares to `slots`.
 
-    `head_rows` has at least K distinct alive rows for each query, or all. A query with the label
-    -1 is skipped.
+    For each query, `cell_keys` grow with the cells' distances, and its blur, above 0, is the gap
+    between two keys that leaves their order in doubt. `head_rows` has at least K distinct alive
+    rows, or all. The label -1 skips a query.
+
+    Returns the sum that the documents gain. It is 0 unless the game has an analyst, who pays it.
     """
     if head_rows.shape[1] >= len(counts.coefficients):
-        return
-    _add_queries(
+        return 0.0
+    # In blurs, and from 1 up: the bits of such keys are a cheap logarithm, by which to find levels.
+    keys = cell_keys - cell_keys.min(axis=1, keepdims=True)
+    keys /= blurs[:, None]
+    keys += 1
+    return _add_queries(
         counts.census,
-        counts.bands(head_rows.shape[1]),
         counts.coefficients,
-        orders,
+        counts.coefficient_sums,
+        keys,
+        keys.view(np.int64),
         _read_only(head_rows),
         _read_only(query_labels),
+        _Far.empty(keys.shape[1]),
+        _Bands.empty(),
         totals,
         slots,
     )
@@ -195,179 +217,167 @@ def _spread(census: Census, slots: Floats, totals: Floats) -> None:
 
 
 @kernel
-def _value_bands(
-    bands: Bands, mixing: Floats, c: Floats, highest_base: float, estimated: Floats, terms: Floats
-) -> float:
-    """Turn the estimated bands' relevant shares into their terms. Return what the head loses."""
-    n_bands = len(estimated)
-    for band in range(n_bands):
-        terms[0, band] = terms[1, band] = terms[2, band] = 0.0
-    later = 0.0
-    for true in range(n_bands - 1, -1, -1):
-        share = 0.0
-        for band in range(n_bands):
-            share += mixing[true, band] * estimated[band]
-        gain, last = bands.mean_coefficients[true], c[bands.edges[true + 1] - 1]
-        # The mean value here. Where all documents are alike, it does not depend on their ranks.
-        mean = share * last - later
-        base = min(max(mean, 0.0), highest_base)
-        loss = share * gain - mean + base
-        for band in range(n_bands):
-            terms[0, band] += mixing[band, true] * base
-            terms[1, band] += mixing[band, true] * loss
-            terms[2, band] += mixing[band, true] * gain
-        later += share * (c[bands.edges[true] - 1] - last)
-    return later
-
-
-@kernel
 def _add_queries(
     census: Census,
-    bands: Bands,
     c: Floats,
-    orders: CellOrders,
+    c_sums: Floats,
+    keys: Floats,
+    key_bits: Ints,
     head_rows: Ints32,
     query_labels: Ints32,
+    far: _Far,
+    bands: _Bands,
     totals: Floats,
     slots: Floats,
-) -> None:
-    n_cells, n_head, edges = len(census.cell_sizes), head_rows.shape[1], bands.edges
-    sizes, masses, relevant = np.empty(n_cells), np.empty(n_cells), np.empty(n_cells)
-    bases, losses, gains = np.empty(n_cells), np.empty(n_cells), np.empty(n_cells)
-    n_bands = len(bands.sizes)
-    shares, keys, factors = np.empty(n_bands), np.empty(n_bands), np.empty(n_bands)
-    mixing, terms = np.empty((n_bands, n_bands)), np.empty((3, n_bands))
+) -> float:
+    n_cells, n_head = len(far.sizes), head_rows.shape[1]
+    bases, losses, gains = bands.terms[0], bands.terms[1], bands.terms[2]
+    gained = 0.0
     for query in range(len(query_labels)):
-        group = query_labels[query] + 1
-        if not 0 < group < len(census.member_starts) - 1:
+        label, head = query_labels[query], head_rows[query]
+        if not 0 <= label < len(census.pair_starts) - 2:
             continue
-        n_relevant = census.member_starts[group + 1] - census.member_starts[group]
-        first_pair, end_pair = census.pair_starts[group], census.pair_starts[group + 1]
-
-        # Count the far documents: all, less the head.
-        for cell in range(n_cells):
-            sizes[cell], masses[cell] = census.cell_sizes[cell], census.cell_masses[cell]
-            relevant[cell] = 0.0
-        for pair in range(first_pair, end_pair):
-            relevant[census.pair_cells[pair]] = census.pair_masses[pair]
-        for i in range(n_head):
-            row = head_rows[query, i]
-            cell = census.cell_of_row[row]
-            sizes[cell] -= 1
-            masses[cell] -= census.prominence[row]
-            if census.labels[row] + 1 == group:
-                relevant[cell] -= census.prominence[row]
-                n_relevant -= 1
+        n_relevant = _leave_out(census, head, label, far)
         if n_relevant == 0:
             continue
-
-        order = orders.cells[query]
-        _share_out(order, orders.keys[query], sizes, masses, relevant, edges, shares, keys)
-        _mix(keys, orders.blurs[query], bands.sizes, factors, mixing)
-        head_loss = _value_bands(bands, mixing, c, c[n_head + n_relevant - 1], shares, terms)
-        _collect(order, sizes, masses, edges, terms, bases, losses, gains)
+        n_bands = _make_bands(keys[query], key_bits[query], n_head, far, bands)
+        _mix(bands, n_bands)
+        head_loss, surplus = _value_bands(bands, n_bands, c, c_sums, c[n_head + n_relevant - 1])
 
         # No far document is truly worth more than the head's last coefficient, either way.
         largest = c[n_head - 1]
         for cell in range(n_cells):
-            peak = min(census.cell_peaks[cell], masses[cell])
-            if relevant[cell] > 0:
-                largest = max(largest, bases[cell] + peak * (gains[cell] - losses[cell]))
-            if relevant[cell] < masses[cell]:
-                largest = max(largest, peak * losses[cell] - bases[cell])
-        scale = c[n_head - 1] / largest
+            band = bands.of_level[far.levels[cell]]
+            peak = min(census.cell_peaks[cell] * far.scales[cell], far.sizes[cell])
+            most_gained = bases[band] + peak * (gains[band] - losses[band])
+            largest = max(largest, most_gained * (far.relevant[cell] > 0))
+            most_lost = peak * losses[band] - bases[band]
+            largest = max(largest, most_lost * (far.relevant[cell] < far.masses[cell]))
+        limit = c[n_head - 1] / largest
 
+        gained += limit * surplus
         for cell in range(n_cells):
-            slots[cell] += scale * bases[cell]
-            slots[n_cells + cell] += scale * losses[cell]
-        for pair in range(first_pair, end_pair):
-            slots[2 * n_cells + pair] += scale * gains[census.pair_cells[pair]]
-        for i in range(n_head):
-            row = head_rows[query, i]
+            band = bands.of_level[far.levels[cell]]
+            slots[cell] += limit * bases[band]
+            slots[n_cells + cell] += limit * far.scales[cell] * losses[band]
+        for pair in range(census.pair_starts[label + 1], census.pair_starts[label + 2]):
+            cell = census.pair_cells[pair]
+            gain = gains[bands.of_level[far.levels[cell]]]
+            slots[2 * n_cells + pair] += limit * far.scales[cell] * gain
+        for row in head:
             cell = census.cell_of_row[row]
-            net = gains[cell] * (census.labels[row] + 1 == group) - losses[cell]
+            band = bands.of_level[far.levels[cell]]
+            net = far.scales[cell] * (gains[band] * (census.labels[row] == label) - losses[band])
             # The slots will pay this row as if it were far, so that much is taken back.
-            totals[row] -= scale * (head_loss + bases[cell] + census.prominence[row] * net)
+            totals[row] -= limit * (head_loss + bases[band] + census.prominence[row] * net)
+    return gained
 
 
 @kernel
-def _share_out(
-    order: Ints,
-    cell_keys: Floats,
-    sizes: Floats,
-    masses: Floats,
-    relevant: Floats,
-    edges: Ints,
-    shares: Floats,
-    keys: Floats,
-) -> None:
-    """Lay the cells along the ranks, and find each band's relevant share and mean key."""
-    band, rank, found, key_sum = 0, float(edges[0]), 0.0, 0.0
-    for cell in order:
-        if sizes[cell] == 0:
-            continue
-        share, key, end = relevant[cell] / masses[cell], cell_keys[cell], rank + sizes[cell]
-        while band < len(shares) and edges[band + 1] <= end:
-            run, size = edges[band + 1] - rank, edges[band + 1] - edges[band]
-            shares[band], keys[band] = (found + share * run) / size, (key_sum + key * run) / size
-            band, rank, found, key_sum = band + 1, rank + run, 0.0, 0.0
-        found += share * (end - rank)
-        key_sum += key * (end - rank)
-        rank = end
+def _leave_out(census: Census, head: Ints32, label: int, far: _Far) -> int:
+    """Count the documents outside `head`. Return how many of them are relevant."""
+    n_relevant: int = census.member_starts[label + 2] - census.member_starts[label + 1]
+    for cell in range(len(far.sizes)):
+        far.sizes[cell], far.masses[cell] = census.cell_sizes[cell], census.cell_masses[cell]
+        far.relevant[cell] = 0.0
+    for pair in range(census.pair_starts[label + 1], census.pair_starts[label + 2]):
+        far.relevant[census.pair_cells[pair]] = census.pair_masses[pair]
+    for row in head:
+        cell = census.cell_of_row[row]
+        far.sizes[cell] -= 1
+        far.masses[cell] -= census.prominence[row]
+        if census.labels[row] == label:
+            far.relevant[cell] -= census.prominence[row]
+            n_relevant -= 1
+    for cell in range(len(far.sizes)):
+        far.scales[cell] = far.sizes[cell] / far.masses[cell] if far.sizes[cell] else 0.0
+    return n_relevant
 
 
 @kernel
-def _mix(keys: Floats, blur: float, sizes: Floats, factors: Floats, mixing: Floats) -> None:
-    """Set mixing[a, b] to the share of band a's documents that truly belong in band b."""
-    n = len(keys)
+def _make_bands(keys: Floats, bits: Ints, n_head: int, far: _Far, bands: _Bands) -> int:
+    """Group the cells into levels, and the levels into bands. Return the number of bands."""
+    top = _BITS_OF_ONE + 1
+    for cell in range(len(keys)):
+        top = max(top, bits[cell])
+    step = (_LEVELS - 1) / (top - _BITS_OF_ONE)
+    for level in range(_LEVELS):
+        far.level_sizes[level] = far.level_keys[level] = far.level_relevant[level] = 0.0
+    for cell in range(len(keys)):
+        level = far.levels[cell] = int((bits[cell] - _BITS_OF_ONE) * step)
+        far.level_sizes[level] += far.sizes[cell]
+        far.level_keys[level] += far.sizes[cell] * keys[cell]
+        far.level_relevant[level] += far.scales[cell] * far.relevant[cell]
+
+    last = _LEVELS - 1
+    while far.level_sizes[last] == 0:
+        last -= 1
+    n, size, key, relevant, bands.edges[0] = 0, 0.0, 0.0, 0.0, n_head
+    for level in range(_LEVELS):
+        bands.of_level[level] = n if level <= last else 0
+        size += far.level_sizes[level]
+        key += far.level_keys[level]
+        relevant += far.level_relevant[level]
+        if level == last or size >= (_BAND_GROWTH - 1) * bands.edges[n]:
+            bands.keys[n], bands.shares[n] = key / size, relevant / size
+            bands.edges[n + 1] = bands.edges[n] + int(size)
+            n, size, key, relevant = n + 1, 0.0, 0.0, 0.0
+    return n
+
+
+@reassociating_kernel
+def _mix(bands: _Bands, n: int) -> None:
+    """Let bands trade equal numbers of documents, the more the closer their keys are."""
+    edges, keys, factors, mixing = bands.edges, bands.keys, bands.factors, bands.mixing
     for a in range(n):
         factors[a] = 1.0
         for b in range(a + 1):
-            gap = (keys[a] - keys[b]) / blur
-            mixing[a, b] = mixing[b, a] = math.exp(-min(gap * gap / 2, 50.0))
-    # Bands trade equal numbers of documents, so no value is lost. Sinkhorn's scaling brings each
-    # band's trade close to its size, the last round keeps it below, and the rest stay at home.
-    for round_number in range(_BALANCING_ROUNDS):
+            gap = min(keys[a] - keys[b], 10.0)
+            mixing[a, b] = mixing[b, a] = math.exp(-gap * gap / 2)
+    # Sinkhorn's scaling brings each band's trade close to its size. The last round keeps it
+    # below, and the other documents stay where they are.
+    for rounds_left in range(_BALANCING_ROUNDS, -1, -1):
         for a in range(n):
             reach = 0.0
             for b in range(n):
                 reach += mixing[a, b] * factors[b]
-            if round_number < _BALANCING_ROUNDS - 1:
-                factors[a] = math.sqrt(factors[a] * sizes[a] / reach)
-            else:
-                factors[a] = min(factors[a], sizes[a] / reach)
+            full = (edges[a + 1] - edges[a]) / reach
+            factors[a] = math.sqrt(factors[a] * full) if rounds_left else min(factors[a], full)
     for a in range(n):
-        staying, per_document = 1.0, factors[a] / sizes[a]
+        traded, per_document = 0.0, factors[a] / (edges[a + 1] - edges[a])
         for b in range(n):
             mixing[a, b] *= per_document * factors[b]
-            staying -= mixing[a, b]
-        mixing[a, a] += staying
+            traded += mixing[a, b]
+        mixing[a, a] += 1 - traded
 
 
-@kernel
-def _collect(
-    order: Ints,
-    sizes: Floats,
-    masses: Floats,
-    edges: Ints,
-    terms: Floats,
-    bases: Floats,
-    losses: Floats,
-    gains: Floats,
-) -> None:
-    """Average the bands' terms over each cell's ranks; loss and gain per unit of prominence."""
-    band, rank = 0, float(edges[0])
-    for cell in order:
-        base = loss = gain = 0.0
-        end = rank + sizes[cell]
-        while rank < end:
-            if rank == edges[band + 1]:
-                band += 1
-            run = min(end, edges[band + 1]) - rank
-            base += run * terms[0, band]
-            loss += run * terms[1, band]
-            gain += run * terms[2, band]
-            rank += run
-        if sizes[cell] > 0:
-            base, loss, gain = base / sizes[cell], loss / masses[cell], gain / masses[cell]
-        bases[cell], losses[cell], gains[cell] = base, loss, gain
+@reassociating_kernel
+def _value_bands(
+    bands: _Bands, n: int, c: Floats, c_sums: Floats, highest_base: float
+) -> tuple[float, float]:
+    """Fill in the terms. Return what each head document loses, and what all documents gain."""
+    true_terms = bands.true_terms
+    later = surplus = 0.0
+    for a in range(n - 1, -1, -1):
+        share, low, high = 0.0, bands.edges[a], bands.edges[a + 1]
+        for b in range(n):
+            share += bands.mixing[a, b] * bands.shares[b]
+        gain = (c_sums[high - 1] - c_sums[low - 1]) / (high - low)
+        # The band's mean value. A prominent document does not get more of it: where all are
+        # relevant, their values do not depend on their ranks.
+        mean = share * c[high - 1] - later
+        base = min(max(mean, 0.0), highest_base)
+        true_terms[0, a], true_terms[1, a], true_terms[2, a] = (
+            base,
+            share * gain - mean + base,
+            gain,
+        )
+        later += share * (c[low - 1] - c[high - 1])
+        surplus += mean * (high - low)
+    for term in range(3):
+        for a in range(n):
+            total = 0.0
+            for b in range(n):
+                total += bands.mixing[a, b] * true_terms[term, b]
+            bands.terms[term, a] = total
+    return later, surplus - later * bands.edges[0]

@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from stream_valuer.arrays import Floats, Floats32, Ints, Ints32, Vectors
 from stream_valuer.compute import kernel, map_slices, reassociating_kernel
 from stream_valuer.errors import StoreError
-from stream_valuer.games.far import CellOrders
 from stream_valuer.records import Progress, no_progress
 from stream_valuer.search.frame import Frame, chunks, squares, unit_vectors
 from stream_valuer.settings import Metric
@@ -37,7 +36,6 @@ _LENGTH = 3900  # rounding cannot stretch this past 2**12 in any allowed dimensi
 _NEAR, _MIDDLE, _REACH = 2, 20, 60
 _MAX_PULL = 1.5
 _BASE_PULL = 0.2  # the mean document's is 1
-_BLUR_CELLS = 8  # a query has the mean blur of so many nearest cells
 _LEAST_BLUR = 1e-30
 _DEVIATION_PER_ERROR = 1.25  # a normal standard deviation over the mean absolute error
 
@@ -147,11 +145,10 @@ class Cells:
     def n_cells(self) -> int:
         return len(self.outlines.means)
 
-    def orders(self, queries: Vectors) -> CellOrders:
-        """Put the cells in order for each query."""
+    def keys(self, queries: Vectors) -> tuple[Floats, Floats]:
+        """For each query, every cell's mean key, and the gap that leaves an order in doubt."""
         keys = _query_keys(self.frame, queries, self._means, self.outlines.spreads)
-        cells = keys.argsort(axis=1)
-        return CellOrders(keys, cells, self.outlines.blurs[cells[:, :_BLUR_CELLS]].mean(axis=1))
+        return keys, self.outlines.blurs[keys.argmin(axis=1)]
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """Everything but the metric, for storing."""
@@ -272,7 +269,9 @@ def _anchor(frame: Frame, centroids: Floats, sizes: Ints, probes: _Rounded) -> _
         )
 
     _in_blocks(measure, 0, n_cells)
-    return _Anchors(centroids, reaches, slopes, sizes * len(offsets) / max(1.0, pulls @ sizes))
+    return _Anchors(
+        centroids, reaches, slopes, sizes * len(offsets) / max(1.0, float(pulls @ sizes))
+    )
 
 
 def _place(

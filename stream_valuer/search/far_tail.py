@@ -6,7 +6,7 @@ from stream_valuer.games.linear import coefficients
 from stream_valuer.search.cells import Cells
 from stream_valuer.settings import Game
 
-_BLOCK_QUERIES = 128  # their orders of the cells stay in the cache
+_BLOCK_QUERIES = 64  # their keys stay in the cache
 
 
 class FarTail:
@@ -31,17 +31,21 @@ class FarTail:
         query_labels: Ints32,
         totals: Floats,
         slots: Floats,
-    ) -> None:
+    ) -> float:
         """Add the head's corrections to `totals`, and the far documents' shares to `slots`.
 
         `head_rows` has at least K distinct alive rows for each query, or all. A query with the
-        label -1 is skipped.
+        label -1 is skipped. Returns the sum that the documents gain: 0, unless an analyst pays it.
         """
+        gained = 0.0
         labelled = (query_labels >= 0).nonzero()[0]
         for start in range(0, len(labelled), _BLOCK_QUERIES):
             block = labelled[start : start + _BLOCK_QUERIES]
-            orders = self._cells.orders(query_vectors[block])
-            add_far_tail(self._counts, orders, head_rows[block], query_labels[block], totals, slots)
+            keys, blurs = self._cells.keys(query_vectors[block])
+            gained += add_far_tail(
+                self._counts, keys, blurs, head_rows[block], query_labels[block], totals, slots
+            )
+        return gained
 
     def spread(self, slots: Floats, totals: Floats) -> None:
         """Add each alive row's share of `slots` to `totals`."""
