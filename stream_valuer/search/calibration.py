@@ -19,7 +19,7 @@ _N_QUERIES = 600  # half tune the index, half check it
 _MIN_QUERIES = 100
 _MAX_NEIGHBORS = 600_000  # of all the sample's queries together
 # Real queries lie further from the corpus than its own vectors do, and miss more.
-_STAND_IN_MARGIN = 0.5
+_STAND_IN_MARGIN = 0.4
 _RESOLUTION = 1.12
 _PLATEAU = 0.002
 
@@ -71,13 +71,13 @@ class Sample:
         )
         return first, second
 
-    def allow(self, misses: float) -> float:
-        """How much of `misses` this sample may show, if real queries are to show no more."""
-        return misses * _STAND_IN_MARGIN if (self.own_rows >= 0).any() else misses
+    @property
+    def has_stand_ins(self) -> bool:
+        return bool((self.own_rows >= 0).any())
 
     def aim(self, target: float) -> float:
         """The recall to reach on this sample, if real queries are to reach `target`."""
-        return 1 - self.allow(1 - target)
+        return 1 - (1 - target) * _STAND_IN_MARGIN if self.has_stand_ins else target
 
     def recalls(self, fill: Fill) -> Floats:
         """Each query's recall. A document that ties with the last neighbour counts as one."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from stream_valuer.arrays import Floats, Ints32, Vectors
 from stream_valuer.compute import kernel, reassociating_kernel
+from stream_valuer.search.prefetch import prefetch
 from stream_valuer.settings import Metric
 
 _EUCLIDEAN, _COSINE, _DOT = range(3)
@@ -18,6 +19,7 @@ _EUCLIDEAN, _COSINE, _DOT = range(3)
 _NARROW_ANGLE = 1e-5
 # Below this, products of squared lengths would underflow.
 _TINY_SQUARE = 1e-100
+_ROWS_AHEAD, _PREFETCH_BYTES, _CACHE_LINE = 3, 1024, 64
 
 
 class Roster:
@@ -28,7 +30,8 @@ class Roster:
         self.rows = np.array(rows, dtype=np.int32)
         self.metric: Metric = metric
         self.metric_code = get_args(Metric).index(metric)
-        self.places = np.full(len(vectors), -1, dtype=np.int32)
+        self._places_and_end = np.full(len(vectors) + 1, -1, dtype=np.int32)
+        self.places = self._places_and_end[:-1]
         self.places[self.rows] = np.arange(len(self.rows), dtype=np.int32)
 
     def __len__(self) -> int:
@@ -36,10 +39,13 @@ class Roster:
 
     def places_of(self, rows: Ints32) -> Ints32:
         """The places of any rows, also of those appended after this moment."""
-        known = rows < len(self.places)
-        places = np.full(len(rows), -1, dtype=np.int32)
-        places[known] = self.places[rows[known]]
-        return places
+        return self._places_and_end.take(rows, mode="clip")
+
+    def other_than(self, rows: Ints32) -> Ints32:
+        """The alive rows that are not among `rows`, in corpus order."""
+        is_other = np.ones(len(self) + 1, dtype=np.bool_)  # place -1 takes the extra entry
+        is_other[self.places_of(rows)] = False
+        return self.rows[is_other[:-1]]
 
 
 def read_only(vectors: Vectors) -> Vectors:
@@ -101,7 +107,12 @@ def measure(query: Floats, vectors: Vectors, rows: Ints32, metric_code: int, key
     if metric_code == _COSINE:
         for entry in query:
             query_square += entry * entry
+    start, stride = int(np.intp(vectors.ctypes.data)), vectors.strides[0]
     for i in range(len(rows)):
+        # Rows lie anywhere in memory, and waiting for one takes longer than measuring it.
+        coming = rows[min(i + _ROWS_AHEAD, len(rows) - 1)]
+        for byte in range(0, min(stride, _PREFETCH_BYTES), _CACHE_LINE):
+            prefetch(start + coming * stride + byte)
         vector = vectors[rows[i]]
         key, square = _sums(query, vector, metric_code)
         if metric_code == _DOT:

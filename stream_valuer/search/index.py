@@ -1,5 +1,6 @@
 """An index on disk: building it atomically, and opening it with every file checked."""
 
+import threading
 from pathlib import Path
 
 import crc32c
@@ -29,20 +30,35 @@ __all__ = ["Index", "IndexReport", "Trial", "build_index", "open_index", "read_r
 
 _ROWS = "rows.npy"
 _CHECKED_ROWS = 64
+# New rows are offered to the back end in lots, until it has grown by the last of these shares.
+_MIN_LOT, _LOT_SHARE, _GROWTH_SHARE = 256, 0.005, 0.25
 
 
 class Index:
-    """An open index of the rows that were alive when it was built. Thread-safe."""
+    """An open index. `rows` are those that were alive when it was built. Thread-safe."""
 
     def __init__(self, report: IndexReport, corpus: Roster, backend: Backend) -> None:
         self.report = report
         self.rows = corpus.rows
-        self.backend = backend
         self._corpus = corpus
+        self._backend = self._extended = backend
+        self._offered = self._covered = corpus.rows
+        self._lock = threading.Lock()
 
     def candidates(self, queries: Vectors, n: int) -> Ints32:
         """The bare search, on all cores: `n` rows per query, padded with -1 if it finds fewer."""
-        return search(self._corpus, queries, n, self.backend.fill)[0]
+        return search(self._corpus, queries, n, self._backend.fill)[0]
+
+    def covering(self, corpus: Roster) -> tuple[Backend, Ints32]:
+        """The back end that covers most of a later corpus, and the rows in it, dead or alive."""
+        with self._lock:
+            room = int((1 + _GROWTH_SHARE) * len(self.rows)) - len(self._offered)
+            lot = corpus.other_than(self._offered)[:room]
+            if len(lot) >= max(_MIN_LOT, _LOT_SHARE * len(self.rows)):
+                self._extended, taken = self._extended.extended(corpus.vectors, lot)
+                self._offered = np.concatenate([self._offered, lot])
+                self._covered = np.concatenate([self._covered, taken])
+            return self._extended, self._covered
 
 
 def build_index(

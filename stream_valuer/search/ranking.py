@@ -22,8 +22,10 @@ T = TypeVar("T")
 EXACT_RANKS = 256
 _MEMORY_BYTES = 1_200_000_000  # for the blocks and buffers of all threads together
 _BUFFER_BYTES = 32  # per thread and document, beside the block
-# The product reads the whole copy once per block, so small blocks are slow.
-_MIN_BLOCK, _MAX_BLOCK = 32, 512
+# The product reads the whole copy once per block, so small blocks are slow. Past a good size,
+# a larger block gains less than its fresh memory costs, unless that is little.
+_MIN_BLOCK, _GOOD_BLOCK, _MAX_BLOCK = 32, 256, 512
+_CHEAP_BYTES = 2**27
 _HANDFUL_RANKS = 2**17  # what `consume` gets at once stays in the second-level cache
 _SPARE_SHARE = 0.125  # of the copy, for rows that come and go
 
@@ -106,15 +108,10 @@ class Ranker:
         vectors, rows = roster.vectors, roster.rows
         n_spare = int(len(rows) * _SPARE_SHARE)
         with self._lock:
-            copied = roster.places_of(self._copied_rows)
-            is_new = np.ones(len(rows), dtype=np.bool_)
-            is_new[copied[copied >= 0]] = False
-            if (
-                self._copy is not None
-                and np.count_nonzero(copied < 0) <= n_spare
-                and self._copy.append(vectors, rows[is_new])
-            ):
-                self._copied_rows = np.concatenate([self._copied_rows, rows[is_new]])
+            new = roster.other_than(self._copied_rows)
+            n_gone = len(self._copied_rows) + len(new) - len(rows)
+            if self._copy is not None and n_gone <= n_spare and self._copy.append(vectors, new):
+                self._copied_rows = np.concatenate([self._copied_rows, new])
             else:
                 self._copy = None  # so that two copies are never in memory together
                 self._copy = Columns(vectors, rows, self._metric, n_spare)
@@ -132,7 +129,8 @@ def _share_memory(shape: tuple[int, ...], n_queries: int) -> tuple[int, int]:
     affordable = _MEMORY_BYTES // (_MIN_BLOCK * per_query + per_thread)
     n_threads = max(1, min(n_cores(), n_queries, affordable))
     block_size = (_MEMORY_BYTES // n_threads - per_thread) // per_query
-    return n_threads, max(1, min(block_size, _MAX_BLOCK))
+    useful = min(max(_GOOD_BLOCK, _CHEAP_BYTES // per_query), _MAX_BLOCK)
+    return n_threads, max(1, min(block_size, useful))
 
 
 class _Sorter:
@@ -147,7 +145,7 @@ class _Sorter:
         self._exact_ranks = min(exact_ranks, n_rows)
         self._handful = max(1, min(block_size, _HANDFUL_RANKS // n_rows))
         self._scores = np.empty((block_size, layout.matrix.shape[1]), dtype=np.float32)
-        self._scratch = np.empty((2, n_rows), dtype=np.uint64)
+        self._scratch = (np.empty(self._scores.shape[1], np.int32), np.empty(n_rows, np.uint64))
         self._rows = np.empty((self._handful, n_rows), dtype=np.int32)
         self._keys = np.empty((self._handful, n_rows if distances else 0))
 
@@ -165,7 +163,7 @@ class _Sorter:
         _rank(
             self._queries[some],
             self._scores[some],
-            (probes.bounds[some], probes.gains[some], probes.shifts[some]),
+            (probes.gains[some], probes.shifts[some], probes.offsets[some], probes.bounds[some]),
             (roster.vectors, roster.rows, roster.places, roster.metric_code),
             self._layout.columns,
             self._exact_ranks,
@@ -180,19 +178,19 @@ class _Sorter:
 def _rank(
     queries: Floats,
     scores: Floats32,
-    probes: tuple[Floats, Floats, Floats],
+    probes: tuple[Floats, Floats, Floats32, Floats],
     roster: tuple[Vectors, Ints32, Ints32, int],
     columns: Ints32,
     exact_ranks: int,
-    scratch: NDArray[np.uint64],
+    scratch: tuple[Ints32, NDArray[np.uint64]],
     ranked: Ints32,
     keys: Floats,
 ) -> None:
-    bounds, gains, shifts = probes
+    gains, shifts, offsets, bounds = probes
     vectors, rows, place_of, metric_code = roster
     for q in range(len(queries)):
         order, line = ranked[q], scores[q]
-        sort_rows(line.view(np.int32), columns, rows, scratch, order)
+        sort_rows(line, offsets[q], columns, rows, scratch, order)
 
         # The head's true scores are within one widening, and its rivals' computed ones within two.
         last = np.float64(line[columns[place_of[order[exact_ranks - 1]]]])

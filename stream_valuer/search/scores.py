@@ -26,6 +26,7 @@ class Probes:
     lines: Floats32
     gains: Floats
     shifts: Floats
+    offsets: Floats32  # the size of the terms in a score, for `sort_rows`
     bounds: Floats  # a line per query, for `widen`
 
 
@@ -42,6 +43,7 @@ class Columns:
         while not self.append(vectors, rows):
             shrink = unit_scale(self._extent(vectors, rows)) * 2.0**40
             self._frame = replace(self._frame, scale=self._frame.scale * shrink)
+        self._small_radius = math.sqrt(2 * np.quantile(self.matrix[-1, : self.size], 0.01))
 
     def append(self, vectors: Vectors, rows: Ints32) -> bool:
         """Add columns, unless there is no room or a row lies too far out for the frame."""
@@ -81,19 +83,21 @@ class Columns:
         lines[:, :-1], lines[:, -1] = moved, weights
 
         # A float32 sum of n rounded products errs by at most (n + 2) 2^-24 times the sum of
-        # their sizes, in any order. `fuzz` covers, amply, the rounding in the float64 keys.
+        # their sizes, in any order; `sort_rows` rounds twice more. `fuzz` covers, amply, the
+        # rounding in the float64 keys.
         rounding = 1.01 * (dimension + 8) * 2.0**-24
         fuzz = (dimension + 8) * 2.0**-42
         lengths = np.sqrt(squares(moved))
+        offsets = (lengths * self._small_radius).astype(np.float32)
         bounds = np.empty((len(queries), 6))
         bounds[:, 0] = weights / 2
         bounds[:, 1] = lengths
         bounds[:, 2] = rounding * weights / 2
         bounds[:, 3] = rounding * lengths + fuzz * weights * origin + _UNDERFLOW
         bounds[:, 4] = fuzz * (lengths * origin + np.abs(shifts / gains)) + _UNDERFLOW
-        bounds[:, 4] += weights * (fuzz * origin) ** 2
+        bounds[:, 4] += weights * (fuzz * origin) ** 2 + offsets * 2.0**-22
         bounds[:, 5] = self._radius
-        return Probes(lines, gains, shifts, bounds)
+        return Probes(lines, gains, shifts, offsets, bounds)
 
     def _extent(self, vectors: Vectors, rows: Ints32) -> float:
         return max(

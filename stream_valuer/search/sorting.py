@@ -1,49 +1,73 @@
-"""A stable radix sort of float32 scores, in three passes whatever their distribution."""
+"""A stable radix sort of float32 scores in two passes, whatever their distribution."""
+
+import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_valuer.arrays import Ints32
+from stream_valuer.arrays import Floats32, Ints32
 from stream_valuer.compute import kernel
 
 # Unsigned throughout: numba then indexes without testing for a negative index.
-_LOW, _MIDDLE = np.uint32(11), np.uint32(22)
-_DIGIT = np.uint32(2**11 - 1)
-_ONE, _SIGN, _HALF = np.uint32(1), np.uint32(2**31), np.uint64(32)
+_ONE, _HALF = np.uint32(1), np.uint64(32)
 
 
 @kernel
 def sort_rows(
-    score_bits: Ints32, columns: Ints32, rows: Ints32, scratch: NDArray[np.uint64], out: Ints32
+    scores: Floats32,
+    offset: np.float32,
+    columns: Ints32,
+    rows: Ints32,
+    scratch: tuple[Ints32, NDArray[np.uint64]],
+    out: Ints32,
 ) -> None:
     """Write `rows` in the order of their scores; `rows[i]` has the score in `columns[i]`.
 
-    `score_bits` is the float32 scores seen as int32, and `scratch` has shape (2, len(rows)).
+    Scores are first rounded, in place, to the precision of `abs(score) + offset`. Near zero a
+    float has far more digits than a sum of products can earn, and without them a key has about
+    24 bits. `scratch` has room for an entry per score and one per row.
     """
-    first, second = scratch[0], scratch[1]
-    starts = np.zeros((3, 2**11), dtype=np.uint32)
-    low, middle, high = starts[0], starts[1], starts[2]
+    keys, items = scratch
+    lowest, highest = _round_to_keys(scores, offset, keys)
+    n_bits = math.frexp(highest - lowest)[1]
+    shift = np.uint32(n_bits // 2)
+    mask = np.uint32(2 ** (n_bits // 2) - 1)
+    low = np.zeros(2 ** (n_bits // 2), dtype=np.uint32)
+    high = np.zeros(2 ** (n_bits - n_bits // 2), dtype=np.uint32)
+    for column in columns:
+        key = np.uint32(keys[np.uint32(column)] - lowest)
+        low[key & mask] += _ONE
+        high[key >> shift] += _ONE
+    _counts_to_starts(low)
+    _counts_to_starts(high)
     for i in range(len(rows)):
-        bits = score_bits[np.uint32(columns[i])]
-        # From sign and magnitude to an offset, which also makes -0.0 equal to 0.0.
-        key = np.uint32(-bits if bits < 0 else bits + _SIGN)
-        first[i] = np.uint64(rows[i]) << _HALF | key
-        low[key & _DIGIT] += _ONE
-        middle[key >> _LOW & _DIGIT] += _ONE
-        high[key >> _MIDDLE] += _ONE
-    for counts in starts:
-        total = np.uint32(0)
-        for digit in range(len(counts)):
-            counts[digit], total = total, np.uint32(total + counts[digit])
-    for item in first:
-        bucket = item & _DIGIT
-        slot = low[bucket]
-        low[bucket], second[slot] = slot + _ONE, item
-    for item in second:
-        bucket = item >> _LOW & _DIGIT
-        slot = middle[bucket]
-        middle[bucket], first[slot] = slot + _ONE, item
-    for item in first:
-        bucket = np.uint32(item) >> _MIDDLE
-        slot = high[bucket]
-        high[bucket], out[slot] = slot + _ONE, item >> _HALF
+        key = np.uint32(keys[np.uint32(columns[i])] - lowest)
+        slot = low[key & mask]
+        low[key & mask] = slot + _ONE
+        items[slot] = np.uint64(rows[i]) << _HALF | key >> shift
+    for item in items:
+        slot = high[np.uint32(item)]
+        high[np.uint32(item)] = slot + _ONE
+        out[slot] = item >> _HALF
+
+
+@kernel
+def _round_to_keys(scores: Floats32, offset: np.float32, keys: Ints32) -> tuple[int, int]:
+    """Write whole numbers in the order of the scores, and return the lowest and the highest."""
+    zero = np.float32(offset).view(np.int32)
+    lowest, highest = np.int32(2**31 - 1), np.int32(-(2**31))
+    for i in range(len(scores)):
+        size = np.float32(abs(scores[i]) + offset)
+        # Positive floats are in the order of their bits.
+        steps = np.int32(size.view(np.int32) - zero)
+        key = np.int32(-steps) if scores[i] < 0 else steps
+        keys[i], scores[i] = key, np.copysign(size - offset, scores[i])
+        lowest, highest = min(lowest, key), max(highest, key)
+    return int(np.int64(lowest)), int(np.int64(highest))
+
+
+@kernel
+def _counts_to_starts(counts: NDArray[np.uint32]) -> None:
+    total = np.uint32(0)
+    for digit in range(len(counts)):
+        counts[digit], total = total, np.uint32(total + counts[digit])

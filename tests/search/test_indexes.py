@@ -42,18 +42,26 @@ def assert_in_order(found, vectors, rows, queries, metric):
 
 
 @pytest.fixture(scope="module", params=[(k, m) for k in BACKENDS for m in METRICS], ids="-".join)
-def case(request, tmp_path_factory):
+def folder(request, tmp_path_factory):
     """An index of the first 2,000 of 2,600 rows, built before the others were there."""
     kind, metric = request.param
-    vectors, folder = clustered(2600), tmp_path_factory.mktemp("index")
-    index = built(folder, kind, vectors[:2000], metric)
-    assert index.report == read_report(folder / "index")
-    return kind, metric, index, vectors, clustered(100, seed=1)
+    vectors, folder = clustered(2600)[:2000], tmp_path_factory.mktemp("index") / metric
+    report = build_index(folder, vectors, every_row(vectors), metric, N, IndexSettings(index=kind))
+    assert report.kind == kind
+    assert report == read_report(folder)
+    return folder
+
+
+@pytest.fixture
+def case(folder):
+    vectors = clustered(2600)
+    index = open_index(folder, vectors[:2000])
+    return index.report.kind, folder.name, index, vectors, clustered(100, seed=1)
 
 
 def test_new_queries_meet_the_recall_target(case):
-    kind, metric, index, vectors, queries = case
-    assert (index.report.kind, index.report.n_documents) == (kind, 2000)
+    _, metric, index, vectors, queries = case
+    assert index.report.n_documents == 2000
     assert index.report.recall >= 0.95
     assert recall_of(index.candidates(queries, N), vectors, index.rows, queries, metric) >= 0.95
 
@@ -69,8 +77,25 @@ def test_a_changed_corpus(case):
     assert (result.rows.shape, result.rows.dtype) == ((100, N), np.int32)
     assert_in_order(result.rows, vectors, rows, queries, metric)
     assert recall_of(result.rows, vectors, rows, queries, metric) >= (1 if kind == "flat" else 0.94)
-    for line, truth in zip(result.rows, true_order(vectors, rows, queries, metric), strict=True):
-        assert {row for row in truth[:N] if row >= 2000} <= set(line)
+    truths = true_order(vectors, rows, queries, metric)[:, :N]
+    found = (truths[:, :, None] == result.rows[:, None]).any(axis=2)
+    assert found[truths >= 2000].mean() >= (0.94 if kind == "faiss" else 1)
+
+    # The index still serves the moment before the change.
+    before = Searcher(index, vectors[:2000], index.rows, metric)
+    assert before.changed_share == 0
+    found = before.nearest(queries, N, distances=False).rows
+    assert_in_order(found, vectors, index.rows, queries, metric)
+
+
+def test_documents_on_a_new_topic_are_found_at_once(case):
+    _, metric, index, vectors, _ = case
+    topic = clustered(400, seed=2) / 5 + np.float32([9, -9] * 6)
+    vectors = np.concatenate([vectors[:2000], topic])
+    rows = every_row(vectors)
+    searcher = Searcher(index, vectors, rows, metric)
+    found = searcher.nearest(topic[:20], N, distances=False).rows
+    assert (found == true_order(vectors, rows, topic[:20], metric)[:, :N]).all()
 
 
 def test_a_query_whose_whole_neighbourhood_was_deleted(case):

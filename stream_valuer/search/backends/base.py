@@ -3,7 +3,9 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Self
 
+from stream_valuer.arrays import Ints32, Vectors
 from stream_valuer.records import Progress
 from stream_valuer.search.calibration import Sample
 from stream_valuer.search.distances import Roster
@@ -41,3 +43,10 @@ class Backend(ABC):
 
         `surplus` asks for so many times the usual number, to make up for dead rows.
         """
+
+    def extended(self, vectors: Vectors, rows: Ints32) -> tuple[Self, Ints32]:
+        """A copy in memory that has taken in some of `rows`, and which. The rest get scanned.
+
+        Only an index so fast that scanning a few new rows would slow it down needs this.
+        """
+        return self, rows[:0]

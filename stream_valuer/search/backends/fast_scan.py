@@ -1,14 +1,16 @@
 """`faiss`: inverted lists of 4-bit product codes, scanned with vector instructions."""
 
+import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from stream_valuer.arrays import Floats32
+from stream_valuer.arrays import Floats32, Ints32, Vectors
 from stream_valuer.search.backends.base import Backend, Job
 from stream_valuer.search.backends.space import Space
 from stream_valuer.search.calibration import least_effort
@@ -20,6 +22,7 @@ from stream_valuer.search.shortlist import Shortlist
 _FILE = "lists.faiss"
 _MAX_CODES = 256  # per document: faiss adds them up in 16 bits
 _TRAINING_ROWS_PER_LIST = 48
+_USUAL_SHARE = 0.98
 _TABLE_ENTRIES = 2**22  # of the look-up tables of one call
 
 
@@ -29,6 +32,7 @@ class FastScan(Backend):
     def __init__(self, folder: Path, corpus: Roster, parameters: Parameters) -> None:
         self._space = Space.load(folder, corpus.metric)
         self._probes, self._fetch = int(parameters["probes"]), int(parameters["fetch"])
+        self._some_rows = corpus.rows[:: len(corpus) // 512 + 1]
         self._n_tuned = int(parameters["neighbors"])
         with _faiss() as faiss:
             self._lists = faiss.read_index(str(folder / _FILE))
@@ -67,6 +71,20 @@ class FastScan(Backend):
                 _, rows = lists.search(queries[first : first + step], fetch, params=options)
                 shortlist.offer(rows, first)
 
+    def extended(self, vectors: Vectors, rows: Ints32) -> tuple[Self, Ints32]:
+        """Take the rows that resemble the indexed ones: the codes would describe others badly."""
+        twin, taken = copy.copy(self), [rows[:0]]
+        with _faiss() as faiss:
+            twin._lists = lists = faiss.deserialize_index(faiss.serialize_index(self._lists))
+            known = _in_lists(self._space, vectors[self._some_rows], lists.d)
+            usual = np.quantile(_strangeness(lists, known), _USUAL_SHARE)
+            for chunk in _batches(len(rows), lists.d):
+                placed = _in_lists(self._space, vectors[rows[chunk]], lists.d)
+                fits = _strangeness(lists, placed) <= usual
+                taken.append(rows[chunk][fits])
+                lists.add_with_ids(placed[fits], taken[-1].astype(np.int64))
+        return twin, np.concatenate(taken)
+
     def _tune(self, job: Job, aim: float) -> Parameters:
         """Find the fewest probes with a generous fetch, then the smallest fetch with those."""
         job.progress("Calibrating faiss", 0, None)
@@ -78,10 +96,10 @@ class FastScan(Backend):
 
         strict = aim + (1 - aim) / 4  # the rest of the misses are left to the codes
         for generous in (_usual_fetch(n) * factor for factor in (1, 4, 16)):
-            probes = least_effort(lambda p, f=generous: recall(p, f), strict, 1, lists.nlist)  # type: ignore[misc]
+            probes = least_effort(partial(recall, fetch=generous), strict, 1, lists.nlist)
             if recall(probes, generous) >= strict:
                 break
-        fetch = least_effort(lambda f: recall(probes, f), aim, n, generous)
+        fetch = least_effort(partial(recall, probes), aim, n, generous)
         self._probes, self._fetch = probes, fetch
         return {
             "lists": lists.nlist,
@@ -122,12 +140,28 @@ def _encode(job: Job, space: Space, residual: bool) -> bytes:
         lists.pq.cp.niter = 10
         lists.cp.min_points_per_centroid = lists.pq.cp.min_points_per_centroid = 1  # no warnings
         lists.train(training)
-        for chunk in chunks(len(corpus), dimension // 16 + 1):
+        for chunk in _batches(len(corpus), dimension):
             job.progress("Filling faiss", chunk.start, len(corpus))
             rows = corpus.rows[chunk]
-            placed = _padded(space.documents(corpus.vectors[rows]), dimension)
+            placed = _in_lists(space, corpus.vectors[rows], dimension)
             lists.add_with_ids(placed, rows.astype(np.int64))
         return bytes(faiss.serialize_index(lists))
+
+
+def _strangeness(lists: Any, placed: Floats32) -> Floats32:
+    """Each document's distance from the centroid of its list."""
+    centroids = lists.quantizer.reconstruct_batch(lists.quantizer.assign(placed, 1).ravel())
+    distances: Floats32 = np.linalg.norm(placed - centroids, axis=1)
+    return distances
+
+
+def _batches(n_rows: int, dimension: int) -> list[slice]:
+    """Long runs, because each addition repacks the end of every list that it touches."""
+    return chunks(n_rows, dimension // 16 + 1)
+
+
+def _in_lists(space: Space, vectors: Vectors, dimension: int) -> Floats32:
+    return _padded(space.documents(vectors), dimension)
 
 
 def _padded(vectors: Floats32, dimension: int) -> Floats32:

@@ -22,6 +22,7 @@ from stream_valuer.search.shortlist import Shortlist
 _HASHES, _TABLES = "hashes.f32", "tables.i32"
 _BATCH_HASHES = 512
 _BATCH_ENTRIES = 2**21
+_STAND_IN_STRETCH = 1.15  # real queries lie further from their neighbours than documents do
 _HOPELESS_MISS_CHANCE = 0.25  # for a query's last neighbour
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
@@ -91,7 +92,9 @@ def _choose_plan(job: Job, space: Space) -> Plan:
     # A query that misses a neighbour seldom misses many, so a low delta brings high recall too.
     delta = min(settings.delta, max(sample.n * (1 - settings.recall) / 2, 1e-3))
     shape = (len(corpus), space.dimension)
-    options = plans(distances(sample.neighbors), distances(strangers), shape, sample.allow(delta))
+    # Half of delta is the margin for the luck of one draw of hashes and of the sample.
+    stretch = _STAND_IN_STRETCH if sample.has_stand_ins else 1.0
+    options = plans(distances(sample.neighbors), distances(strangers), shape, delta / 2, stretch)
 
     def megabytes(plan: Plan) -> float:
         per_table = 2 * len(corpus) + 1 + plan.n_hashes * (space.dimension + 1)

@@ -35,11 +35,14 @@ def collision_chance(distances: Floats, width: float) -> Floats:
     return chance
 
 
-def plans(near: Floats, pairs: Floats, shape: tuple[int, int], miss_chance: float) -> list[Plan]:
+def plans(
+    near: Floats, pairs: Floats, shape: tuple[int, int], miss_chance: float, stretch: float
+) -> list[Plan]:
     """Ways to find all of a query's neighbours except with `miss_chance`, the cheapest first.
 
     `near` holds sample queries' distances to their K* neighbours, nearest first, and `pairs`
-    their distances to random documents. `shape` is the corpus's.
+    their distances to random documents. `shape` is the corpus's. The plans allow for neighbours
+    that are `stretch` times as far.
     """
     n_documents, dimension = shape
     n_neighbors = near.shape[1]
@@ -48,7 +51,7 @@ def plans(near: Floats, pairs: Floats, shape: tuple[int, int], miss_chance: floa
     spread = np.quantile(pairs, (np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES)
     # With a large K*, one rank stands for the `stride` nearer ones.
     stride = math.ceil(n_neighbors / _MAX_RANKS)
-    near = near[:, ::-stride]
+    near = near[:, ::-stride] * stretch
     candidate_cost = _CANDIDATE_COST + _CANDIDATE_COST_PER_DIMENSION * dimension
 
     found = []
