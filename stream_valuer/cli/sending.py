@@ -19,15 +19,17 @@ Batches = Iterator[tuple[str, list[bytes]]]
 
 
 def keyed_batches(path: Path, files: FileSettings, *, again: bool, progress: Progress) -> Batches:
-    """A key covers the file up to the batch's first record.
+    """A key names the file, by its name and first record, and the batch's place in it.
 
-    So the last batch of a file that has since grown reuses its key with another body, and is
-    refused, where a key of the whole batch would count its old records twice.
+    So a batch that has changed since it was counted reuses its key with another body and is
+    refused, where a key of its content would count its old records twice.
     """
-    so_far, n_sent = uuid.uuid4().bytes if again else path.name.encode(errors="replace"), 0
+    name, n_sent = uuid.uuid4().bytes if again else path.name.encode(errors="replace"), 0
     for messages in read_messages(path, files, _BATCH_SIZE):
-        yield digest(so_far, messages[0]).hex(), messages
-        so_far, n_sent = digest(so_far, *messages), n_sent + len(messages)
+        if not n_sent:
+            name = digest(name, messages[0])
+        yield f"{name.hex()}-{n_sent}", messages
+        n_sent += len(messages)
         progress("Sending", n_sent, None)
 
 

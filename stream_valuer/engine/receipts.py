@@ -27,12 +27,15 @@ def digest(*pieces: bytes) -> bytes:
     return state.digest()[:16]
 
 
-def digest_of(queries: Queries) -> bytes:
-    return digest(
-        queries.vectors.astype("<f4", copy=False).tobytes(),
-        msgspec.msgpack.encode([queries.labels, queries.relevant], order="sorted"),
-        msgspec.json.encode([queries.targets.tolist(), queries.times.tolist()]),
-    )
+def digests_of(queries: Queries) -> list[bytes]:
+    """One for each query."""
+    encode = msgspec.json.Encoder(order="sorted").encode
+    vectors = queries.vectors.astype("<f4", copy=False)
+    rest = queries.labels, queries.relevant, queries.targets.tolist(), queries.times.tolist()
+    return [
+        hashlib.sha256(vector.tobytes() + encode(others)).digest()[:16]
+        for vector, *others in zip(vectors, *rest, strict=True)
+    ]
 
 
 @dataclass(frozen=True)

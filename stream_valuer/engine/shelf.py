@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from stream_valuer.arrays import Floats32, Vectors
-from stream_valuer.corpus import Corpus
 from stream_valuer.engine.far_shares import FarTails
 from stream_valuer.engine.live import LivePath
 from stream_valuer.engine.moment import Moment
@@ -40,10 +39,10 @@ class Shelf:
     def __init__(self, layout: Layout, manifest: Manifest, database: Database) -> None:
         self._layout, self._manifest, self._database = layout, manifest, database
         self._file = VectorFile(layout, manifest)
-        if not database.read_only:
-            self._file.check()
         log = (decode_changes(payload) for _, payload in database.scan(keys.CHANGES))
-        self.corpus: Corpus = read_corpus(layout, manifest).after(log)[0]
+        self.corpus, sources = read_corpus(layout, manifest).after(log)
+        if not database.read_only:
+            self._file.check(sources)
         self.vectors: Floats32 = self._file.mapped(self.corpus.n_rows)
         self.active = database.get(keys.INDEX) or _NO_INDEX
         self.far_tails: FarTails | None = None
@@ -66,6 +65,7 @@ class Shelf:
 
     def apply(self, payloads: Sequence[bytes]) -> None:
         """Append encoded lists of changes to the log, one corpus version each."""
+        self._database.check_writable()
         before = self.corpus
         corpus, sources = before.after([decode_changes(payload) for payload in payloads])
         commit = Commit()
@@ -84,6 +84,7 @@ class Shelf:
         self, settings: IndexSettings, sample_queries: Vectors | None, progress: Progress
     ) -> Generation:
         """Index the corpus as it is now, beside the index in use. Hold `rebuilding` meanwhile."""
+        self._database.check_writable()
         game, corpus = self._manifest.game, self.corpus
         vectors, rows = self.vectors[: corpus.n_rows], Moment(corpus, game).rows
         self.remove_unused_indexes()

@@ -14,7 +14,7 @@ from stream_valuer.engine.engine import Engine
 from stream_valuer.engine.intake import take_local
 from stream_valuer.engine.periods import Span
 from stream_valuer.engine.reading import read_report
-from stream_valuer.engine.receipts import Stamp, digest_of
+from stream_valuer.engine.receipts import Stamp, digests_of
 from stream_valuer.engine.settling import settle
 from stream_valuer.engine.statements import make_statement
 from stream_valuer.engine.status import read_status
@@ -136,7 +136,7 @@ class Valuer:
         queries = queries_from_arrays(
             vectors, labels, relevant=relevant, times=times, texts=texts, schema=self._engine.schema
         )
-        stamp = Stamp.of(idempotency_key, [digest_of(queries)]) if idempotency_key else None
+        stamp = Stamp.of(idempotency_key, digests_of(queries)) if idempotency_key else None
         return len(queries) if take_local(self._engine, queries, stamp=stamp) else 0
 
     def settle(self) -> int:

@@ -39,13 +39,10 @@ def verify(engine: Engine) -> dict[str, list[str]]:
 
 
 def _corpus(engine: Engine) -> Iterator[str]:
-    VectorFile(engine.layout, engine.manifest).check()
     log = (decode_changes(payload) for _, payload in engine.database.scan(keys.CHANGES))
     _, sources = read_corpus(engine.layout, engine.manifest).after(log)
-    vectors = engine.shelf.vectors
-    for row, source in enumerate(sources, engine.manifest.n_documents):
-        if not np.array_equal(vectors[row], vectors[source] if isinstance(source, int) else source):
-            yield f"Row {row} of {engine.layout.vectors} differs from the log of changes."
+    VectorFile(engine.layout, engine.manifest).check(sources)
+    yield from ()
 
 
 def _index(engine: Engine) -> Iterator[str]:

@@ -75,10 +75,14 @@ class VectorFile:
         self._manifest = manifest
         self._row_bytes = 4 * manifest.dimension
 
-    def check(self) -> None:
-        """Compare the vectors of version 0 with their checksum."""
-        n_bytes = self._manifest.n_documents * self._row_bytes
-        _check(self._path, n_bytes, self._manifest.vectors_checksum)
+    def check(self, sources: Sequence[Floats32 | int]) -> None:
+        """Compare version 0 with its checksum, and later rows with what the log says they are."""
+        n_first = self._manifest.n_documents
+        _check(self._path, n_first * self._row_bytes, self._manifest.vectors_checksum)
+        vectors = self.mapped(n_first + len(sources))
+        for vector, source in zip(vectors[n_first:], sources, strict=True):
+            if vector.tobytes() != _bytes_of(source, vectors):
+                raise StoreError(f"{self._path} differs from the log of changes. {RESTORE_ADVICE}")
 
     def mapped(self, n_rows: int) -> Floats32:
         if not self._path.is_file() or self._path.stat().st_size < n_rows * self._row_bytes:
@@ -92,10 +96,13 @@ class VectorFile:
         with self._path.open("r+b") as file:
             file.seek(first_row * self._row_bytes)
             for source in sources:
-                vector = earlier[source] if isinstance(source, int) else source
-                file.write(vector.astype("<f4").tobytes())
+                file.write(_bytes_of(source, earlier))
             file.flush()
             os.fsync(file.fileno())
+
+
+def _bytes_of(source: Floats32 | int, vectors: Floats32) -> bytes:
+    return (vectors[source] if isinstance(source, int) else source).astype("<f4").tobytes()
 
 
 def _lines(items: Iterable[object]) -> bytes:

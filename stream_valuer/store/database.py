@@ -115,12 +115,17 @@ class Database(Reader):
             return self
         return Reader(self.path, [self._family(each).snapshot() for each in (False, True)])
 
-    def commit(self, commit: Commit) -> None:
-        """Write atomically and return once it is on the disk."""
+    def check_writable(self) -> None:
+        """Also for those who write files beside the database, since only its writer may."""
+        self._family(False)
         if self.read_only:
             raise StoreError(f"The store in {self.path.parent} was opened for reading only.")
         if self.failure:
             raise StoreError(self.failure)
+
+    def commit(self, commit: Commit) -> None:
+        """Write atomically and return once it is on the disk."""
+        self.check_writable()
         main = self._family(False)
         batch = rocksdict.WriteBatch(raw_mode=True)
         for in_journal, key, value in commit.writes:

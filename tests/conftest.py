@@ -1,0 +1,8 @@
+import pytest
+
+from tests.support.samples import Sample
+
+
+@pytest.fixture(scope="session")
+def sample():
+    return Sample.make()

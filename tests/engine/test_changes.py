@@ -1,0 +1,74 @@
+"""Changes to the corpus of a store."""
+
+from decimal import Decimal
+
+import pytest
+
+from stream_valuer import InputError, Valuer
+from stream_valuer.engine.engine import Engine
+from stream_valuer.engine.reading import read_report
+from stream_valuer.records import Change
+
+
+@pytest.fixture
+def valuer(tmp_path):
+    columns = {"ids": ["near", "far"], "owners": ["ann", "bo"], "texts": ["one", "two"]}
+    with Valuer.create(tmp_path, [[1], [2]], ["a", "b"], k=1, index="flat", **columns) as opened:
+        yield opened
+
+
+def test_earnings_stay_with_the_owner_of_the_time(valuer, tmp_path):
+    valuer.add_queries([[0]], ["a"])
+    valuer.put_document("near", owner="cy")
+    valuer.add_queries([[0]] * 3, ["a"] * 3)
+    valuer.delete_document("near")
+    valuer.add_queries([[0]], ["a"])
+    valuer.settle()
+    amounts = {row["id"]: row["amount"] for row in valuer.payouts("100")}
+    assert amounts == {"ann": Decimal(25), "bo": 0, "cy": Decimal(75)}
+    with Engine(tmp_path, read_only=True) as engine:
+        report = read_report(engine)
+    near = {"id": "near", "value": 0.8, "total": 4, "label": "a", "owner": "cy", "text": "one"}
+    assert report.table().to_pylist()[0] == near | {"deleted": True}
+    assert report.table(owners=True)["documents_total"].to_pylist() == [1, 0, 3]
+
+
+def test_a_change_that_alters_nothing_makes_no_version(valuer):
+    valuer.put_document("near", [1], label="a", owner="ann", text="one")
+    valuer.delete_document("far")
+    valuer.delete_document("far")
+    assert valuer.status()["corpus_version"] == 1
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"label": "a", "owner": "ann"}, "needs a vector"),
+        ({"vector": [3], "owner": "ann"}, "has no label"),
+        ({"vector": [3], "label": "a"}, "has no owner"),
+        ({"vector": [3, 4], "label": "a", "owner": "ann"}, "dimension"),
+    ],
+)
+def test_a_new_document_must_be_whole(valuer, fields, message):
+    with pytest.raises(InputError, match=message):
+        valuer.put_document("new", **fields)
+    assert valuer.values().ids == ["near", "far"]
+
+
+def test_one_bad_change_stops_those_beside_it(valuer, tmp_path):
+    valuer.close()
+    with Engine(tmp_path) as engine:
+        with pytest.raises(InputError, match="nobody"):
+            engine.change([Change("near", label="b"), Change("nobody", delete=True)])
+        assert engine.shelf.corpus.version == 0
+
+
+def test_an_empty_corpus_still_counts_queries(valuer):
+    for name in ("near", "far"):
+        valuer.delete_document(name)
+    valuer.add_queries([[0]], ["a"])
+    valuer.put_document("far", [5], label="a", owner="bo")
+    valuer.add_queries([[0]], ["a"])
+    assert valuer.values().values.tolist() == [0, 0.5]
+    assert valuer.settle() == 2
+    assert valuer.values().values.tolist() == [0, 0.5]

@@ -1,0 +1,74 @@
+"""Replaying files without counting anything twice."""
+
+import pytest
+
+from stream_valuer import InputError
+from stream_valuer.engine.engine import Engine
+from stream_valuer.engine.replay import replay
+from stream_valuer.formats.reading import read_queries
+from stream_valuer.settings import FileSettings
+from tests.support.samples import write_lines
+
+
+@pytest.fixture
+def run(tmp_path, sample):
+    sample.store(tmp_path / "store").close()
+
+    def replay_records(records, **options):
+        path = write_lines(tmp_path / "queries.jsonl", records)
+        with Engine(tmp_path / "store") as engine:
+            result = replay(
+                engine, read_queries(path, engine.schema, FileSettings(), 16), **options
+            )
+        return result.queries, result.rejected, result.skipped
+
+    return replay_records
+
+
+def test_a_second_run_counts_nothing_unless_asked(run, sample):
+    records = [*sample.queries(), {"label": 1}]
+    assert run(records) == (60, 1, 0)
+    assert run(records) == (0, 0, 61)
+    assert run(records, again=True) == (60, 1, 0)
+
+
+def test_a_file_that_has_grown_adds_only_its_new_end(run, sample):
+    for end, new in [(5, 5), (20, 15), (21, 1), (60, 39)]:
+        assert run(sample.queries()[:end]) == (new, 0, end - new)
+
+
+def test_an_interrupted_run_resumes(run, sample):
+    def interrupt(activity, done, total):
+        if done == 32:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(sample.queries(), progress=interrupt)
+    assert run(sample.queries()) == (28, 0, 32)
+
+
+@pytest.mark.parametrize("n_queries", [3, 60])
+def test_a_mended_file_is_refused_and_its_mended_record_is_not(run, sample, n_queries):
+    queries = sample.queries()[:n_queries]
+    assert run([{"label": 1}, *queries[1:]]) == (n_queries - 1, 1, 0)
+    for edited in (queries, queries[1:]):
+        with pytest.raises(InputError, match="From record 1 on"):
+            run(edited)
+    assert run(queries[:1]) == (1, 0, 0)
+
+
+@pytest.mark.parametrize(("which", "place"), [(slice(18), 17), (slice(10, None), 1)])
+def test_a_part_of_a_replayed_file_is_refused(run, sample, which, place):
+    assert run(sample.queries()) == (60, 0, 0)
+    with pytest.raises(InputError, match=f"From record {place} on"):
+        run(sample.queries()[which])
+
+
+def test_another_file_with_the_same_popular_queries_counts_in_full(run, sample):
+    assert run(sample.queries()) == (60, 0, 0)
+    assert run(sample.queries()[::2]) == (30, 0, 0)
+
+
+def test_equal_queries_within_a_file_all_count(run, sample):
+    assert run(sample.queries()[:5] * 8) == (40, 0, 0)
+    assert run(sample.queries()[:5] * 20) == (60, 0, 40)
