@@ -39,12 +39,10 @@ class Census(NamedTuple):
     cell_sizes: Floats
     cell_masses: Floats
     cell_peaks: Floats  # the largest prominence
-    # Label l has the entries from starts[l + 1] up to starts[l + 2]; -1, no label, comes first.
-    member_starts: Ints
-    members: Ints32  # rows
-    member_pairs: Ints32
-    pair_starts: Ints
-    pair_cells: Ints32
+    # A label's *group* is one more than the label, so that -1, no label, has one too.
+    group_sizes: Ints
+    pair_starts: Ints  # group g has the pairs from pair_starts[g] up to pair_starts[g + 1]
+    pair_cells: Ints
     pair_masses: Floats
 
 
@@ -53,6 +51,8 @@ class FarCounts:
     """What the tail needs to know about one state of the corpus."""
 
     census: Census
+    rows: Ints32
+    pair_of_member: Ints32  # for each of `rows`
     coefficients: Floats
     coefficient_sums: Floats
 
@@ -67,33 +67,31 @@ class FarCounts:
         coefficients: Floats,
     ) -> Self:
         """Count `rows`. Other rows have no effect, not even on the numbering of the slots."""
-        n_groups = int(labels.max(initial=-1)) + 2
-        most_pairs = min(len(rows), n_groups * n_cells)
-        census = Census(
-            _read_only(cell_of_row),
-            _read_only(prominence),
-            _read_only(labels),
-            cell_sizes=np.zeros(n_cells),
-            cell_masses=np.zeros(n_cells),
-            cell_peaks=np.zeros(n_cells),
-            member_starts=np.zeros(n_groups + 1, np.int64),
-            members=np.empty(len(rows), np.int32),
-            member_pairs=np.empty(len(rows), np.int32),
-            pair_starts=np.zeros(n_groups + 1, np.int64),
-            pair_cells=np.empty(most_pairs, np.int32),
-            pair_masses=np.zeros(most_pairs),
-        )
-        _count(census, _read_only(rows), np.full(n_cells, -1))
-        return cls(census, coefficients, coefficients.cumsum())
+        by_row = _read_only(cell_of_row), _read_only(prominence), _read_only(labels)
+        by_cell = np.zeros(n_cells), np.zeros(n_cells), np.zeros(n_cells)
+        group_sizes = np.zeros(int(labels.max(initial=-1)) + 2, np.int64)
+        rows, codes = _read_only(rows), np.empty(len(rows), np.int64)
+        _count(rows, *by_row, *by_cell, group_sizes, codes)
+
+        if len(group_sizes) * n_cells <= 4 * len(rows):  # counting is quicker than sorting
+            occurs = np.bincount(codes) > 0
+            pairs, pair_of_member = occurs.nonzero()[0], (occurs.cumsum(dtype=np.int32) - 1)[codes]
+        else:
+            pairs, inverse = np.unique(codes, return_inverse=True)
+            pair_of_member = inverse.astype(np.int32)
+        starts = pairs.searchsorted(np.arange(len(group_sizes) + 1) * n_cells)
+        masses = np.bincount(pair_of_member, prominence[rows]).astype(np.float64)
+        census = Census(*by_row, *by_cell, group_sizes, starts, pairs % n_cells, masses)
+        return cls(census, rows, pair_of_member, coefficients, coefficients.cumsum())
 
     @property
     def n_slots(self) -> int:
-        """The cells' bases, then their losses, then the pairs' gains. This order is stored."""
-        return 2 * len(self.census.cell_sizes) + int(self.census.pair_starts[-1])
+        """Bases by cell, losses by cell, then gains by label and cell. This order is stored."""
+        return 2 * len(self.census.cell_sizes) + len(self.census.pair_cells)
 
     def spread(self, slots: Floats, totals: Floats) -> None:
         """Add each alive row's share of `slots` to `totals`."""
-        _spread(self.census, slots, totals)
+        _spread(self.census, self.rows, self.pair_of_member, slots, totals)
 
 
 class _Bands(NamedTuple):
@@ -179,41 +177,34 @@ def _read_only(array: NDArray[T]) -> NDArray[T]:
 
 
 @kernel
-def _count(census: Census, rows: Ints32, latest_pair: Ints) -> None:
-    starts, labels = census.member_starts, census.labels
-    for row in rows:
-        starts[labels[row] + 1] += 1
-    for group in range(1, len(starts)):
-        starts[group] += starts[group - 1]
-    for row in rows:  # filling each group from its end turns the ends into starts
-        starts[labels[row] + 1] -= 1
-        census.members[starts[labels[row] + 1]] = row
-
-    n_pairs = 0
-    for group in range(len(starts) - 1):
-        for member in range(starts[group], starts[group + 1]):
-            row = census.members[member]
-            cell, prominence = census.cell_of_row[row], census.prominence[row]
-            if latest_pair[cell] < census.pair_starts[group]:
-                latest_pair[cell] = n_pairs
-                census.pair_cells[n_pairs] = cell
-                n_pairs += 1
-            census.member_pairs[member] = latest_pair[cell]
-            census.pair_masses[latest_pair[cell]] += prominence
-            census.cell_sizes[cell] += 1
-            census.cell_masses[cell] += prominence
-            census.cell_peaks[cell] = max(census.cell_peaks[cell], prominence)
-        census.pair_starts[group + 1] = n_pairs
+def _count(
+    rows: Ints32,
+    cell_of_row: Ints32,
+    prominence: Floats32,
+    labels: Ints32,
+    sizes: Floats,
+    masses: Floats,
+    peaks: Floats,
+    group_sizes: Ints,
+    pair_codes: Ints,
+) -> None:
+    for member in range(len(rows)):
+        row = rows[member]
+        cell, group = cell_of_row[row], labels[row] + 1
+        sizes[cell] += 1
+        masses[cell] += prominence[row]
+        peaks[cell] = max(peaks[cell], prominence[row])
+        group_sizes[group] += 1
+        pair_codes[member] = group * len(sizes) + cell
 
 
 @kernel
-def _spread(census: Census, slots: Floats, totals: Floats) -> None:
-    n_cells = len(census.cell_sizes)
-    for member in range(len(census.members)):
-        row, pair = census.members[member], census.member_pairs[member]
-        cell = census.pair_cells[pair]
-        net = slots[2 * n_cells + pair] - slots[n_cells + cell]
-        totals[row] += slots[cell] + census.prominence[row] * net
+def _spread(census: Census, rows: Ints32, pairs: Ints32, slots: Floats, totals: Floats) -> None:
+    n_cells, cell_of_row, prominence = len(census.cell_sizes), census.cell_of_row, census.prominence
+    for member in range(len(rows)):
+        row = rows[member]
+        net = slots[2 * n_cells + pairs[member]] - slots[n_cells + cell_of_row[row]]
+        totals[row] += slots[cell_of_row[row]] + prominence[row] * net
 
 
 @kernel
@@ -235,7 +226,7 @@ def _add_queries(
     gained = 0.0
     for query in range(len(query_labels)):
         label, head = query_labels[query], head_rows[query]
-        if not 0 <= label < len(census.pair_starts) - 2:
+        if not 0 <= label < len(census.group_sizes) - 1:
             continue
         n_relevant = _leave_out(census, head, label, far)
         if n_relevant == 0:
@@ -276,7 +267,7 @@ def _add_queries(
 @kernel
 def _leave_out(census: Census, head: Ints32, label: int, far: _Far) -> int:
     """Count the documents outside `head`. Return how many of them are relevant."""
-    n_relevant: int = census.member_starts[label + 2] - census.member_starts[label + 1]
+    n_relevant: int = census.group_sizes[label + 1]
     for cell in range(len(far.sizes)):
         far.sizes[cell], far.masses[cell] = census.cell_sizes[cell], census.cell_masses[cell]
         far.relevant[cell] = 0.0
