@@ -1,0 +1,36 @@
+// The columns and notes that several tables share.
+
+import { h, tag } from "./dom.js";
+import { decimal, estimate } from "./format.js";
+
+export const DOCUMENT = { name: "Document", kind: "main", cell: describe };
+export const VALUE = { name: "Value", kind: "number", cell: estimate };
+export const TOTAL = { name: "Total", kind: "number extra", cell: (row) => decimal(row.total) };
+
+export const SAMPLED = "These values are sampled; ± is one standard error.";
+
+/** A click on it opens the document. */
+export const documentButton = (id) => h("button.id", { type: "button", "data-document": id }, id);
+
+/** What to say under a page of values. */
+export function remarks(page, game) {
+  const analyst = estimate({ value: page.analyst, stderr: page.analyst_stderr });
+  return [
+    page.sampled && `${SAMPLED} `,
+    ...(game.analyst ? ["The analyst’s value is ", analyst, "."] : []),
+  ];
+}
+
+function describe({ id, label, owner, text, deleted }) {
+  const about = [label, owner].filter((each) => each != null).join(" · ");
+  return [
+    h(
+      "div.byline",
+      {},
+      documentButton(id),
+      deleted && tag("deleted"),
+      about !== "" && h("span.note.clipped", { title: about }, about),
+    ),
+    text ? h("div.excerpt.clipped", { dir: "auto" }, text.slice(0, 500)) : null,
+  ];
+}
