@@ -46,7 +46,7 @@ class Shelf:
         self.vectors: Floats32 = self._file.mapped(self.corpus.n_rows)
         self.active = database.get(keys.INDEX) or _NO_INDEX
         self.far_tails: FarTails | None = None
-        if stored := database.get(keys.CELLS):
+        if manifest.has_far_tail and (stored := database.get(keys.CELLS)):
             arrays = {name: array.array() for name, array in stored.items()}
             self._use(Cells.from_arrays(arrays, manifest.game.metric))
         self.rebuilding = threading.Lock()

@@ -37,8 +37,11 @@ def _every(seconds: float, step: Callable[[], None]) -> Job:
 
 
 def _settle(backend: Embedded) -> None:
-    if drift := backend.settle_committed():
-        logger.info("%s", drift.summary())
+    try:
+        if drift := backend.settle_committed():
+            logger.info("%s", drift.summary())
+    except InputError as error:  # the corpus has outgrown its game; queries must still come in
+        logger.error("Nothing more can be settled: %s", error)
 
 
 def _snapshot(engine: Engine, keep: int) -> None:

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test test-long lint kafka benchmark
+
+demo: .venv/demo-installed
+	@$(BIN)/stream-valuer demo
+
+test: .venv/dev-installed
+	$(BIN)/pytest -n 2 --dist loadgroup
+
+test-long: .venv/dev-installed
+	$(BIN)/pytest -m long --timeout 3600
+
+lint: .venv/dev-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+kafka:
+	@exec $(PYTHON) tools/local_kafka.py
+
+benchmark: .venv/dev-installed
+	$(BIN)/python -m benchmarks
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: pass PYTHON=python3.11 to make.")'
+	$(PYTHON) -m venv .venv
+
+.venv/%-installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[$*]'
+	@touch $@
