@@ -4,12 +4,13 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
 from kafka import KafkaAdminClient, OffsetSpec, TopicPartition
 from kafka import errors as kafka_errors
+from kafka.net.compat import KafkaNetClient
 
 from stream_valuer.errors import BrokerError, InputError
 from stream_valuer.kafka.options import FIXED, client_options, mask
@@ -32,6 +33,13 @@ _PATIENCE_SECONDS = 15.0
 _STOPPING_PATIENCE_SECONDS = 3.0
 # A new topic takes a moment to reach every broker, so one answer does not prove it missing.
 _METADATA_SECONDS = 3.0
+_KEPT_REFUSALS = 20
+# By what a refusal mentions, the most telling first. The last attempt often just runs out of time.
+_REMEDIES = {
+    "Sasl": "Check --kafka-username, the password and --kafka-mechanism.",
+    "SSL": "Check --kafka-security, --kafka-ca-file and the client's certificate.",
+    "": "Check that the broker runs, and --kafka and --kafka-security.",
+}
 
 
 class UnavailableError(BrokerError):
@@ -66,7 +74,7 @@ class _ClientLog(logging.Handler):
     def __init__(self, options: dict[str, Any]) -> None:
         super().__init__(logging.WARNING)
         self._options = options
-        self.last_refusal = ""  # why connecting failed; the client tells only its log
+        self.refusals: list[str] = []  # why connecting failed; the client tells only its log
         self.source = logging.getLogger("kafka")
         self.source.propagate = False
         self.source.setLevel(logging.WARNING)
@@ -75,7 +83,8 @@ class _ClientLog(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         logger.debug("kafka-python: %s", mask(record.getMessage(), self._options))
         if str(record.msg).startswith("Bootstrap connection") and isinstance(record.args, tuple):
-            self.last_refusal = mask(str(record.args[1]), self._options)
+            cause = mask(str(record.args[1]), self._options).rstrip(".")
+            self.refusals = [*self.refusals[-_KEPT_REFUSALS:], cause]
 
 
 class Broker:
@@ -102,10 +111,23 @@ class Broker:
     def client(self, kind: Any, defaults: dict[str, Any] | None = None, **fixed: Any) -> Any:
         """A new client. The user's options override `defaults`, but not `fixed`."""
         options = {**_DEFAULTS, **(defaults or {}), **self._options, **FIXED, **fixed}
-        try:
-            return kind(**{name: options[name] for name in options.keys() & kind.DEFAULT_CONFIG})
-        except (kafka_errors.KafkaConfigurationError, ValueError, TypeError) as error:
-            raise InputError(f"A --kafka-option is refused: {self.quote(error)}.") from None
+        known = {name: options[name] for name in options.keys() & kind.DEFAULT_CONFIG}
+        with ExitStack() as on_failure:
+
+            def connect(**config: Any) -> Any:
+                network = KafkaNetClient(**config)
+                on_failure.callback(network.close)
+                # The clients do not pass these on, and would recreate a deleted topic.
+                for name in ("allow_auto_create_topics", "retry_backoff_ms"):
+                    network.cluster.config[name] = options[name]
+                return network
+
+            try:
+                client = kind(**known | {"kafka_client": connect})
+            except (kafka_errors.KafkaConfigurationError, ValueError, TypeError) as error:
+                raise InputError(f"A --kafka-option is refused: {self.quote(error)}.") from None
+            on_failure.pop_all()
+        return client
 
     def quote(self, error: BaseException) -> str:
         return mask(str(error) or type(error).__name__, self._options).rstrip(".")
@@ -186,13 +208,10 @@ class Broker:
         return {place.partition: answer.offset for place, answer in found.items()}
 
     def _why_not_connected(self, error: Exception, wait: float) -> str:
-        cause = self._log.last_refusal.rstrip(".") or self.quote(error)
-        if "Sasl" in cause:
-            remedy = "Check --kafka-username, the password and --kafka-mechanism."
-        elif "SSL" in cause:
-            remedy = "Check --kafka-security, --kafka-ca-file and the client's certificate."
-        else:
-            remedy = "Check that the broker runs, and --kafka and --kafka-security."
+        causes = [*self._log.refusals, self.quote(error)]
+        cause, remedy = next(
+            (cause, _REMEDIES[word]) for word in _REMEDIES for cause in causes if word in cause
+        )
         return f"Cannot reach Kafka at {self.settings.kafka} within {wait:g} s ({cause}). {remedy}"
 
 

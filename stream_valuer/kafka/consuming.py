@@ -74,8 +74,12 @@ class Consumer:
     def has_reached(self, ends: Mapping[int, int]) -> bool:
         """Whether each of our partitions is restored, and committed up to its end."""
         assigned, positions = self._group.assigned, self._positions()
-        return assigned == positions.keys() and all(
-            position >= ends.get(number, 0) for number, position in positions.items()
+        # A partition that has just been added may be on its way to us.
+        known = transfer.partitions(self._engine)
+        return (
+            all(self._topic.partition_name(number) in known for number in ends if ends[number])
+            and assigned == positions.keys()
+            and all(position >= ends.get(number, 0) for number, position in positions.items())
         )
 
     def _report(self) -> None:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Collection, Mapping
+from contextlib import ExitStack
 from typing import Any
 
 from kafka import ConsumerRebalanceListener, KafkaConsumer, OffsetAndMetadata, TopicPartition
@@ -17,7 +18,7 @@ _DEFAULTS = {
     "fetch_min_bytes": 2**20,
     "fetch_max_wait_ms": 100,
 }
-_POLL_MS = 250
+_POLL_MS = 100
 _JOIN_SECONDS = 2.0
 _LEAVE_MS = 2000
 
@@ -34,9 +35,13 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         self._broker, self._topic, self._hand_over = broker, topic, hand_over
         self.assigned: frozenset[int] | None = None  # None during a rebalance
         self.active: frozenset[int] = frozenset()  # assigned, and not paused
-        with broker.doing("Read", topic.name):
+        with broker.doing("Read", topic.name), ExitStack() as stack:
             self._consumer = broker.client(KafkaConsumer, _DEFAULTS, group_id=broker.settings.group)
-        self._consumer.subscribe([topic.name], listener=self)
+            stack.callback(self.leave)
+            self._consumer.subscribe([topic.name], listener=self)
+            # This fetches the topic's metadata. A leader without it would assign nothing.
+            self._consumer.end_offsets([self._place(0)])
+            stack.pop_all()
 
     def on_partitions_assigned(self, assigned: Collection[Any]) -> None:
         for place in assigned:
@@ -77,11 +82,10 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         while self.assigned is None and time.monotonic() < deadline:
             if self._broker.stopping.is_set():
                 break
-            self._consumer.poll(_POLL_MS // 5)
-        places = map(self._place, self.active)
+            self._consumer.poll(_POLL_MS // 2)
         return {
-            place.partition: (polled.get(place, []), self._consumer.position(place, _POLL_MS))
-            for place in places
+            place.partition: (polled.get(place, []), self._consumer.position(place, 0))
+            for place in map(self._place, self.active)
         }
 
     def commit(self, positions: Mapping[int, int]) -> None:

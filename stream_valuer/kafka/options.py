@@ -27,7 +27,9 @@ FIXED = {
     "transactional_id": None,
 }
 _HAVE_FLAGS = {"bootstrap_servers": "--kafka", "group_id": "--group"}
-_NEED_OBJECTS = re.compile(r"serializer|partitioner|strategy|callback|provider|reporters|context")
+_NEED_OBJECTS = re.compile(
+    r"(izer|partitioner|strategy|callback|provider|context|client|selector)$"
+)
 _SECRET = re.compile(r"password|proxy")
 _TEXT = re.compile(r"password|username|_id$|_name$|_rack$|file$")
 _ADDRESS = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+)(:(?P<port>[0-9]{1,5}))?")
