@@ -30,7 +30,7 @@ class FarTails:
     def follow(self, corpus: Corpus, vectors: Floats32) -> None:
         """Take in the rows of a later version."""
         with self._lock:
-            self._cells = self._cells.grown(vectors, corpus.label_of_row)
+            self._cells = self._cells.grown(vectors)
             self._corpus = corpus
 
     def at(self, version: int) -> FarTail:

@@ -77,11 +77,9 @@ class LivePath:
         play(self._plan, ranking, goals, players, documents, paper_tail=self._paper_tail)
         if self._far is not None and len(self.moment.rows) > self._n_neighbors:
             slots = np.zeros(self._far.n_slots)
-            self._far.add(vectors, ranking.rows, goals.labels, documents.totals, slots)
-            if self._game.analyst:  # the tail moves value between the analyst and the documents
-                with_tail = documents.totals.copy()
-                self._far.spread(slots, with_tail)
-                documents.analyst = documents.utility - float(with_tail.sum())
+            gained = self._far.add(vectors, ranking.rows, goals.labels, documents.totals, slots)
+            if self._game.analyst:
+                documents.analyst -= gained
         if self._owners_plan is not None:
             owners = self.moment.no_shares(of_owners=True, sampled=not self._owners_plan.exact)
             play(self._owners_plan, ranking, goals, players, owners)

@@ -103,7 +103,7 @@ class Shelf:
         )
         cells = None
         if self._manifest.has_far_tail and corpus.has_labels:
-            cells = Cells.fit(vectors, rows, corpus.label_of_row, game.metric, progress)
+            cells = Cells.fit(vectors, rows, game.metric, progress)
         active = ActiveIndex(number, report.kind, settings)
         return Generation(active, report, open_index(folder, vectors), cells)
 

@@ -109,6 +109,7 @@ class Valuer:
         self.close()
 
     def close(self) -> None:
+        """Release the store, as leaving a `with` block does."""
         self._engine.close()
 
     def add_queries(

@@ -25,8 +25,8 @@ def all_rows(vectors):
     return np.arange(len(vectors), dtype=np.int32)
 
 
-def fit(vectors, labels, metric="euclidean"):
-    return Cells.fit(vectors, all_rows(vectors), labels, metric)
+def fit(vectors, metric="euclidean"):
+    return Cells.fit(vectors, all_rows(vectors), metric)
 
 
 def rank(vectors, queries, metric):
@@ -61,7 +61,7 @@ def errors(vectors, labels, queries, query_labels, metric):
     rankings = rank(vectors, queries, metric)
     exact, heads = play(rankings, labels, query_labels), rankings[:, :N_HEAD]
     head = play(heads, labels, query_labels)
-    far = head + tail_totals(fit(vectors, labels, metric), labels, queries, heads, query_labels)
+    far = head + tail_totals(fit(vectors, metric), labels, queries, heads, query_labels)
     assert far.sum() == pytest.approx(exact.sum(), abs=1e-10)
     return np.linalg.norm([head - exact, far - exact], axis=1) / np.linalg.norm(exact)
 
@@ -99,7 +99,7 @@ def test_separate_classes_are_not_blurred_into_each_other():
 def test_tiny_and_repetitive_corpora_keep_the_utility(metric, n, n_distinct):
     vectors = mixture(n_distinct)[0][np.arange(n) % n_distinct]
     labels = all_rows(vectors) % 2
-    assert fit(vectors, labels, metric).n_cells <= n_distinct
+    assert fit(vectors, metric).n_cells <= n_distinct
     _, far = errors(vectors, labels, mixture(4, seed=1)[0], np.int32([0, 0, 0, 1]), metric)
     assert np.isfinite(far)
 
@@ -108,7 +108,7 @@ def test_tiny_and_repetitive_corpora_keep_the_utility(metric, n, n_distinct):
 def test_batches_and_storing_do_not_change_the_values(metric, tmp_path):
     (vectors, labels), (queries, query_labels) = mixture(600, 70), mixture(90, 70, seed=1)
     query_labels[::7] = -1
-    cells = fit(vectors, labels, metric)
+    cells = fit(vectors, metric)
     np.savez(tmp_path / "cells.npz", **cells.to_arrays())
     with np.load(tmp_path / "cells.npz") as arrays:
         restored = Cells.from_arrays(dict(arrays), metric)
@@ -121,29 +121,29 @@ def test_batches_and_storing_do_not_change_the_values(metric, tmp_path):
 
 @pytest.mark.parametrize("metric", METRICS)
 def test_appended_rows_are_placed_as_fitting_would_have_however_they_arrive(metric, tmp_path):
-    vectors, labels = mixture(900, 70)
+    vectors, _ = mixture(900, 70)
     np.save(tmp_path / "vectors.npy", vectors)
     mapped = np.load(tmp_path / "vectors.npy", mmap_mode="r")
-    at_once = Cells.fit(mapped, all_rows(vectors[:300]), labels, metric)
-    cells = Cells.from_arrays(fit(vectors[:300], labels[:300], metric).to_arrays(), metric)
+    at_once = Cells.fit(mapped, all_rows(vectors[:300]), metric)
+    cells = Cells.from_arrays(fit(vectors[:300], metric).to_arrays(), metric)
     for n in (300, 301, 304, 900):
-        cells = cells.grown(mapped[:n], labels[:n])
+        cells = cells.grown(mapped[:n])
     np.testing.assert_equal(cells.to_arrays(), at_once.to_arrays())
 
 
 def test_documents_amid_the_corpus_are_more_prominent_than_those_at_its_edge():
-    vectors, labels = mixture(1000, 16, separation=0)
-    outwards = fit(vectors, labels).prominence[np.linalg.norm(vectors, axis=1).argsort()]
+    vectors, _ = mixture(1000, 16, separation=0)
+    outwards = fit(vectors).prominence[np.linalg.norm(vectors, axis=1).argsort()]
     assert outwards[:50].min() > outwards[-50:].max() > 0
 
 
 def test_a_corpus_whose_documents_are_all_deleted_can_be_fitted():
     vectors, labels = mixture(10)
-    cells = Cells.fit(vectors, all_rows([]), labels, "euclidean")
+    cells = Cells.fit(vectors, all_rows([]), "euclidean")
     assert FarTail(cells, labels, all_rows([]), Game()).n_slots == 2 * cells.n_cells
 
 
 def test_cells_of_a_later_format_are_refused():
-    arrays = fit(*mixture(10)).to_arrays() | {"format": np.array([2])}
+    arrays = fit(mixture(10)[0]).to_arrays() | {"format": np.array([2])}
     with pytest.raises(StoreError, match=r"format 2.*Upgrade"):
         Cells.from_arrays(arrays, "euclidean")
