@@ -74,7 +74,7 @@ def _scale(each: Results) -> dict[str, str]:
     return {
         "Index that `auto` took, and its recall": f"{each['index']}, {each['recall']:.3f}",
         "`init`": f"{each['build_seconds']:.0f} s",
-        "Vectors and index, of which index": f"{_mb(each['stored_bytes'])}, {_mb(each['index_bytes'])}",
+        "Vectors with index; index": f"{_mb(each['stored_bytes'])}, {_mb(each['index_bytes'])}",
         "Peak memory beyond them: `init`, `settle`, loaded worker": ", ".join(map(_mb, beyond)),
         "Live, queries/s": f"{each['live_rate']:,.0f}",
         "`settle`, queries/s, start-up included": f"{each['settle_rate']:,.0f}",

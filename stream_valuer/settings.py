@@ -46,7 +46,7 @@ def setting(default: T, help: str, within: str | None = None, *, secret: bool = 
 
 @dataclass(frozen=True)
 class Settings:
-    """A group of settings that checks its choices and ranges."""
+    """A group of settings that checks its choices and ranges. Its docstring starts with its title."""
 
     def __post_init__(self) -> None:
         for spec in fields(self):
@@ -69,7 +69,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class Game(Settings):
-    """What a coalition of documents is worth for one query."""
+    """Game. What a coalition of documents is worth for one query."""
 
     k: int = setting(5, "How many nearest documents answer a query.", "count")
     metric: Metric = setting("euclidean", "How distance is measured.")
@@ -90,7 +90,7 @@ class Game(Settings):
 
 @dataclass(frozen=True)
 class Sampling(Settings):
-    """How games without a fast exact algorithm are valued."""
+    """Sampling. How games without a fast exact algorithm are valued."""
 
     method: Method = setting("auto", "Exact or sampled values; auto chooses by estimated cost.")
     sample_epsilon: float | None = setting(
@@ -103,7 +103,7 @@ class Sampling(Settings):
 
 @dataclass(frozen=True)
 class IndexSettings(Settings):
-    """Which index the live path searches, and how well."""
+    """Index. Which index the live path searches, and how well."""
 
     index: IndexKind = setting("annoy", "The index; auto measures them and takes the fastest.")
     recall: float = setting(0.95, "Share of the true K* neighbours to find.", "share")
@@ -113,7 +113,7 @@ class IndexSettings(Settings):
 
 @dataclass(frozen=True)
 class StoreSettings(Settings):
-    """How a store values and keeps its stream. Fixed by `init`."""
+    """Store. How a store values and keeps its stream. Fixed by `init`."""
 
     epsilon: float = setting(0.01, "Live values see max(K, 1/epsilon) documents.", "share")
     tail: Tail = setting("far", "What live values do about the other documents.")
@@ -135,7 +135,7 @@ class StoreSettings(Settings):
 
 @dataclass(frozen=True)
 class JournalSettings(Settings):
-    """How unsettled queries are kept. May differ from run to run."""
+    """Journal. How unsettled queries are kept. May differ from run to run."""
 
     segment_queries: int = setting(8192, "Queries that are settled in one step.", "count")
     journal_limit_mb: float = setting(
@@ -145,7 +145,7 @@ class JournalSettings(Settings):
 
 @dataclass(frozen=True)
 class SpanSettings(Settings):
-    """Which periods an answer covers."""
+    """Span. Which periods an answer covers."""
 
     since: str | None = setting(None, "The first month, day or hour to cover, in UTC.")
     until: str | None = setting(None, "The first month, day or hour to leave out.")
@@ -153,7 +153,7 @@ class SpanSettings(Settings):
 
 @dataclass(frozen=True)
 class PayoutSettings(Settings):
-    """How a budget is split."""
+    """Payout. How a budget is split."""
 
     by: Payee = setting("auto", "Who is paid; auto is owners if there are any.")
     rule: PayoutRule = setting("positive", "Whether negative values get nothing, or are charged.")
@@ -162,7 +162,7 @@ class PayoutSettings(Settings):
 
 @dataclass(frozen=True)
 class FileSettings(Settings):
-    """How to read a file whose layout cannot be told from its content."""
+    """Files. How to read a file whose layout cannot be told from its content."""
 
     id_column: str | None = setting(None, "The column with ids.")
     vector_column: str | None = setting(None, "The column with vectors, or the prefix of several.")
@@ -179,7 +179,7 @@ class FileSettings(Settings):
 
 @dataclass(frozen=True)
 class KafkaSettings(Settings):
-    """Where the broker is and how to sign in."""
+    """Kafka. Where the broker is and how to sign in."""
 
     kafka: str | None = setting(None, "Brokers, as HOST:PORT[,HOST:PORT].")
     topic: str = setting("queries", "The topic with queries.")
@@ -204,7 +204,7 @@ class KafkaSettings(Settings):
 
 @dataclass(frozen=True)
 class ServeSettings(Settings):
-    """How a worker listens, and when its periodic jobs run."""
+    """Worker. How a worker listens, and when its periodic jobs run."""
 
     host: str = setting("127.0.0.1", "The address to listen on.")
     port: int = setting(8000, "The port to listen on; 0 takes a free one.", "port")

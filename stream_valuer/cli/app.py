@@ -11,7 +11,7 @@ from stream_valuer.cli import demo, pruning, results, screen, stores, streaming
 from stream_valuer.cli.options import with_settings
 from stream_valuer.errors import StreamValuerError
 
-_COMMANDS: dict[str, list[Callable[..., None]]] = {
+COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Start": [demo.demo, results.value, stores.init, streaming.serve],
     "Feed": [streaming.send, streaming.replay, streaming.update, streaming.settle],
     "Read": [results.status, results.export, results.payouts, pruning.prune, results.rejections],
@@ -34,7 +34,7 @@ def make_app(arguments: Sequence[str]) -> typer.Typer:
         context_settings={"help_option_names": ["--help", "-h"]},
     )
     app.callback()(_root)
-    for panel, commands in _COMMANDS.items():
+    for panel, commands in COMMANDS.items():
         for command in commands:
             name = command.__name__.replace("_", "-")
             run = with_settings(command) if name in arguments else lambda: None

@@ -1,0 +1,46 @@
+"""The docs' examples run as they are written, and their links lead somewhere."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from tests.support.examples import run_examples
+from tools import reference
+
+ROOT = Path(__file__).parents[2]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/operations.md"])
+def test_examples_run(page, tmp_path):
+    assert run_examples((ROOT / page).read_text(), tmp_path)
+
+
+def test_the_reference_is_current():
+    assert reference.PATH.read_text() == reference.reference(), "Run: python -m tools.reference"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings
+            ]
+
+
+def test_every_page_is_in_the_readme():
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in ROOT.glob("docs/*.md") if f"docs/{page.name}" not in readme] == []
+
+
+def test_every_flag_in_the_docs_exists():
+    known = set(re.findall(r"--[a-z-]+", reference.reference()))
+    for page in PAGES:
+        commands = re.findall(r"`(--[^`]*)`|stream-valuer ([a-z][^`\n|]*)", page.read_text())
+        used = set(re.findall(r"--[a-z][a-z-]*", " ".join(map(" ".join, commands))))
+        assert used <= known | {"--help"}, page.name
