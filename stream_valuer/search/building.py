@@ -105,6 +105,6 @@ class Builder:
             (trial,) = pilot._build(kind, folder / kind, timed=True).trials
             remove(folder / kind)
             if trial.queries_per_second < to_beat * _PILOT_LEAD:
-                return replace(trial, note=f"on {size:,} documents only: too slow to try on all")
+                return replace(trial, note=f"on {size:,} documents only; slower on more")
             size *= _PILOT_GROWTH
         return None
