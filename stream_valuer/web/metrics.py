@@ -1,7 +1,8 @@
 """Prometheus metrics.
 
 Counters, histograms, lag and sizes are this worker's own, so they add up over workers. Gauges of
-the whole stream are the same on every worker, so take their maximum.
+the whole stream are the same on every worker, so take their maximum. Names are public: users'
+dashboards and alerts rest on them.
 """
 
 import math
@@ -26,7 +27,10 @@ _GAUGES: dict[str, tuple[str, Callable[[Status], float | None]]] = {
     "unsettled_queries": ("Live queries in the whole stream.", lambda status: status.live_queries),
     "settled_queries": ("Settled queries of the stream.", lambda status: status.settled_queries),
     "sealed_queries": ("Sealed queries of the stream.", lambda status: status.sealed_queries),
-    "utility": ("Mean utility of the whole stream.", lambda status: status.utility),
+    "utility": (
+        "Mean utility of the whole stream.",
+        lambda status: status.utility if status.queries else None,
+    ),
     "lag_records": ("Unread records in this worker's partitions.", lambda status: status.lag),
     "stale_seconds": ("Age of other workers' snapshots.", lambda status: status.stale_seconds),
     "drift_ratio": (
@@ -36,6 +40,10 @@ _GAUGES: dict[str, tuple[str, Callable[[Status], float | None]]] = {
     "drift_largest_error": (
         "Largest error in a value that the latest settling corrected.",
         lambda status: status.drift.largest_error if status.drift else None,
+    ),
+    "drift_queries": (
+        "Queries that the latest drift and recall were measured on.",
+        lambda status: status.drift.queries if status.drift else None,
     ),
     "recall_ratio": ("The index's recall in the latest settling.", lambda status: status.recall),
     "snapshot_age_seconds": (
