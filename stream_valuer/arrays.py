@@ -1,4 +1,4 @@
-"""Names for the array types that cross module boundaries."""
+"""The array types that cross module boundaries."""
 
 from typing import Any, TypeAlias
 
@@ -12,3 +12,10 @@ Ints32: TypeAlias = NDArray[np.int32]
 Flags: TypeAlias = NDArray[np.bool_]
 # (n, dimension), C order. Always float32, except that `knn_shapley` keeps float64 input as it is.
 Vectors: TypeAlias = NDArray[np.floating[Any]]
+
+
+def read_only(array: NDArray[Any], dtype: type | None = None) -> NDArray[Any]:
+    """A plain view, since Numba compiles again for each mix of writable and mapped arrays."""
+    view: NDArray[Any] = np.ascontiguousarray(array, dtype).view()
+    view.flags.writeable = False
+    return view

@@ -1,11 +1,10 @@
 """A block of queries in the one form that every kernel takes, so that each compiles once."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from stream_valuer.arrays import Floats, Ints, Ints32
+from stream_valuer.arrays import Floats, Ints, Ints32, read_only
 from stream_valuer.compute import kernel
 from stream_valuer.games.lookup import find_slot, new_keys
 from stream_valuer.games.types import Goals, Players
@@ -45,26 +44,19 @@ def make_batch(ranking: Ranking, goals: Goals, players: Players) -> Batch:
     log_distances = no_distances if ranking.log_distances is None else ranking.log_distances
     owners = np.empty(0, np.int32) if players.owners is None else players.owners
     return Batch(
-        _read_only(ranking.rows, np.int32),
-        _read_only(log_distances, np.float64),
-        _read_only(players.labels, np.int32),
-        _read_only(players.numbers, np.float64),
-        _read_only(owners, np.int32),
+        read_only(ranking.rows, np.int32),
+        read_only(log_distances, np.float64),
+        read_only(players.labels, np.int32),
+        read_only(players.numbers, np.float64),
+        read_only(owners, np.int32),
         int(players.n_owners),
-        _read_only(goals.labels, np.int32),
-        _read_only(goals.targets, np.float64),
-        _read_only(goals.relevant_starts, np.int64),
-        _read_only(goals.relevant_rows, np.int32),
-        _read_only(goals.relevant_grades, np.float64),
-        _read_only(goals.seeds, np.int64),
+        read_only(goals.labels, np.int32),
+        read_only(goals.targets, np.float64),
+        read_only(goals.relevant_starts, np.int64),
+        read_only(goals.relevant_rows, np.int32),
+        read_only(goals.relevant_grades, np.float64),
+        read_only(goals.seeds, np.int64),
     )
-
-
-def _read_only(array: NDArray[Any], dtype: type) -> NDArray[Any]:
-    # Numba would compile again for each mix of writable and memory-mapped arrays.
-    view: NDArray[Any] = np.ascontiguousarray(array, dtype).view()
-    view.setflags(write=False)
-    return view
 
 
 @kernel

@@ -12,16 +12,13 @@ each cell, and `gain` has one for each pair of a label and a cell that holds a d
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from stream_valuer.arrays import Floats, Floats32, Ints, Ints32
+from stream_valuer.arrays import Floats, Floats32, Ints, Ints32, read_only
 from stream_valuer.compute import kernel
 from stream_valuer.games.far_bands import Bands, FarCells, make_bands, mix_bands, value_bands
-
-T = TypeVar("T", bound=np.generic)
 
 
 class Census(NamedTuple):
@@ -61,10 +58,10 @@ class FarCounts:
         coefficients: Floats,
     ) -> Self:
         """Count `rows`. Other rows have no effect, not even on the numbering of the slots."""
-        by_row = _read_only(cell_of_row), _read_only(prominence), _read_only(labels)
+        by_row = read_only(cell_of_row), read_only(prominence), read_only(labels)
         by_cell = np.zeros(n_cells), np.zeros(n_cells), np.zeros(n_cells)
         group_sizes = np.zeros(int(labels.max(initial=-1)) + 2, np.int64)
-        rows, codes = _read_only(rows), np.empty(len(rows), np.int64)
+        rows, codes = read_only(rows), np.empty(len(rows), np.int64)
         _count(rows, *by_row, *by_cell, group_sizes, codes)
 
         if len(group_sizes) * n_cells <= 4 * len(rows):  # counting is quicker than sorting
@@ -117,20 +114,13 @@ def add_far_tail(
         counts.coefficient_sums,
         keys,
         keys.view(np.int64),
-        _read_only(head_rows),
-        _read_only(query_labels),
+        read_only(head_rows),
+        read_only(query_labels),
         FarCells.empty(keys.shape[1]),
         Bands.empty(),
         totals,
         slots,
     )
-
-
-def _read_only(array: NDArray[T]) -> NDArray[T]:
-    """A view of one type for arrays and memory maps, so that each kernel compiles once."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
 
 
 @kernel

@@ -12,7 +12,7 @@ import numpy as np
 from stream_valuer.arrays import Floats
 from stream_valuer.compute import kernel
 from stream_valuer.games.batch import Batch, Rules, grade_table, is_worthless, relevance
-from stream_valuer.games.prefetch import LOOKAHEAD, prefetch
+from stream_valuer.prefetch import LOOKAHEAD, prefetch
 from stream_valuer.settings import Game
 
 

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from stream_valuer.arrays import Floats, Ints32
 from stream_valuer.compute import kernel
 from stream_valuer.games.batch import Batch, Rules
-from stream_valuer.games.prefetch import prefetch
 from stream_valuer.games.seating import NO_ENTRY, Seating
 from stream_valuer.games.utility import Picks, new_picks, pull, worth
+from stream_valuer.prefetch import prefetch
 
 
 class Walk(NamedTuple):

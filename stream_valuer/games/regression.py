@@ -15,7 +15,7 @@ from stream_valuer.arrays import Floats
 from stream_valuer.compute import kernel, reassociating_kernel
 from stream_valuer.games.batch import Batch, Rules
 from stream_valuer.games.linear import expected_by_rank, rank_weights
-from stream_valuer.games.prefetch import LOOKAHEAD, prefetch
+from stream_valuer.prefetch import LOOKAHEAD, prefetch
 from stream_valuer.settings import Game
 
 

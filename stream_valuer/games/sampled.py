@@ -13,9 +13,9 @@ from stream_valuer.compute import kernel
 from stream_valuer.games.batch import Batch, Rules, grade_table, is_worthless
 from stream_valuer.games.lookup import EMPTY, find_slot, new_keys
 from stream_valuer.games.permutations import draw, new_walk, replay, scramble
-from stream_valuer.games.prefetch import prefetch
 from stream_valuer.games.seating import seat_players
 from stream_valuer.games.utility import read_picks
+from stream_valuer.prefetch import prefetch
 
 
 class Quota(NamedTuple):

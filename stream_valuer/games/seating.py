@@ -8,7 +8,7 @@ from stream_valuer.arrays import Ints32
 from stream_valuer.compute import kernel
 from stream_valuer.games.batch import Batch, Rules
 from stream_valuer.games.lookup import EMPTY, find_slot, new_keys
-from stream_valuer.games.prefetch import LOOKAHEAD, prefetch
+from stream_valuer.prefetch import LOOKAHEAD, prefetch
 
 NO_ENTRY = -1
 

@@ -9,9 +9,9 @@ from typing import get_args
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Ints32, Vectors
+from stream_valuer.arrays import Floats, Ints32, Vectors, read_only
 from stream_valuer.compute import kernel, reassociating_kernel
-from stream_valuer.search.prefetch import prefetch
+from stream_valuer.prefetch import prefetch
 from stream_valuer.settings import Metric
 
 _EUCLIDEAN, _COSINE, _DOT = range(3)
@@ -46,13 +46,6 @@ class Roster:
         is_other = np.ones(len(self) + 1, dtype=np.bool_)  # place -1 takes the extra entry
         is_other[self.places_of(rows)] = False
         return self.rows[is_other[:-1]]
-
-
-def read_only(vectors: Vectors) -> Vectors:
-    """A plain read-only view, so that kernels compile once for arrays and memory maps."""
-    view = np.ascontiguousarray(vectors).view()
-    view.flags.writeable = False
-    return view
 
 
 def log_distances(keys: Floats, metric: Metric) -> Floats:
@@ -107,12 +100,12 @@ def measure(query: Floats, vectors: Vectors, rows: Ints32, metric_code: int, key
     if metric_code == _COSINE:
         for entry in query:
             query_square += entry * entry
-    start, stride = int(np.intp(vectors.ctypes.data)), vectors.strides[0]
+    dimension, size = vectors.shape[1], vectors.itemsize
     for i in range(len(rows)):
         # Rows lie anywhere in memory, and waiting for one takes longer than measuring it.
         coming = rows[min(i + _ROWS_AHEAD, len(rows) - 1)]
-        for byte in range(0, min(stride, _PREFETCH_BYTES), _CACHE_LINE):
-            prefetch(start + coming * stride + byte)
+        for column in range(0, min(dimension, _PREFETCH_BYTES // size), _CACHE_LINE // size):
+            prefetch(vectors, coming * dimension + column)
         vector = vectors[rows[i]]
         key, square = _sums(query, vector, metric_code)
         if metric_code == _DOT:
