@@ -4,7 +4,7 @@ from importlib.metadata import version
 
 from fastapi import FastAPI, HTTPException, Request
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import JSONResponse, PlainTextResponse, Response
+from fastapi.responses import JSONResponse, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.requests import ClientDisconnect
@@ -57,7 +57,11 @@ def make_app(backend: Backend, metrics: Metrics, settings: ServeSettings) -> Fas
             raise HTTPException(503, problem)
         return schemas.Probe()
 
-    @app.get("/metrics", response_class=PlainTextResponse, responses=schemas.problems(401, 403))
+    @app.get(
+        "/metrics",
+        response_class=Response,  # a class with a media type would lend it to the refusals
+        responses={200: {"content": {"text/plain": {}}}, **schemas.problems(401, 403)},
+    )
     def get_metrics() -> Response:
         """For Prometheus."""
         return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
