@@ -22,7 +22,7 @@ export function remarks(page, game) {
 }
 
 function describe({ id, label, owner, text, deleted }) {
-  const about = [label, owner].filter((each) => each != null).join(" · ");
+  const about = [label != null && `label ${label}`, owner].filter(Boolean).join(" · ");
   return [
     h(
       "div.byline",

@@ -68,7 +68,7 @@ const utility = (status) =>
   fact("Utility", status.queries ? decimal(status.utility) : "–", "Mean of all queries");
 
 function drift({ drift, recall }) {
-  if (!drift) return fact("Drift", "–", "Measured when settling");
+  if (!drift) return fact("Drift", "–", "Not measured yet");
   const detail = recall == null ? "At the last settling" : `Index recall ${percent(recall)}`;
   return fact("Drift", `${(100 * drift.relative_l2).toFixed(1)}%`, detail);
 }
