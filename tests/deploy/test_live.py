@@ -169,7 +169,9 @@ def test_panels_count_the_stream_once(monitored, job, sample):
     def shown(instance=".*"):
         return {title: monitored.show(title, job, instance)[0] for title in expected}
 
-    wait_for(lambda: shown() == shown(instance_of(workers[-1])) == expected, explain=shown)
+    # Each worker first: while one's scrape is behind, a sum could pass for the maximum.
+    wait_for(lambda: all(shown(instance_of(each)) == expected for each in workers), explain=shown)
+    assert shown() == expected
 
 
 def test_alerts_and_docs_name_the_metrics_that_a_worker_has(monitored):
