@@ -78,7 +78,11 @@ class Manifest(_Entry, frozen=True):
         return [f"{stem}/{index}".encode() for index in range(self.n_chunks)]
 
 
-_KINDS = {b"claim": Claim, b"heartbeat": Heartbeat, b"manifest": Manifest}
+_KINDS: dict[bytes, type[Claim | Heartbeat | Manifest]] = {
+    b"claim": Claim,
+    b"heartbeat": Heartbeat,
+    b"manifest": Manifest,
+}
 
 
 def catalog_message(entry: Claim | Heartbeat | Manifest) -> Message:
@@ -177,7 +181,10 @@ class Catalog:
             return
         try:
             check_format(msgspec.json.decode(record.value, type=_Entry).format, self._topic)
-            self._entries[key] = msgspec.json.decode(record.value, type=kind)
+            entry = msgspec.json.decode(record.value, type=kind)
+            if entry.key != key:
+                raise ValueError("its key is another entry's")
+            self._entries[key] = entry
         except (msgspec.MsgspecError, ValueError) as error:
             logger.warning(
                 "Offset %d of %s is unreadable, and is passed over: %s.",

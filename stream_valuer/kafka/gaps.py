@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from stream_valuer.engine import transfer
 from stream_valuer.engine.engine import Engine
+from stream_valuer.engine.settling import settle
 from stream_valuer.errors import BrokerError
 from stream_valuer.kafka.replicas import Replicas
 from stream_valuer.settings import KafkaSettings
@@ -63,6 +64,9 @@ def accept_gaps(engine: Engine, settings: KafkaSettings) -> list[str]:
         topic = replicas.topics.input
         numbers = {*range(topic.n_partitions), *_numbers(transfer.partitions(engine), topic.name)}
         gaps = replicas.broker.persist(lambda: list(find_gaps(replicas, numbers)))
+        if gaps:
+            # Snapshots name unsettled queries by offsets, which will now mean others or nothing.
+            settle(engine)
         for gap in gaps:
             transfer.accept_gap(engine, gap.partition, position=gap.position, origin=topic.id)
         replicas.broker.persist(replicas.publish)

@@ -78,6 +78,8 @@ class KafkaLink:
     def forward(self, messages: Sequence[bytes], stamp: Stamp | None) -> None:
         """Put queries on the input topic, and return once all are acknowledged."""
         self._check_open()
+        if self._troubles:  # a producer would take many seconds to give up
+            self._replicas.broker.describe(self._settings.topic)
         try:
             self._writer.write(self._router.route(messages, stamp))
         except UnavailableError as error:

@@ -1,6 +1,7 @@
 """Idempotency stamps as a record's header: two digests of 16 bytes in hex, and an index."""
 
 import re
+from binascii import unhexlify
 from collections.abc import Iterable
 
 from stream_valuer.engine.receipts import MAX_RECORDS_PER_KEY, Stamp
@@ -19,6 +20,5 @@ def read_stamp(headers: Iterable[tuple[str, bytes | None]]) -> Stamp | None:
     for name, value in headers:
         match = _FORM.fullmatch(value or b"") if name == HEADER else None
         if match and int(match[3]) < MAX_RECORDS_PER_KEY:
-            key, body = (bytes.fromhex(match[group].decode()) for group in (1, 2))
-            return Stamp(key, body, int(match[3]))
+            return Stamp(unhexlify(match[1]), unhexlify(match[2]), int(match[3]))
     return None

@@ -14,7 +14,7 @@ def accept(scene, name):
         return accept_gaps(engine, scene.settings)
 
 
-@pytest.mark.parametrize("n_read", [0, 20])
+@pytest.mark.parametrize("n_read", [0, pytest.param(20, marks=pytest.mark.long)])
 def test_retention_has_deleted_unread_records(scene, n_read):
     scene.create_topic(1)
     scene.produce(scene.queries(n_read))
@@ -71,13 +71,11 @@ def test_unsettled_queries_that_retention_has_dropped_are_sealed(scene, caplog):
     assert "the topic no longer has them" in caplog.text
 
 
-@pytest.mark.parametrize("n_new", [5, 80])
+@pytest.mark.parametrize("n_new", [pytest.param(5, marks=pytest.mark.long), 80])
 def test_the_topic_was_recreated(scene, n_new):
     scene.create_topic(2)
     scene.produce(scene.queries(40))
-    first = scene.start("a")
-    first.settle()
-    first.close()
+    scene.start("a").catch_up().close()  # with queries that only its store can still settle
     scene.delete_topic(scene.topic)
     scene.create_topic(1)
     scene.produce(scene.queries(n_new))

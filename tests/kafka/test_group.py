@@ -1,6 +1,7 @@
 """Several workers, each with its own store."""
 
 import re
+import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -8,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from stream_valuer.engine.intake import decode_request, take_local
+from stream_valuer.engine.receipts import Stamp
 from stream_valuer.errors import BrokerError, ConflictError, InputError
 from tests.kafka.scene import QUICK_GROUP
 from tests.support.processes import wait_for
@@ -181,3 +183,24 @@ def test_the_broker_restarts(local_kafka, local_scene):
     wait_for(lambda: a.link.problem() is None)
     a.link.forward(scene.queries(300), None)
     scene.assert_exact(a, late.result())
+
+
+@pytest.mark.long
+def test_a_broker_that_hangs_is_noticed_and_does_not_hold_up_stopping(local_kafka, local_scene):
+    scene = local_scene
+    scene.create_topic(2)
+    a, leaving = scene.start("a"), scene.start("b")
+    share(2, a, leaving)
+    a.link.forward(scene.queries(100), None)
+    messages = scene.queries(10)
+    local_kafka.process.send_signal(signal.SIGSTOP)
+    try:
+        with pytest.raises(BrokerError, match="may have been written"):
+            a.link.forward(messages, Stamp.of("key", messages))
+        assert a.link.problem()
+        leaving.close()
+    finally:
+        local_kafka.process.send_signal(signal.SIGCONT)
+    wait_for(lambda: a.link.problem() is None)
+    a.link.forward(messages, Stamp.of("key", messages))
+    scene.assert_exact(a)

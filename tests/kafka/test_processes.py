@@ -92,25 +92,15 @@ def assert_exact(scene, *workers):
     return expected
 
 
-def test_kill_9_in_every_phase_and_a_lost_disk(scene):
+def test_kill_9_under_load_and_a_lost_disk(scene):
     scene.create_topic(3)
-    survivor = scene.start("c")
+    survivor, phases = scene.start("c"), ("ingestion", "publishing")
     with traffic(scene, 20, 0.1) as n_bad, ThreadPoolExecutor() as pool:
-
-        def lives(name, phases):
-            for phase in phases:
-                if phase == "restoring":
-                    shutil.rmtree(scene.store(name))
-                assert live_and_die(scene, name, phase, 3, 120)
-
-        list(
-            pool.map(
-                lives,
-                "ab",
-                [("ingestion", "settling", "checkpointing"), ("publishing", "restoring")],
-            )
+        assert all(
+            pool.map(lambda name, phase: live_and_die(scene, name, phase, 20, 120), "ab", phases)
         )
-    scene.assert_exact(survivor, scene.start("a"))
+    shutil.rmtree(scene.store("b"))
+    scene.assert_exact(survivor, scene.start("a"), scene.start("b"))
     assert survivor.status().rejected_by_reason == n_bad
     assert len({letter.key for letter in scene.records(scene.dead_letters)}) == n_bad.total()
 

@@ -34,7 +34,7 @@ def signed_in(broker, security, mechanism="plain", user="admin"):
     [
         ("ssl", "plain"),
         ("sasl_ssl", "plain"),
-        ("sasl_ssl", "scram-sha-512"),
+        pytest.param("sasl_ssl", "scram-sha-512", marks=pytest.mark.long),
         ("sasl_plaintext", "scram-sha-256"),
     ],
 )

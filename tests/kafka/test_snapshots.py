@@ -92,7 +92,16 @@ def test_two_generations_stay_and_a_crashed_publishers_chunks_go(scene):
     )
 
 
-@pytest.mark.parametrize("damage", ["wrong chunk", "missing chunk", "not a snapshot", "unreadable"])
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "wrong chunk",
+        *(
+            pytest.param(each, marks=pytest.mark.long)
+            for each in ("missing chunk", "not a snapshot", "unreadable")
+        ),
+    ],
+)
 def test_the_previous_snapshot_serves_when_the_newest_is_damaged(scene, damage):
     previous, newest = publish_twice(scene)
     scene.expire(0, previous["progress"][2])
@@ -113,6 +122,7 @@ def test_the_previous_snapshot_serves_when_the_newest_is_damaged(scene, damage):
     assert scene.connect("another").status().settled_queries == 100
 
 
+@pytest.mark.long
 def test_with_every_snapshot_damaged_a_shortened_input_is_a_gap(scene):
     for manifest in publish_twice(scene):
         put_manifest(scene, manifest | {"sha256": "0"})
@@ -129,6 +139,7 @@ def test_a_newer_format_is_refused(scene):
         scene.connect("a")
 
 
+@pytest.mark.long
 def test_a_deleted_snapshot_topic_is_filled_again(scene):
     publish_twice(scene)
     member = scene.start("a").catch_up()
