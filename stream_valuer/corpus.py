@@ -173,14 +173,17 @@ class Corpus:
     def effective(self, changes: Sequence[Change], vectors: Vectors) -> list[Change]:
         """Check `changes`, and drop those that would leave a document as it is."""
         present: dict[str, bool] = {}  # for the ids that earlier changes have touched
+        last_deletion = {change.id: at for at, change in enumerate(changes) if change.delete}
         kept = []
-        for change in changes:
+        for at, change in enumerate(changes):
             row = self._alive_row(change.id)
             is_present = present.get(change.id, row != ABSENT)
             if change.delete and not is_present:
                 if change.id not in present:
                     self.find(change.id)
                 continue
+            if not is_present and change.vector is None and at < last_deletion.get(change.id, 0):
+                continue  # these changes have been applied before
             if problem := self._problem(change, is_present):
                 raise InputError(f"Document {change.id!r} {problem}")
             if change.id in present or not is_present or self._alters(change, row, vectors):

@@ -90,6 +90,7 @@ class Queries:
     relevant: list[dict[str, float] | None]  # document id to a grade in [0, 1]
     targets: Floats  # NaN where there is none
     times: Floats  # seconds since the epoch; NaN where there is none
+    texts: list[str | None]  # None where the vector was given, and in the journal
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -102,6 +103,7 @@ class Queries:
             [self.relevant[i] for i in picked],
             self.targets[which],
             self.times[which],
+            [self.texts[i] for i in picked],
         )
 
     @classmethod
@@ -113,6 +115,7 @@ class Queries:
             [relevant for part in parts for relevant in part.relevant],
             np.concatenate([part.targets for part in parts]),
             np.concatenate([part.times for part in parts]),
+            [text for part in parts for text in part.texts],
         )
 
 

@@ -46,7 +46,7 @@ def setting(default: T, help: str, within: str | None = None, *, secret: bool = 
 
 @dataclass(frozen=True)
 class Settings:
-    """A group of settings that checks its choices and ranges. Its docstring starts with its title."""
+    """A group of settings that checks itself. A group's docstring starts with its title."""
 
     def __post_init__(self) -> None:
         for spec in fields(self):
@@ -56,6 +56,10 @@ class Settings:
                 raise InputError(f"{spec.name} must be one of {choices}, not {value!r}.")
             if value is None and spec.default is None:
                 continue
+            if spec.type is bool:
+                if value not in (True, False):
+                    raise InputError(f"{spec.name} must be true or false, not {value!r}.")
+                object.__setattr__(self, spec.name, bool(value))
             if within := spec.metadata["within"]:
                 accepts, words = _RANGES[within]
                 is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -8,6 +8,12 @@ from stream_valuer.records import Documents, Progress, Queries, Schema
 from stream_valuer.settings import FileSettings
 
 
+def refuse_overwriting(out: Path | None, *inputs: Path | None) -> None:
+    for path in inputs:
+        if out and path and out.exists() and path.exists() and out.samefile(path):
+            raise InputError(f"--out would overwrite the input {path}. Choose another name.")
+
+
 def all_documents(path: Path, schema: Schema, files: FileSettings, progress: Progress) -> Documents:
     parts = []
     for part in read_documents(path, schema, files):

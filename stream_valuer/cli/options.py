@@ -1,6 +1,7 @@
 """Settings as options. Each comes from its flag, else its variable, else the TOML file."""
 
 import inspect
+import os
 import tomllib
 from collections.abc import Callable
 from dataclasses import Field, fields
@@ -11,9 +12,10 @@ from typing import Annotated, Any, get_origin
 import typer
 
 from stream_valuer.errors import InputError
-from stream_valuer.settings import Settings
+from stream_valuer.settings import Game, Settings
 
 _PREFIX = "STREAM_VALUER_"
+_YES = ("1", "true", "t", "yes", "y", "on")
 
 
 def option(name: str, help: str, **details: Any) -> Any:
@@ -57,7 +59,9 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def expanded(**given: Any) -> None:
-        del given["config"]
+        config = given.pop("config")
+        if given.get("dir") and Game not in groups.values():
+            _refuse_another_game(given["dir"], config)
         built = {
             name: group(**{spec.name: _value(spec, given.pop(spec.name)) for spec in fields(group)})
             for name, group in groups.items()
@@ -67,6 +71,34 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
     expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     expanded.__annotations__ = {each.name: each.annotation for each in parameters}
     return expanded
+
+
+def given_most_directly(context: typer.Context, *names: str) -> str:
+    """Which of some options that exclude each other to follow: a flag beats the other sources."""
+    sources = {name: context.get_parameter_source(name) for name in names if context.params[name]}
+    for source_name in ("COMMANDLINE", "ENVIRONMENT", "DEFAULT_MAP"):
+        given = [name for name, source in sources.items() if source and source.name == source_name]
+        if len(given) == 1:
+            return given[0]
+        if given:
+            break
+    raise InputError(f"Pass either {' or '.join(f'--{name}' for name in names)}.")
+
+
+def _refuse_another_game(directory: Path, config: Path | None) -> None:
+    """Only `init` takes a game, so one in the variables or the file would else be ignored."""
+    from stream_valuer.store.manifest import Layout, read_manifest
+
+    in_file, layout = _load(config) if config else {}, Layout(directory)
+    for name in (spec.name for spec in fields(Game)):
+        asked = os.environ.get(_PREFIX + name.upper()) or in_file.get(name)
+        if asked is not None and layout.manifest.is_file():
+            stored, text = getattr(read_manifest(layout).game, name), str(asked).lower()
+            if str(stored) != (str(text in _YES) if isinstance(stored, bool) else text):
+                raise InputError(
+                    f"The settings say {name} = {asked}, but the store in {directory} has {name} = "
+                    f"{stored}. A store keeps its game: drop the setting, or `init` a new store."
+                )
 
 
 def _keyword(name: str, annotation: Any, default: Any) -> inspect.Parameter:
@@ -90,10 +122,14 @@ def _value(spec: Field[Any], value: Any) -> Any:
     return tuple(value or ()) if get_origin(spec.type) is tuple else value
 
 
-def _read_config(context: typer.Context, path: Path | None) -> None:
+def _read_config(context: typer.Context, path: Path | None) -> Path | None:
     """One file serves every command, and each takes the keys that it has options for."""
-    if path is None:
-        return
+    if path is not None:
+        context.default_map = _load(path)
+    return path
+
+
+def _load(path: Path) -> dict[str, Any]:
     try:
         content = tomllib.loads(path.read_text("utf-8-sig"))
     except OSError as error:
@@ -108,7 +144,7 @@ def _read_config(context: typer.Context, path: Path | None) -> None:
             "at the top level, such as `settle_every = 30`."
         )
     # As text, values go through the same checks as flags.
-    context.default_map = {
+    return {
         key: value if isinstance(value, list | bool) else str(value)
         for key, value in settings.items()
     }

@@ -28,13 +28,16 @@ def prune(
     limit: Annotated[int, typer.Option(min=1, help="How many to show.")] = 20,
 ) -> None:
     """List documents with a negative value, and measure what removing them would gain."""
-    from stream_valuer.cli.inputs import all_queries
+    from stream_valuer.cli.inputs import all_queries, refuse_overwriting
     from stream_valuer.engine.engine import Engine
     from stream_valuer.engine.periods import Span
     from stream_valuer.engine.pruning import pruning_curve
     from stream_valuer.engine.reading import read_report
     from stream_valuer.formats.exports import write_table
 
+    refuse_overwriting(out, held_out)
+    if held_out and str(out) == "-":
+        raise InputError("--held-out prints a table, so --out must be a file.")
     if plot:
         _check_plot(plot, held_out)
     with Engine(dir, read_only=True) as engine:

@@ -74,12 +74,13 @@ def value(
     embedder: Embedder = None,
 ) -> None:
     """Value a corpus for a file of queries: one shot, exact, no store."""
-    from stream_valuer.cli.inputs import all_documents, all_queries
+    from stream_valuer.cli.inputs import all_documents, all_queries, refuse_overwriting
     from stream_valuer.engine.creation import Blueprint
     from stream_valuer.engine.one_shot import value_once
     from stream_valuer.formats.exports import check_export_path
 
     check_export_path(out)
+    refuse_overwriting(out, corpus, queries)
     if str(corpus) == str(queries) == "-":
         raise InputError("Only one of the corpus and the queries can come from standard input.")
     schema = Blueprint(game, embedder=embedder).schema

@@ -27,7 +27,8 @@ def keyed_batches(path: Path, files: FileSettings, *, again: bool, progress: Pro
     name, n_sent = uuid.uuid4().bytes if again else path.name.encode(errors="replace"), 0
     for messages in read_messages(path, files, _BATCH_SIZE):
         if not n_sent:
-            name = digest(name, messages[0])
+            # Standard input has no name to tell two streams apart, so its whole first batch does.
+            name = digest(name, *messages[: None if str(path) == "-" else 1])
         yield f"{name.hex()}-{n_sent}", messages
         n_sent += len(messages)
         progress("Sending", n_sent, None)
@@ -55,8 +56,9 @@ def send_to_worker(batches: Batches, url: str, token: str | None) -> str:
                 answer = remote.post("/v1/queries", b"\n".join(messages), key)
             except ConflictError as error:
                 raise ConflictError(
-                    f"This file was sent before, and differs now after its first {n_sent:,} "
-                    "records. Send only its new records, or pass --again to count all of it."
+                    f"This file was sent before, with other records from {n_sent + 1:,} to "
+                    f"{n_sent + len(messages):,} or fewer of them, and those were counted. Put the "
+                    "new records in a file of their own, or pass --again to count all of this one."
                 ) from error
             except InputError as error:
                 raise InputError(

@@ -6,7 +6,15 @@ from typing import Annotated
 import typer
 
 from stream_valuer.cli import screen
-from stream_valuer.cli.options import Again, Dir, OptionalDir, QueriesFile, Token, Url
+from stream_valuer.cli.options import (
+    Again,
+    Dir,
+    OptionalDir,
+    QueriesFile,
+    Token,
+    Url,
+    given_most_directly,
+)
 from stream_valuer.errors import InputError, StreamValuerError
 from stream_valuer.settings import FileSettings, JournalSettings, KafkaSettings, ServeSettings
 
@@ -29,6 +37,7 @@ def serve(
 
 
 def send(
+    context: typer.Context,
     queries: QueriesFile,
     kafka_settings: KafkaSettings,
     files: FileSettings,
@@ -39,8 +48,7 @@ def send(
     """Send a file of queries to Kafka or to a worker. Sending it twice counts it once."""
     from stream_valuer.cli.sending import keyed_batches, send_to_kafka, send_to_worker
 
-    if bool(url) == bool(kafka_settings.kafka):
-        raise InputError("Say where to send the queries: pass either --kafka or --url.")
+    url = url if given_most_directly(context, "kafka", "url") == "url" else None
     with screen.progress() as progress:
         batches = keyed_batches(queries, files, again=again, progress=progress)
         outcome = (
@@ -76,14 +84,17 @@ def replay(
     if first := result.first_rejection:
         message = (
             f"Rejected {screen.count(result.rejected, 'record')}; `stream-valuer rejections "
-            f"--dir {dir}` lists them. The first is {first.place}: {first.detail}"
+            f"--dir {dir}` lists them. Replay mended ones in a file of their own. The first is "
+            f"{first.place}: {first.detail}"
         )
         if not result.queries:
             raise InputError(message)
         screen.warn(message)
 
 
-def settle(dir: OptionalDir = None, url: Url = None, token: Token = None) -> None:
+def settle(
+    context: typer.Context, dir: OptionalDir = None, url: Url = None, token: Token = None
+) -> None:
     """Replace live values by exact ones, until nothing is left."""
     from stream_valuer.cli.remote import Remote
     from stream_valuer.engine import settling
@@ -91,12 +102,13 @@ def settle(dir: OptionalDir = None, url: Url = None, token: Token = None) -> Non
     from stream_valuer.engine.status import read_status
     from stream_valuer.store.entries import Drift
 
-    if url:
-        with Remote(url, token) as remote:
+    target = _target(context, dir, url)
+    if isinstance(target, str):
+        with Remote(target, token) as remote:
             answer = remote.post("/v1/settle")["drift"]
         print(Drift(**answer).summary() if answer else "Nothing to settle.")
         return
-    with Engine(_store(dir)) as engine, screen.progress() as progress:
+    with Engine(target) as engine, screen.progress() as progress:
         drift, left = settling.settle(engine, progress), read_status(engine).live_queries
     print(drift.summary() if drift else "Nothing to settle.")
     if left:
@@ -104,6 +116,7 @@ def settle(dir: OptionalDir = None, url: Url = None, token: Token = None) -> Non
 
 
 def update(
+    context: typer.Context,
     changes: Annotated[Path, typer.Argument(help="Documents by id; `delete` marks deletions.")],
     files: FileSettings,
     dir: OptionalDir = None,
@@ -113,11 +126,12 @@ def update(
     """Add, replace, relabel, reassign and delete documents from a file."""
     from stream_valuer.cli.updating import update_store, update_worker
 
+    target = _target(context, dir, url)
     with screen.progress() as progress:
         n_changed, n_records = (
-            update_worker(changes, files, url, token, progress)
-            if url
-            else update_store(changes, files, _store(dir), progress)
+            update_worker(changes, files, target, token, progress)
+            if isinstance(target, str)
+            else update_store(changes, files, target, progress)
         )
     print(f"{n_changed:,} of {screen.count(n_records, 'record')} changed the corpus.")
 
@@ -133,7 +147,6 @@ def accept_gap(dir: Dir, kafka_settings: KafkaSettings) -> None:
         print("\n".join(accept_gaps(engine, kafka_settings)) or "There is no gap to accept.")
 
 
-def _store(dir: Path | None) -> Path:
-    if dir is None:
-        raise InputError("Pass --dir for a store, or --url for a running worker.")
-    return dir
+def _target(context: typer.Context, dir: Path | None, url: str | None) -> Path | str:
+    """A store's folder, or a worker's address."""
+    return str(url) if given_most_directly(context, "dir", "url") == "url" else Path(str(dir))

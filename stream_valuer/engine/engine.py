@@ -109,7 +109,7 @@ class Engine:
             path = self.shelf.live_path()
             vectors, nothing = np.array(self.shelf.vectors[:1]), np.zeros(1)
             goals = path.moment.goals(
-                Queries(vectors, [None], [None], nothing, nothing), np.zeros(1, np.int64)
+                Queries(vectors, [None], [None], nothing, nothing, [None]), np.zeros(1, np.int64)
             )
             path.value(vectors, path.search(vectors), goals)
 
@@ -163,7 +163,7 @@ class Engine:
                 raise InputError("Every document has been deleted, so there is nothing to index.")
             settings = replace(self.shelf.active.settings, **other_settings or {})
             generation = self.shelf.build(settings, sample_queries, progress)
-            with self.intake, self.ledger.lock:
+            with self.intake, self.ledger.writing():
                 self.ledger.close_all()
                 self.shelf.activate(generation)
             self.shelf.remove_unused_indexes()

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from stream_valuer.arrays import Floats, Ints, Vectors
-from stream_valuer.engine.moment import Moment, add_up, tally_of
+from stream_valuer.engine.moment import Moment, add_up
 from stream_valuer.games.plan import Plan, choose_plan
 from stream_valuer.games.play import play
 from stream_valuer.games.types import Shares
@@ -59,7 +59,7 @@ def value_in_full(
 ) -> RunningTally:
     """Play the documents' game (`False` in `games`), the owners' (`True`), or both."""
     if not len(moment.rows):
-        return tally_of(len(queries), None, None)
+        return moment.tally(len(queries), None, None)
     n_planned = n_planned or len(queries)
     plans = {
         of_owners: plan_for(moment, game, sampling, n_planned, queries.targets, of_owners=of_owners)
@@ -83,7 +83,7 @@ def value_in_full(
         queries.vectors, moment.rows, distances=distances, start=start, consume=consume
     )
     summed = {of_owners: add_up([each[of_owners] for each in threads]) for of_owners in plans}
-    return tally_of(len(queries), summed.get(False), summed.get(True))
+    return moment.tally(len(queries), summed.get(False), summed.get(True))
 
 
 def _range(numbers: Floats) -> tuple[float, float]:

@@ -132,6 +132,7 @@ def take_local(
 def is_counted(engine: Engine, stamp: Stamp, n_records: int = 1) -> bool:
     """Whether this worker knows that a request is counted in full. Refuses a reused key."""
     with engine.ledger.lock:
+        engine.database.check_writable()  # after a failed write, a receipt proves nothing
         for name in engine.ledger.partitions:
             if receipt := engine.receipts(name).entries.get(stamp.key.hex()):
                 if receipt.body != stamp.body:
@@ -163,7 +164,7 @@ def decode_request(engine: Engine, messages: Sequence[bytes]) -> Queries:
 def _take(engine: Engine, batch: _Batch, commit: Commit) -> None:
     unknown: Counter[str] = Counter()
     parts = list(_value(engine, batch, unknown))
-    with engine.timed("commit"), engine.ledger.lock:
+    with engine.timed("commit"), engine.ledger.writing():
         before = engine.ledger.partition(batch.partition)
         reasons = Counter[str](rejection.reason for rejection in batch.rejections)
         after = replace(

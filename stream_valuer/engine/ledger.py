@@ -8,12 +8,14 @@ import logging
 import threading
 import uuid
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from msgspec.structs import replace
 
 from stream_valuer.engine import journal
 from stream_valuer.engine.far_shares import LiveTally
+from stream_valuer.engine.interrupts import uninterrupted
 from stream_valuer.engine.periods import kept_as, month_of, month_to_roll_up
 from stream_valuer.engine.shelf import Shelf
 from stream_valuer.settings import JournalSettings
@@ -29,7 +31,7 @@ _COMPACT_AFTER_BYTES = 64 * 2**20
 
 
 class Ledger:
-    """Hold `lock` for every call, and for reading the attributes."""
+    """Hold `lock` to read, and be `writing` for every call that commits."""
 
     def __init__(
         self, database: Database, shelf: Shelf, settings: JournalSettings, keep_periods: int
@@ -53,6 +55,12 @@ class Ledger:
         for segment in self.segments.values():
             self._live[segment.partition].add(self.live_contribution(segment), 0, None)
 
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Memory and disk change together, or else this process writes no more."""
+        with self.lock, uninterrupted(), self._database.failing_for_good():
+            yield
+
     def partition(self, name: str) -> Partition:
         return self.partitions.get(name) or Partition(name)
 
@@ -71,7 +79,8 @@ class Ledger:
         total = RunningTally()
         for name in sorted(self.partitions):
             total.add(self._final[name])
-            total.add(self._live[name].spread(self._shelf.far_tails))
+            with uninterrupted():
+                total.add(self._live[name].spread(self._shelf.far_tails))
         return total
 
     def sums(self) -> Sums:

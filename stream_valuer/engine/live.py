@@ -4,7 +4,7 @@ import numpy as np
 
 from stream_valuer.arrays import Floats, Floats32, Vectors
 from stream_valuer.compute import map_slices
-from stream_valuer.engine.moment import Moment, add_up, tally_of
+from stream_valuer.engine.moment import Moment, add_up
 from stream_valuer.games.plan import Plan, live_plan
 from stream_valuer.games.play import play
 from stream_valuer.games.types import Goals, Shares
@@ -56,7 +56,7 @@ class LivePath:
     def value(self, vectors: Vectors, ranking: Ranking, goals: Goals) -> RunningTally:
         """The live contribution of some queries."""
         if not len(self.moment.rows):
-            return tally_of(len(goals), None, None)
+            return self.moment.tally(len(goals), None, None)
 
         def work(part: slice) -> tuple[Shares, Shares | None, Floats | None]:
             return self._value_part(vectors[part], ranking[part], goals[part])
@@ -64,7 +64,7 @@ class LivePath:
         threads = map_slices(work, len(goals), min_items=_QUERIES_WORTH_A_THREAD)
         documents = add_up([shares for shares, _, _ in threads])
         owners = [shares for _, shares, _ in threads if shares is not None]
-        tally = tally_of(len(goals), documents, add_up(owners) if owners else None)
+        tally = self.moment.tally(len(goals), documents, add_up(owners) if owners else None)
         if slots := [slots for _, _, slots in threads if slots is not None]:
             tally.columns["far"] = np.sum(slots, axis=0)
         return tally

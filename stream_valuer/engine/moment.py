@@ -57,32 +57,33 @@ class Moment:
     def no_shares(self, *, of_owners: bool, sampled: bool) -> Shares:
         return Shares.zeros(self.corpus.n_owners if of_owners else self.corpus.n_rows, sampled)
 
+    def tally(
+        self, n_queries: int, documents: Shares | None, owners: Shares | None
+    ) -> RunningTally:
+        """The results of the documents' game and the owners' for the same queries."""
+        tally = RunningTally()
+        sums, tally.versions = tally.sums, (self.version, self.version)
+        sums.queries = n_queries
+        if owners is not None:
+            tally.columns["owners"] = owners.totals
+            sums.utility, sums.owners_analyst = float(owners.utility), float(owners.analyst)
+            if owners.variances is not None:
+                tally.columns["owner_variances"] = owners.variances
+                sums.owners_analyst_variance = float(owners.analyst_variance)
+                sums.owners_sampled_queries = n_queries
+        if documents is not None:
+            tally.columns["documents"] = documents.totals
+            sums.utility, sums.analyst = float(documents.utility), float(documents.analyst)
+            if documents.variances is not None:
+                tally.columns["document_variances"] = documents.variances
+                sums.analyst_variance = float(documents.analyst_variance)
+                sums.sampled_queries = n_queries
+        return tally
+
     def _row(self, document_id: str) -> int:
         document = self.corpus.ids.find(document_id)
         is_known = 0 <= document < len(self._row_of_document)
         return int(self._row_of_document[document]) if is_known else ABSENT
-
-
-def tally_of(n_queries: int, documents: Shares | None, owners: Shares | None) -> RunningTally:
-    """The results of the documents' game and the owners' for the same queries."""
-    tally = RunningTally()
-    sums = tally.sums
-    sums.queries = n_queries
-    if owners is not None:
-        tally.columns["owners"] = owners.totals
-        sums.utility, sums.owners_analyst = float(owners.utility), float(owners.analyst)
-        if owners.variances is not None:
-            tally.columns["owner_variances"] = owners.variances
-            sums.owners_analyst_variance = float(owners.analyst_variance)
-            sums.owners_sampled_queries = n_queries
-    if documents is not None:
-        tally.columns["documents"] = documents.totals
-        sums.utility, sums.analyst = float(documents.utility), float(documents.analyst)
-        if documents.variances is not None:
-            tally.columns["document_variances"] = documents.variances
-            sums.analyst_variance = float(documents.analyst_variance)
-            sums.sampled_queries = n_queries
-    return tally
 
 
 def add_up(parts: list[Shares]) -> Shares:

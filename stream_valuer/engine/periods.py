@@ -48,7 +48,7 @@ class Span:
     until: np.datetime64 | None = None
 
     @classmethod
-    def parse(cls, since: str | None, until: str | None) -> Self:
+    def parse(cls, since: object, until: object) -> Self:
         start, end = _instant("since", since), _instant("until", until)
         if start is not None and end is not None and start >= end:
             raise InputError(
@@ -81,9 +81,10 @@ class Span:
         return since, until
 
 
-def _instant(name: str, text: str | None) -> np.datetime64 | None:
-    if not text:
+def _instant(name: str, edge: object) -> np.datetime64 | None:
+    if edge is None:
         return None
+    text = str(edge)  # dates, times and epoch seconds all print as they parse
     try:
         if re.fullmatch(r"[0-9]{4}(-[0-9]{2})?", text):
             moment = datetime.fromisoformat(f"{text}-01-01"[: len("2026-03-14")])

@@ -28,13 +28,13 @@ def digest(*pieces: bytes) -> bytes:
 
 
 def digests_of(queries: Queries) -> list[bytes]:
-    """One for each query."""
+    """One for each query. A text stands for its embedding, whose last digits can vary."""
     encode = msgspec.json.Encoder(order="sorted").encode
     vectors = queries.vectors.astype("<f4", copy=False)
     rest = queries.labels, queries.relevant, queries.targets.tolist(), queries.times.tolist()
     return [
-        hashlib.sha256(vector.tobytes() + encode(others)).digest()[:16]
-        for vector, *others in zip(vectors, *rest, strict=True)
+        hashlib.sha256((text.encode() if text else vector.tobytes()) + encode(others)).digest()[:16]
+        for vector, text, *others in zip(vectors, queries.texts, *rest, strict=True)
     ]
 
 

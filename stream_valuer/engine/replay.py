@@ -2,10 +2,12 @@
 
 Each batch is committed with a digest of the file up to its end. A later run passes over the
 records whose digest it finds, so it resumes an interrupted file and takes only the new end of one
-that has grown. An edited file has other digests. To notice one, each batch also leaves a few
-*landmarks*, digests of short runs of its queries, and a file that meets another's is refused.
+that has grown. An edited file has other digests. To notice one, each batch also leaves
+*landmarks*, and a file that meets another's is refused: a few runs of queries, which are found
+again when lines have moved, and a few queries with their places, when lines have been mended.
 """
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -21,7 +23,8 @@ from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, Database
 
 BATCH_SIZE = 1024  # stored digests depend on it
-_RUN = 4  # queries in a landmark: enough that popular queries do not form one by chance
+_N_PLACES = 8
+_RUN = 4  # enough that popular queries do not form one by chance
 
 
 @dataclass
@@ -93,31 +96,31 @@ class _Trail:
     def meets_another_file(self) -> bool:
         if self._start and self._earlier and not self._matching:
             return True
-        # Only a file with very few good records leaves shorter landmarks.
-        lengths = [_RUN] if self._start else [_RUN, 1]
-        found = (
-            self._database.get(self._landmark(first, length))
-            for length in lengths
-            for first in range(len(self._queries) - length + 1)
-        )
-        return any(batch is not None and batch not in self._own for batch in found)
+        runs = map(self._run, range(len(self._queries) - _RUN + 1))
+        places = map(self._place, self._queries, self._batch.kept.tolist())
+        found = map(self._database.get, [*runs, *places])
+        met = Counter(mark for mark in found if mark and mark[0] not in self._own)
+        return any(count >= needed for (_, needed), count in met.items())
 
     def marks(self) -> Commit:
-        commit, last = Commit(), len(self._queries) - _RUN
-        commit.put(self._folder / self._end.hex(), self._batch.n_records)
-        if last >= 0:
-            firsts = {0, last // 2, last}
-            # A run that is one query over and over says nothing about its file.
-            runs = [(at, _RUN) for at in firsts if len(set(self._queries[at : at + _RUN])) > 1]
-        else:
-            is_likely_to_be_mended = self._batch.rejections and not self._start
-            runs = [(at, 1) for at in range(len(self._queries)) if is_likely_to_be_mended]
-        for first, length in runs:
-            commit.put(self._landmark(first, length), self._end.hex())
+        commit, name, n_queries = Commit(), self._end.hex(), len(self._queries)
+        commit.put(self._folder / name, self._batch.n_records)
+        for first in _evenly(n_queries - _RUN + 1, 3):
+            if len(set(self._queries[first : first + _RUN])) > 1:  # else it could be any file's
+                commit.put(self._run(first), (name, 1))
+        if n_queries > 1 or self._batch.rejections:
+            places = _evenly(n_queries, _N_PLACES)
+            for query in places:
+                # Where it is, and where it will be if the rejected records are taken out.
+                for at in {int(self._batch.kept[query]), query}:
+                    commit.put(self._place(self._queries[query], at), (name, len(places) // 2 + 1))
         return commit
 
-    def _landmark(self, first: int, length: int) -> keys.Key[str]:
-        return keys.LANDMARKS / digest(b"".join(self._queries[first : first + length])).hex()
+    def _run(self, first: int) -> keys.Key[tuple[str, int]]:
+        return keys.LANDMARKS / b"".join(self._queries[first : first + _RUN])[::_RUN].hex()
+
+    def _place(self, query: bytes, at: int) -> keys.Key[tuple[str, int]]:
+        return keys.LANDMARKS / f"{query.hex()}-{at}"
 
     def _digest(self, n_records: int) -> bytes:
         """Of the file up to so many records into this batch."""
@@ -125,3 +128,8 @@ class _Trail:
         rejected = [each.index for each in self._batch.rejections if each.index < n_records]
         queries = b"".join(self._queries[:n_queries])
         return digest(self._start, queries, msgspec.msgpack.encode(rejected))
+
+
+def _evenly(n_items: int, at_most: int) -> list[int]:
+    """Indices from the first item to the last."""
+    return [int(at) for at in np.linspace(0, n_items - 1, max(0, min(n_items, at_most)))]

@@ -118,6 +118,12 @@ class Report:
             n_queries=self.coverage.queries,
         )
 
+    def present(self, *, owners: bool) -> Ints:
+        """The documents or owners that were in the corpus at some point while the queries came."""
+        corpus, (first, last) = self.corpus, self._tally.versions or (0, 0)
+        of_row = corpus.owner_of_row if owners else corpus.document_of_row
+        return np.flatnonzero(np.bincount(of_row[(corpus.born <= last) & (first < corpus.died)]))
+
     def matching(self, label: str | None, owner: str | None, prefix: str | None) -> Flags | None:
         """The documents with that present label, owner and start of an id; None for no filter."""
         corpus = self.corpus

@@ -84,7 +84,7 @@ def settle(engine: Engine, progress: Progress = no_progress) -> Drift | None:
 def _settle_segment(engine: Engine, number: int, meter: _Meter) -> Drift | None:
     """The segment may be sealed, or replaced by a snapshot, whenever the lock is not held."""
     ledger = engine.ledger
-    with ledger.lock:
+    with ledger.writing():
         if number not in ledger.segments:
             return None
         segment = ledger.close(ledger.segments[number])
@@ -93,7 +93,7 @@ def _settle_segment(engine: Engine, number: int, meter: _Meter) -> Drift | None:
     for run in runs:
         exact.add(_value(engine, segment, run, meter))
     drift = meter.drift(live, exact, engine.shelf.corpus.n_rows)
-    with ledger.lock:
+    with ledger.writing():
         if number not in ledger.segments:
             return None
         commit = Commit()

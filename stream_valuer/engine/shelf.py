@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from stream_valuer.arrays import Floats32, Vectors
 from stream_valuer.engine.far_shares import FarTails
+from stream_valuer.engine.interrupts import uninterrupted
 from stream_valuer.engine.live import LivePath
 from stream_valuer.engine.moment import Moment
 from stream_valuer.files import remove
@@ -65,20 +66,19 @@ class Shelf:
 
     def apply(self, payloads: Sequence[bytes]) -> None:
         """Append encoded lists of changes to the log, one corpus version each."""
-        self._database.check_writable()
-        before = self.corpus
-        corpus, sources = before.after([decode_changes(payload) for payload in payloads])
+        before, versions = self.corpus, [decode_changes(payload) for payload in payloads]
         commit = Commit()
         for version, payload in enumerate(payloads, before.version + 1):
             commit.put(keys.CHANGES / version, payload)
-        with self._database.failing_for_good():
+        with uninterrupted(), self._database.failing_for_good():
+            corpus, sources = before.after(versions)
             self._file.write(before.n_rows, sources)
-        self._database.commit(commit)
-        # Whoever sees the new corpus must find its vectors, so they come first.
-        self.vectors = self._file.mapped(corpus.n_rows)
-        if self.far_tails:
-            self.far_tails.follow(corpus, self.vectors)
-        self.corpus, self._live_path = corpus, None
+            self._database.commit(commit)
+            # Whoever sees the new corpus must find its vectors, so they come first.
+            self.vectors = self._file.mapped(corpus.n_rows)
+            if self.far_tails:
+                self.far_tails.follow(corpus, self.vectors)
+            self.corpus, self._live_path = corpus, None
 
     def build(
         self, settings: IndexSettings, sample_queries: Vectors | None, progress: Progress

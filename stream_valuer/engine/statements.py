@@ -55,8 +55,9 @@ def make_statement(report: Report, budget: str, settings: PayoutSettings, game: 
     if not report.coverage.queries:
         raise InputError("No query falls in this span, so no value is positive: nothing to pay.")
     owners = settings.by == "owner" or (settings.by == "auto" and report.corpus.has_owners)
-    values = report.values(owners=owners)
-    ids, totals, stderr = values.ids, values.totals, values.stderr
+    values, present = report.values(owners=owners), report.present(owners=owners)
+    ids, totals = [values.ids[payee] for payee in present.tolist()], values.totals[present]
+    stderr = None if values.stderr is None else values.stderr[present]
     kinds = ["owner" if owners else "document"] * len(ids)
     if game.analyst:
         ids, kinds = [*ids, _ANALYST], [*kinds, _ANALYST]

@@ -97,7 +97,7 @@ def adopt(engine: Engine, snapshot: PartitionSnapshot) -> bool:
             f"The snapshot of {name} needs corpus version {snapshot.corpus_version}, and the log "
             f"of changes ends at {engine.shelf.corpus.version}. Restore a backup that has them."
         )
-    with engine.intake, ledger.lock:
+    with engine.intake, ledger.writing():
         if name in ledger.partitions and (
             snapshot.partition.progress <= ledger.partitions[name].progress
         ):
@@ -155,13 +155,13 @@ def refill(engine: Engine, number: int, messages: Mapping[int, bytes | None]) ->
             values = [messages.get(offset) for offset in intake.offset_array().tolist()]
             decoded = decode_queries(values, engine.schema)
             if decoded.rejections:
-                with ledger.lock:
+                with ledger.writing():
                     ledger.seal(segment, "the topic no longer has them")
                 return False
             stored = JournalQueries.of(decoded.queries, None)
             n_bytes += commit.put(keys.queries(number) / at, stored)
         refilled: Segment = replace(segment, has_queries=True, query_bytes=n_bytes)
-        with ledger.lock:
+        with ledger.writing():
             ledger.save(commit, ledger.partition(segment.partition), refilled)
     return True
 
@@ -169,7 +169,7 @@ def refill(engine: Engine, number: int, messages: Mapping[int, bytes | None]) ->
 def accept_gap(engine: Engine, name: str, *, position: int, origin: str) -> None:
     """Carry on from `position` of the topic `origin`. Every earlier snapshot is outranked."""
     ledger = engine.ledger
-    with engine.intake, ledger.lock:
+    with engine.intake, ledger.writing():
         for segment in ledger.segments_of(name):
             if not segment.has_queries:
                 ledger.seal(segment, "the topic no longer has them")

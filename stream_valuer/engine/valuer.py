@@ -22,10 +22,10 @@ from stream_valuer.engine.values import Values
 from stream_valuer.errors import InputError
 from stream_valuer.formats.memory import (
     change_from_values,
+    deletion_of,
     documents_from_arrays,
     queries_from_arrays,
 )
-from stream_valuer.records import Change
 from stream_valuer.settings import (
     Game,
     IndexSettings,
@@ -137,7 +137,9 @@ class Valuer:
         queries = queries_from_arrays(
             vectors, labels, relevant=relevant, times=times, texts=texts, schema=self._engine.schema
         )
-        stamp = Stamp.of(idempotency_key, digests_of(queries)) if idempotency_key else None
+        stamp = (
+            None if idempotency_key is None else Stamp.of(str(idempotency_key), digests_of(queries))
+        )
         return len(queries) if take_local(self._engine, queries, stamp=stamp) else 0
 
     def settle(self) -> int:
@@ -192,7 +194,7 @@ class Valuer:
 
     def delete_document(self, document_id: str) -> None:
         """Take a document out for every later query. It keeps what it has earned."""
-        self._engine.change([Change(str(document_id), delete=True)])
+        self._engine.change([deletion_of(document_id)])
 
     def reindex(self, **settings: Any) -> None:
         """Rebuild the index, which folds changes in; `index="faiss"` and the like switch it."""

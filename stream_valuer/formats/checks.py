@@ -39,7 +39,12 @@ def check_queries(
     times = batch.numbers("time", cells.to_time, _clean_times)
     vectors = check_vectors(batch, schema, keep_float64=keep_float64)
 
-    queries = Queries(vectors, labels, relevant, targets, times)
+    texts: list[str | None] = [None] * n_records
+    if "text" in batch.columns:
+        pairs = zip(has_vector(batch), batch.cells("text"), strict=True)
+        texts = [None if given else str(text) for given, text in pairs]
+
+    queries = Queries(vectors, labels, relevant, targets, times, texts)
     if not batch.faults:
         return Decoded(queries, np.arange(n_records))
     kept = np.delete(np.arange(n_records), list(batch.faults))

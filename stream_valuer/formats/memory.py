@@ -81,6 +81,12 @@ def change_from_values(
     return refuse_empty_changes(check_changes(batch, schema), batch.places)[0]
 
 
+def deletion_of(document_id: Any) -> Change:
+    """Its id is read as everywhere else, where 7, 7.0 and "7" are one."""
+    batch = Batch(Places("Document", [quote(document_id)]), {"id": [document_id], "delete": [True]})
+    return check_changes(batch, Schema("euclidean", "classification"))[0]
+
+
 def _batch(kind: str, given: dict[Field, Any]) -> Batch:
     if given["vector"] is None and given["text"] is None:
         raise InputError(f"The {kind} have neither vectors nor texts. Give one of the two.")

@@ -10,7 +10,7 @@ import numpy as np
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import CHANGE_FIELDS, QUERY_FIELDS, Batch, Field, Places
-from stream_valuer.formats.cells import RecordError, quote
+from stream_valuer.formats.cells import RecordError, quote, to_name
 from stream_valuer.formats.checks import check_changes, check_queries, refuse_empty_changes
 from stream_valuer.formats.json_records import parse_record, split_records
 from stream_valuer.formats.text import BLOCK_BYTES
@@ -60,19 +60,24 @@ def split_body(body: bytes) -> list[bytes]:
 
 def decode_change(document_id: str, body: bytes, schema: Schema) -> Change:
     """The change to one document that a JSON object describes."""
-    batch = _parse([body], ("vector", "text", "label", "owner"))
+    batch = _parse([body], ("id", "vector", "text", "label", "owner"), strict=True)
     batch.places = Places("Document", [quote(document_id)])
+    if batch.strings("id", to_name)[0] not in (None, document_id):
+        batch.reject(0, RecordError("malformed", "the body has another id. Leave that out."))
     batch.columns["id"] = [document_id]
     return refuse_empty_changes(check_changes(batch, schema), batch.places)[0]
 
 
 def decode_changes(messages: Sequence[bytes | None], schema: Schema) -> list[Change]:
     """The changes in messages that each have an `id`, and perhaps `"delete": true`."""
-    batch = _parse(messages, CHANGE_FIELDS)
+    batch = _parse(messages, CHANGE_FIELDS, strict=True)
     return refuse_empty_changes(check_changes(batch, schema), batch.places)
 
 
-def _parse(messages: Sequence[bytes | None], fields: Sequence[Field]) -> Batch:
+def _parse(
+    messages: Sequence[bytes | None], fields: Sequence[Field], *, strict: bool = False
+) -> Batch:
+    """`strict` refuses other keys, since a change with a misspelt one would half apply."""
     batch = Batch(Places("Record", range(1, len(messages) + 1)), {}, originals=messages)
     records = []
     for row, message in enumerate(messages):
@@ -82,6 +87,10 @@ def _parse(messages: Sequence[bytes | None], fields: Sequence[Field]) -> Batch:
             batch.reject(row, fault)
             records.append({})
     keys = set().union(*records)
+    for row, record in enumerate(records if strict else ()):
+        for key in record.keys() - set(fields):
+            problem = f"there is no field {quote(key)}. Use {', '.join(fields)}."
+            batch.reject(row, RecordError("malformed", problem))
     for name in fields:
         if name in keys:
             batch.columns[name] = [record.get(name) for record in records]

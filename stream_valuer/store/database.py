@@ -125,7 +125,6 @@ class Database(Reader):
 
     def commit(self, commit: Commit) -> None:
         """Write atomically and return once it is on the disk."""
-        self.check_writable()
         main = self._family(False)
         batch = rocksdict.WriteBatch(raw_mode=True)
         for in_journal, key, value in commit.writes:
@@ -142,14 +141,21 @@ class Database(Reader):
     @contextmanager
     def failing_for_good(self) -> Iterator[None]:
         """A failed write may or may not have happened. Only reopening can tell, so writing ends."""
+        self.check_writable()
         try:
             yield
-        except Exception as error:
+        except StoreError as error:
+            self.failure = str(error)
+            raise
+        except BaseException as error:
+            cause = str(error) or type(error).__name__
             self.failure = (
-                f"Cannot write to the store in {self.path.parent} ({error}). Nothing acknowledged "
-                "is lost: free some disk space or mend the disk, then start again."
+                f"Cannot write to the store in {self.path.parent} ({cause}). Nothing "
+                "acknowledged is lost: see that the disk has room, then open the store again."
             )
-            raise StoreError(self.failure) from error
+            if isinstance(error, Exception):
+                raise StoreError(self.failure) from error
+            raise
 
     def compact_journal(self, below_segment: int) -> None:
         """Give back the disk space of finished segments."""

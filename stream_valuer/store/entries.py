@@ -92,7 +92,8 @@ class JournalQueries(msgspec.Struct, frozen=True):
         n_queries = len(self.labels)
         vectors = np.frombuffer(self.vectors, "<f4").reshape(n_queries, -1)
         targets = np.frombuffer(self.targets, "<f8")
-        return Queries(vectors, self.labels, self.relevant, targets, np.full(n_queries, np.nan))
+        times = np.full(n_queries, np.nan)
+        return Queries(vectors, self.labels, self.relevant, targets, times, [None] * n_queries)
 
     def neighbor_rows(self) -> Ints32 | None:
         if not self.neighbors:

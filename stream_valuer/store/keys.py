@@ -32,7 +32,8 @@ TOTALS = Key("total", Tally)  # / partition / period or ALL_TIME; settled and se
 SEGMENTS = Key("segment", entries.Segment)  # / number
 RECEIPTS = Key("receipt", entries.Receipt)  # / partition / digest of the idempotency key
 REPLAYED = Key("replayed", int)  # / digest up to a batch's first record / digest up to its last
-LANDMARKS = Key("landmark", str)  # / digest of a few replayed queries; names their batch
+# / digest of replayed queries: their batch, and how many of its landmarks identify it
+LANDMARKS = Key("landmark", tuple[str, int])
 REJECTIONS = Key("rejection", entries.KeptRejection)  # / number
 CHANGES = Key("change", bytes)  # / corpus version
 

@@ -49,6 +49,7 @@ class Tally(msgspec.Struct, frozen=True):
 
     sums: Sums = msgspec.field(default_factory=Sums)
     columns: dict[Column, Packed] = {}
+    versions: tuple[int, int] | None = None  # the first and last of the corpus that its queries met
 
 
 class RunningTally:
@@ -57,6 +58,7 @@ class RunningTally:
     def __init__(self, *tallies: "Tally | RunningTally") -> None:
         self.sums = Sums()
         self.columns: dict[Column, Floats] = {}
+        self.versions: tuple[int, int] | None = None
         for tally in tallies:
             self.add(tally)
 
@@ -72,6 +74,8 @@ class RunningTally:
 
     def add(self, other: "Tally | RunningTally") -> None:
         self._add_sums(other.sums, 1)
+        if met := [*(self.versions or ()), *(other.versions or ())]:
+            self.versions = min(met), max(met)
         for name, column in other.columns.items():
             values, at, length = _unpack(column)
             self.column(name, length)[at] += values
@@ -86,7 +90,7 @@ class RunningTally:
 
     def pack(self) -> Tally:
         columns = {name: Packed.of(array) for name, array in self.columns.items()}
-        return Tally(msgspec.structs.replace(self.sums), columns)
+        return Tally(msgspec.structs.replace(self.sums), columns, self.versions)
 
     def _add_sums(self, other: Sums, sign: int) -> None:
         for name in Sums.__struct_fields__:

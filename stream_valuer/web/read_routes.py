@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 import numpy as np
-from fastapi import APIRouter, Depends, Query
+from fastapi import APIRouter, Depends, Query, Request
 from fastapi.responses import StreamingResponse
 
 from stream_valuer.arrays import Flags
@@ -15,6 +15,7 @@ from stream_valuer.engine.reading import freshness, read_history
 from stream_valuer.engine.report import Report
 from stream_valuer.engine.statements import make_statement
 from stream_valuer.engine.status import Status, read_status
+from stream_valuer.errors import InputError
 from stream_valuer.formats.exports import stream_table
 from stream_valuer.settings import Payee, PayoutRule, PayoutSettings
 from stream_valuer.web import schemas
@@ -32,6 +33,18 @@ async def _span(
     until: Annotated[str | None, Query(description="The first period to leave out.")] = None,
 ) -> Span:
     return Span.parse(since, until)
+
+
+def _only(*names: str) -> Any:
+    """For answers that money follows: a misspelt filter must not widen them unnoticed."""
+
+    async def refuse_others(request: Request) -> None:
+        for name in request.query_params.keys() - {"since", "until", *names}:
+            raise InputError(
+                f"{name!r} is no parameter here. Use since, until, {', '.join(names)}."
+            )
+
+    return [Depends(refuse_others)]
 
 
 InSpan = Annotated[Span, Depends(_span)]
@@ -107,7 +120,11 @@ def read_routes(engine: Engine, reports: Reports) -> APIRouter:
         """Each owner's Shapley value, with the sum of their documents' values beside it."""
         return page(reports.get(span), None, order, offset, limit, owners=True)
 
-    @router.get("/payouts", response_model=schemas.Payouts)
+    @router.get(
+        "/payouts",
+        response_model=schemas.Payouts,
+        dependencies=_only("budget", "by", "rule", "base", "limit"),
+    )
     def get_payouts(
         span: InSpan,
         budget: Annotated[str, Query(examples=["1000.00"])],
@@ -137,6 +154,7 @@ def read_routes(engine: Engine, reports: Reports) -> APIRouter:
     @router.get(
         "/export",
         response_class=StreamingResponse,
+        dependencies=_only("format", "owners"),
         responses={200: {"content": {media: {} for media in _MEDIA_TYPES.values()}}},
     )
     def export(

@@ -8,9 +8,7 @@ from fastapi import APIRouter, Header, Request
 from stream_valuer.engine.intake import decode_request
 from stream_valuer.engine.receipts import Stamp
 from stream_valuer.engine.status import read_status
-from stream_valuer.errors import InputError
 from stream_valuer.formats.messages import decode_change, decode_changes, split_body
-from stream_valuer.limits import MAX_BODY_RECORDS
 from stream_valuer.records import Change
 from stream_valuer.web import schemas
 from stream_valuer.web.admission import Admission
@@ -37,7 +35,7 @@ def write_routes(backend: Backend, reports: Reports, admission: Admission) -> AP
         """Take one query, an array or JSON Lines, all or none. Answers once they are durable."""
 
         def work(body: bytes) -> schemas.Accepted:
-            messages = _records(body)
+            messages = split_body(body)
             stamp = Stamp.of(idempotency_key, messages) if idempotency_key else None
             is_new = backend.submit(messages, decode_request(engine, messages), stamp)
             return schemas.Accepted(accepted=len(messages), duplicate=not is_new)
@@ -62,7 +60,7 @@ def write_routes(backend: Backend, reports: Reports, admission: Admission) -> AP
     async def post_documents(request: Request) -> schemas.Changed:
         """Many changes, in order. If one is bad, none is applied."""
         return await admission.run(
-            request, lambda body: changed(decode_changes(_records(body), engine.schema))
+            request, lambda body: changed(decode_changes(split_body(body), engine.schema))
         )
 
     @router.post("/settle")
@@ -83,13 +81,3 @@ def write_routes(backend: Backend, reports: Reports, admission: Admission) -> AP
         return await anyio.to_thread.run_sync(work, limiter=one_settler)
 
     return router
-
-
-def _records(body: bytes) -> list[bytes]:
-    messages = split_body(body)
-    if len(messages) > MAX_BODY_RECORDS:
-        raise InputError(
-            f"A request may have {MAX_BODY_RECORDS:,} records, and this has {len(messages):,}. "
-            "Send smaller batches."
-        )
-    return messages

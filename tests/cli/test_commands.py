@@ -134,7 +134,11 @@ def test_a_flag_beats_a_variable_which_beats_the_file(cli, tmp_path, monkeypatch
     monkeypatch.setenv("STREAM_VALUER_K", "3")
     cli("init corpus.npz --k 4")
     game = {"k": 4, "metric": "cosine", "task": "classification", "weights": "dcg", "analyst": True}
+    assert "say k = 3, but the store in store has k = 4" in cli("status", code=1)
+    monkeypatch.setenv("STREAM_VALUER_K", "4")
     assert json.loads(cli("status --json"))["game"] == game
+    monkeypatch.setenv("STREAM_VALUER_URL", "not-to-be-used:port")
+    assert cli("settle --dir store") == "Nothing to settle.\n"
 
 
 @pytest.mark.parametrize(
@@ -147,7 +151,8 @@ def test_a_flag_beats_a_variable_which_beats_the_file(cli, tmp_path, monkeypatch
         ("init corpus.npz --dir store --config queries.jsonl", "is not TOML"),
         ("value corpus.npz queries.jsonl --out values.xlsx", ".parquet"),
         ("send queries.jsonl", "--kafka or --url"),
-        ("settle", "--dir"),
+        ("settle", "--dir or --url"),
+        ("value corpus.npz queries.jsonl --out queries.jsonl", "overwrite"),
     ],
 )
 def test_an_error_is_one_line_that_names_its_cause(cli, line, message):

@@ -1,5 +1,6 @@
 """Changes to the corpus of a store."""
 
+from datetime import date
 from decimal import Decimal
 
 import pytest
@@ -72,3 +73,21 @@ def test_an_empty_corpus_still_counts_queries(valuer):
     assert valuer.values().values.tolist() == [0, 0.5]
     assert valuer.settle() == 2
     assert valuer.values().values.tolist() == [0, 0.5]
+
+
+def test_an_equal_share_goes_only_to_those_who_were_there(valuer):
+    valuer.add_queries([[0]], ["a"], times=["2026-03-05"])
+    valuer.put_document(7.0, [3], label="a", owner="late")
+    valuer.delete_document("far")
+    valuer.add_queries([[0]], ["a"], times=["2026-04-05"])
+    valuer.delete_document(7.0)
+    for _ in ("live", "settled"):
+        for span, owners in (({"until": date(2026, 4, 1)}, "bo"), ({"since": "2026-04"}, "late")):
+            rows = valuer.payouts(90, rule="affine", base=90, **span)
+            assert {row["id"]: row["amount"] for row in rows} == {"ann": 45, owners: 45}
+        valuer.settle()
+
+
+def test_changes_that_end_in_a_deletion_can_be_applied_again(valuer):
+    changes = [Change("near", label="b"), Change("near", delete=True)]
+    assert [valuer._engine.change(changes) for _ in range(2)] == [2, 0]

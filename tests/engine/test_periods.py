@@ -64,6 +64,7 @@ def test_a_query_is_dated_by_its_time_else_its_record_else_its_arrival(tmp_path)
     ("span", "message"),
     [
         ({"since": "March"}, "since must be"),
+        ({"since": ""}, "since must be"),
         ({"until": "2026-13"}, "until must be"),
         ({"since": "2026-03", "until": "2026-03"}, "must be later"),
     ],

@@ -1,5 +1,7 @@
 """Replaying files without counting anything twice."""
 
+from dataclasses import replace
+
 import pytest
 
 from stream_valuer import InputError
@@ -72,3 +74,27 @@ def test_another_file_with_the_same_popular_queries_counts_in_full(run, sample):
 def test_equal_queries_within_a_file_all_count(run, sample):
     assert run(sample.queries()[:5] * 8) == (40, 0, 0)
     assert run(sample.queries()[:5] * 20) == (60, 0, 40)
+
+
+def test_a_file_that_was_mended_throughout_is_refused(run, sample):
+    broken = [query if row % 3 else {"label": 1} for row, query in enumerate(sample.queries())]
+    assert run(broken) == (40, 20, 0)
+    with pytest.raises(InputError, match="From record 1 on"):
+        run(sample.queries())
+
+
+def test_a_short_file_with_one_label_changed_is_refused(run, sample):
+    queries = sample.queries()[:6]
+    run(queries)
+    queries[3]["label"] = "other"
+    with pytest.raises(InputError, match="From record 1 on"):
+        run(queries)
+
+
+def test_text_is_known_again_even_if_its_embedding_wavers(tmp_path, sample):
+    sample.store(tmp_path / "store").close()
+    path = write_lines(tmp_path / "texts.jsonl", [{"text": f"q{n}", "label": 1} for n in range(9)])
+    with Engine(tmp_path / "store") as engine:
+        for vectors, n_taken in ((sample.vectors, 9), (sample.vectors + 1e-5, 0)):
+            schema = replace(engine.schema, embed=lambda texts, rows=vectors: rows[: len(texts)])
+            assert replay(engine, read_queries(path, schema, FileSettings())).queries == n_taken

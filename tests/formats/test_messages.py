@@ -264,7 +264,12 @@ def test_a_change_keeps_what_it_does_not_name():
 
 @pytest.mark.parametrize(
     ("body", "words"),
-    [(b'{"lable": 1}', "nothing to change"), (b'{"vector": [1]}', "dimension"), (b"", "empty")],
+    [
+        (b'{"lable": 1}', "no field 'lable'"),
+        (b"{}", "nothing to change"),
+        (b'{"vector": [1]}', "dimension"),
+        (b"", "empty"),
+    ],
 )
 def test_a_bad_change_names_its_document(body, words):
     with pytest.raises(InputError, match=f"Document 'd': .*{words}"):

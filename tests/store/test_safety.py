@@ -1,6 +1,7 @@
 """A store refuses what would lose or mix data, and says why."""
 
 import json
+import signal
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from stream_valuer.engine.engine import Engine
 from stream_valuer.engine.snapshots import write_snapshot
 from stream_valuer.engine.verifying import verify
 from stream_valuer.store import keys
-from stream_valuer.store.database import Commit
+from stream_valuer.store.database import Commit, Database
 from stream_valuer.store.tally import RunningTally
 
 
@@ -165,3 +166,44 @@ def test_a_backup_that_lacks_a_database_file_is_whole_or_refused(store, tmp_path
     else:
         with pytest.raises(StoreError, match="damaged"):
             copy_store(tmp_path / "backup", tmp_path / "restored")
+
+
+def around_commits(monkeypatch, *, before=lambda: None, after=lambda: None):
+    commit = Database.commit
+    monkeypatch.setattr(Database, "commit", lambda *both: (before(), commit(*both), after()))
+
+
+@pytest.mark.parametrize("moment", ["before", "after"])
+def test_ctrl_c_around_a_commit_leaves_the_store_usable(tmp_path, sample, monkeypatch, moment):
+    with sample.store(tmp_path) as valuer:
+        steps = [
+            lambda: sample.feed(valuer, idempotency_key=5),
+            lambda: valuer.put_document("new", sample.vectors[0], label=0),
+            valuer.reindex,
+            valuer.settle,
+        ]
+        for step in steps:
+            around_commits(monkeypatch, **{moment: lambda: signal.raise_signal(signal.SIGINT)})
+            with pytest.raises(KeyboardInterrupt):
+                step()
+            monkeypatch.undo()
+            step()
+        assert valuer.values().totals == pytest.approx([*sample.totals(), 0], abs=1e-5)
+    assert not faults(tmp_path)
+
+
+def test_after_any_other_failure_in_a_commit_a_retry_needs_reopening(tmp_path, sample, monkeypatch):
+    with sample.store(tmp_path) as valuer:
+        sample.feed(valuer, slice(1))
+        around_commits(monkeypatch, before=lambda: 1 / 0)
+        for _ in range(2):
+            with pytest.raises(StoreError, match="open the store again"):
+                sample.feed(valuer, slice(1, None), idempotency_key="retried")
+            monkeypatch.undo()
+    with Valuer(tmp_path) as valuer:
+        assert sample.feed(valuer, slice(1, None), idempotency_key="retried") == 59
+
+
+def test_numpy_scalars_are_stored_as_plain_settings(tmp_path, sample):
+    with sample.store(tmp_path, analyst=np.True_, k=np.int64(2), epsilon=np.float32(0.5)) as valuer:
+        assert valuer.status()["game"]["analyst"] is True

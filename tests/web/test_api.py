@@ -114,6 +114,8 @@ def test_exports_agree_to_the_last_digit(settled):
         ("/v1/values/nobody", 404, "'nobody'"),
         ("/v1/values?limit=0", 422, "limit"),
         ("/v1/values?since=soon", 422, "'soon'"),
+        ("/v1/payouts?budget=1&from=2026-03", 422, "'from' is no parameter"),
+        ("/v1/export?month=2026-03", 422, "'month' is no parameter"),
         ("/v1/payouts?budget=1.005", 422, "budget"),
         ("/v1/payouts?budget=1&until=2001", 422, "no value is positive"),
     ],
@@ -207,6 +209,8 @@ def test_documents_change_one_by_one_and_in_bulk(worker, tmp_path):
     assert document["deleted"]
     assert document["total"] > 0
     assert worker.http.delete("/v1/documents/nobody").status_code == 404
+    for body in ({"label": 1, "onwer": "x"}, {"label": 1, "id": "doc-12"}):
+        assert worker.http.put("/v1/documents/doc-10", json=body).status_code == 422
     changes = tmp_path / "changes.csv"
     changes.write_text("id,label,delete\ndoc-10,other,\ndoc-11,,true\n")
     assert "2 of 2 records" in run_cli("update", changes, "--url", worker.url).stdout
