@@ -32,7 +32,11 @@ def n_cores() -> int:
 
 
 class _SingleThreadedBlas:
-    """BLAS's thread count is global, so overlapping users share one limit."""
+    """BLAS's thread count is global, so overlapping users share one limit.
+
+    threadpoolctl ignores every thread but the one that last set a limit, until that thread leaves
+    a `with` block. Any thread may be the last user here, so each change ends with such a block.
+    """
 
     def __init__(self) -> None:
         self._controller = ThreadpoolController().select(user_api="blas")
@@ -45,6 +49,8 @@ class _SingleThreadedBlas:
         with self._lock:
             if self._users == 0:
                 self._limit = self._controller.limit(limits=1)
+                with self._controller.limit(limits=1):
+                    pass
             self._users += 1
         try:
             yield
@@ -52,7 +58,8 @@ class _SingleThreadedBlas:
             with self._lock:
                 self._users -= 1
                 if self._users == 0:
-                    self._limit.restore_original_limits()
+                    with self._limit:  # leaving it restores the original limits
+                        pass
 
 
 _blas = cache(_SingleThreadedBlas)
