@@ -50,6 +50,8 @@ def _measure_store(data: Dataset, corpus: Path, store: Path, scratch: Path) -> R
     few = write_queries(scratch / "few.npz", data, slice(_SETTLED_QUERIES))
     run_command("replay", few, "--dir", store)
     settle = run_command("settle", "--dir", store)
+    # Short segments head the backlog, so that settling also commits while the API is probed.
+    run_command("replay", few, "--dir", store, "--again", "--segment-queries", 1)
     with Engine(store) as engine:
         seconds = replay_seconds(engine, write_queries(scratch / "many.npz", data))
         kind, journal_bytes = engine.shelf.active.kind, engine.ledger.journal_bytes
@@ -69,7 +71,7 @@ def _measure_store(data: Dataset, corpus: Path, store: Path, scratch: Path) -> R
         "peak_bytes": {"build": build.peak_bytes, "settle": settle.peak_bytes, "serve": serve_peak},
         "live_rate": _N_QUERIES / seconds,
         "settle_rate": _SETTLED_QUERIES / settle.seconds,
-        "journal_bytes_per_query": journal_bytes / _N_QUERIES,
+        "journal_bytes_per_query": journal_bytes / (_N_QUERIES + _SETTLED_QUERIES),
         "restart_seconds": restart_seconds,
     }
 

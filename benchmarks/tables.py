@@ -79,7 +79,7 @@ def _scale(each: Results) -> dict[str, str]:
         "Live, queries/s": f"{each['live_rate']:,.0f}",
         "`settle`, queries/s, start-up included": f"{each['settle_rate']:,.0f}",
         "Journal per query": f"{each['journal_bytes_per_query']:,.0f} bytes",
-        "Restart with 50,000 live queries": f"{each['restart_seconds']:.1f} s",
+        "Restart with 52,000 live queries": f"{each['restart_seconds']:.1f} s",
         "p99 of one document, under load": f"{1000 * each['one_document_p99']:.0f} ms",
         "p99 of the top 100, under load": f"{1000 * each['top_100_p99']:.0f} ms",
         "That load: queries/s taken in, queries settled": (

@@ -12,6 +12,8 @@ from stream_valuer.engine.values import Values
 from stream_valuer.errors import InputError
 from stream_valuer.store.tally import Column, RunningTally
 
+_STRIDE = 64
+
 
 @dataclass(frozen=True)
 class Coverage:
@@ -45,18 +47,17 @@ class Scores:
 
     def ranked(self, among: Flags | None, *, top: bool, start: int, count: int) -> Ints:
         """One page of the players from the most or least valuable on. Ties keep their order."""
-        players = None if among is None else np.flatnonzero(among)
-        totals = self.totals if players is None else self.totals[players]
-        end = min(start + count, len(totals))
-        if start >= end:
-            return np.zeros(0, np.int64)
-        cut = len(totals) - end if top else end - 1
-        edge = np.partition(totals, cut)[cut]
-        inside = np.flatnonzero(totals > edge if top else totals < edge)
-        chosen = np.append(inside, np.flatnonzero(totals == edge)[: end - len(inside)])
-        order = np.argsort(-totals[chosen] if top else totals[chosen], kind="stable")
-        page = chosen[order[start:]]
-        return page if players is None else players[page]
+        sign, end = -1 if top else 1, start + count
+        sample = (
+            self.totals[::_STRIDE] if among is None else self.totals[::_STRIDE][among[::_STRIDE]]
+        )
+        if end < len(sample):
+            # The page is no further out than the sample's own, so one pass rules most players out.
+            edge = sign * np.partition(sign * sample, end - 1)[end - 1]
+            near = self.totals >= edge if top else self.totals <= edge
+            among = near if among is None else near & among
+        players = np.arange(len(self.totals)) if among is None else np.flatnonzero(among)
+        return players[np.argsort(sign * self.totals[players], kind="stable")[start:end]]
 
     def rank(self, player: int) -> int:
         """1 for the most valuable; equal totals share a rank."""
