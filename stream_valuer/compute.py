@@ -1,10 +1,11 @@
 """Compiled kernels, and running them on all cores without oversubscription."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -13,6 +14,8 @@ from threadpoolctl import ThreadpoolController
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_NICENESS = 5
 
 
 def kernel(function: Callable[P, T]) -> Callable[P, T]:
@@ -29,6 +32,13 @@ def reassociating_kernel(function: Callable[P, T]) -> Callable[P, T]:
 def n_cores() -> int:
     """The cores that this process may use; `NUMBA_NUM_THREADS` lowers the number."""
     return max(1, min(int(numba.config.NUMBA_NUM_THREADS), os.cpu_count() or 1))
+
+
+def give_way() -> None:
+    """Let other threads run before this one and those it starts. Only Linux can tell them apart."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.nice(_NICENESS)
 
 
 class _SingleThreadedBlas:

@@ -8,6 +8,7 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+from stream_valuer.compute import give_way
 from stream_valuer.engine.engine import Engine
 from stream_valuer.kafka.link import KafkaLink
 from stream_valuer.service.backends import Embedded, Linked
@@ -47,7 +48,7 @@ def run_worker(
         else:
             engine.report_lag(Lag())
         jobs |= periodic_jobs(backend, settings)
-        jobs["http"] = http_job(make_app(backend, metrics, settings), listener)
+        app = make_app(backend, metrics, settings)
         _tune_interpreter()
 
         supervisor, signalled = Supervisor(engine.stopping), list[int]()
@@ -55,6 +56,8 @@ def run_worker(
             # Setting an event could deadlock inside a handler; appending cannot.
             signal.signal(number, lambda received, _: signalled.append(received))
         url = url_of(listener)
+        supervisor.start("http", http_job(app, listener))
+        give_way()  # the jobs started from here on inherit this, so readers come first
         for name, job in jobs.items():
             supervisor.start(name, job)
         logger.info("Listening on %s with %d documents.", url, engine.shelf.corpus.n_documents)

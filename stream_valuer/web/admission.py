@@ -1,11 +1,13 @@
 """Admitting writes, such that overload costs a 429 and neither memory nor the readers' threads."""
 
+import asyncio
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-import anyio
 from fastapi import HTTPException, Request
 
+from stream_valuer.compute import give_way
 from stream_valuer.limits import MAX_BODY_BYTES
 
 T = TypeVar("T")
@@ -21,16 +23,16 @@ class Admission:
     def __init__(self, max_pending_bytes: float) -> None:
         self._max_bytes = max_pending_bytes
         self._bytes = self._requests = 0
-        self._writers = anyio.CapacityLimiter(_WRITER_THREADS)
+        self._writers = ThreadPoolExecutor(_WRITER_THREADS, "write", give_way)
 
     async def run(self, request: Request, work: Callable[[bytes], T]) -> T:
         """Read the body, and pass it to `work` on one of the writers' threads."""
         body = bytearray()
         self._requests += 1
         try:
-            with anyio.fail_after(_BODY_SECONDS):
+            async with asyncio.timeout(_BODY_SECONDS):
                 await self._read(request, body)
-            return await anyio.to_thread.run_sync(lambda: work(bytes(body)), limiter=self._writers)
+            return await asyncio.wrap_future(self._writers.submit(lambda: work(bytes(body))))
         except TimeoutError:
             raise HTTPException(408, f"The body took over {_BODY_SECONDS} s to arrive.") from None
         finally:

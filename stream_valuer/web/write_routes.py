@@ -1,10 +1,12 @@
 """Routes that write: queries, corpus changes and settling."""
 
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated
 
-import anyio
 from fastapi import APIRouter, Header, Request
 
+from stream_valuer.compute import give_way
 from stream_valuer.engine.intake import decode_request
 from stream_valuer.engine.receipts import Stamp
 from stream_valuer.engine.status import read_status
@@ -19,7 +21,7 @@ from stream_valuer.web.reports import Reports
 def write_routes(backend: Backend, reports: Reports, admission: Admission) -> APIRouter:
     problems = schemas.problems(401, 403, 404, 408, 409, 413, 422, 429, 503)
     router, engine = APIRouter(prefix="/v1", responses=problems), backend.engine
-    one_settler = anyio.CapacityLimiter(1)
+    one_settler = ThreadPoolExecutor(1, "settle-request", give_way)
 
     def changed(changes: list[Change]) -> schemas.Changed:
         count = backend.change(changes)
@@ -78,6 +80,6 @@ def write_routes(backend: Backend, reports: Reports, admission: Admission) -> AP
                 settled_queries=status.settled_queries,
             )
 
-        return await anyio.to_thread.run_sync(work, limiter=one_settler)
+        return await asyncio.wrap_future(one_settler.submit(work))
 
     return router
