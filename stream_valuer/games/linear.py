@@ -9,7 +9,7 @@ and the vector c is all that tells one game from another.
 
 import numpy as np
 
-from stream_valuer.arrays import Floats
+from stream_valuer.arrays import Floats, Ints32
 from stream_valuer.compute import kernel
 from stream_valuer.games.batch import Batch, Rules, grade_table, is_worthless, relevance
 from stream_valuer.prefetch import LOOKAHEAD, prefetch
@@ -69,6 +69,9 @@ def play_linear(
         # Starting the recursion from 0 is the same as measuring relevance from the last rank's.
         floor = relevance(rows[n - 1], label, labels, keys, grades) if paper_tail else 0.0
         paid += floor * c[n - 1] * n
+        if label >= 0 and not paper_tail:
+            paid += _play_label(rows, labels, label, c, totals)
+            continue
         loss = farther = 0.0
         farther_c = c[n - 1]
         for i in range(n - 1, -1, -1):
@@ -84,3 +87,22 @@ def play_linear(
             paid += value
             farther, farther_c = m, c[rank]
     return utility, paid
+
+
+@kernel
+def _play_label(rows: Ints32, labels: Ints32, label: int, c: Floats, totals: Floats) -> float:
+    """The same pass for the commonest kind of query. It is most of the cost of the game."""
+    loss = paid = 0.0
+    for i in range(len(rows) - 1, 0, -1):
+        ahead = rows[np.uint32(max(i - LOOKAHEAD, 0))]
+        prefetch(labels, ahead)
+        prefetch(totals, ahead)
+        row = np.uint32(rows[np.uint32(i)])
+        m = np.float64(labels[row] == label)
+        value = m * c[np.uint32(i)] - loss
+        totals[row] += value
+        paid += value
+        loss += m * (c[np.uint32(i - 1)] - c[np.uint32(i)])
+    value = (labels[rows[0]] == label) * c[0] - loss
+    totals[rows[0]] += value
+    return float(paid + value)

@@ -188,27 +188,57 @@ def _rank(
 ) -> None:
     gains, shifts, offsets, bounds = probes
     vectors, rows, place_of, metric_code = roster
+    doubtful = scratch[0]  # free once the rows are sorted
     for q in range(len(queries)):
         order, line = ranked[q], scores[q]
         sort_rows(line, offsets[q], columns, rows, scratch, order)
 
-        # The head's true scores are within one widening, and its rivals' computed ones within two.
-        last = np.float64(line[columns[place_of[order[exact_ranks - 1]]]])
-        limit = widen(widen(last, bounds[q]), bounds[q])
-        n_head = exact_ranks
-        while n_head < len(rows) and line[columns[place_of[order[n_head]]]] <= limit:
-            n_head += 1
-        head_keys, places = np.empty(n_head), np.empty(n_head, dtype=np.int32)
-        for i in range(n_head):
-            head_keys[i], places[i] = np.inf, -1
-        offer_rows(queries[q], order[:n_head], vectors, place_of, metric_code, head_keys, places)
-        sort_heap(head_keys, places)
-        for i in range(n_head):
-            order[i] = rows[places[i]]
+        n_doubtful = _find_doubtful(
+            line, order, place_of, columns, bounds[q], exact_ranks, keys.size > 0, doubtful
+        )
+        ranks = doubtful[:n_doubtful]
+        measured, places = np.full(n_doubtful, np.inf), np.full(n_doubtful, -1, dtype=np.int32)
+        offer_rows(queries[q], order[ranks], vectors, place_of, metric_code, measured, places)
+        sort_heap(measured, places)
+        for i in range(n_doubtful):
+            order[ranks[i]] = rows[places[i]]
 
         for i in range(keys.shape[1]):
-            if i < n_head:
-                keys[q, i] = head_keys[i]
+            if i < n_doubtful:
+                keys[q, i] = measured[i]
             else:
                 key = line[columns[place_of[order[i]]]] * gains[q] + shifts[q]
-                keys[q, i] = max(key, head_keys[n_head - 1])
+                keys[q, i] = max(key, measured[n_doubtful - 1])
+
+
+@kernel
+def _find_doubtful(
+    scores: Floats32,
+    order: Ints32,
+    place_of: Ints32,
+    columns: Ints32,
+    bound: Floats,
+    exact_ranks: int,
+    whole_head: bool,
+    doubtful: Ints32,
+) -> int:
+    """List the ranks that need float64: near-ties in the head, and rivals for its last place.
+
+    A true score is within one widening, so a rival's computed one is within two. Past a larger
+    gap the order is certain, and sorting the listed ranks moves no row across it.
+    """
+    count, limit = 0, -np.inf
+    for rank in range(len(order)):
+        score = np.float64(scores[columns[place_of[order[rank]]]])
+        is_tied = score <= limit
+        if rank >= exact_ranks and not is_tied:
+            break
+        if is_tied and (count == 0 or doubtful[count - 1] != rank - 1):
+            doubtful[count] = rank - 1
+            count += 1
+        if is_tied or whole_head:
+            doubtful[count] = rank
+            count += 1
+        if rank < exact_ranks:
+            limit = widen(widen(score, bound), bound)
+    return count
