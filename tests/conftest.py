@@ -2,6 +2,8 @@ import pytest
 
 from tests.support.samples import Sample
 
+pytest_plugins = ["tests.support.broker"]
+
 
 @pytest.fixture(scope="session")
 def sample():

@@ -1,6 +1,8 @@
 """The docs' examples run as they are written, and their links lead somewhere."""
 
+import json
 import re
+import uuid
 from pathlib import Path
 
 import pytest
@@ -15,6 +17,16 @@ PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/operations.md"])
 def test_examples_run(page, tmp_path):
     assert run_examples((ROOT / page).read_text(), tmp_path)
+
+
+@pytest.mark.xdist_group("kafka")
+def test_the_kafka_quick_start_runs(bootstrap, tmp_path):
+    page = (ROOT / "docs" / "kafka.md").read_text().partition("## Topics")[0]
+    # The broker may be somebody's own, so the topic and the group get names of their own.
+    name = f"test-{uuid.uuid4().hex}"
+    page = page.replace("--topic queries", f"--topic {name} --group {name}")
+    printed = run_examples(page.replace("-t queries", f"-t {name}"), tmp_path, bootstrap)
+    assert json.loads(printed[3])["settled_queries"] == 6
 
 
 def test_the_reference_is_current():

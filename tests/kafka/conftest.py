@@ -1,46 +1,8 @@
-"""A real broker: the one in KAFKA_BOOTSTRAP, else a container, else Kafka's jars on Java."""
-
-import os
-import shutil
-import subprocess
 from contextlib import closing
-from pathlib import Path
 
 import pytest
 
 from tests.kafka.scene import Scene
-from tools.local_kafka import LocalKafka, LocalKafkaError
-
-
-@pytest.fixture(scope="session")
-def local_kafka():
-    """A broker of our own, for the tests that stop it or sign in to it."""
-    try:
-        broker = LocalKafka(secure=True)
-    except LocalKafkaError as error:
-        if os.environ.get("CI", "").lower() == "true":
-            pytest.fail(f"No Kafka broker: {error}", pytrace=False)
-        pytest.skip(f"No Kafka broker: {error}")
-    with broker:
-        yield broker
-
-
-@pytest.fixture(scope="session")
-def bootstrap(request):
-    if address := os.environ.get("KAFKA_BOOTSTRAP"):
-        yield address
-    elif docker_runs():
-        from testcontainers.community.kafka import KafkaContainer
-
-        container = KafkaContainer().with_kraft()
-        container.with_env("KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR", "1")
-        container.with_env("KAFKA_TRANSACTION_STATE_LOG_MIN_ISR", "1")
-        container.with_env("KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS", "0")
-        container.with_env("KAFKA_GROUP_MIN_SESSION_TIMEOUT_MS", "500")
-        with container:
-            yield container.get_bootstrap_server()
-    else:
-        yield request.getfixturevalue("local_kafka").address
 
 
 @pytest.fixture
@@ -53,10 +15,3 @@ def scene(bootstrap, tmp_path):
 def local_scene(local_kafka, tmp_path):
     with closing(Scene(local_kafka.address, tmp_path)) as made:
         yield made
-
-
-def docker_runs():
-    has_engine = os.environ.get("DOCKER_HOST") or Path("/var/run/docker.sock").exists()
-    if not (has_engine and shutil.which("docker")):
-        return False
-    return subprocess.run(["docker", "info"], capture_output=True, timeout=60).returncode == 0

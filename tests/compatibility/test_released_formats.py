@@ -1,0 +1,73 @@
+"""What a release stored opens whole. Never change an archive to make these pass."""
+
+import json
+import tarfile
+from pathlib import Path
+
+import msgspec
+import pyarrow.parquet as pq
+import pytest
+
+from stream_valuer import Valuer
+from stream_valuer.engine.engine import Engine
+from stream_valuer.engine.reading import read_report
+from stream_valuer.engine.replay import replay
+from stream_valuer.engine.snapshots import list_snapshots
+from stream_valuer.engine.transfer import PartitionSnapshot, adopt
+from stream_valuer.engine.verifying import verify
+from stream_valuer.formats.reading import read_queries
+from stream_valuer.settings import FileSettings
+from stream_valuer.store.manifest import FORMAT
+from tests.compatibility.archive import observe
+
+STORES = [
+    (number, name) for number in range(1, FORMAT + 1) for name in ("annoy", "faiss", "lsh", "flat")
+]
+
+
+@pytest.fixture(params=STORES, ids=str)
+def store(request, tmp_path):
+    number, name = request.param
+    with tarfile.open(Path(__file__).with_name(f"format-{number}.tar.gz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path / name
+
+
+def expected(store, state):
+    return json.loads(store.with_suffix(".json").read_text())[state]
+
+
+def assert_same(found, recorded, tolerance):
+    assert found["status"] == recorded["status"]
+    for name, totals in recorded["totals"].items():
+        assert found["totals"][name] == pytest.approx(totals, abs=tolerance), name
+
+
+def test_a_store_opens_settles_and_carries_on(store):
+    with Engine(store) as engine:
+        assert not any(verify(engine).values())
+        batches = read_queries(store.with_name("replayed.jsonl"), engine.schema, FileSettings())
+        assert replay(engine, batches).skipped == 5
+        assert engine.rejections.latest(1)[0].place == "replayed.jsonl, line 5"
+    with Valuer(store) as valuer:
+        assert_same(observe(valuer), expected(store, "stored"), 1e-9)
+        assert valuer.settle() == 9
+        # Far ties and samples may fall differently on another processor or in a later release.
+        tolerance = 0.2 if valuer.status()["sampled"] else 1e-3
+        assert_same(observe(valuer), expected(store, "settled"), tolerance)
+        for key, n_added in (("kept", 0), ("fresh", 1)):
+            query = {"times": ["2026-02-03"], "idempotency_key": key}
+            assert valuer.add_queries([[1, 2, 3, 4]], [1], **query) == n_added
+
+
+def test_snapshots_open(store):
+    totals = expected(store, "stored")["totals"]["all, owners=False"][:-1]
+    table = pq.read_table(list_snapshots(store / "snapshots")[-1])
+    assert table["total"].to_pylist() == pytest.approx(totals, abs=1e-9)
+    snapshot = msgspec.msgpack.decode(
+        store.with_suffix(".msgpack").read_bytes(), type=PartitionSnapshot
+    )
+    renamed = msgspec.structs.replace(snapshot.partition, name="queries-0")
+    with Engine(store) as engine:
+        assert adopt(engine, msgspec.structs.replace(snapshot, partition=renamed))
+        assert read_report(engine).documents.totals / 2 == pytest.approx(totals, abs=1e-9)
