@@ -162,8 +162,8 @@ class Ledger:
     def seal(self, segment: Segment, why: str) -> None:
         self.finish(segment, None, Commit())
         logger.warning(
-            "Sealed %d queries of %s, period %s: %s. They keep their live values for good.",
-            *(segment.queries, segment.partition, segment.period, why),
+            "Sealed a segment of %s (period %s, queries: %d): %s. Its live values are final.",
+            *(segment.partition, segment.period, segment.queries, why),
         )
 
     def replace_partition(
