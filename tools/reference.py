@@ -20,7 +20,8 @@ A setting comes from its flag, else its variable, else the TOML file that `--con
 `STREAM_VALUER_CONFIG` names. `--settle-every 30` is `STREAM_VALUER_SETTLE_EVERY=30`, or
 `settle_every = 30` at the top of the file. That holds for everything under [Settings](#settings),
 and for `--dir`, `--url`, `--token` and `--embedder`. One file can serve all commands. Pass secrets
-as variables, since other users can see a process's flags.
+as variables, since other users can see a process's flags. A game in the variables or the file that
+differs from the store's is refused.
 
 A command exits with 1 on an error, and with 2 on a wrong command line. [HTTP API](http-api.md) has
 the routes.

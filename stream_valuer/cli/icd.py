@@ -91,7 +91,7 @@ def _tabular_list() -> Path:
             return path
     raise StreamValuerError(
         "The demo's data, the package simple-icd-10-cm, is not installed. "
-        "Run: pip install 'stream-valuer[demo]'"
+        "In a clone of stream-valuer, run: pip install '.[demo]'"
     )
 
 

@@ -64,7 +64,7 @@ def _load_wordllama() -> Any:
     except ImportError as error:
         raise InputError(
             "Text needs the offline embedder, which is not installed. "
-            "Run pip install 'stream-valuer[text]', or give vectors."
+            "Run pip install '.[text]' in a clone of stream-valuer, or give vectors."
         ) from error
     finally:
         logging.root.removeHandler(guard)

@@ -37,7 +37,7 @@ assert abs(vectors[:2] - model.embed(texts[:2], norm=True)).max() < 1e-4
 def test_a_missing_extra_is_named():
     result = run("sys.modules['wordllama'] = None; embed(['a'])")
     assert "InputError" in result.stderr
-    assert "stream-valuer[text]" in result.stderr
+    assert ".[text]" in result.stderr
 
 
 @pytest.fixture
