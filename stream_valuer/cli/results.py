@@ -102,12 +102,10 @@ def value(
 
 def rejections(dir: Dir, limit: Limit = 20, as_json: AsJson = False) -> None:
     """List the latest rejected records, with their reasons and positions."""
-    import msgspec
-
     from stream_valuer.engine.engine import Engine
 
     with Engine(dir, read_only=True) as engine:
-        rows = msgspec.to_builtins(engine.rejections.latest(limit))
+        rows = list(map(asdict, engine.rejections.latest(limit)))
     if as_json:
         print(json.dumps(rows, indent=2))
     elif rows:

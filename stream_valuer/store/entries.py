@@ -109,7 +109,8 @@ class Receipt(msgspec.Struct, frozen=True, array_like=True):
     offset: int  # where the key was first seen; the oldest keys are forgotten first
 
 
-class KeptRejection(msgspec.Struct, frozen=True):
+@dataclass(frozen=True)  # like Drift, not a Struct, because the HTTP schema shows it too
+class KeptRejection:
     """A record that was not valued, for an operator to look at."""
 
     time: float
@@ -120,7 +121,7 @@ class KeptRejection(msgspec.Struct, frozen=True):
     excerpt: str
 
 
-@dataclass(frozen=True)  # not a Struct, because the HTTP schema shows it too
+@dataclass(frozen=True)
 class Drift:
     """What the latest settling corrected."""
 

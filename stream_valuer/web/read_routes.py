@@ -3,7 +3,6 @@
 from dataclasses import asdict
 from typing import Annotated, Any, Literal
 
-import msgspec
 import numpy as np
 from fastapi import APIRouter, Depends, Query, Request
 from fastapi.responses import StreamingResponse
@@ -171,9 +170,9 @@ def read_routes(engine: Engine, reports: Reports) -> APIRouter:
         """Counts, drift, recall and lag."""
         return read_status(engine)
 
-    @router.get("/rejections", response_model=schemas.Rejections)
-    def list_rejections(limit: Limit = 100) -> Any:
+    @router.get("/rejections")
+    def list_rejections(limit: Limit = 100) -> schemas.Rejections:
         """The records that this worker rejected, the newest first."""
-        return {"rejections": msgspec.to_builtins(engine.rejections.latest(limit))}
+        return schemas.Rejections(rejections=engine.rejections.latest(limit))
 
     return router

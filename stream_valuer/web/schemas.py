@@ -5,7 +5,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, Field
 
 from stream_valuer.engine.reading import PeriodValue
-from stream_valuer.store.entries import Drift
+from stream_valuer.store.entries import Drift, KeptRejection
 
 
 class Problem(BaseModel):
@@ -91,17 +91,8 @@ class Distribution(Covered):
     positive: int
 
 
-class Rejected(BaseModel):
-    time: float
-    partition: str
-    place: str
-    reason: str
-    detail: str
-    excerpt: str
-
-
 class Rejections(BaseModel):
-    rejections: list[Rejected]
+    rejections: list[KeptRejection]
 
 
 class Accepted(BaseModel):
