@@ -38,6 +38,8 @@ _KEPT_REFUSALS = 20
 _REMEDIES = {
     "Sasl": "Check --kafka-username, the password and --kafka-mechanism.",
     "SSL": "Check --kafka-security, --kafka-ca-file and the client's certificate.",
+    # The broker hangs up on a wrong password, and the client may see that before it sees why.
+    "disconnected": "Check --kafka-username, the password, --kafka-security and --kafka-mechanism.",
     "": "Check that the broker runs, and --kafka and --kafka-security.",
 }
 

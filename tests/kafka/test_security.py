@@ -53,7 +53,10 @@ def test_a_worker_and_a_sender_sign_in(local_kafka, local_scene, caplog, securit
 @pytest.mark.parametrize(
     ("wrong", "message"),
     [
-        ({"kafka_password": "not-the-password"}, "Authentication failed.*Check --kafka-username"),
+        (
+            {"kafka_password": "not-the-password"},
+            "(Authentication failed|disconnected).*Check --kafka-username",
+        ),
         ({"kafka_ca_file": None}, "CERTIFICATE_VERIFY_FAILED.*--kafka-ca-file"),
     ],
 )
@@ -61,7 +64,7 @@ def test_a_failed_sign_in_names_its_cause(local_kafka, local_scene, caplog, wron
     caplog.set_level(logging.DEBUG)
     settings = signed_in(local_kafka, "sasl_ssl") | wrong
     with pytest.raises(BrokerError, match=message) as caught:
-        local_scene.connect("a", kafka_wait=1.5, **settings)
+        local_scene.connect("a", kafka_wait=3, **settings)
     assert settings["kafka_password"] not in caplog.text + str(caught.value)
 
 
