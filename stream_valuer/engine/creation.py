@@ -73,7 +73,7 @@ def create_store(
         sync(layout.documents)
         sync(layout.vectors)
         write_manifest(layout, manifest)
-    return generation.report
+    return generation.index.report
 
 
 @contextmanager

@@ -167,4 +167,4 @@ class Engine:
                 self.ledger.close_all()
                 self.shelf.activate(generation)
             self.shelf.remove_unused_indexes()
-            return generation.report
+            return generation.index.report

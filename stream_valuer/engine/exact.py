@@ -14,14 +14,12 @@ from stream_valuer.search.ranking import Ranker
 from stream_valuer.settings import Game, Sampling
 from stream_valuer.store.tally import RunningTally
 
-_EXACT_RANKS = 256
-
 # Sees each block of rankings, on the thread that made it. What it raises ends the work.
 Watcher = Callable[[slice, Ranking], None]
 
 
 def make_ranker(vectors: Vectors, game: Game) -> Ranker:
-    return Ranker(vectors, game.metric, exact_ranks=max(_EXACT_RANKS, game.k))
+    return Ranker(vectors, game.metric, exact_ranks=game.k)
 
 
 def plan_for(

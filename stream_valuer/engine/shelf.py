@@ -13,7 +13,6 @@ from stream_valuer.files import remove
 from stream_valuer.records import Progress
 from stream_valuer.search.cells import Cells
 from stream_valuer.search.index import Index, build_index, open_index
-from stream_valuer.search.manifest import IndexReport
 from stream_valuer.settings import IndexSettings
 from stream_valuer.store import keys
 from stream_valuer.store.corpus_files import VectorFile, read_corpus
@@ -29,7 +28,6 @@ class Generation:
     """An index that is on the disk but not yet in use, and the cells that go with it."""
 
     active: ActiveIndex
-    report: IndexReport
     index: Index
     cells: Cells | None
 
@@ -105,7 +103,7 @@ class Shelf:
         if self._manifest.has_far_tail and corpus.has_labels:
             cells = Cells.fit(vectors, rows, game.metric, progress)
         active = ActiveIndex(number, report.kind, settings)
-        return Generation(active, report, open_index(folder, vectors), cells)
+        return Generation(active, open_index(folder, vectors), cells)
 
     def activate(self, generation: Generation) -> None:
         """Swap in one commit. No stored far share may still refer to the old cells."""
