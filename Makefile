@@ -7,7 +7,7 @@ demo: .venv/demo-installed
 	@$(BIN)/stream-valuer demo
 
 test: .venv/dev-installed
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/pytest -n 2 --dist loadgroup --cov
 
 test-long: .venv/dev-installed
 	$(BIN)/pytest -m long --timeout 3600

@@ -10,8 +10,8 @@ from stream_valuer import knn_shapley
 from stream_valuer.games.plan import Plan
 from stream_valuer.games.play import play
 from stream_valuer.games.sampled import Quota
-from stream_valuer.games.types import Goals, Players, Shares
-from stream_valuer.records import Ranking
+from stream_valuer.games.types import Judgments, RowAttributes, Shares
+from stream_valuer.records import Players, Ranking
 from stream_valuer.settings import Game
 
 _N_DOCUMENTS, _N_OWNERS, _N_QUERIES = 100_000, 1000, 3000
@@ -22,10 +22,10 @@ def measure_games() -> Results:
     data, random = synthetic(_N_DOCUMENTS, _N_QUERIES), np.random.default_rng(0)
     owners = random.integers(0, _N_OWNERS, _N_DOCUMENTS)
 
-    def seconds(labels: np.ndarray, goals: np.ndarray, **game: Any) -> float:
+    def seconds(labels: np.ndarray, judgments: np.ndarray, **game: Any) -> float:
         def run(n: int = _N_QUERIES) -> None:
             knn_shapley(
-                data.vectors, labels, data.query_vectors[:n], goals[:n], method="exact", **game
+                data.vectors, labels, data.query_vectors[:n], judgments[:n], method="exact", **game
             )
 
         run(8)
@@ -49,12 +49,12 @@ def _permutation_seconds(n_documents: int) -> float:
     rows = random.permutation(n_documents).astype(np.int32)
     ranking = Ranking(rows[None], np.log(np.sort(1 + random.random((1, n_documents)))))
     labels = random.integers(0, 10, n_documents, np.int32)
-    players = Players(labels, np.zeros(n_documents), None, 0)
+    attributes = RowAttributes(labels, np.zeros(n_documents), None, 0)
     no_relevant = np.zeros(2, np.int64), np.zeros(0, np.int32), np.zeros(0)
-    goals = Goals(labels[:1], np.zeros(1), *no_relevant, np.zeros(1, np.int64))
+    judgments = Judgments(labels[:1], np.zeros(1), *no_relevant, np.zeros(1, np.int64))
     quota = Quota(_PERMUTATION_PAIRS, _PERMUTATION_PAIRS)
-    plan = Plan(Game(weights="distance"), n_documents, False, quota)
+    plan = Plan(Game(weights="distance"), n_documents, Players.DOCUMENTS, quota)
     shares = Shares.zeros(n_documents, True)
-    return median_seconds(lambda: play(plan, ranking, goals, players, shares), 5) / (
+    return median_seconds(lambda: play(plan, ranking, judgments, attributes, shares), 5) / (
         2 * _PERMUTATION_PAIRS
     )

@@ -14,8 +14,8 @@ import numpy as np
 from benchmarks.datasets import Dataset
 from stream_valuer.arrays import Flags, Floats
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.replay import BATCH_SIZE, replay
-from stream_valuer.formats.reading import read_queries
+from stream_valuer.engine.ingest.replay import BATCH_SIZE
+from stream_valuer.formats.files.reading import read_queries
 from stream_valuer.settings import FileSettings
 
 T = TypeVar("T")
@@ -48,7 +48,7 @@ def replay_seconds(engine: Engine, queries: Path) -> float:
     """Reading, decoding, searching, valuing and synced commits, with the index already open."""
     engine.warm_up()
     batches = read_queries(queries, engine.schema, FileSettings(), BATCH_SIZE)
-    return timed(lambda: replay(engine, batches, again=True))[0]
+    return timed(lambda: engine.replay(batches, again=True))[0]
 
 
 @dataclass(frozen=True)

@@ -20,13 +20,14 @@ from benchmarks.harness import (
     write_queries,
 )
 from stream_valuer import Valuer
+from stream_valuer.api.values import values_of
 from stream_valuer.arrays import Floats
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.reading import read_report
-from stream_valuer.records import Change
-from stream_valuer.search.index import open_index
+from stream_valuer.engine.valuation.live import LivePath
+from stream_valuer.records import Change, Players
 from stream_valuer.settings import Tail
-from stream_valuer.store.manifest import Layout, read_manifest, write_manifest
+from stream_valuer.store.manifest import StoreLayout, read_manifest, write_manifest
+from tests.support.indexes import candidates
 
 # A name, the options of `init`, and the tails to try on that index.
 _SETUPS: list[tuple[str, dict[str, Any], list[Tail]]] = [
@@ -51,12 +52,12 @@ def measure_live(data: Dataset, exact: Floats, scratch: Path) -> Results:
             with Engine(_copy_with_tail(store, scratch / "copy", tail)) as engine:
                 seconds, values = (
                     replay_seconds(engine, queries),
-                    read_report(engine).values(owners=False),
+                    values_of(engine.report(), Players.DOCUMENTS),
                 )
                 runs.append(
                     {
                         "setup": name,
-                        "index": engine.shelf.active.kind,
+                        "index": engine.status().index,
                         "tail": tail,
                         "build_seconds": build_seconds,
                         "recall": _recall(engine, data),
@@ -67,10 +68,8 @@ def measure_live(data: Dataset, exact: Floats, scratch: Path) -> Results:
                     }
                 )
     with Engine(_copy_with_tail(scratch / "auto", scratch / "copy", "far")) as engine:
-        index = open_index(
-            engine.layout.index(engine.shelf.active.generation), engine.shelf.vectors
-        )
-        bare = median_seconds(lambda: index.candidates(data.query_vectors[:N_QUERIES], 100))
+        index, some = _live_path(engine).searchable.index, data.query_vectors[:N_QUERIES]
+        bare = median_seconds(lambda: candidates(index, data.vectors, "euclidean", some, 100))
         unchanged = float(np.median([replay_seconds(engine, queries) for _ in range(3)]))
         engine.change(_changes(data))
         changed = float(np.median([replay_seconds(engine, queries) for _ in range(3)]))
@@ -81,16 +80,21 @@ def measure_live(data: Dataset, exact: Floats, scratch: Path) -> Results:
 def _copy_with_tail(store: Path, copy: Path, tail: Tail) -> Path:
     """Tails are compared on one index, so the copy of an empty store gets another manifest."""
     shutil.rmtree(copy, ignore_errors=True)
-    layout = Layout(Path(shutil.copytree(store, copy)))
+    layout = StoreLayout(Path(shutil.copytree(store, copy)))
     manifest = read_manifest(layout)
     settings = replace(manifest.settings, tail=tail)
     write_manifest(layout, msgspec.structs.replace(manifest, settings=settings))
     return copy
 
 
+def _live_path(engine: Engine) -> LivePath:
+    with engine._state.turn() as turn:
+        return engine._live_paths.of(turn)
+
+
 def _recall(engine: Engine, data: Dataset) -> float:
     queries = data.query_vectors[:_RECALL_QUERIES]
-    found = engine.shelf.live_path().search(queries).rows
+    found = _live_path(engine).search(queries).rows
     scores = np.square(data.vectors).sum(axis=1) - 2 * queries @ data.vectors.T
     true = np.argpartition(scores, found.shape[1], axis=1)[:, : found.shape[1]]
     return float(np.mean([np.isin(*pair).mean() for pair in zip(found, true, strict=True)]))

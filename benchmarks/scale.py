@@ -23,8 +23,8 @@ from benchmarks.harness import (
 )
 from stream_valuer.engine.engine import Engine
 from stream_valuer.formats.memory import queries_from_arrays
-from stream_valuer.formats.messages import encode_queries
 from stream_valuer.records import Schema
+from tests.support.messages import encode_queries
 from tests.support.processes import Worker
 
 _SMALL, _LARGE = 100_000, 1_000_000
@@ -54,7 +54,7 @@ def _measure_store(data: Dataset, corpus: Path, store: Path, scratch: Path) -> R
     run_command("replay", few, "--dir", store, "--again", "--segment-queries", 1)
     with Engine(store) as engine:
         seconds = replay_seconds(engine, write_queries(scratch / "many.npz", data))
-        kind, journal_bytes = engine.shelf.active.kind, engine.ledger.journal_bytes
+        kind, journal_bytes = engine.status().index, engine.status().journal_bytes
     worker = Worker(store, "--settle-every", 1)
     try:
         restart_seconds, _ = timed(worker.start)

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 from stream_valuer.errors import InputError, StoreError, StreamValuerError
 
 if TYPE_CHECKING:
-    from stream_valuer.engine.one_shot import knn_shapley
-    from stream_valuer.engine.valuer import Valuer
-    from stream_valuer.engine.values import Values
+    from stream_valuer.api.one_shot import knn_shapley
+    from stream_valuer.api.valuer import Valuer
+    from stream_valuer.api.values import Values
 
 __all__ = ["InputError", "StoreError", "StreamValuerError", "Valuer", "Values", "knn_shapley"]
 
@@ -19,7 +19,7 @@ _MODULES = {"Valuer": "valuer", "Values": "values", "knn_shapley": "one_shot"}
 def __getattr__(name: str) -> object:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.engine.{_MODULES[name]}"), name)
+    return getattr(import_module(f"{__name__}.api.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

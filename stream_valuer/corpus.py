@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from stream_valuer.arrays import Flags, Floats, Floats32, Ints, Ints32, Vectors
 from stream_valuer.errors import InputError, NotFoundError
-from stream_valuer.records import Change
+from stream_valuer.records import Change, Players
 
 ABSENT = -1
 _NEVER = np.iinfo(np.int64).max
@@ -127,6 +127,11 @@ class Corpus:
         return bool(self.owner_of_row[0] != ABSENT)
 
     @property
+    def games(self) -> list[Players]:
+        """Who has values: the documents, and the owners if there are any."""
+        return list(Players) if self.has_owners else [Players.DOCUMENTS]
+
+    @property
     def has_texts(self) -> bool:
         return self.first_texts is not None or bool(self.later_texts)
 
@@ -145,6 +150,11 @@ class Corpus:
         rows = np.full(self.n_ids, ABSENT, np.int32)
         rows[self.document_of_row[alive]] = alive
         return rows
+
+    def rows_at(self, version: int) -> Ints32:
+        """The rows that `version` has, in corpus order."""
+        rows = self.row_of_document(version)
+        return np.compress(rows != ABSENT, rows)
 
     def find(self, document_id: str) -> int:
         """The number of a present or deleted document."""

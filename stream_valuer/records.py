@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Literal, Self, TypeAlias
 
 import numpy as np
@@ -25,6 +26,18 @@ Reason: TypeAlias = Literal[
     "bad_time",
     "reused_key",
 ]
+
+
+class Players(StrEnum):
+    """Who the players of a game are. The documents' game and the owners' differ in their values."""
+
+    DOCUMENTS = "documents"
+    OWNERS = "owners"
+
+    @classmethod
+    def chosen(cls, *, owners: bool) -> "Players":
+        """By the switch that commands, routes and Python offer."""
+        return cls.OWNERS if owners else cls.DOCUMENTS
 
 
 def no_progress(activity: str, done: int, total: int | None) -> None:

@@ -39,7 +39,7 @@ are a `StreamValuerError`.
 def reference() -> str:
     commands = [command for panel in COMMANDS.values() for command in panel]
     parts = [_INTRODUCTION, "## Commands\n", *map(_command, commands), "## Settings\n"]
-    parts += [*map(_settings, Settings.__subclasses__()), _PYTHON, *_python()]
+    parts += [*map(_settings, sorted(Settings.__subclasses__(), key=_title)), _PYTHON, *_python()]
     return "\n".join(parts)
 
 

@@ -13,7 +13,7 @@ from stream_valuer.settings import FileSettings, Game, IndexSettings, PayoutSett
 if TYPE_CHECKING:
     from stream_valuer.arrays import Flags
     from stream_valuer.cli.icd import IcdData
-    from stream_valuer.engine.report import Report
+    from stream_valuer.engine.results.report import Report
 
 _FLIPPED_SHARE = 0.1
 _HELD_OUT = 2000
@@ -28,12 +28,11 @@ def demo(
 ) -> None:
     """Run the main job on real medical text, with no broker and no download."""
     from stream_valuer.cli.icd import flip_labels, load_icd
-    from stream_valuer.engine import replay, settling
-    from stream_valuer.engine.creation import Blueprint, create_store
+    from stream_valuer.engine.admin.creation import StoreSpec, create_store
     from stream_valuer.engine.engine import Engine
-    from stream_valuer.engine.reading import read_report
+    from stream_valuer.engine.ingest.replay import BATCH_SIZE
+    from stream_valuer.formats.files.reading import read_queries
     from stream_valuer.formats.memory import documents_from_arrays
-    from stream_valuer.formats.reading import read_queries
 
     folder, icd = dir or _unused_folder(), load_icd()
     labels, flipped = flip_labels(icd.sections, _FLIPPED_SHARE, seed=0)
@@ -43,7 +42,7 @@ def demo(
         "\n\n[1/3] Embedding and indexing",
         flush=True,
     )
-    blueprint = Blueprint(_GAME, index=IndexSettings("faiss"))
+    spec = StoreSpec(_GAME, index=IndexSettings("faiss"))
     with screen.progress() as progress:
         documents = documents_from_arrays(
             None,
@@ -51,19 +50,19 @@ def demo(
             ids=icd.codes,
             owners=icd.chapters,
             texts=icd.descriptions,
-            schema=blueprint.schema,
+            schema=spec.schema,
         )
-        create_store(folder, [documents], blueprint, progress=progress)
+        create_store(folder, [documents], spec, progress=progress)
     stream = _write_queries(icd, folder)
     with Engine(folder) as engine:
         print("[2/3] Streaming real search phrases through the live path", flush=True)
         with screen.progress() as progress:
-            batches = read_queries(stream, engine.schema, FileSettings(), replay.BATCH_SIZE)
-            replay.replay(engine, batches, progress=progress)
+            batches = read_queries(stream, engine.schema, FileSettings(), BATCH_SIZE)
+            engine.replay(batches, progress=progress)
         print("[3/3] Settling", flush=True)
         with screen.progress() as progress:
-            drift = settling.settle(engine, progress)
-        report = read_report(engine)
+            drift = engine.settle(progress)
+        report = engine.report()
     assert drift is not None
     _show(report, flipped)
     print(f"\n{drift.summary()}\n{_detection(report, flipped)}")
@@ -100,7 +99,7 @@ def _write_queries(icd: "IcdData", folder: Path) -> Path:
 
 
 def _show(report: "Report", flipped: "Flags") -> None:
-    from stream_valuer.engine.statements import make_statement
+    from stream_valuer.engine.results.statements import make_statement
 
     for title, top in (("Most valuable documents", True), ("Least valuable documents", False)):
         which = report.documents.ranked(None, top=top, start=0, count=6)

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from stream_valuer.errors import InputError
-from stream_valuer.formats.reading import read_documents, read_queries
+from stream_valuer.formats.files.reading import read_documents, read_queries
 from stream_valuer.records import Documents, Progress, Queries, Schema
 from stream_valuer.settings import FileSettings
 

@@ -87,9 +87,9 @@ def given_most_directly(context: typer.Context, *names: str) -> str:
 
 def _refuse_another_game(directory: Path, config: Path | None) -> None:
     """Only `init` takes a game, so one in the variables or the file would else be ignored."""
-    from stream_valuer.store.manifest import Layout, read_manifest
+    from stream_valuer.store.manifest import StoreLayout, read_manifest
 
-    in_file, layout = _load(config) if config else {}, Layout(directory)
+    in_file, layout = _load(config) if config else {}, StoreLayout(directory)
     for name in (spec.name for spec in fields(Game)):
         asked = os.environ.get(_PREFIX + name.upper()) or in_file.get(name)
         if asked is not None and layout.manifest.is_file():

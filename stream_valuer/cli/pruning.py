@@ -13,7 +13,7 @@ from stream_valuer.errors import InputError
 from stream_valuer.settings import FileSettings, SpanSettings
 
 if TYPE_CHECKING:
-    from stream_valuer.engine.pruning import PruningPoint
+    from stream_valuer.engine.results.pruning import PruningPoint
 
 
 def prune(
@@ -30,10 +30,8 @@ def prune(
     """List documents with a negative value, and measure what removing them would gain."""
     from stream_valuer.cli.inputs import all_queries, refuse_overwriting
     from stream_valuer.engine.engine import Engine
-    from stream_valuer.engine.periods import Span
-    from stream_valuer.engine.pruning import pruning_curve
-    from stream_valuer.engine.reading import read_report
-    from stream_valuer.formats.exports import write_table
+    from stream_valuer.engine.state.periods import Span
+    from stream_valuer.formats.files.exports import write_table
 
     refuse_overwriting(out, held_out)
     if held_out and str(out) == "-":
@@ -41,7 +39,7 @@ def prune(
     if plot:
         _check_plot(plot, held_out)
     with Engine(dir, read_only=True) as engine:
-        report = read_report(engine, Span.parse(span.since, span.until))
+        report = engine.report(Span.parse(span.since, span.until))
     worst = report.documents.ranked(report.harmful, top=False, start=0, count=report.corpus.n_ids)
     if out:
         write_table(report.table(worst), out)
@@ -56,7 +54,7 @@ def prune(
     if held_out:
         with screen.progress() as progress:
             queries = all_queries(held_out, engine.schema, files)
-            curve = pruning_curve(engine, report, queries, progress)
+            curve = engine.pruning_curve(report, queries, progress)
         screen.table(
             f"Utility of {len(queries):,} held-out queries as the lowest values are removed",
             map(asdict, curve),

@@ -13,7 +13,7 @@ from stream_valuer.errors import InputError
 from stream_valuer.settings import FileSettings, Game, PayoutSettings, Sampling, SpanSettings
 
 if TYPE_CHECKING:
-    from stream_valuer.engine.report import Report
+    from stream_valuer.engine.results.report import Report
 
 Limit = Annotated[int, typer.Option(min=1, help="How many to show.")]
 
@@ -22,21 +22,19 @@ def status(dir: Dir, as_json: AsJson = False) -> None:
     """Show counts, drift, recall and lag."""
     from stream_valuer.cli.status_text import describe
     from stream_valuer.engine.engine import Engine
-    from stream_valuer.engine.status import read_status
 
     with Engine(dir, read_only=True) as engine:
-        state = read_status(engine)
+        state = engine.status()
     print(json.dumps(asdict(state), indent=2) if as_json else describe(state))
 
 
 def export(dir: Dir, out: Out, span: SpanSettings, owners: Owners = False) -> None:
     """Write every value to a file."""
     from stream_valuer.engine.engine import Engine
-    from stream_valuer.engine.periods import Span
-    from stream_valuer.engine.reading import read_report
+    from stream_valuer.engine.state.periods import Span
 
     with Engine(dir, read_only=True) as engine:
-        report = read_report(engine, Span.parse(span.since, span.until))
+        report = engine.report(Span.parse(span.since, span.until))
     _write_values(report, out, engine.manifest.game, owners=owners)
 
 
@@ -49,13 +47,12 @@ def payouts(
 ) -> None:
     """Split a budget among owners or documents, to the cent."""
     from stream_valuer.engine.engine import Engine
-    from stream_valuer.engine.periods import Span
-    from stream_valuer.engine.reading import read_report
-    from stream_valuer.engine.statements import make_statement
-    from stream_valuer.formats.exports import write_table
+    from stream_valuer.engine.results.statements import make_statement
+    from stream_valuer.engine.state.periods import Span
+    from stream_valuer.formats.files.exports import write_table
 
     with Engine(dir, read_only=True) as engine:
-        report = read_report(engine, Span.parse(span.since, span.until))
+        report = engine.report(Span.parse(span.since, span.until))
     statement = make_statement(report, budget, settings, engine.manifest.game)
     write_table(statement.self_contained(), out)
     screen.beside(out, statement.summary())
@@ -75,15 +72,16 @@ def value(
 ) -> None:
     """Value a corpus for a file of queries: one shot, exact, no store."""
     from stream_valuer.cli.inputs import all_documents, all_queries, refuse_overwriting
-    from stream_valuer.engine.creation import Blueprint
-    from stream_valuer.engine.one_shot import value_once
-    from stream_valuer.formats.exports import check_export_path
+    from stream_valuer.engine.admin.creation import StoreSpec
+    from stream_valuer.engine.results.one_shot import value_once
+    from stream_valuer.formats.files.exports import check_export_path
+    from stream_valuer.records import Players
 
     check_export_path(out)
     refuse_overwriting(out, corpus, queries)
     if str(corpus) == str(queries) == "-":
         raise InputError("Only one of the corpus and the queries can come from standard input.")
-    schema = Blueprint(game, embedder=embedder).schema
+    schema = StoreSpec(game, embedder=embedder).schema
     with screen.progress() as progress:
         documents = all_documents(corpus, schema, files, progress)
         embed = schema.embed if documents.embedded or embedder else None
@@ -93,7 +91,7 @@ def value(
             all_queries(queries, schema, files),
             game,
             sampling,
-            games=[False, True] if owners else [False],
+            games=list(Players) if owners else [Players.DOCUMENTS],
             progress=progress,
         )
     screen.warn(*warnings)
@@ -105,7 +103,7 @@ def rejections(dir: Dir, limit: Limit = 20, as_json: AsJson = False) -> None:
     from stream_valuer.engine.engine import Engine
 
     with Engine(dir, read_only=True) as engine:
-        rows = list(map(asdict, engine.rejections.latest(limit)))
+        rows = list(map(asdict, engine.latest_rejections(limit)))
     if as_json:
         print(json.dumps(rows, indent=2))
     elif rows:
@@ -115,11 +113,13 @@ def rejections(dir: Dir, limit: Limit = 20, as_json: AsJson = False) -> None:
 
 
 def _write_values(report: "Report", out: Path, game: Game, *, owners: bool) -> None:
-    from stream_valuer.formats.exports import write_table
+    from stream_valuer.formats.files.exports import write_table
+    from stream_valuer.records import Players
 
-    table, coverage = report.table(owners=owners), report.coverage
+    players = Players.chosen(owners=owners)
+    table, coverage = report.table(players=players), report.coverage
     write_table(table, out)
-    analyst, stderr = report.analyst(owners=owners)
+    analyst, stderr = report.analyst(players)
     sentences = [
         f"Wrote the values of {screen.count(len(table), 'owner' if owners else 'document')} over "
         f"{screen.count(coverage.queries, 'query', 'queries')} to {out}.",

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from stream_valuer.records import Progress
-    from stream_valuer.search.manifest import IndexReport
+    from stream_valuer.search.indexes.manifest import IndexReport
 
 _LOG_EVERY_SECONDS = 5
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from stream_valuer.cli.remote import Remote
 from stream_valuer.cli.screen import count
-from stream_valuer.engine.receipts import Stamp, digest
+from stream_valuer.engine.state.idempotency import IdempotencyKey, digest
 from stream_valuer.errors import ConflictError, InputError
-from stream_valuer.formats.reading import read_messages
+from stream_valuer.formats.files.reading import read_messages
 from stream_valuer.records import Progress
 from stream_valuer.settings import FileSettings, KafkaSettings
 
@@ -40,7 +40,7 @@ def send_to_kafka(batches: Batches, settings: KafkaSettings) -> str:
     n_sent = 0
     with Sender(settings) as sender:
         for key, messages in batches:
-            sender.send(messages, Stamp.of(key, messages))
+            sender.send(messages, IdempotencyKey.of(key, messages))
             n_sent += len(messages)
     return (
         f"Sent {count(n_sent, 'query', 'queries')} to the topic {settings.topic}. "

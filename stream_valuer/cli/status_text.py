@@ -1,6 +1,6 @@
 """The status, for people."""
 
-from stream_valuer.engine.status import Status
+from stream_valuer.engine.results.status import Status
 
 
 def describe(status: Status) -> str:

@@ -29,15 +29,15 @@ def init(
 ) -> None:
     """Make a store from a corpus, and build its index."""
     from stream_valuer.cli.inputs import all_queries
-    from stream_valuer.engine.creation import Blueprint, create_store
-    from stream_valuer.formats.reading import read_documents
+    from stream_valuer.engine.admin.creation import StoreSpec, create_store
+    from stream_valuer.formats.files.reading import read_documents
 
-    blueprint, sample = Blueprint(game, sampling, settings, index_settings, embedder), None
+    spec, sample = StoreSpec(game, sampling, settings, index_settings, embedder), None
     with screen.progress() as progress:
         if sample_queries:
-            sample = all_queries(sample_queries, blueprint.schema, files, _SAMPLE_SIZE).vectors
-        documents = read_documents(corpus, blueprint.schema, files)
-        report = create_store(dir, documents, blueprint, sample_queries=sample, progress=progress)
+            sample = all_queries(sample_queries, spec.schema, files, _SAMPLE_SIZE).vectors
+        documents = read_documents(corpus, spec.schema, files)
+        report = create_store(dir, documents, spec, sample_queries=sample, progress=progress)
     screen.index_report(report)
     print(f"Made a store of {screen.count(report.n_documents, 'document')} in {dir}.")
     if report.kind == "annoy" and not report.trials:
@@ -73,7 +73,7 @@ def reindex(
 
 def backup(dir: Dir, out: Annotated[Path, typer.Option(help="A new folder.")]) -> None:
     """Check a store and copy it, also while a worker runs."""
-    from stream_valuer.engine.copying import copy_store
+    from stream_valuer.engine.admin.backup import copy_store
 
     print(f"Backed up {screen.count(copy_store(dir, out), 'query', 'queries')} to {out}.")
 
@@ -82,18 +82,17 @@ def restore(
     backup: Annotated[Path, typer.Argument(help="A folder that `backup` made.")], dir: Dir
 ) -> None:
     """Check a backup and make a new store from it."""
-    from stream_valuer.engine.copying import copy_store
+    from stream_valuer.engine.admin.backup import copy_store
 
     print(f"Restored {screen.count(copy_store(backup, dir), 'query', 'queries')} to {dir}.")
 
 
 def verify(dir: Dir) -> None:
     """Check checksums, counts, and that totals add up to the utility."""
-    from stream_valuer.engine import verifying
     from stream_valuer.engine.engine import Engine
 
     with Engine(dir, read_only=True) as engine:
-        checks = verifying.verify(engine)
+        checks = engine.verify()
     for name, faults in checks.items():
         print(f"{'FAILED' if faults else 'ok':<7}{name}")
     if faults := [fault for found in checks.values() for fault in found]:

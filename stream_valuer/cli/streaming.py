@@ -65,15 +65,14 @@ def replay(
     again: Again = False,
 ) -> None:
     """Run a file of queries through the live path, with no server. It resumes where it stopped."""
-    from stream_valuer.engine import replay as replaying
     from stream_valuer.engine.engine import Engine
-    from stream_valuer.engine.status import read_status
-    from stream_valuer.formats.reading import read_queries
+    from stream_valuer.engine.ingest.replay import BATCH_SIZE
+    from stream_valuer.formats.files.reading import read_queries
 
     with Engine(dir, journal) as engine, screen.progress() as progress:
-        batches = read_queries(queries, engine.schema, files, replaying.BATCH_SIZE)
-        result = replaying.replay(engine, batches, again=again, progress=progress)
-        status = read_status(engine)
+        batches = read_queries(queries, engine.schema, files, BATCH_SIZE)
+        result = engine.replay(batches, again=again, progress=progress)
+        status = engine.status()
     print(f"Took {screen.count(result.queries, 'query', 'queries')}; {dir} has {status.queries:,}.")
     if result.skipped:
         screen.warn(
@@ -97,9 +96,7 @@ def settle(
 ) -> None:
     """Replace live values by exact ones, until nothing is left."""
     from stream_valuer.cli.remote import Remote
-    from stream_valuer.engine import settling
     from stream_valuer.engine.engine import Engine
-    from stream_valuer.engine.status import read_status
     from stream_valuer.store.entries import Drift
 
     target = _target(context, dir, url)
@@ -109,7 +106,7 @@ def settle(
         print(Drift(**answer).summary() if answer else "Nothing to settle.")
         return
     with Engine(target) as engine, screen.progress() as progress:
-        drift, left = settling.settle(engine, progress), read_status(engine).live_queries
+        drift, left = engine.settle(progress), engine.status().live_queries
     print(drift.summary() if drift else "Nothing to settle.")
     if left:
         screen.warn(f"{left:,} live queries are only in Kafka; a worker with --kafka settles them.")

@@ -10,7 +10,7 @@ import msgspec
 from stream_valuer.cli.remote import Remote
 from stream_valuer.engine.engine import Engine
 from stream_valuer.errors import InputError
-from stream_valuer.formats.reading import read_changes
+from stream_valuer.formats.files.reading import read_changes
 from stream_valuer.records import Change, Progress, Schema
 from stream_valuer.settings import FileSettings
 

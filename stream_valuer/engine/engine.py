@@ -1,50 +1,37 @@
-"""An open store: the parts that every operation on it shares."""
+"""The engine: all that the command line, the service and Python can do with an open store."""
 
-import threading
-import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, Self
-
-import msgspec
-import numpy as np
+from typing import Any, Self
 
 from stream_valuer.arrays import Vectors
-from stream_valuer.engine.ledger import Ledger
-from stream_valuer.engine.receipts import Receipts
-from stream_valuer.engine.rejections import RejectionLog
-from stream_valuer.engine.shelf import Shelf
-from stream_valuer.errors import ConflictError, InputError
+from stream_valuer.corpus import Corpus
+from stream_valuer.engine.admin.value_files import write_value_file
+from stream_valuer.engine.admin.verification import verify
+from stream_valuer.engine.ingest.batches import Ingest, OnRejected, TopicRecord
+from stream_valuer.engine.ingest.replay import Replayed, replay
+from stream_valuer.engine.observer import Observer
+from stream_valuer.engine.results.pruning import PruningPoint, pruning_curve
+from stream_valuer.engine.results.reading import PeriodValue, read_history, read_report
+from stream_valuer.engine.results.report import Report
+from stream_valuer.engine.results.status import Status, read_status
+from stream_valuer.engine.state.idempotency import IdempotencyKey
+from stream_valuer.engine.state.periods import ALL_TIME, Span
+from stream_valuer.engine.state.state import State
+from stream_valuer.engine.valuation.live import LivePaths
+from stream_valuer.engine.valuation.settling import Settler
 from stream_valuer.formats.embedders import load_embedder
-from stream_valuer.records import Change, Progress, Queries, Rejection, Schema, no_progress
-from stream_valuer.search.manifest import IndexReport
-from stream_valuer.search.ranking import Ranker
+from stream_valuer.formats.messages import Decoder
+from stream_valuer.formats.messages.json import decode_queries
+from stream_valuer.records import Change, Decoded, Progress, Queries, Schema, no_progress
+from stream_valuer.search.indexes.manifest import IndexReport
 from stream_valuer.settings import JournalSettings
-from stream_valuer.store import keys
-from stream_valuer.store.database import Commit, Database
-from stream_valuer.store.entries import Lag, encode_changes
-from stream_valuer.store.manifest import Layout, read_manifest
-
-Stage = Literal["decode", "search", "value", "commit", "settle", "snapshot", "publish", "rebuild"]
-
-
-class Observer:
-    """Is told what this process does. This one ignores it; the metrics count it."""
-
-    def took(self, n_queries: int, rejections: Sequence[Rejection]) -> None:
-        """A batch has been committed."""
-
-    def spent(self, stage: Stage, seconds: float) -> None:
-        """One step of a stage has ended."""
+from stream_valuer.store.entries import Drift, KeptRejection
+from stream_valuer.store.manifest import StoreLayout, read_manifest
 
 
 class Engine:
-    """Safe to share between threads.
-
-    Locks are taken in this order: `settling` or `shelf.rebuilding`, `intake`, `ledger.lock`.
-    """
+    """Safe to share between threads."""
 
     def __init__(
         self,
@@ -53,30 +40,18 @@ class Engine:
         *,
         read_only: bool = False,
         observer: Observer | None = None,
+        decoder: Decoder = decode_queries,
     ) -> None:
-        self.layout = Layout(directory)
-        manifest = self.manifest = read_manifest(self.layout)
+        self.directory = directory
+        manifest = self.manifest = read_manifest(StoreLayout(directory))
         embed = load_embedder(manifest.embedder) if manifest.embedder else None
         self.schema = Schema(manifest.game.metric, manifest.game.task, manifest.dimension, embed)
         self.observer = observer or Observer()
-        # Batches, corpus changes and index swaps take turns. Each uses every core anyway.
-        self.intake = threading.RLock()
-        self.settling = threading.Lock()
-        self.stopping = threading.Event()  # long work gives up once this is set
-        self.ranker: Ranker | None = None  # made by the first settling, and kept for the next
-        self.database = Database(self.layout.database, read_only=read_only)
-        try:
-            self.shelf = Shelf(self.layout, manifest, self.database)
-            keep_periods = manifest.settings.keep_periods
-            self.ledger = Ledger(
-                self.database, self.shelf, journal or JournalSettings(), keep_periods
-            )
-            self.rejections = RejectionLog(self.database)
-            self.lag = self.database.get(keys.LAG) or Lag()
-        except BaseException:
-            self.database.close()
-            raise
-        self._receipts: dict[str, Receipts] = {}
+        state = self._state = State(directory, journal, read_only=read_only)
+        self.stopping, self.replication = state.stopping, state.replication
+        self._live_paths = LivePaths(manifest)
+        self._ingest = Ingest(state, self._live_paths, self.schema, decoder, self.observer)
+        self._settler = Settler(state, self.observer)
 
     def __enter__(self) -> Self:
         return self
@@ -85,71 +60,75 @@ class Engine:
         self.close()
 
     def close(self) -> None:
-        self.stopping.set()
-        with self.settling, self.intake, self.ledger.lock:
-            self.database.close()
+        self._state.close()
 
-    @contextmanager
-    def timed(self, stage: Stage) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self.observer.spent(stage, time.perf_counter() - start)
+    @property
+    def corpus(self) -> Corpus:
+        return self._state.corpus
 
-    def receipts(self, partition: str) -> Receipts:
-        """Hold `intake` or `ledger.lock` to read them, and both to change them."""
-        with self.ledger.lock:
-            if partition not in self._receipts:
-                stored = self.database.scan(keys.RECEIPTS / partition)
-                self._receipts[partition] = Receipts(partition, stored)
-            return self._receipts[partition]
+    @property
+    def revision(self) -> int:
+        """Grows with every commit that a reader could notice."""
+        return self._state.revision
+
+    @property
+    def failure(self) -> str | None:
+        """Why the store takes no more writes, if it does not."""
+        return self._state.failure
+
+    # Queries come in.
 
     def warm_up(self) -> None:
         """Open the index and compile the live path, so that the first query need not wait."""
-        with self.intake:
-            path = self.shelf.live_path()
-            vectors, nothing = np.array(self.shelf.vectors[:1]), np.zeros(1)
-            goals = path.moment.goals(
-                Queries(vectors, [None], [None], nothing, nothing, [None]), np.zeros(1, np.int64)
-            )
-            path.value(vectors, path.search(vectors), goals)
+        with self._state.turn() as turn:
+            self._live_paths.of(turn).warm_up()
 
-    def report_lag(self, lag: Lag) -> None:
-        """Kept in the store too, for `status` in another process."""
-        if lag != self.lag:
-            commit = Commit()
-            commit.put(keys.LAG, lag)
-            self.database.commit(commit)
-            self.lag = lag
+    def take_records(
+        self,
+        partition: str,
+        records: Sequence[TopicRecord],
+        *,
+        position: int,
+        origin: str,
+        on_rejected: OnRejected,
+    ) -> None:
+        """Commit a topic's records and the offset after them."""
+        self._ingest.take_records(partition, records, position, origin, on_rejected)
 
-    def effective_changes(self, changes: Sequence[Change]) -> list[Change]:
-        """Those that alter the corpus. Raises `InputError` for one that cannot apply."""
-        corpus = self.shelf.corpus
-        return corpus.effective(changes, self.shelf.vectors)
+    def take_local(self, queries: Queries, key: IdempotencyKey | None = None) -> bool:
+        """Commit queries that come without Kafka. False if `key` shows them to be a retry."""
+        return self._ingest.take_local(queries, key=key)
+
+    def decode_request(self, messages: Sequence[bytes]) -> Queries:
+        """All of a request's queries, or an error that names its first bad record."""
+        return self._ingest.decode_request(messages)
+
+    def is_counted(self, key: IdempotencyKey, n_records: int) -> bool:
+        return self._state.is_counted(key, n_records)
+
+    def replay(
+        self, batches: Iterable[Decoded], *, again: bool = False, progress: Progress = no_progress
+    ) -> Replayed:
+        return replay(self._state, self._ingest, batches, again=again, progress=progress)
+
+    def refill(self, segment: int, messages: Mapping[int, bytes | None]) -> bool:
+        """Give a snapshot's segment its messages, by offset. Seals it if any is gone."""
+        return self.replication.refill(segment, messages, self._ingest.decode)
+
+    def settle(self, progress: Progress = no_progress) -> Drift | None:
+        """Settle every query that has arrived. None if there was none."""
+        return self._settler.settle(progress)
+
+    # The corpus changes.
 
     def change(self, changes: Sequence[Change]) -> int:
         """Apply changes as one corpus version, all or none. Returns how many altered anything."""
-        with self.intake:
-            if topic := self.database.get(keys.CHANGES_TOPIC):
-                raise ConflictError(
-                    f"This store shares its corpus through the Kafka topic {topic}. Send changes "
-                    "to a worker that runs with --kafka, so that every worker sees them."
-                )
-            if effective := self.effective_changes(changes):
-                self.shelf.apply([encode_changes(effective)])
-            return len(effective)
-
-    def apply_logged_changes(self, payloads: Sequence[bytes]) -> None:
-        """Apply the next entries of the shared log. Each is one version, whatever it alters."""
-        with self.intake:
-            try:
-                self.shelf.apply(payloads)
-            except msgspec.MsgspecError as error:
-                raise InputError(f"An entry of the corpus's log is unreadable: {error}.") from error
+        return self._state.change(changes)
 
     def changed_share(self) -> float:
         """How far the corpus has moved from what the index holds."""
-        with self.intake:
-            return self.shelf.live_path().searcher.changed_share
+        with self._state.turn() as turn:
+            return self._live_paths.of(turn).searcher.changed_share
 
     def rebuild_index(
         self,
@@ -157,14 +136,36 @@ class Engine:
         sample_queries: Vectors | None = None,
         progress: Progress = no_progress,
     ) -> IndexReport:
-        """Build a new index while batches go on, then swap it in. Values are not touched."""
-        with self.shelf.rebuilding, self.timed("rebuild"):
-            if not self.shelf.corpus.n_documents:
-                raise InputError("Every document has been deleted, so there is nothing to index.")
-            settings = replace(self.shelf.active.settings, **other_settings or {})
-            generation = self.shelf.build(settings, sample_queries, progress)
-            with self.intake, self.ledger.writing():
-                self.ledger.close_all()
-                self.shelf.activate(generation)
-            self.shelf.remove_unused_indexes()
-            return generation.index.report
+        with self.observer.timed("rebuild"):
+            return self._state.rebuild_index(other_settings or {}, sample_queries, progress)
+
+    # People read.
+
+    def report(self, span: Span = ALL_TIME) -> Report:
+        return read_report(self._state, span)
+
+    def history(self, document_id: str, span: Span = ALL_TIME) -> list[PeriodValue]:
+        return read_history(self._state.view(), document_id, span)
+
+    def status(self) -> Status:
+        return read_status(self._state)
+
+    def stale_seconds(self) -> float:
+        """The age of our oldest view of another worker's partition."""
+        return self._state.summary().stale_seconds
+
+    def latest_rejections(self, limit: int) -> list[KeptRejection]:
+        return self._state.latest_rejections(limit)
+
+    def pruning_curve(
+        self, report: Report, queries: Queries, progress: Progress = no_progress
+    ) -> list[PruningPoint]:
+        return pruning_curve(self._state, report, queries, progress)
+
+    def write_value_file(self, keep: int) -> Path:
+        with self.observer.timed("snapshot"):
+            return write_value_file(self._state, keep)
+
+    def verify(self) -> dict[str, list[str]]:
+        """Each check's name, and the faults that it found."""
+        return verify(self._state)

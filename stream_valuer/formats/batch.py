@@ -38,7 +38,7 @@ class Places:
 
 
 @dataclass
-class Batch:
+class RawBatch:
     """Records as their source gave them, and the first fault found in each."""
 
     places: Places

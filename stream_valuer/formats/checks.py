@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from stream_valuer.arrays import Flags, Floats, Floats32
 from stream_valuer.errors import InputError
 from stream_valuer.formats import cells
-from stream_valuer.formats.batch import Batch, Field, Places
+from stream_valuer.formats.batch import Field, Places, RawBatch
 from stream_valuer.formats.cells import RecordError, quote
 from stream_valuer.formats.vectors import check_vectors, has_vector
 from stream_valuer.limits import MAX_MAGNITUDE
@@ -20,7 +20,7 @@ _to_owner = partial(cells.to_name, what="owner")
 
 
 def check_queries(
-    batch: Batch, schema: Schema, *, keep_float64: bool = False, with_places: bool = True
+    batch: RawBatch, schema: Schema, *, keep_float64: bool = False, with_places: bool = True
 ) -> Decoded:
     """Part a batch into queries and rejections."""
     n_records = len(batch)
@@ -61,7 +61,7 @@ def check_queries(
     return Decoded(queries[kept], kept, rejections)
 
 
-def check_changes(batch: Batch, schema: Schema) -> list[Change]:
+def check_changes(batch: RawBatch, schema: Schema) -> list[Change]:
     """One change for each record, or an error that names the first bad one."""
     ids = batch.strings("id", cells.to_name)
     for row in np.flatnonzero(~_present(ids)).tolist():
@@ -112,7 +112,7 @@ class CorpusChecker:
         self._earlier: list[tuple[list[str], Places]] = []
         self.n_documents = 0
 
-    def check(self, batch: Batch) -> Documents:
+    def check(self, batch: RawBatch) -> Documents:
         """The documents of a batch that is not empty, or an error that names the first bad one."""
         self._first_place = self._first_place or batch.places[0]
         labels = _document_labels(batch, self._schema)
@@ -136,11 +136,11 @@ class CorpusChecker:
         self.n_documents += len(batch)
         return Documents(ids, vectors, complete_labels, owners, texts, embedded)
 
-    def _complete(self, batch: Batch, name: Field, values: list[str | None]) -> list[str] | None:
+    def _complete(self, batch: RawBatch, name: Field, values: list[str | None]) -> list[str] | None:
         is_complete = self._is_complete(batch, name, _present(values))
         return cast("list[str]", values) if is_complete else None
 
-    def _is_complete(self, batch: Batch, name: Field, present: Flags) -> bool:
+    def _is_complete(self, batch: RawBatch, name: Field, present: Flags) -> bool:
         """Whether all documents have the field. If only some do, the first gap is a fault."""
         expected = self._has.setdefault(name, bool(present.any()))
         gap = RecordError("malformed", f"the document has no {name}. Give every document one.")
@@ -174,7 +174,7 @@ def _present(values: list[Any]) -> Flags:
 
 
 def _check_one_answer(
-    batch: Batch, schema: Schema, has_label: Flags, has_relevant: Flags, has_target: Flags
+    batch: RawBatch, schema: Schema, has_label: Flags, has_relevant: Flags, has_target: Flags
 ) -> None:
     n_answers = has_label.astype(np.int8) + has_relevant + has_target
     if schema.task == "regression":
@@ -193,7 +193,7 @@ def _check_one_answer(
             batch.reject(row, fault)
 
 
-def _document_labels(batch: Batch, schema: Schema) -> list[str | None]:
+def _document_labels(batch: RawBatch, schema: Schema) -> list[str | None]:
     if schema.task == "classification":
         return batch.strings("label", cells.to_class)
     return [
@@ -201,10 +201,10 @@ def _document_labels(batch: Batch, schema: Schema) -> list[str | None]:
     ]
 
 
-def _some_vectors(batch: Batch, schema: Schema, rows: list[int]) -> dict[int, Floats32]:
+def _some_vectors(batch: RawBatch, schema: Schema, rows: list[int]) -> dict[int, Floats32]:
     """The vectors of some records, whose faults are noted in `batch`."""
     vectors, texts = batch.cells("vector"), batch.cells("text")
-    part = Batch(
+    part = RawBatch(
         Places("", rows),
         {"vector": [vectors[row] for row in rows], "text": [texts[row] for row in rows]},
     )
@@ -214,7 +214,7 @@ def _some_vectors(batch: Batch, schema: Schema, rows: list[int]) -> dict[int, Fl
     return dict(zip(rows, matrix, strict=True))
 
 
-def _targets(batch: Batch, name: Field) -> Floats:
+def _targets(batch: RawBatch, name: Field) -> Floats:
     return batch.numbers(name, cells.to_target, _clean_targets)
 
 

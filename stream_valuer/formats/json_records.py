@@ -60,7 +60,7 @@ def split_records(blocks: Iterable[bytes], name: str) -> tuple[str, Iterator[tup
     return "line", ((number, line) for number, line in lines if line.strip(b" \t\x1a"))
 
 
-class _Scanner:
+class _BracketScanner:
     """Finds the brackets and commas outside strings, block after block."""
 
     def __init__(self) -> None:
@@ -88,7 +88,7 @@ class _Scanner:
 
 def _split_values(blocks: Iterable[bytes], name: str, is_array: bool) -> Iterator[bytes]:
     """The items of an array, or the objects that follow one another."""
-    scanner = _Scanner()
+    scanner = _BracketScanner()
     pending = b""
     n_records = 0
     is_closed = False
@@ -123,7 +123,7 @@ def _unbalanced(name: str, number: int) -> InputError:
 
 def _refuse_deep_nesting(message: bytes) -> None:
     may_be_deep = message.count(b"[") + message.count(b"{") > MAX_NESTING
-    if may_be_deep and _Scanner().scan(message)[2].max(initial=0) > MAX_NESTING:
+    if may_be_deep and _BracketScanner().scan(message)[2].max(initial=0) > MAX_NESTING:
         detail = f"the record is nested more than {MAX_NESTING} deep. Flatten it."
         raise RecordError("too_large", detail)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stream_valuer.errors import InputError
-from stream_valuer.formats.batch import Batch, Column, Field, Places
+from stream_valuer.formats.batch import Column, Field, Places, RawBatch
 from stream_valuer.formats.cells import quote
 from stream_valuer.formats.checks import (
     CorpusChecker,
@@ -68,7 +68,7 @@ def change_from_values(
     """A checked change to one document. What is left at None stays as it is."""
     if hasattr(vector, "__array__"):
         vector = np.asarray(vector)
-    batch = Batch(
+    batch = RawBatch(
         Places("Document", [quote(document_id)]),
         {
             "id": [document_id],
@@ -83,11 +83,13 @@ def change_from_values(
 
 def deletion_of(document_id: Any) -> Change:
     """Its id is read as everywhere else, where 7, 7.0 and "7" are one."""
-    batch = Batch(Places("Document", [quote(document_id)]), {"id": [document_id], "delete": [True]})
+    batch = RawBatch(
+        Places("Document", [quote(document_id)]), {"id": [document_id], "delete": [True]}
+    )
     return check_changes(batch, Schema("euclidean", "classification"))[0]
 
 
-def _batch(kind: str, given: dict[Field, Any]) -> Batch:
+def _batch(kind: str, given: dict[Field, Any]) -> RawBatch:
     if given["vector"] is None and given["text"] is None:
         raise InputError(f"The {kind} have neither vectors nor texts. Give one of the two.")
     columns = {
@@ -102,7 +104,7 @@ def _batch(kind: str, given: dict[Field, Any]) -> Batch:
                 f"The {kind} have {len(first):,} {first_name}s but {len(column):,} "
                 f"{_plural(name)}. Give one for each."
             )
-    return Batch(Places(f"The {kind}, row", range(len(first))), columns)
+    return RawBatch(Places(f"The {kind}, row", range(len(first))), columns)
 
 
 def _column(values: Any, name: Field, kind: str) -> Column:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_valuer.arrays import Vectors
-from stream_valuer.formats.batch import Batch, Column
+from stream_valuer.formats.batch import Column, RawBatch
 from stream_valuer.formats.cells import RecordError, as_number, is_missing, quote, to_text
 from stream_valuer.formats.printed import from_bytes, parse_vector
 from stream_valuer.limits import MAX_DIMENSION, MAX_MAGNITUDE
@@ -44,7 +44,7 @@ def to_vector(cell: object) -> Vectors:
     return np.array(numbers)
 
 
-def has_vector(batch: Batch) -> list[bool]:
+def has_vector(batch: RawBatch) -> list[bool]:
     """Which records bring a vector of their own."""
     column = batch.columns.get("vector")
     if isinstance(column, np.ndarray) and column.ndim > 1:
@@ -52,7 +52,7 @@ def has_vector(batch: Batch) -> list[bool]:
     return [not is_missing(cell) for cell in batch.cells("vector")]
 
 
-def check_vectors(batch: Batch, schema: Schema, *, keep_float64: bool = False) -> Vectors:
+def check_vectors(batch: RawBatch, schema: Schema, *, keep_float64: bool = False) -> Vectors:
     """One row for each record. The rows of rejected records mean nothing."""
     matrix = _as_matrix(batch.columns.get("vector"))
     if matrix is not None and _length_fault(matrix.shape[1], schema.dimension) is None:
@@ -94,7 +94,9 @@ def _cast(array: NDArray[Any], keep_float64: bool) -> Vectors:
         return np.ascontiguousarray(array, dtype=np.float64 if is_wide else np.float32)
 
 
-def _fill_from_texts(batch: Batch, rows: list[Vectors | None], embed: Embedder | None) -> set[int]:
+def _fill_from_texts(
+    batch: RawBatch, rows: list[Vectors | None], embed: Embedder | None
+) -> set[int]:
     """Embed the texts of the records that have no vector, and return which those were."""
     cells = batch.cells("text")
     texts = {}
@@ -143,7 +145,7 @@ def _retry(text: str, embed: Embedder, first_error: Exception) -> Vectors | Reco
 
 
 def _stack(
-    batch: Batch,
+    batch: RawBatch,
     rows: list[Vectors | None],
     schema: Schema,
     keep_float64: bool,

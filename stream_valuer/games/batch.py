@@ -7,7 +7,7 @@ import numpy as np
 from stream_valuer.arrays import Floats, Ints, Ints32, read_only
 from stream_valuer.compute import kernel
 from stream_valuer.games.lookup import find_slot, new_keys
-from stream_valuer.games.types import Goals, Players
+from stream_valuer.games.types import Judgments, RowAttributes
 from stream_valuer.records import Ranking
 
 
@@ -21,8 +21,8 @@ class Rules(NamedTuple):
     by_owner: bool
 
 
-class Batch(NamedTuple):
-    """A `Ranking`, its `Players` and its `Goals`, with empty arrays for what is absent."""
+class KernelBatch(NamedTuple):
+    """A `Ranking`, its `RowAttributes` and `Judgments`, with empty arrays for what is absent."""
 
     rows: Ints32
     log_distances: Floats
@@ -30,7 +30,7 @@ class Batch(NamedTuple):
     numbers: Floats
     owners: Ints32
     n_owners: int
-    goal_labels: Ints32
+    query_labels: Ints32
     targets: Floats
     relevant_starts: Ints
     relevant_rows: Ints32
@@ -38,36 +38,36 @@ class Batch(NamedTuple):
     seeds: Ints
 
 
-def make_batch(ranking: Ranking, goals: Goals, players: Players) -> Batch:
+def make_batch(ranking: Ranking, judgments: Judgments, attributes: RowAttributes) -> KernelBatch:
     """Views of the arguments' arrays."""
-    no_distances = np.empty((len(goals), 0))
+    no_distances = np.empty((len(judgments), 0))
     log_distances = no_distances if ranking.log_distances is None else ranking.log_distances
-    owners = np.empty(0, np.int32) if players.owners is None else players.owners
-    return Batch(
+    owners = np.empty(0, np.int32) if attributes.owners is None else attributes.owners
+    return KernelBatch(
         read_only(ranking.rows, np.int32),
         read_only(log_distances, np.float64),
-        read_only(players.labels, np.int32),
-        read_only(players.numbers, np.float64),
+        read_only(attributes.labels, np.int32),
+        read_only(attributes.numbers, np.float64),
         read_only(owners, np.int32),
-        int(players.n_owners),
-        read_only(goals.labels, np.int32),
-        read_only(goals.targets, np.float64),
-        read_only(goals.relevant_starts, np.int64),
-        read_only(goals.relevant_rows, np.int32),
-        read_only(goals.relevant_grades, np.float64),
-        read_only(goals.seeds, np.int64),
+        int(attributes.n_owners),
+        read_only(judgments.labels, np.int32),
+        read_only(judgments.targets, np.float64),
+        read_only(judgments.relevant_starts, np.int64),
+        read_only(judgments.relevant_rows, np.int32),
+        read_only(judgments.relevant_grades, np.float64),
+        read_only(judgments.seeds, np.int64),
     )
 
 
 @kernel
-def is_worthless(batch: Batch, query: int) -> bool:
+def is_worthless(batch: KernelBatch, query: int) -> bool:
     """Whether a classification query finds no document relevant."""
     n_graded = batch.relevant_starts[query + 1] - batch.relevant_starts[query]
-    return bool(batch.goal_labels[query] < 0 and n_graded == 0)
+    return bool(batch.query_labels[query] < 0 and n_graded == 0)
 
 
 @kernel
-def grade_table(batch: Batch, query: int) -> tuple[Ints32, Floats]:
+def grade_table(batch: KernelBatch, query: int) -> tuple[Ints32, Floats]:
     """A query's graded rows as a hash table. An empty slot has the grade 0."""
     start, stop = batch.relevant_starts[query], batch.relevant_starts[query + 1]
     keys = new_keys(stop - start)

@@ -4,6 +4,7 @@ import math
 from typing import Literal, TypeAlias
 
 from stream_valuer.games.owners import MAX_OWNERS_IN_TOP
+from stream_valuer.records import Players
 from stream_valuer.settings import Game
 
 Algorithm: TypeAlias = Literal["linear", "regression", "owners", "top_sets"]
@@ -11,8 +12,9 @@ Algorithm: TypeAlias = Literal["linear", "regression", "owners", "top_sets"]
 NANOSECOND = 1e-9
 
 
-def exact_algorithm(game: Game, *, by_owner: bool) -> Algorithm:
+def exact_algorithm(game: Game, players: Players) -> Algorithm:
     """The fastest exact algorithm for a game."""
+    by_owner = players is Players.OWNERS
     if game.is_linear:
         return "owners" if by_owner else "linear"
     return "top_sets" if by_owner or game.weights == "distance" else "regression"
@@ -27,7 +29,7 @@ def exact_seconds(game: Game, n_documents: int, n_owners: int | None) -> float:
     """The cost of `exact_algorithm`; infinite where it cannot be run at all."""
     n_players = n_documents if n_owners is None else n_owners
     width, depth = min(game.k, n_documents), min(game.k, n_players)
-    algorithm = exact_algorithm(game, by_owner=n_owners is not None)
+    algorithm = exact_algorithm(game, Players.chosen(owners=n_owners is not None))
     if algorithm == "top_sets":
         return _count_sets(n_players, depth) * (20 + 5 * width) * NANOSECOND
     if algorithm == "owners":

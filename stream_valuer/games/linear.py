@@ -11,7 +11,7 @@ import numpy as np
 
 from stream_valuer.arrays import Floats, Ints32
 from stream_valuer.compute import kernel
-from stream_valuer.games.batch import Batch, Rules, grade_table, is_worthless, relevance
+from stream_valuer.games.batch import KernelBatch, Rules, grade_table, is_worthless, relevance
 from stream_valuer.prefetch import LOOKAHEAD, prefetch
 from stream_valuer.settings import Game
 
@@ -52,7 +52,7 @@ def expected_by_rank(by_place: Floats, n: int, analyst: bool) -> Floats:
 
 @kernel
 def play_linear(
-    rules: Rules, batch: Batch, c: Floats, paper_tail: bool, totals: Floats
+    rules: Rules, batch: KernelBatch, c: Floats, paper_tail: bool, totals: Floats
 ) -> tuple[float, float]:
     """Add to `totals`. Return the utility, and the part of it that is due to the documents."""
     labels = batch.labels
@@ -61,7 +61,7 @@ def play_linear(
     for query in range(n_queries):
         if is_worthless(batch, query):
             continue
-        rows, label = batch.rows[query], batch.goal_labels[query]
+        rows, label = batch.rows[query], batch.query_labels[query]
         keys, grades = grade_table(batch, query)
         for i in range(min(n, len(rules.weights))):
             utility += rules.weights[i] * relevance(rows[i], label, labels, keys, grades)

@@ -16,8 +16,8 @@ import numpy as np
 
 from stream_valuer.arrays import Floats, Ints
 from stream_valuer.compute import kernel, reassociating_kernel
-from stream_valuer.games.batch import Batch, Rules, grade_table, is_worthless, relevance
-from stream_valuer.games.seating import seat_players
+from stream_valuer.games.batch import KernelBatch, Rules, grade_table, is_worthless, relevance
+from stream_valuer.games.player_order import order_players
 
 # With more owners than this in one top K, even the scaled counts could overflow.
 MAX_OWNERS_IN_TOP = 600
@@ -35,7 +35,7 @@ class _Tables(NamedTuple):
 
 
 @kernel
-def play_owners(rules: Rules, batch: Batch, totals: Floats) -> tuple[float, float]:
+def play_owners(rules: Rules, batch: KernelBatch, totals: Floats) -> tuple[float, float]:
     """Add to `totals`. Return the utility, and the part of it that is due to the owners."""
     weights, labels = rules.weights, batch.labels
     width = min(len(weights), batch.rows.shape[1])
@@ -43,35 +43,35 @@ def play_owners(rules: Rules, batch: Batch, totals: Floats) -> tuple[float, floa
     for query in range(len(batch.rows)):
         if is_worthless(batch, query):
             continue
-        rows, label = batch.rows[query], batch.goal_labels[query]
+        rows, label = batch.rows[query], batch.query_labels[query]
         keys, grades = grade_table(batch, query)
-        seating = seat_players(rules, batch, query)
-        tables = _new_tables(width, min(width, seating.n_seats))
+        order = order_players(rules, batch, query)
+        tables = _new_tables(width, min(width, order.n_positions))
         sizes = np.zeros(width + 1, np.int64)  # by group
         # A group's losses run up in one sum. Members pay for its rise while they belong to it.
         losses = np.zeros(width + 1)
-        group_of = np.zeros(seating.n_seats, np.int64)
-        losses_before, values = np.zeros(seating.n_seats), np.zeros(seating.n_seats)
+        group_of = np.zeros(order.n_positions, np.int64)
+        losses_before, values = np.zeros(order.n_positions), np.zeros(order.n_positions)
 
-        for entry in range(seating.n_entries):
-            seat = seating.seats[entry]
-            own = group_of[seat]
-            values[seat] -= losses[own] - losses_before[seat]
+        for entry in range(order.n_entries):
+            position = order.positions[entry]
+            own = group_of[position]
+            values[position] -= losses[own] - losses_before[position]
             sizes[own] -= 1
-            m = relevance(rows[seating.ranks[entry]], label, labels, keys, grades)
+            m = relevance(rows[order.ranks[entry]], label, labels, keys, grades)
             if m > 0:
                 utility += m * weights[entry] if entry < width else 0.0
-                n_others = seating.reach[entry] - 1
+                n_others = order.reach[entry] - 1
                 places = weights[own : min(width, entry + 1)]
                 gain = _share_out(m, places, n_others, rules.analyst, sizes, tables, losses)
-                values[seat] += gain
-            group_of[seat] = own + 1
+                values[position] += gain
+            group_of[position] = own + 1
             sizes[own + 1] += 1
-            losses_before[seat] = losses[own + 1]
+            losses_before[position] = losses[own + 1]
 
-        for seat in range(seating.n_seats):
-            value = values[seat] - (losses[group_of[seat]] - losses_before[seat])
-            totals[seating.owners[seat]] += value
+        for position in range(order.n_positions):
+            value = values[position] - (losses[group_of[position]] - losses_before[position])
+            totals[order.owners[position]] += value
             paid += value
     return utility, paid
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from stream_valuer.arrays import Floats, Ints32
 from stream_valuer.compute import kernel
-from stream_valuer.games.batch import Batch, Rules
-from stream_valuer.games.seating import NO_ENTRY, Seating
+from stream_valuer.games.batch import KernelBatch, Rules
+from stream_valuer.games.player_order import NO_ENTRY, PlayerOrder
 from stream_valuer.games.utility import Picks, new_picks, pull, worth
 from stream_valuer.prefetch import prefetch
 
@@ -22,7 +22,7 @@ class Walk(NamedTuple):
 
     random: NDArray[np.uint64]  # the generator's one word of state
     picks: Picks
-    seats: Ints32  # by pick
+    positions: Ints32  # by pick
     places: Ints32  # by pick: where in the top K it enters
     early: Floats  # by pick: the chance that it comes before the analyst
     top: Ints32  # by place: the entry
@@ -33,10 +33,10 @@ class Walk(NamedTuple):
 @kernel
 def new_walk(n_ranked: int, k: int) -> Walk:
     """Room for the longest walk. Nothing is filled in, so the length costs no time."""
-    seats, places = np.empty(n_ranked, np.int32), np.empty(n_ranked, np.int32)
+    positions, places = np.empty(n_ranked, np.int32), np.empty(n_ranked, np.int32)
     random, top = np.zeros(1, np.uint64), np.empty(k, np.int32)
     picks, early = new_picks(n_ranked), np.empty(n_ranked)
-    return Walk(random, picks, seats, places, early, top, np.empty(k), np.empty(k))
+    return Walk(random, picks, positions, places, early, top, np.empty(k), np.empty(k))
 
 
 @kernel
@@ -48,25 +48,25 @@ def scramble(word: np.uint64) -> np.uint64:
 
 
 @kernel
-def draw(rules: Rules, batch: Batch, query: int, seating: Seating, walk: Walk) -> int:
+def draw(rules: Rules, batch: KernelBatch, query: int, order: PlayerOrder, walk: Walk) -> int:
     """Draw a permutation into `walk`, and return its number of picks."""
     k, by_owner, top, state = len(rules.weights), rules.by_owner, walk.top, walk.random[0]
     n_picks = size = 0
-    n_candidates = seating.n_seats
+    n_candidates = order.n_positions
     early = 1.0 if rules.analyst else 0.0
     while n_candidates > 0:
         state += np.uint64(0x9E3779B97F4A7C15)
-        seat = int((scramble(state) >> np.uint64(11)) * 2.0**-53 * n_candidates)
-        # The only seats within reach that have been drawn are those in the top K: step over them.
+        position = int((scramble(state) >> np.uint64(11)) * 2.0**-53 * n_candidates)
+        # Of the positions within reach, only those in the top K have been drawn: step over them.
         for place in range(size):
             if not by_owner:
-                seat += top[place] <= seat
-            elif seating.firsts[seating.seats[top[place]]] == top[place]:
-                seat += seating.seats[top[place]] <= seat
+                position += top[place] <= position
+            elif order.firsts[order.positions[top[place]]] == top[place]:
+                position += order.positions[top[place]] <= position
         # The analyst is not drawn: if still to come, they are next once in n_candidates + 1 times.
         early *= n_candidates / (n_candidates + 1)
 
-        entry = seating.firsts[seat] if by_owner else seat
+        entry = order.firsts[position] if by_owner else position
         while entry != NO_ENTRY and (size < k or entry < top[k - 1]):
             size = min(size + 1, k)
             place = size - 1
@@ -74,20 +74,24 @@ def draw(rules: Rules, batch: Batch, query: int, seating: Seating, walk: Walk) -
                 top[place] = top[place - 1]
                 place -= 1
             top[place] = entry
-            rank = walk.picks.ranks[n_picks] = seating.ranks[entry] if by_owner else entry
+            rank = walk.picks.ranks[n_picks] = order.ranks[entry] if by_owner else entry
             prefetch(batch.rows, query * batch.rows.shape[1] + rank)
             if rules.by_distance:
                 prefetch(batch.log_distances, query * batch.rows.shape[1] + rank)
-            walk.seats[n_picks], walk.places[n_picks], walk.early[n_picks] = seat, place, early
+            walk.positions[n_picks], walk.places[n_picks], walk.early[n_picks] = (
+                position,
+                place,
+                early,
+            )
             n_picks += 1
-            entry = seating.following[entry] if by_owner else NO_ENTRY
+            entry = order.following[entry] if by_owner else NO_ENTRY
 
         if by_owner:
-            n_candidates = seating.n_seats if size < k else seating.reach[top[k - 1]]
+            n_candidates = order.n_positions if size < k else order.reach[top[k - 1]]
             for place in range(size):
-                n_candidates -= seating.firsts[seating.seats[top[place]]] == top[place]
+                n_candidates -= order.firsts[order.positions[top[place]]] == top[place]
         else:
-            n_candidates = (seating.n_seats if size < k else top[k - 1] + 1) - size
+            n_candidates = (order.n_positions if size < k else top[k - 1] + 1) - size
     walk.random[0] = state
     return n_picks
 
@@ -115,7 +119,7 @@ def replay(
             pulls[0], nearest = 1.0, picks.log_distances[pick]
 
         marginals[pick] = 0.0
-        if pick + 1 < n_picks and walk.seats[pick + 1] == walk.seats[pick]:
+        if pick + 1 < n_picks and walk.positions[pick + 1] == walk.positions[pick]:
             continue
         prediction = all_weights = 0.0
         for place in range(size):

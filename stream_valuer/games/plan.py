@@ -13,6 +13,7 @@ from stream_valuer.games.owners import MAX_OWNERS_IN_TOP
 from stream_valuer.games.regression import moments
 from stream_valuer.games.sampled import Quota
 from stream_valuer.games.stopping import choose_quota, utility_span
+from stream_valuer.records import Players
 from stream_valuer.settings import Game, Sampling
 
 # Exact values are cheap if they take this long in all, or little more a query than its ranking.
@@ -34,10 +35,9 @@ class Plan:
 
     game: Game
     n_documents: int
-    by_owner: bool
+    players: Players
     quota: Quota | None = None  # None: exact
     seed: int = 0
-    epsilon: float | None = None  # the bound on a sampled value's error, where there is one
 
     @property
     def exact(self) -> bool:
@@ -51,7 +51,7 @@ class Plan:
             int(game.analyst),
             game.task == "regression",
             game.weights == "distance",
-            self.by_owner,
+            self.players is Players.OWNERS,
         )
 
     @cached_property
@@ -77,11 +77,11 @@ def choose_plan(
 
     `n_owners` is None for the documents' game. The ranges matter for regression only.
     """
-    by_owner = n_owners is not None
+    players = Players.chosen(owners=n_owners is not None)
     n_documents, n_queries = max(1, int(n_documents)), max(1, int(n_queries))
     n_players = n_documents if n_owners is None else max(1, int(n_owners))
-    exact = Plan(game, n_documents, by_owner)
-    per_query = costs.exact_seconds(game, n_documents, n_players if by_owner else None)
+    exact = Plan(game, n_documents, players)
+    per_query = costs.exact_seconds(game, n_documents, None if n_owners is None else n_players)
     exact_seconds = per_query * n_queries
     is_cheap = exact_seconds <= CHEAP_SECONDS or per_query <= (
         CHEAP_QUERY_SECONDS + CHEAP_RANKINGS * costs.ranking_seconds(n_documents)
@@ -91,11 +91,11 @@ def choose_plan(
     if sampling.method == "exact":
         if exact_seconds <= MOST_SECONDS:
             return exact
-        raise InputError(_why_not_exact(game, n_players, by_owner, n_queries, exact_seconds))
+        raise InputError(_why_not_exact(game, n_players, players, n_queries, exact_seconds))
 
     span = utility_span(game, label_range, target_range)
     error = sampling.sample_epsilon or DEFAULT_ERROR * span
-    quota = choose_quota(game, sampling, error, span, n_players, by_owner, n_queries)
+    quota = choose_quota(game, sampling, error, span, n_players, players, n_queries)
     pair_seconds = 2 * costs.permutation_seconds(game, n_documents, n_players)
     sampled_seconds = quota.most_pairs * pair_seconds * n_queries
     if sampling.method == "auto" and exact_seconds <= min(sampled_seconds, MOST_SECONDS):
@@ -106,8 +106,7 @@ def choose_plan(
             f"would take {costs.in_words(sampled_seconds)} on one core. Raise sample_epsilon "
             "(ten times the error takes a hundredth of the time), or lower k."
         )
-    epsilon = None if sampling.stopping == "heuristic" else error
-    return Plan(game, n_documents, by_owner, quota, sampling.seed, epsilon)
+    return Plan(game, n_documents, players, quota, sampling.seed)
 
 
 def live_plan(game: Game, sampling: Sampling, *, n_documents: int, n_owners: int | None) -> Plan:
@@ -115,26 +114,26 @@ def live_plan(game: Game, sampling: Sampling, *, n_documents: int, n_owners: int
 
     It is exact among those where that is quick, and else takes a few permutations.
     """
-    by_owner = n_owners is not None
+    players = Players.chosen(owners=n_owners is not None)
     n_documents = max(1, int(n_documents))
-    n_seats = None if n_owners is None else min(int(n_owners), n_documents)
-    enumerates = costs.exact_algorithm(game, by_owner=by_owner) == "top_sets"
+    n_positions = None if n_owners is None else min(int(n_owners), n_documents)
+    enumerates = costs.exact_algorithm(game, players) == "top_sets"
     allowed = LIVE_TOP_SETS_SECONDS if enumerates else LIVE_POLYNOMIAL_SECONDS
-    if costs.exact_seconds(game, n_documents, n_seats) <= allowed:
-        return Plan(game, n_documents, by_owner)
-    return Plan(game, n_documents, by_owner, LIVE_QUOTA, sampling.seed)
+    if costs.exact_seconds(game, n_documents, n_positions) <= allowed:
+        return Plan(game, n_documents, players)
+    return Plan(game, n_documents, players, LIVE_QUOTA, sampling.seed)
 
 
 def _why_not_exact(
-    game: Game, n_players: int, by_owner: bool, n_queries: int, seconds: float
+    game: Game, n_players: int, players: Players, n_queries: int, seconds: float
 ) -> str:
-    if by_owner and game.is_linear and math.isinf(seconds):
+    if players is Players.OWNERS and game.is_linear and math.isinf(seconds):
         cause = f"need a top K of at most {MAX_OWNERS_IN_TOP} owners"
     else:
         queries = "1 query" if n_queries == 1 else f"{n_queries:,} queries"
         cause = f"would take {costs.in_words(seconds)} on one core for {queries}"
     return (
         f"Exact {game.task} values with {game.weights} weights for {n_players:,} "
-        f"{'owners' if by_owner else 'documents'} at k = {game.k} {cause}. "
+        f"{players} at k = {game.k} {cause}. "
         "Set method to auto or sampled, or lower k."
     )

@@ -1,6 +1,6 @@
 """Play a block of queries by a plan."""
 
-from stream_valuer.games.batch import Batch, make_batch
+from stream_valuer.games.batch import KernelBatch, make_batch
 from stream_valuer.games.costs import exact_algorithm
 from stream_valuer.games.linear import play_linear
 from stream_valuer.games.owners import play_owners
@@ -8,15 +8,15 @@ from stream_valuer.games.plan import Plan
 from stream_valuer.games.regression import play_regression
 from stream_valuer.games.sampled import play_sampled
 from stream_valuer.games.top_sets import play_top_sets
-from stream_valuer.games.types import Goals, Players, Shares
+from stream_valuer.games.types import Judgments, RowAttributes, Shares
 from stream_valuer.records import Ranking
 
 
 def play(
     plan: Plan,
     ranking: Ranking,
-    goals: Goals,
-    players: Players,
+    judgments: Judgments,
+    attributes: RowAttributes,
     into: Shares,
     *,
     paper_tail: bool = False,
@@ -28,9 +28,9 @@ def play(
     """
     if ranking.rows.size == 0:
         return
-    batch = make_batch(ranking, goals, players)
+    batch = make_batch(ranking, judgments, attributes)
     _check_fit(plan, batch, into)
-    if paper_tail and (plan.by_owner or not plan.exact or not plan.game.is_linear):
+    if paper_tail and (plan.rules.by_owner or not plan.exact or not plan.game.is_linear):
         raise ValueError("The paper's tail is for exact values of documents in a linear game.")
 
     if plan.quota is None:
@@ -47,8 +47,10 @@ def play(
     into.analyst += analyst
 
 
-def _play_exactly(plan: Plan, batch: Batch, into: Shares, paper_tail: bool) -> tuple[float, float]:
-    match exact_algorithm(plan.game, by_owner=plan.by_owner):
+def _play_exactly(
+    plan: Plan, batch: KernelBatch, into: Shares, paper_tail: bool
+) -> tuple[float, float]:
+    match exact_algorithm(plan.game, plan.players):
         case "linear":
             return play_linear(plan.rules, batch, plan.coefficients, paper_tail, into.totals)
         case "regression":
@@ -59,17 +61,17 @@ def _play_exactly(plan: Plan, batch: Batch, into: Shares, paper_tail: bool) -> t
             return play_top_sets(plan.rules, batch, into.totals)
 
 
-def _check_fit(plan: Plan, batch: Batch, into: Shares) -> None:
+def _check_fit(plan: Plan, batch: KernelBatch, into: Shares) -> None:
     """Kernels check no bounds, so arrays that do not belong together must not reach them."""
     n_queries, n_ranked = batch.rows.shape
-    n_players = batch.n_owners if plan.by_owner else len(batch.labels)
-    if n_queries != len(batch.goal_labels):
-        raise ValueError(f"{n_queries} rankings came with {len(batch.goal_labels)} goals.")
+    n_players = batch.n_owners if plan.rules.by_owner else len(batch.labels)
+    if n_queries != len(batch.query_labels):
+        raise ValueError(f"{n_queries} rankings came with {len(batch.query_labels)} judgments.")
     if n_ranked > plan.n_documents:
         raise ValueError(f"A plan for {plan.n_documents} documents was given {n_ranked}.")
     if len(into.totals) < n_players:
         raise ValueError(f"{n_players} players do not fit {len(into.totals)} totals.")
-    if plan.by_owner and len(batch.owners) != len(batch.labels):
+    if plan.rules.by_owner and len(batch.owners) != len(batch.labels):
         raise ValueError("The owners' game needs an owner for every row.")
     if plan.rules.by_distance and batch.log_distances.shape != batch.rows.shape:
         raise ValueError("Distance weights need a ranking with distances.")

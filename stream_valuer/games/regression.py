@@ -13,7 +13,7 @@ import numpy as np
 
 from stream_valuer.arrays import Floats
 from stream_valuer.compute import kernel, reassociating_kernel
-from stream_valuer.games.batch import Batch, Rules
+from stream_valuer.games.batch import KernelBatch, Rules
 from stream_valuer.games.linear import expected_by_rank, rank_weights
 from stream_valuer.prefetch import LOOKAHEAD, prefetch
 from stream_valuer.settings import Game
@@ -31,7 +31,7 @@ def moments(game: Game, n: int) -> Floats:
 
 @kernel
 def play_regression(
-    rules: Rules, batch: Batch, moments: Floats, totals: Floats
+    rules: Rules, batch: KernelBatch, moments: Floats, totals: Floats
 ) -> tuple[float, float]:
     """Add to `totals`. Return the utility, and the part of it that is due to the documents."""
     numbers, mean, mean_square = batch.numbers, moments[0], moments[1]

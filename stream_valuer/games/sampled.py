@@ -10,10 +10,10 @@ import numpy as np
 
 from stream_valuer.arrays import Floats, Ints32
 from stream_valuer.compute import kernel
-from stream_valuer.games.batch import Batch, Rules, grade_table, is_worthless
+from stream_valuer.games.batch import KernelBatch, Rules, grade_table, is_worthless
 from stream_valuer.games.lookup import EMPTY, find_slot, new_keys
 from stream_valuer.games.permutations import draw, new_walk, replay, scramble
-from stream_valuer.games.seating import seat_players
+from stream_valuer.games.player_order import order_players
 from stream_valuer.games.utility import read_picks
 from stream_valuer.prefetch import prefetch
 
@@ -33,7 +33,7 @@ class Quota(NamedTuple):
 
 @kernel
 def play_sampled(
-    rules: Rules, batch: Batch, quota: Quota, seed: int, totals: Floats, variances: Floats
+    rules: Rules, batch: KernelBatch, quota: Quota, seed: int, totals: Floats, variances: Floats
 ) -> tuple[float, float, float]:
     """Add to `totals` and `variances`. Return the utility, the analyst's total and its variance."""
     n_queries, n = batch.rows.shape
@@ -45,7 +45,7 @@ def play_sampled(
     for query in range(n_queries):
         if not rules.regression and is_worthless(batch, query):
             continue
-        seating, graded = seat_players(rules, batch, query), grade_table(batch, query)
+        order, graded = order_players(rules, batch, query), grade_table(batch, query)
         walk.random[0] = scramble(scramble(np.uint64(seed)) ^ np.uint64(batch.seeds[query]))
         n_pairs, n_drawn = quota.most_pairs, 0
         on_trial = quota.fewest_pairs < quota.most_pairs
@@ -53,15 +53,15 @@ def play_sampled(
         while on_trial or n_drawn < n_pairs:
             n_moves = 0
             for side in range(2):
-                n_picks = draw(rules, batch, query, seating, walk)
+                n_picks = draw(rules, batch, query, order, walk)
                 read_picks(rules, batch, query, graded, walk.picks, n_picks)
                 for pick in range(0 if rules.by_owner else n_picks):
                     prefetch(totals, walk.picks.rows[pick])
                     prefetch(variances, walk.picks.rows[pick])
                 whole, parts[side] = replay(rules, walk, n_picks, batch.targets[query], marginals)
                 for pick in range(n_picks):
-                    row, seat = walk.picks.rows[pick], walk.seats[pick]
-                    movers[n_moves] = seating.owners[seat] if rules.by_owner else row
+                    row, position = walk.picks.rows[pick], walk.positions[pick]
+                    movers[n_moves] = order.owners[position] if rules.by_owner else row
                     moves[n_moves] = marginals[pick]
                     n_moves += marginals[pick] != 0
                 ends[side] = n_moves

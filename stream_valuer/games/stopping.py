@@ -7,6 +7,7 @@ import numpy as np
 from stream_valuer.arrays import Floats
 from stream_valuer.games.linear import rank_weights
 from stream_valuer.games.sampled import Quota
+from stream_valuer.records import Players
 from stream_valuer.settings import Game, Sampling
 
 # The heuristic stops once a permutation moves no value by more than this share of epsilon.
@@ -34,7 +35,7 @@ def choose_quota(
     error: float,
     span: float,
     n_players: int,
-    by_owner: bool,
+    players: Players,
     n_queries: int,
 ) -> Quota:
     """Each query's part of the permutations that keep every mean value within `error` of the true.
@@ -44,7 +45,9 @@ def choose_quota(
     """
     if span == 0:
         return Quota(1, 1)
-    reach = float(rank_weights(game)[0]) if game.is_linear and not by_owner else span
+    reach = (
+        float(rank_weights(game)[0]) if game.is_linear and players is Players.DOCUMENTS else span
+    )
     precision = min(max(error / reach, FINEST_ERROR), 2.0)
     delta = sampling.sample_delta
     log_odds = math.log(4 if game.analyst else 2) - math.log(delta)

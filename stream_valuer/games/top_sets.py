@@ -10,64 +10,64 @@ import numpy as np
 
 from stream_valuer.arrays import Floats
 from stream_valuer.compute import kernel
-from stream_valuer.games.batch import Batch, Rules, grade_table, is_worthless
+from stream_valuer.games.batch import KernelBatch, Rules, grade_table, is_worthless
 from stream_valuer.games.owners import ROUNDING
-from stream_valuer.games.seating import NO_ENTRY, Seating, seat_players
+from stream_valuer.games.player_order import NO_ENTRY, PlayerOrder, order_players
 from stream_valuer.games.utility import Picks, new_picks, pull, read_picks, worth
 
 
 @kernel
-def play_top_sets(rules: Rules, batch: Batch, totals: Floats) -> tuple[float, float]:
+def play_top_sets(rules: Rules, batch: KernelBatch, totals: Floats) -> tuple[float, float]:
     """Add to `totals`. Return the utility, and the part of it that is due to the players."""
     picks = new_picks(batch.rows.shape[1])
     utility = paid = 0.0
     for query in range(len(batch.rows)):
         if not rules.regression and is_worthless(batch, query):
             continue
-        seating = seat_players(rules, batch, query)
-        for entry in range(seating.n_entries):
-            picks.ranks[entry] = seating.ranks[entry] if rules.by_owner else entry
-        read_picks(rules, batch, query, grade_table(batch, query), picks, seating.n_entries)
-        gains, tolls = np.zeros(seating.n_seats), np.zeros(seating.n_seats)
-        utility += _visit_sets(rules, seating, picks, batch.targets[query], gains, tolls)
+        order = order_players(rules, batch, query)
+        for entry in range(order.n_entries):
+            picks.ranks[entry] = order.ranks[entry] if rules.by_owner else entry
+        read_picks(rules, batch, query, grade_table(batch, query), picks, order.n_entries)
+        gains, tolls = np.zeros(order.n_positions), np.zeros(order.n_positions)
+        utility += _visit_sets(rules, order, picks, batch.targets[query], gains, tolls)
 
         loss = 0.0
-        for seat in range(seating.n_seats - 1, -1, -1):
-            loss += tolls[seat]
-            value = gains[seat] - loss
+        for position in range(order.n_positions - 1, -1, -1):
+            loss += tolls[position]
+            value = gains[position] - loss
             if abs(value) > ROUNDING * abs(loss):
-                totals[seating.owners[seat] if rules.by_owner else picks.rows[seat]] += value
+                totals[order.owners[position] if rules.by_owner else picks.rows[position]] += value
                 paid += value
     return utility, paid
 
 
 @kernel
 def _visit_sets(
-    rules: Rules, seating: Seating, picks: Picks, target: float, gains: Floats, tolls: Floats
+    rules: Rules, order: PlayerOrder, picks: Picks, target: float, gains: Floats, tolls: Floats
 ) -> float:
-    """Walk the sets depth first, adding seats from the nearest. Return the whole's utility.
+    """Walk the sets depth first, from the nearest player on. Return the whole's utility.
 
-    `tolls[seat]` is owed by that seat and by all nearer ones; members get theirs back in `gains`.
+    `tolls[p]` is owed by position p and by all nearer ones; members get theirs back in `gains`.
     """
     weights, analyst, regression, by_distance, by_owner = rules
     answers, log_distances = picks.answers, picks.log_distances
-    k, depth = len(weights), min(len(weights), seating.n_seats)
-    shares = _member_shares(depth, seating.n_seats, analyst)
-    pulls = np.empty(seating.n_entries)
+    k, depth = len(weights), min(len(weights), order.n_positions)
+    shares = _member_shares(depth, order.n_positions, analyst)
+    pulls = np.empty(order.n_entries)
     # Row h describes the set of the first h members.
-    tops = np.empty((depth + 1, min(k, seating.n_entries)), np.int32)
+    tops = np.empty((depth + 1, min(k, order.n_entries)), np.int32)
     sizes, reaches = np.zeros(depth + 1, np.int64), np.zeros(depth + 1, np.int64)
     members = np.zeros(depth + 1, np.int64)
-    reaches[0] = seating.n_seats
-    h = seat = 0
+    reaches[0] = order.n_positions
+    h = position = 0
     utility = 0.0
-    while h > 0 or seat < seating.n_seats:
-        if seat >= reaches[h] or h == depth:
-            seat = members[h] + 1
+    while h > 0 or position < order.n_positions:
+        if position >= reaches[h] or h == depth:
+            position = members[h] + 1
             h -= 1
             continue
 
-        entry = seating.firsts[seat] if by_owner else seat
+        entry = order.firsts[position] if by_owner else position
         size = kept = 0
         prediction = all_weights = 0.0
         while size < k and (kept < sizes[h] or entry != NO_ENTRY):
@@ -75,7 +75,7 @@ def _visit_sets(
                 chosen = tops[h, kept]
                 kept += 1
             else:
-                chosen, entry = entry, seating.following[entry] if by_owner else NO_ENTRY
+                chosen, entry = entry, order.following[entry] if by_owner else NO_ENTRY
                 if by_distance:
                     nearest = tops[h + 1, 0] if size else chosen
                     pulls[chosen] = pull(log_distances[nearest], log_distances[chosen])
@@ -85,11 +85,11 @@ def _visit_sets(
             tops[h + 1, size] = chosen
             size += 1
         h += 1
-        reach = seating.n_seats
+        reach = order.n_positions
         if size == k:
-            reach = seating.reach[tops[h, k - 1]] if by_owner else tops[h, k - 1] + 1
-        members[h], sizes[h], reaches[h] = seat, size, reach
-        seat += 1
+            reach = order.reach[tops[h, k - 1]] if by_owner else tops[h, k - 1] + 1
+        members[h], sizes[h], reaches[h] = position, size, reach
+        position += 1
 
         value = worth(prediction / all_weights if by_distance else prediction, target, regression)
         gain, toll = value * shares[h, reach], 0.0
@@ -104,10 +104,10 @@ def _visit_sets(
 
 
 @kernel
-def _member_shares(depth: int, n_seats: int, analyst: int) -> Floats:
+def _member_shares(depth: int, n_positions: int, analyst: int) -> Floats:
     """[h, r]: the chance that one of h members comes last of them, and before r - h others."""
-    shares = np.zeros((depth + 1, n_seats + 1))
-    for reach in range(1, n_seats + 1):
+    shares = np.zeros((depth + 1, n_positions + 1))
+    for reach in range(1, n_positions + 1):
         shares[1, reach] = 1 / (reach * (reach + 1.0)) if analyst else 1 / reach
         for h in range(2, min(depth, reach) + 1):
             shares[h, reach] = shares[h - 1, reach] * (h - 1 + analyst) / (reach - h + 1)

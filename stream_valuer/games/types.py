@@ -9,7 +9,7 @@ from stream_valuer.arrays import Floats, Ints, Ints32
 
 
 @dataclass(frozen=True)
-class Players:
+class RowAttributes:
     """The corpus as a game sees it, by row. A game is played among the ranked rows alone."""
 
     labels: Ints32  # class codes; -1 where there is none
@@ -19,7 +19,7 @@ class Players:
 
 
 @dataclass(frozen=True)
-class Goals:
+class Judgments:
     """What each of some queries asks for: a label, a target or graded rows."""
 
     labels: Ints32  # -1, which matches nothing, where there is none or no document has it
@@ -35,7 +35,7 @@ class Goals:
     def __getitem__(self, which: slice) -> Self:
         start, stop, step = which.indices(len(self))
         if step != 1:
-            raise ValueError(f"Goals are sliced in steps of 1, not {step}.")
+            raise ValueError(f"Judgments are sliced in steps of 1, not {step}.")
         starts = self.relevant_starts[start : max(start, stop) + 1]
         graded = slice(starts[0], starts[-1])
         return type(self)(

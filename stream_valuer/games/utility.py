@@ -7,7 +7,7 @@ import numpy as np
 
 from stream_valuer.arrays import Floats, Ints32
 from stream_valuer.compute import kernel
-from stream_valuer.games.batch import Batch, Rules, relevance
+from stream_valuer.games.batch import KernelBatch, Rules, relevance
 
 
 class Picks(NamedTuple):
@@ -26,7 +26,12 @@ def new_picks(n: int) -> Picks:
 
 @kernel
 def read_picks(
-    rules: Rules, batch: Batch, query: int, graded: tuple[Ints32, Floats], picks: Picks, n: int
+    rules: Rules,
+    batch: KernelBatch,
+    query: int,
+    graded: tuple[Ints32, Floats],
+    picks: Picks,
+    n: int,
 ) -> None:
     """Fill in the first `n` picks. Short loops let their cache misses overlap."""
     ranks, rows, answers, log_distances = picks
@@ -39,7 +44,7 @@ def read_picks(
         for i in range(n):
             answers[i] = batch.numbers[np.uint32(rows[i])]
     else:
-        label, labels, (keys, grades) = batch.goal_labels[query], batch.labels, graded
+        label, labels, (keys, grades) = batch.query_labels[query], batch.labels, graded
         for i in range(n):
             answers[i] = relevance(rows[i], label, labels, keys, grades)
 

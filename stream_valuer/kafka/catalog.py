@@ -15,7 +15,7 @@ import msgspec
 
 from stream_valuer.errors import BrokerError
 from stream_valuer.kafka.broker import Broker, Topic
-from stream_valuer.kafka.reader import Reader
+from stream_valuer.kafka.reader import RangeReader
 from stream_valuer.kafka.writer import Message
 
 logger = logging.getLogger(__name__)
@@ -27,11 +27,11 @@ _DRAFT_SECONDS = 3600.0  # no publisher that is still alive takes longer
 Advance: TypeAlias = tuple[int, ...]  # a partition's `progress`
 
 
-class _Entry(msgspec.Struct, frozen=True, kw_only=True):
+class _CatalogEntry(msgspec.Struct, frozen=True, kw_only=True):
     format: int
 
 
-class Claim(_Entry, frozen=True):
+class Claim(_CatalogEntry, frozen=True):
     """The game and corpus of a worker that found no claim. The first claim is the group's."""
 
     id: str
@@ -42,7 +42,7 @@ class Claim(_Entry, frozen=True):
         return f"claim/{self.id}".encode()
 
 
-class Heartbeat(_Entry, frozen=True):
+class Heartbeat(_CatalogEntry, frozen=True):
     """The reader of an idle partition had nothing more advanced at this time."""
 
     partition: str
@@ -54,7 +54,7 @@ class Heartbeat(_Entry, frozen=True):
         return f"heartbeat/{self.partition}".encode()
 
 
-class Manifest(_Entry, frozen=True):
+class SnapshotManifest(_CatalogEntry, frozen=True):
     """One generation of a partition's snapshot. Its draft comes before the chunks."""
 
     partition: str
@@ -78,14 +78,14 @@ class Manifest(_Entry, frozen=True):
         return [f"{stem}/{index}".encode() for index in range(self.n_chunks)]
 
 
-_KINDS: dict[bytes, type[Claim | Heartbeat | Manifest]] = {
+_KINDS: dict[bytes, type[Claim | Heartbeat | SnapshotManifest]] = {
     b"claim": Claim,
     b"heartbeat": Heartbeat,
-    b"manifest": Manifest,
+    b"manifest": SnapshotManifest,
 }
 
 
-def catalog_message(entry: Claim | Heartbeat | Manifest) -> Message:
+def catalog_message(entry: Claim | Heartbeat | SnapshotManifest) -> Message:
     return Message(CATALOG_PARTITION, entry.key, msgspec.json.encode(entry))
 
 
@@ -93,10 +93,10 @@ def catalog_message(entry: Claim | Heartbeat | Manifest) -> Message:
 class Generations:
     """One partition's manifests, the most advanced first. Of equals, the later comes first."""
 
-    manifests: tuple[Manifest, ...] = ()
+    manifests: tuple[SnapshotManifest, ...] = ()
 
     @property
-    def complete(self) -> list[Manifest]:
+    def complete(self) -> list[SnapshotManifest]:
         return [manifest for manifest in self.manifests if manifest.state == "complete"]
 
     @property
@@ -104,7 +104,7 @@ class Generations:
         """With no complete snapshot, less than any state's."""
         return self.complete[0].progress if self.complete else ()
 
-    def obsolete(self, now: float) -> list[Manifest]:
+    def obsolete(self, now: float) -> list[SnapshotManifest]:
         """All but the best two. A draft stays while it could still become one of them."""
         complete = self.complete
         floor = complete[1].progress if len(complete) > 1 else ()
@@ -128,10 +128,10 @@ class Listing:
     generations: dict[str, Generations]
 
     @classmethod
-    def of(cls, entries: Iterable[_Entry]) -> "Listing":
-        entries, manifests = list(entries), defaultdict[str, list[Manifest]](list)
+    def of(cls, entries: Iterable[_CatalogEntry]) -> "Listing":
+        entries, manifests = list(entries), defaultdict[str, list[SnapshotManifest]](list)
         for entry in reversed(entries):
-            if isinstance(entry, Manifest):
+            if isinstance(entry, SnapshotManifest):
                 manifests[entry.partition].append(entry)
         return cls(
             [entry for entry in entries if isinstance(entry, Claim)],
@@ -151,9 +151,9 @@ class Catalog:
 
     def __init__(self, broker: Broker, topic: Topic) -> None:
         self._broker, self._topic = broker, topic
-        self._reader, self._lock = Reader(broker, topic), threading.Lock()
+        self._reader, self._lock = RangeReader(broker, topic), threading.Lock()
         self._position = 0
-        self._entries: dict[bytes, _Entry] = {}  # in the order of their latest messages
+        self._entries: dict[bytes, _CatalogEntry] = {}  # in the order of their latest messages
 
     def read(self) -> Listing:
         """With everything that was acknowledged before this call."""
@@ -180,7 +180,7 @@ class Catalog:
         if kind is None or record.value is None:
             return
         try:
-            check_format(msgspec.json.decode(record.value, type=_Entry).format, self._topic)
+            check_format(msgspec.json.decode(record.value, type=_CatalogEntry).format, self._topic)
             entry = msgspec.json.decode(record.value, type=kind)
             if entry.key != key:
                 raise ValueError("its key is another entry's")

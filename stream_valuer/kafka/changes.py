@@ -16,11 +16,9 @@ import numpy as np
 from stream_valuer.engine.engine import Engine
 from stream_valuer.errors import BrokerError, ConflictError
 from stream_valuer.kafka.broker import Broker, Topic
-from stream_valuer.kafka.reader import Reader
+from stream_valuer.kafka.reader import RangeReader
 from stream_valuer.kafka.writer import Message, Writer
 from stream_valuer.records import Change
-from stream_valuer.store import keys
-from stream_valuer.store.database import Commit
 from stream_valuer.store.entries import decode_changes, encode_changes
 
 logger = logging.getLogger(__name__)
@@ -29,11 +27,11 @@ FORMAT = 1
 HEADER = "stream-valuer-change"
 
 
-class _Format(msgspec.Struct, frozen=True):
+class _ChangeFormat(msgspec.Struct, frozen=True):
     format: int
 
 
-class _Label(_Format, frozen=True, omit_defaults=True):
+class _Label(_ChangeFormat, frozen=True, omit_defaults=True):
     """The header of each message, as JSON."""
 
     entry: str
@@ -44,25 +42,23 @@ class _Label(_Format, frozen=True, omit_defaults=True):
 
 
 class ChangeLog:
-    """Safe to share between threads. Do not call it while holding `engine.intake`."""
+    """Safe to share between threads."""
 
     def __init__(self, engine: Engine, broker: Broker, topic: Topic) -> None:
         self._engine, self._broker, self._topic = engine, broker, topic
-        self._reader, self._writer = Reader(broker, topic), Writer(broker, topic)
+        self._stored = engine.replication.changes
+        self._reader, self._writer = RangeReader(broker, topic), Writer(broker, topic)
         self._reading, self._writing = threading.Lock(), threading.Lock()
         self._position = self._n_entries = 0
         self._unfinished: dict[str, tuple[bytes, ...]] = {}
 
     def link(self) -> None:
         """Make the topic's log and the store's the same, if one is the start of the other."""
-        database = self._engine.database
         self.catch_up()
-        for version in range(self._n_entries + 1, self._engine.shelf.corpus.version + 1):
-            self._append(database.need(keys.CHANGES / version), version)
+        for version in range(self._n_entries + 1, self._engine.corpus.version + 1):
+            self._append(self._stored.entry(version), version)
         self.catch_up()
-        commit = Commit()
-        commit.put(keys.CHANGES_TOPIC, self._topic.name)
-        database.commit(commit)
+        self._stored.share_through(self._topic.name)
 
     def catch_up(self) -> None:
         """Apply every change that was acknowledged before this call."""
@@ -77,7 +73,7 @@ class ChangeLog:
         """Apply changes everywhere, as one corpus version. Returns how many altered anything."""
         with self._writing:
             self.catch_up()
-            if effective := self._engine.effective_changes(changes):
+            if effective := self._stored.effective(changes):
                 self._append(encode_changes(effective))
                 self.catch_up()
             return len(effective)
@@ -102,16 +98,16 @@ class ChangeLog:
             if payload is None:
                 continue
             n_entries += 1
-            if n_entries > self._engine.shelf.corpus.version:
+            if n_entries > self._engine.corpus.version:
                 new.append(payload)
-            elif payload != self._engine.database.need(keys.CHANGES / n_entries):
+            elif payload != self._stored.entry(n_entries):
                 raise ConflictError(
                     f"This store's corpus has other changes than the topic {self._topic.name}, "
                     f"from corpus version {n_entries} on. `init` a new store from the original "
                     "corpus, or use another --group."
                 )
         if new:
-            self._engine.apply_logged_changes(new)
+            self._stored.apply(new)
         self._unfinished, self._n_entries = unfinished, n_entries
         self._position = records[-1].offset + 1
 
@@ -139,7 +135,7 @@ class ChangeLog:
     def _label_of(self, record: Any) -> _Label:
         if not (header := dict(record.headers).get(HEADER)):
             raise ValueError(f"it has no {HEADER} header")
-        if (found := msgspec.json.decode(header, type=_Format).format) > FORMAT:
+        if (found := msgspec.json.decode(header, type=_ChangeFormat).format) > FORMAT:
             raise BrokerError(
                 f"Offset {record.offset} of {self._topic.name} has format {found}, and this "
                 f"release reads format {FORMAT}. Upgrade stream-valuer."

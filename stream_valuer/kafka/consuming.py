@@ -9,16 +9,15 @@ from typing import Any
 
 from kafka import errors as kafka_errors
 
-from stream_valuer.engine import transfer
-from stream_valuer.engine.intake import Record, take_records
+from stream_valuer.engine.ingest.batches import TopicRecord
 from stream_valuer.kafka.broker import TopicLostError, UnavailableError
 from stream_valuer.kafka.dead_letters import send_dead_letters
 from stream_valuer.kafka.gaps import find_gaps, gap_error
+from stream_valuer.kafka.key_header import read_key
 from stream_valuer.kafka.membership import Membership
-from stream_valuer.kafka.reader import Reader
+from stream_valuer.kafka.reader import RangeReader
 from stream_valuer.kafka.refilling import refill_some
 from stream_valuer.kafka.replicas import Replicas
-from stream_valuer.kafka.stamps import read_stamp
 from stream_valuer.kafka.writer import Writer
 from stream_valuer.store.entries import Lag
 
@@ -36,7 +35,7 @@ class Consumer:
         self._replicas, self._publish_within = replicas, publish_within
         self._engine, self._broker = replicas.engine, replicas.broker
         self._topic = replicas.topics.input
-        self._reader = Reader(self._broker, self._topic)
+        self._reader = RangeReader(self._broker, self._topic)
         self._dead_letters = Writer(self._broker, replicas.topics.dead_letters)
         self._group = Membership(self._broker, self._topic, self._hand_over)
         self._announced: frozenset[int] | None = None
@@ -75,7 +74,7 @@ class Consumer:
         """Whether each of our partitions is restored, and committed up to its end."""
         assigned, positions = self._group.assigned, self._positions()
         # A partition that has just been added may be on its way to us.
-        known = transfer.partitions(self._engine)
+        known = self._engine.replication.partitions()
         return (
             all(self._topic.partition_name(number) in known for number in ends if ends[number])
             and assigned == positions.keys()
@@ -85,7 +84,7 @@ class Consumer:
     def _report(self) -> None:
         """Tell the store our lag, and the group our positions."""
         self._reported_at = time.monotonic()
-        name, stored = self._topic.partition_name, transfer.partitions(self._engine)
+        name, stored = self._topic.partition_name, self._engine.replication.partitions()
         names = tuple(map(name, range(self._broker.confirm(self._topic))))
         ends = self._broker.end_offsets(self._topic, self._group.assigned or ())
         unread = {
@@ -93,7 +92,7 @@ class Consumer:
             for number, end in sorted(ends.items())
             if name(number) in stored
         }
-        self._engine.report_lag(Lag(unread, names))
+        self._engine.replication.report_lag(Lag(unread, names))
         if self._group.assigned == self._group.active and not any(unread.values()):
             self._advanced_at = time.monotonic()
         if (positions := self._positions()) and positions != self._committed:
@@ -110,7 +109,7 @@ class Consumer:
 
     def _positions(self) -> dict[int, int]:
         """Of the active partitions."""
-        active, stored = self._group.active, transfer.partitions(self._engine)
+        active, stored = self._group.active, self._engine.replication.partitions()
         return {number: stored[self._topic.partition_name(number)].position for number in active}
 
     def _hand_over(self, seconds: float) -> None:
@@ -144,16 +143,15 @@ class Consumer:
 
     def _commit(self, number: int, polled: list[Any], position: int) -> None:
         records = [
-            Record(
+            TopicRecord(
                 each.value,
                 each.offset,
                 each.timestamp / 1000,
-                read_stamp(each.headers) if each.headers else None,
+                read_key(each.headers) if each.headers else None,
             )
             for each in polled
         ]
-        take_records(
-            self._engine,
+        self._engine.take_records(
             self._topic.partition_name(number),
             records,
             position=position,
@@ -166,7 +164,7 @@ class Consumer:
         self._replicas.claim([name(number) for number in paused])
         if gaps := list(find_gaps(self._replicas, paused)):
             raise gap_error(self._replicas, [gap.cause for gap in gaps])
-        stored = transfer.partitions(self._engine)
+        stored = self._engine.replication.partitions()
         if new := [number for number in paused if name(number) not in stored]:
             for number, first in self._broker.first_offsets(self._topic, new).items():
                 self._commit(number, [], first)
@@ -174,7 +172,9 @@ class Consumer:
         for number in paused:
             if refill_some(self._replicas, self._reader, number):
                 break  # poll in between, to keep our place in the group
-            self._group.read_from(number, transfer.partitions(self._engine)[name(number)].position)
+            self._group.read_from(
+                number, self._engine.replication.partitions()[name(number)].position
+            )
         if self._advanced_at is not None or not self._group.paused:
             self._advanced_at = time.monotonic()
         if not self._group.paused and self._group.active != self._announced:

@@ -1,6 +1,6 @@
 """Rejected records, copied to a topic with their reason in headers."""
 
-from stream_valuer.engine.intake import Record
+from stream_valuer.engine.ingest.batches import TopicRecord
 from stream_valuer.kafka.writer import Message, Writer
 from stream_valuer.records import Rejection
 
@@ -9,7 +9,7 @@ _HEADERS_BYTES = 2 * _DETAIL_BYTES
 
 
 def send_dead_letters(
-    writer: Writer, topic: str, partition: int, rejected: list[tuple[Record, Rejection]]
+    writer: Writer, topic: str, partition: int, rejected: list[tuple[TopicRecord, Rejection]]
 ) -> None:
     limit = max(0, writer.max_value_bytes - _HEADERS_BYTES)
     letters = []

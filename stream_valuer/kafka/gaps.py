@@ -6,9 +6,7 @@ from collections.abc import Collection, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 
-from stream_valuer.engine import transfer
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.settling import settle
 from stream_valuer.errors import BrokerError
 from stream_valuer.kafka.replicas import Replicas
 from stream_valuer.settings import KafkaSettings
@@ -47,7 +45,7 @@ def find_gaps(replicas: Replicas, numbers: Collection[int]) -> Iterator[Gap]:
 
 def gap_error(replicas: Replicas, causes: list[str]) -> BrokerError:
     settings = replicas.broker.settings
-    command = ["stream-valuer", "accept-gap", "--dir", str(replicas.engine.layout.root)]
+    command = ["stream-valuer", "accept-gap", "--dir", str(replicas.engine.directory)]
     command += ["--kafka", str(settings.kafka), "--topic", settings.topic]
     command += ["--group", settings.group]
     shown, more = "; ".join(causes[:_CAUSES_SHOWN]), len(causes) - _CAUSES_SHOWN
@@ -62,13 +60,16 @@ def accept_gaps(engine: Engine, settings: KafkaSettings) -> list[str]:
     """Move every partition with a gap past it, for the whole group. Says what was accepted."""
     with closing(Replicas(engine, settings)) as replicas:
         topic = replicas.topics.input
-        numbers = {*range(topic.n_partitions), *_numbers(transfer.partitions(engine), topic.name)}
+        numbers = {
+            *range(topic.n_partitions),
+            *_numbers(engine.replication.partitions(), topic.name),
+        }
         gaps = replicas.broker.persist(lambda: list(find_gaps(replicas, numbers)))
         if gaps:
             # Snapshots name unsettled queries by offsets, which will now mean others or nothing.
-            settle(engine)
+            engine.settle()
         for gap in gaps:
-            transfer.accept_gap(engine, gap.partition, position=gap.position, origin=topic.id)
+            engine.replication.accept_gap(gap.partition, position=gap.position, origin=topic.id)
         replicas.broker.persist(replicas.publish)
     return [f"{gap.partition} carries on from offset {gap.position}: {gap.cause}." for gap in gaps]
 

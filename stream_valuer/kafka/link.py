@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from functools import partial
 
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.receipts import Stamp
+from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.errors import BrokerError, StreamValuerError
 from stream_valuer.kafka.broker import UnavailableError
 from stream_valuer.kafka.consuming import Consumer
@@ -75,13 +75,13 @@ class KafkaLink:
             return "The worker is not connected to Kafka."
         return self._failure or min([*self._troubles.values()], default=self._consumer.problem())
 
-    def forward(self, messages: Sequence[bytes], stamp: Stamp | None) -> None:
+    def forward(self, messages: Sequence[bytes], key: IdempotencyKey | None) -> None:
         """Put queries on the input topic, and return once all are acknowledged."""
         self._check_open()
         if self._troubles:  # a producer would take many seconds to give up
             self._replicas.broker.describe(self._settings.topic)
         try:
-            self._writer.write(self._router.route(messages, stamp))
+            self._writer.write(self._router.route(messages, key))
         except UnavailableError as error:
             raise BrokerError(
                 f"{error} Some of the queries may have been written. Send them again: with an "

@@ -17,7 +17,7 @@ class RecordsGoneError(BrokerError):
     """A range is no longer in its partition."""
 
 
-class Reader:
+class RangeReader:
     """For one thread at a time."""
 
     def __init__(self, broker: Broker, topic: Topic) -> None:

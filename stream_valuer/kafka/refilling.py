@@ -2,17 +2,16 @@
 
 import numpy as np
 
-from stream_valuer.engine import transfer
-from stream_valuer.kafka.reader import Reader, RecordsGoneError
+from stream_valuer.kafka.reader import RangeReader, RecordsGoneError
 from stream_valuer.kafka.replicas import Replicas
 
 _STEP_QUERIES = 16_384  # segments of different periods interleave, so one pass serves several
 
 
-def refill_some(replicas: Replicas, reader: Reader, number: int) -> bool:
+def refill_some(replicas: Replicas, reader: RangeReader, number: int) -> bool:
     """Refill a partition's oldest such segments, or seal them. Returns whether more are left."""
     engine, broker, topic = replicas.engine, replicas.broker, replicas.topics.input
-    missing = transfer.missing_queries(engine, topic.partition_name(number))
+    missing = engine.replication.missing_queries(topic.partition_name(number))
     if not missing:
         return False
     step, n_queries = [], 0
@@ -34,5 +33,5 @@ def refill_some(replicas: Replicas, reader: Reader, number: int) -> bool:
             return True  # retention has just moved on; the next step sees how far
     broker.confirm(topic)  # the same offsets of a recreated topic would be other queries
     for segment in step:
-        transfer.refill(engine, segment, messages)
+        engine.refill(segment, messages)
     return len(step) < len(missing)

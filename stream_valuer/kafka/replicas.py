@@ -11,7 +11,6 @@ from contextlib import ExitStack
 
 from msgspec.structs import replace
 
-from stream_valuer.engine import transfer
 from stream_valuer.engine.engine import Engine
 from stream_valuer.kafka.broker import Broker
 from stream_valuer.kafka.catalog import Advance, Listing
@@ -47,13 +46,13 @@ class Replicas:
         """Take the group's changes, and its news of the partitions that others read."""
         self.changes.catch_up()
         listing = self._snapshots.catalog.read()
-        for name in listing.generations.keys() - {self.engine.ledger.local}:
+        for name in listing.generations.keys() - {self.engine.replication.local_partition}:
             with self._adopting:
                 if name not in self._reading and not self.broker.stopping.is_set():
                     self._adopt(name, listing)
         for heartbeat in listing.heartbeats:
             if self._progress(heartbeat.partition) >= heartbeat.progress:
-                transfer.vouch(self.engine, heartbeat.partition, heartbeat.time)
+                self.engine.replication.vouch(heartbeat.partition, heartbeat.time)
 
     def claim(self, names: Collection[str]) -> None:
         """Bring partitions to their most advanced state, and keep them so until `release`."""
@@ -68,7 +67,7 @@ class Replicas:
 
     def known_state(self, name: str) -> Partition | None:
         """None if no worker has ever read the partition."""
-        if state := transfer.partitions(self.engine).get(name):
+        if state := self.engine.replication.partitions().get(name):
             return state
         manifests = self._snapshots.catalog.read().of_partition(name).manifests
         # With every snapshot damaged, only the whole input can stand in for them.
@@ -76,14 +75,14 @@ class Replicas:
 
     def publish(self) -> None:
         """Publish every state that is ahead of the topic's, and vouch for our idle partitions."""
-        ours = self._reading | {self.engine.ledger.local}
+        ours = self._reading | {self.engine.replication.local_partition}
         for name in ours:
-            transfer.vouch(self.engine, name, time.time())
+            self.engine.replication.vouch(name, time.time())
         listing, idle = self._snapshots.catalog.read(), []
-        for name, state in transfer.partitions(self.engine).items():
+        for name, state in self.engine.replication.partitions().items():
             if state.progress > listing.of_partition(name).progress:
-                with self.engine.timed("publish"):
-                    snapshot = transfer.export_partition(self.engine, name)
+                with self.engine.observer.timed("publish"):
+                    snapshot = self.engine.replication.export(name)
                     if name not in ours:  # its reader may know more by now
                         older = replace(snapshot.partition, as_of=state.as_of)
                         snapshot = replace(snapshot, partition=older)
@@ -98,24 +97,24 @@ class Replicas:
 
     def _join(self) -> None:
         identity = self._snapshots.agree_on_identity(self.engine.manifest.identity())
-        transfer.check_identity(self.engine, identity, f"the group {self.broker.settings.group}")
+        self.engine.replication.check_identity(identity, f"the group {self.broker.settings.group}")
         self.changes.link()
         # A store from a backup may be behind its own partition's snapshot, whose queries it lacks.
-        local = self.engine.ledger.local
+        local = self.engine.replication.local_partition
         self._adopt(local, self._snapshots.catalog.read())
-        for number in transfer.missing_queries(self.engine, local):
-            transfer.refill(self.engine, number, {})
+        for number in self.engine.replication.missing_queries(local):
+            self.engine.refill(number, {})
         self.follow()
 
     def _adopt(self, name: str, listing: Listing) -> None:
         while (generations := listing.of_partition(name)).progress > self._progress(name):
             if snapshot := self._snapshots.fetch(generations.complete[0]):
-                if snapshot.corpus_version > self.engine.shelf.corpus.version:
+                if snapshot.corpus_version > self.engine.corpus.version:
                     self.changes.catch_up()
-                transfer.adopt(self.engine, snapshot)
+                self.engine.replication.adopt(snapshot)
                 return
             listing = self._snapshots.catalog.read()
 
     def _progress(self, name: str) -> Advance:
-        state = transfer.partitions(self.engine).get(name)
+        state = self.engine.replication.partitions().get(name)
         return state.progress if state else ()

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from typing import Self
 
-from stream_valuer.engine.receipts import MAX_RECORDS_PER_KEY, Stamp
+from stream_valuer.engine.state.idempotency import MAX_RECORDS_PER_KEY, IdempotencyKey
 from stream_valuer.errors import InputError
 from stream_valuer.kafka.broker import Broker
-from stream_valuer.kafka.stamps import stamp_header
+from stream_valuer.kafka.key_header import key_header
 from stream_valuer.kafka.topics import open_input
 from stream_valuer.kafka.writer import Message, Pipeline, Writer
 from stream_valuer.settings import KafkaSettings
@@ -24,22 +24,22 @@ class Router:
         self._writer = writer
         self._turns = itertools.count(random.randrange(2**16))
 
-    def route(self, messages: Sequence[bytes], stamp: Stamp | None) -> Iterator[Message]:
+    def route(self, messages: Sequence[bytes], key: IdempotencyKey | None) -> Iterator[Message]:
         """Refuses what cannot be sent before it yields anything."""
-        self._check(messages, stamp)
+        self._check(messages, key)
         n_partitions = self._writer.n_partitions()
-        if stamp is not None:
+        if key is not None:
             # A partition remembers its own keys only, so a retry must go where the original went.
-            partition = int.from_bytes(stamp.key[:8]) % n_partitions
+            partition = int.from_bytes(key.name[:8]) % n_partitions
             for at, message in enumerate(messages):
-                yield Message(partition, None, message, [stamp_header(stamp, at)])
+                yield Message(partition, None, message, [key_header(key, at)])
             return
         for start in range(0, len(messages), _RUN_RECORDS):
             partition = next(self._turns) % n_partitions
             for message in messages[start : start + _RUN_RECORDS]:
                 yield Message(partition, None, message)
 
-    def _check(self, messages: Sequence[bytes], stamp: Stamp | None) -> None:
+    def _check(self, messages: Sequence[bytes], key: IdempotencyKey | None) -> None:
         limit = self._writer.max_value_bytes
         for number, message in enumerate(messages, 1):
             if len(message) > limit:
@@ -48,7 +48,7 @@ class Router:
                     f"{self._writer.topic.name} takes {limit:,}. Send its vector in base64, or "
                     "raise the topic's max.message.bytes. None of these records was sent."
                 )
-        if stamp is not None and stamp.index + len(messages) > MAX_RECORDS_PER_KEY:
+        if key is not None and key.index + len(messages) > MAX_RECORDS_PER_KEY:
             raise InputError(f"One idempotency key covers at most {MAX_RECORDS_PER_KEY:,} records.")
 
 
@@ -74,5 +74,5 @@ class Sender:
             if kind is None or issubclass(kind, InputError):
                 self._pipeline.finish()
 
-    def send(self, messages: Sequence[bytes], stamp: Stamp | None = None) -> None:
-        self._pipeline.send(self._router.route(messages, stamp))
+    def send(self, messages: Sequence[bytes], key: IdempotencyKey | None = None) -> None:
+        self._pipeline.send(self._router.route(messages, key))

@@ -12,7 +12,7 @@ import msgspec
 import zstandard
 from msgspec.structs import replace
 
-from stream_valuer.engine.transfer import PartitionSnapshot
+from stream_valuer.engine.state.replication import PartitionSnapshot
 from stream_valuer.kafka.broker import Broker, Topic
 from stream_valuer.kafka.catalog import (
     CATALOG_PARTITION,
@@ -20,11 +20,11 @@ from stream_valuer.kafka.catalog import (
     Catalog,
     Claim,
     Heartbeat,
-    Manifest,
+    SnapshotManifest,
     catalog_message,
     check_format,
 )
-from stream_valuer.kafka.reader import Reader, RecordsGoneError
+from stream_valuer.kafka.reader import RangeReader, RecordsGoneError
 from stream_valuer.kafka.writer import Message, Writer
 from stream_valuer.store.entries import Partition
 
@@ -42,7 +42,7 @@ class SnapshotTopic:
 
     def __init__(self, broker: Broker, topic: Topic) -> None:
         self._broker, self._topic = broker, topic
-        self._reader, self._writer = Reader(broker, topic), Writer(broker, topic)
+        self._reader, self._writer = RangeReader(broker, topic), Writer(broker, topic)
         self.catalog = Catalog(broker, topic)
 
     def close(self) -> None:
@@ -64,7 +64,7 @@ class SnapshotTopic:
         size, name = min(_CHUNK_BYTES, self._writer.max_value_bytes), snapshot.partition.name
         starts = range(0, len(content), size)
         place = 1 + zlib.crc32(name.encode()) % (self._topic.n_partitions - 1)
-        draft = Manifest(
+        draft = SnapshotManifest(
             format=FORMAT,
             partition=name,
             generation=uuid.uuid4().hex,
@@ -92,7 +92,7 @@ class SnapshotTopic:
             for each in partitions
         )
 
-    def retire(self, manifests: Sequence[Manifest]) -> None:
+    def retire(self, manifests: Sequence[SnapshotManifest]) -> None:
         """The chunks go first, so that a crash leaves none that no manifest names."""
         self._writer.write(
             Message(manifest.chunk_partition, key, None)
@@ -102,7 +102,7 @@ class SnapshotTopic:
         )
         self._writer.write(Message(CATALOG_PARTITION, manifest.key, None) for manifest in manifests)
 
-    def fetch(self, manifest: Manifest) -> PartitionSnapshot | None:
+    def fetch(self, manifest: SnapshotManifest) -> PartitionSnapshot | None:
         """None if it is damaged, which the others are told, or has been retired meanwhile."""
         try:
             return self._decode(self._content(manifest), manifest)
@@ -117,7 +117,7 @@ class SnapshotTopic:
                 self._writer.write([catalog_message(replace(manifest, state="damaged"))])
             return None
 
-    def _content(self, manifest: Manifest) -> bytes:
+    def _content(self, manifest: SnapshotManifest) -> bytes:
         place, chunks = manifest.chunk_partition, dict.fromkeys(manifest.chunk_keys(), b"")
         if not 0 < place < self._broker.confirm(self._topic):
             raise ValueError("its chunks' partition is missing")
@@ -126,7 +126,7 @@ class SnapshotTopic:
             chunks.update((each.key, each.value or b"") for each in records if each.key in chunks)
         return b"".join(chunks.values())
 
-    def _decode(self, content: bytes, manifest: Manifest) -> PartitionSnapshot:
+    def _decode(self, content: bytes, manifest: SnapshotManifest) -> PartitionSnapshot:
         if hashlib.sha256(content).hexdigest() != manifest.sha256:
             raise ValueError(f"wrong checksum, with {len(content)} of {manifest.n_bytes} bytes")
         encoded = zstandard.decompress(content)

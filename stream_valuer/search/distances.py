@@ -22,7 +22,7 @@ _TINY_SQUARE = 1e-100
 _ROWS_AHEAD, _PREFETCH_BYTES, _CACHE_LINE = 3, 1024, 64
 
 
-class Roster:
+class CorpusVectors:
     """The rows alive at one moment. A row's *place* is its position in corpus order, or -1."""
 
     def __init__(self, vectors: Vectors, rows: Ints32, metric: Metric) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 
 from stream_valuer.arrays import Ints32, Vectors
 from stream_valuer.records import Ranking
-from stream_valuer.search.distances import Roster, log_distances
-from stream_valuer.search.index import Index
-from stream_valuer.search.scan import Scanner, scan_once
+from stream_valuer.search.distances import CorpusVectors, log_distances
+from stream_valuer.search.exact.scan import Scanner, scan_once
+from stream_valuer.search.indexes.index import Index
 from stream_valuer.search.shortlist import Shortlist, search
 from stream_valuer.settings import Metric
 
@@ -24,7 +24,7 @@ class Searcher:
 
     def __init__(self, index: Index, vectors: Vectors, rows: Ints32, metric: Metric) -> None:
         self._index = index
-        self._corpus = Roster(vectors, rows, metric)
+        self._corpus = CorpusVectors(vectors, rows, metric)
         n_kept = int(np.count_nonzero(self._corpus.places_of(index.rows) >= 0))
         self.changed_share = (len(index.rows) + len(rows) - 2 * n_kept) / max(1, len(index.rows))
         self._lock = threading.Lock()
@@ -43,7 +43,7 @@ class Searcher:
 class _Route:
     """Which alive rows come from the index, and which from a scan."""
 
-    def __init__(self, index: Index, corpus: Roster) -> None:
+    def __init__(self, index: Index, corpus: CorpusVectors) -> None:
         self._backend, covered = index.covering(corpus)
         self._indexed = covered[corpus.places_of(covered) >= 0]
         self._alive_share = len(self._indexed) / max(1, len(covered))

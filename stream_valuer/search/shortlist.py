@@ -7,7 +7,7 @@ import numpy as np
 
 from stream_valuer.arrays import Flags, Floats, Ints32, Vectors
 from stream_valuer.compute import kernel, map_slices
-from stream_valuer.search.distances import Roster, measure
+from stream_valuer.search.distances import CorpusVectors, measure
 
 _MIN_SLICE = 4  # fewer queries are not worth a thread
 _MAX_BLOCK, _BLOCK_ENTRIES = 512, 2**20
@@ -19,8 +19,8 @@ class Shortlist:
     An empty slot has an infinite key and place -1.
     """
 
-    def __init__(self, roster: Roster, queries: Vectors, n: int) -> None:
-        self.roster = roster
+    def __init__(self, corpus: CorpusVectors, queries: Vectors, n: int) -> None:
+        self.corpus = corpus
         self.queries = np.array(queries, dtype=np.float64, order="C")
         self.n = n
         self.keys = np.full((len(queries), n), np.inf)
@@ -29,13 +29,13 @@ class Shortlist:
     def offer(self, candidates: Ints32, first_query: int = 0) -> None:
         """Consider a line of rows per query. A row may be offered once; -1 and dead rows pass."""
         which = slice(first_query, first_query + len(candidates))
-        roster = self.roster
+        corpus = self.corpus
         _offer(
             self.queries[which],
             np.ascontiguousarray(candidates, dtype=np.int32),
-            roster.vectors,
-            roster.places,
-            roster.metric_code,
+            corpus.vectors,
+            corpus.places,
+            corpus.metric_code,
             self.keys[which],
             self.places[which],
         )
@@ -48,29 +48,29 @@ class Shortlist:
     def refill(self, which: Flags, fill: "Fill") -> None:
         """Start over with `fill` for some of the queries."""
         if which.any():
-            again = Shortlist(self.roster, self.queries[which], self.n)
+            again = Shortlist(self.corpus, self.queries[which], self.n)
             fill(again)
             self.keys[which], self.places[which] = again.keys, again.places
 
     def finish(self) -> Ints32:
         """Sort `keys` and `places`, and return the rows from the nearest on, padded with -1."""
         _sort_heaps(self.keys, self.places)
-        return np.where(self.places < 0, np.int32(-1), self.roster.rows[self.places])
+        return np.where(self.places < 0, np.int32(-1), self.corpus.rows[self.places])
 
 
 Fill: TypeAlias = Callable[[Shortlist], None]
 
 
-def search(roster: Roster, queries: Vectors, n: int, fill: Fill) -> tuple[Ints32, Floats]:
+def search(corpus: CorpusVectors, queries: Vectors, n: int, fill: Fill) -> tuple[Ints32, Floats]:
     """Fill shortlists for the queries on all cores, and return their rows and keys in order."""
     rows, keys = np.full((len(queries), n), -1, dtype=np.int32), np.full((len(queries), n), np.inf)
-    if rows.size == 0 or len(roster) == 0:
+    if rows.size == 0 or len(corpus) == 0:
         return rows, keys
     block_size = max(1, min(_MAX_BLOCK, _BLOCK_ENTRIES // (n + queries.shape[1])))
 
     def work(part: slice) -> None:
         for block in even_blocks(part, block_size):
-            shortlist = Shortlist(roster, queries[block], n)
+            shortlist = Shortlist(corpus, queries[block], n)
             fill(shortlist)
             rows[block], keys[block] = shortlist.finish(), shortlist.keys
 

@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.intake import is_counted, take_local
-from stream_valuer.engine.receipts import Stamp
-from stream_valuer.engine.settling import settle
+from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.kafka.link import KafkaLink
 from stream_valuer.records import Change, Queries
 from stream_valuer.store.entries import Drift
@@ -19,8 +17,10 @@ class Embedded:
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
 
-    def submit(self, messages: Sequence[bytes], queries: Queries, stamp: Stamp | None) -> bool:
-        return take_local(self.engine, queries, stamp=stamp)
+    def submit(
+        self, messages: Sequence[bytes], queries: Queries, key: IdempotencyKey | None
+    ) -> bool:
+        return self.engine.take_local(queries, key)
 
     def change(self, changes: Sequence[Change]) -> int:
         return self.engine.change(changes)
@@ -30,12 +30,12 @@ class Embedded:
 
     def settle_committed(self) -> Drift | None:
         """Without waiting for input that is still on its way."""
-        return settle(self.engine)
+        return self.engine.settle()
 
     def problem(self) -> str | None:
         if self.engine.stopping.is_set():
             return "The worker is stopping."
-        return self.engine.database.failure
+        return self.engine.failure
 
 
 class Linked(Embedded):
@@ -45,10 +45,12 @@ class Linked(Embedded):
         super().__init__(engine)
         self._link = link
 
-    def submit(self, messages: Sequence[bytes], queries: Queries, stamp: Stamp | None) -> bool:
-        if stamp is not None and is_counted(self.engine, stamp, len(messages)):
+    def submit(
+        self, messages: Sequence[bytes], queries: Queries, key: IdempotencyKey | None
+    ) -> bool:
+        if key is not None and self.engine.is_counted(key, len(messages)):
             return False
-        self._link.forward(messages, stamp)
+        self._link.forward(messages, key)
         return True
 
     def change(self, changes: Sequence[Change]) -> int:

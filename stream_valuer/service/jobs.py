@@ -5,7 +5,6 @@ import threading
 from collections.abc import Callable
 
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.snapshots import write_snapshot
 from stream_valuer.errors import InputError, StoppedError, StoreError
 from stream_valuer.service.backends import Embedded
 from stream_valuer.service.supervisor import Job
@@ -21,7 +20,10 @@ def periodic_jobs(backend: Embedded, settings: ServeSettings) -> dict[str, Job]:
     engine = backend.engine
     steps: dict[str, tuple[float, Callable[[], None]]] = {
         "settle": (settings.settle_every, lambda: _settle(backend)),
-        "snapshot": (settings.snapshot_every, lambda: _snapshot(engine, settings.keep_snapshots)),
+        "snapshot": (
+            settings.snapshot_every,
+            lambda: _write_value_file(engine, settings.keep_snapshots),
+        ),
         "rebuild": (_CHECK_SECONDS, lambda: _rebuild_if_due(engine, settings.rebuild_share)),
         "disk": (_CHECK_SECONDS, lambda: _check_disk(engine)),
     }
@@ -44,15 +46,15 @@ def _settle(backend: Embedded) -> None:
         logger.error("Nothing more can be settled: %s", error)
 
 
-def _snapshot(engine: Engine, keep: int) -> None:
+def _write_value_file(engine: Engine, keep: int) -> None:
     try:
-        write_snapshot(engine, keep)
+        engine.write_value_file(keep)
     except OSError as error:
         logger.error("No snapshot was written, and the previous one stays: %s", error)
 
 
 def _rebuild_if_due(engine: Engine, share: float) -> None:
-    if not engine.shelf.corpus.n_documents or engine.changed_share() < share:
+    if not engine.corpus.n_documents or engine.changed_share() < share:
         return
 
     def give_up_if_stopping(activity: str, done: int, total: int | None) -> None:
@@ -71,5 +73,5 @@ def _rebuild_if_due(engine: Engine, share: float) -> None:
 
 def _check_disk(engine: Engine) -> None:
     """A write that failed inside a request must end the worker too."""
-    if engine.database.failure:
-        raise StoreError(engine.database.failure)
+    if engine.failure:
+        raise StoreError(engine.failure)

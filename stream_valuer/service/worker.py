@@ -46,7 +46,7 @@ def run_worker(
             link.start()
             backend, jobs = Linked(engine, link), link.jobs()
         else:
-            engine.report_lag(Lag())
+            engine.replication.report_lag(Lag())
         jobs |= periodic_jobs(backend, settings)
         app = make_app(backend, metrics, settings)
         _tune_interpreter()
@@ -60,7 +60,7 @@ def run_worker(
         give_way()  # the jobs started from here on inherit this, so readers come first
         for name, job in jobs.items():
             supervisor.start(name, job)
-        logger.info("Listening on %s with %d documents.", url, engine.shelf.corpus.n_documents)
+        logger.info("Listening on %s with %d documents.", url, engine.corpus.n_documents)
         while not signalled and not engine.stopping.wait(0.1):
             pass
         logger.info("Stopping.")

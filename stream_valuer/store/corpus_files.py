@@ -15,7 +15,7 @@ from stream_valuer.corpus import Corpus
 from stream_valuer.errors import StoreError
 from stream_valuer.files import checksum
 from stream_valuer.records import Documents, Progress
-from stream_valuer.store.manifest import RESTORE_ADVICE, Layout, Manifest
+from stream_valuer.store.manifest import RESTORE_ADVICE, StoreLayout, StoreManifest
 
 _COLUMNS = pa.schema([(name, pa.large_string()) for name in ("id", "label", "owner", "text")])
 
@@ -28,7 +28,9 @@ class WrittenCorpus:
     fingerprint: str
 
 
-def write_corpus(layout: Layout, chunks: Iterable[Documents], progress: Progress) -> WrittenCorpus:
+def write_corpus(
+    layout: StoreLayout, chunks: Iterable[Documents], progress: Progress
+) -> WrittenCorpus:
     """Write corpus version 0. Its vectors are never all in memory."""
     parts, dimension, embedded, n_documents = [], 0, False, 0
     names, content = hashlib.sha256(), hashlib.sha256()
@@ -51,7 +53,7 @@ def write_corpus(layout: Layout, chunks: Iterable[Documents], progress: Progress
     return WrittenCorpus(n_documents, dimension, embedded, fingerprint)
 
 
-def read_corpus(layout: Layout, manifest: Manifest) -> Corpus:
+def read_corpus(layout: StoreLayout, manifest: StoreManifest) -> Corpus:
     """Corpus version 0. Its texts stay on disk, mapped."""
     _check(layout.documents, None, manifest.documents_checksum)
     table = pa.ipc.open_file(pa.memory_map(str(layout.documents))).get_batch(0)
@@ -70,7 +72,7 @@ def read_corpus(layout: Layout, manifest: Manifest) -> Corpus:
 class VectorFile:
     """Little-endian float32 vectors, row after row."""
 
-    def __init__(self, layout: Layout, manifest: Manifest) -> None:
+    def __init__(self, layout: StoreLayout, manifest: StoreManifest) -> None:
         self._path = layout.vectors
         self._manifest = manifest
         self._row_bytes = 4 * manifest.dimension

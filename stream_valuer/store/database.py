@@ -36,7 +36,7 @@ class Commit:
         self.writes.append((key.in_journal, key.path.encode(), None))
 
 
-class Reader:
+class DatabaseReader:
     """Reads single keys, from the database or from a snapshot of it."""
 
     def __init__(self, path: Path, families: list[Any]) -> None:
@@ -65,7 +65,7 @@ class Reader:
             raise StoreError(message) from error
 
 
-class Database(Reader):
+class Database(DatabaseReader):
     """One writer at a time. A read-only opening sees the moment at which it was opened."""
 
     def __init__(self, path: Path, *, read_only: bool = False, create: bool = False) -> None:
@@ -109,11 +109,11 @@ class Database(Reader):
                     cursor.next()
                 cursor.status()
 
-    def frozen(self) -> Reader:
+    def frozen(self) -> DatabaseReader:
         """A reader that later commits do not affect. Take it while no commit is under way."""
         if self.read_only:
             return self
-        return Reader(self.path, [self._family(each).snapshot() for each in (False, True)])
+        return DatabaseReader(self.path, [self._family(each).snapshot() for each in (False, True)])
 
     def check_writable(self) -> None:
         """Also for those who write files beside the database, since only its writer may."""

@@ -59,7 +59,7 @@ class Segment(msgspec.Struct, frozen=True):
         return self.query_bytes + self.live_bytes
 
 
-class Intake(msgspec.Struct, frozen=True):
+class PartOffsets(msgspec.Struct, frozen=True):
     """Which records a part of a segment holds, and the corpus version that they met."""
 
     version: int
@@ -101,7 +101,7 @@ class JournalQueries(msgspec.Struct, frozen=True):
         return np.frombuffer(self.neighbors, "<i4").reshape(len(self.labels), -1)
 
 
-class Receipt(msgspec.Struct, frozen=True, array_like=True):
+class KeyRecord(msgspec.Struct, frozen=True, array_like=True):
     """What has been counted under one idempotency key."""
 
     body: bytes  # a digest of the request

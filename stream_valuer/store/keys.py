@@ -30,7 +30,7 @@ class Key(Generic[T]):
 PARTITIONS = Key("partition", entries.Partition)  # / partition
 TOTALS = Key("total", Tally)  # / partition / period or ALL_TIME; settled and sealed queries
 SEGMENTS = Key("segment", entries.Segment)  # / number
-RECEIPTS = Key("receipt", entries.Receipt)  # / partition / digest of the idempotency key
+KEY_RECORDS = Key("receipt", entries.KeyRecord)  # / partition / digest of the idempotency key
 REPLAYED = Key("replayed", int)  # / digest up to a batch's first record / digest up to its last
 # / digest of replayed queries: their batch, and how many of its landmarks identify it
 LANDMARKS = Key("landmark", tuple[str, int])
@@ -46,8 +46,8 @@ CHANGES_TOPIC = Key("changes-topic", str)  # set once the corpus is shared throu
 NEXT_SEGMENT = Key("next-segment", int)
 
 
-def intakes(segment: int) -> Key[entries.Intake]:
-    return Key(f"{segment:012d}/intake", entries.Intake, in_journal=True)  # / part
+def part_offsets(segment: int) -> Key[entries.PartOffsets]:
+    return Key(f"{segment:012d}/intake", entries.PartOffsets, in_journal=True)  # / part
 
 
 def queries(segment: int) -> Key[entries.JournalQueries]:

@@ -17,7 +17,7 @@ RESTORE_ADVICE = "Bring it back with `stream-valuer restore`, or from Kafka afte
 
 
 @dataclass(frozen=True)
-class Layout:
+class StoreLayout:
     """Where each part of a store lies."""
 
     root: Path
@@ -39,7 +39,7 @@ class Layout:
         return self.root / "db"
 
     @property
-    def snapshots(self) -> Path:
+    def value_files(self) -> Path:
         return self.root / "snapshots"
 
     @property
@@ -49,13 +49,18 @@ class Layout:
     @property
     def parts(self) -> list[Path]:
         """All but the manifest."""
-        return [self.documents, self.vectors, self.database, self.indexes, self.snapshots]
+        return [self.documents, self.vectors, self.database, self.indexes, self.value_files]
 
     def index(self, generation: int) -> Path:
         return self.indexes / f"{generation:06d}"
 
 
-class Manifest(msgspec.Struct, frozen=True, kw_only=True):
+def list_value_files(folder: Path) -> list[Path]:
+    """Oldest first."""
+    return sorted(folder.glob("values-*.parquet"))
+
+
+class StoreManifest(msgspec.Struct, frozen=True, kw_only=True):
     """What `init` fixed for the life of a store."""
 
     format: int = FORMAT
@@ -83,13 +88,13 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
         }
 
 
-def write_manifest(layout: Layout, manifest: Manifest) -> None:
+def write_manifest(layout: StoreLayout, manifest: StoreManifest) -> None:
     content = msgspec.to_builtins(manifest)
     with atomic_path(layout.manifest) as partial:
         partial.write_text(json.dumps({**content, "checksum": _checksum(content)}, indent=2))
 
 
-def read_manifest(layout: Layout) -> Manifest:
+def read_manifest(layout: StoreLayout) -> StoreManifest:
     if not layout.manifest.is_file():
         raise StoreError(
             f"There is no store in {layout.root}. "
@@ -107,7 +112,7 @@ def read_manifest(layout: Layout) -> Manifest:
                 f"{layout.manifest} has been edited or damaged. A store keeps the game and the "
                 "corpus that it was made with: undo the edit, or `init` a new store."
             )
-        return msgspec.convert(content, Manifest)
+        return msgspec.convert(content, StoreManifest)
     except (msgspec.MsgspecError, KeyError, InputError) as error:
         raise StoreError(f"{layout.manifest} is damaged ({error}). {RESTORE_ADVICE}") from error
 

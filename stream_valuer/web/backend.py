@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.receipts import Stamp
+from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.records import Change, Queries
 from stream_valuer.store.entries import Drift
 
@@ -14,7 +14,9 @@ class Backend(Protocol):
 
     engine: Engine
 
-    def submit(self, messages: Sequence[bytes], queries: Queries, stamp: Stamp | None) -> bool:
+    def submit(
+        self, messages: Sequence[bytes], queries: Queries, key: IdempotencyKey | None
+    ) -> bool:
         """Return once the queries are durable. False if they are known to be a retry."""
 
     def change(self, changes: Sequence[Change]) -> int:

@@ -13,8 +13,8 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessColl
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from stream_valuer.engine.engine import Observer, Stage
-from stream_valuer.engine.status import Status, read_status
+from stream_valuer.engine.observer import Observer, Stage
+from stream_valuer.engine.results.status import Status
 from stream_valuer.records import Reason, Rejection
 from stream_valuer.web.backend import Backend
 
@@ -47,7 +47,7 @@ _GAUGES: dict[str, tuple[str, Callable[[Status], float | None]]] = {
     ),
     "recall_ratio": ("The index's recall in the latest settling.", lambda status: status.recall),
     "snapshot_age_seconds": (
-        "Age of the newest snapshot file.",
+        "Age of the newest value file.",
         lambda status: status.snapshot_age_seconds,
     ),
     "journal_bytes": ("Size of the unsettled queries.", lambda status: status.journal_bytes),
@@ -97,7 +97,7 @@ class _StatusGauges(Collector):
         self._backend = backend
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
-        status, is_ready = read_status(self._backend.engine), self._backend.problem() is None
+        status, is_ready = self._backend.engine.status(), self._backend.problem() is None
         yield GaugeMetricFamily(f"{_PREFIX}ready", "1 while /readyz answers 200.", is_ready)
         for name, (meaning, read) in _GAUGES.items():
             value = read(status)

@@ -9,13 +9,13 @@ from fastapi.responses import StreamingResponse
 
 from stream_valuer.arrays import Flags
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.periods import Span
-from stream_valuer.engine.reading import freshness, read_history
-from stream_valuer.engine.report import Report
-from stream_valuer.engine.statements import make_statement
-from stream_valuer.engine.status import Status, read_status
+from stream_valuer.engine.results.report import Report
+from stream_valuer.engine.results.statements import make_statement
+from stream_valuer.engine.results.status import Status
+from stream_valuer.engine.state.periods import Span
 from stream_valuer.errors import InputError
-from stream_valuer.formats.exports import stream_table
+from stream_valuer.formats.files.exports import stream_table
+from stream_valuer.records import Players
 from stream_valuer.settings import Payee, PayoutRule, PayoutSettings
 from stream_valuer.web import schemas
 from stream_valuer.web.reports import Reports
@@ -55,25 +55,27 @@ Order = Literal["top", "bottom"]
 def read_routes(engine: Engine, reports: Reports) -> APIRouter:
     router = APIRouter(prefix="/v1", responses=schemas.problems(401, 403, 422, 503))
 
-    def covered(report: Report, *, owners: bool = False) -> dict[str, Any]:
+    def covered(report: Report, players: Players = Players.DOCUMENTS) -> dict[str, Any]:
         return asdict(report.coverage) | {
-            "stale_seconds": freshness(engine)[0],
+            "stale_seconds": engine.stale_seconds(),
             "settled_share": report.coverage.settled_share,
-            "sampled": report.scores(owners=owners).variances is not None,
+            "sampled": report.scores(players).variances is not None,
             "utility": report.utility,
         }
 
     def page(
-        report: Report, among: Flags | None, order: Order, offset: int, limit: int, *, owners: bool
+        report: Report, among: Flags | None, order: Order, offset: int, limit: int, players: Players
     ) -> dict[str, Any]:
-        scores = report.scores(owners=owners)
+        scores = report.scores(players)
         which = scores.ranked(among, top=order == "top", start=offset, count=limit)
-        analyst, analyst_stderr = report.analyst(owners=owners)
-        return covered(report, owners=owners) | {
+        analyst, analyst_stderr = report.analyst(players)
+        return covered(report, players) | {
             "count": len(scores.totals) if among is None else int(among.sum()),
             "analyst": analyst,
             "analyst_stderr": analyst_stderr,
-            "owners" if owners else "values": report.table(which, owners=owners).to_pylist(),
+            "owners" if players is Players.OWNERS else "values": report.table(
+                which, players
+            ).to_pylist(),
         }
 
     @router.get("/values", response_model=schemas.DocumentPage)
@@ -89,7 +91,7 @@ def read_routes(engine: Engine, reports: Reports) -> APIRouter:
         """Documents from the most or the least valuable on."""
         report = reports.get(span)
         among = report.matching(label, owner, prefix)
-        return page(report, among, order, offset, limit, owners=False)
+        return page(report, among, order, offset, limit, Players.DOCUMENTS)
 
     @router.get(
         "/values/{id:id}", response_model=schemas.RankedDocument, responses=schemas.problems(404)
@@ -104,20 +106,20 @@ def read_routes(engine: Engine, reports: Reports) -> APIRouter:
     @router.get("/history/{id:id}", responses=schemas.problems(404))
     def get_history(id: str, span: InSpan) -> schemas.History:
         """What one document earned in each period."""
-        return schemas.History(id=id, periods=read_history(engine, id, span))
+        return schemas.History(id=id, periods=engine.history(id, span))
 
     @router.get("/harmful", response_model=schemas.DocumentPage)
     def list_harmful(span: InSpan, limit: Limit = 100, offset: Offset = 0) -> Any:
         """What to prune: present documents with a negative value, the worst first."""
         report = reports.get(span)
-        return page(report, report.harmful, "bottom", offset, limit, owners=False)
+        return page(report, report.harmful, "bottom", offset, limit, Players.DOCUMENTS)
 
     @router.get("/owners", response_model=schemas.OwnerPage)
     def list_owners(
         span: InSpan, order: Order = "top", limit: Limit = 100, offset: Offset = 0
     ) -> Any:
         """Each owner's Shapley value, with the sum of their documents' values beside it."""
-        return page(reports.get(span), None, order, offset, limit, owners=True)
+        return page(reports.get(span), None, order, offset, limit, Players.OWNERS)
 
     @router.get(
         "/payouts",
@@ -160,7 +162,7 @@ def read_routes(engine: Engine, reports: Reports) -> APIRouter:
         span: InSpan, format: Literal["csv", "jsonl", "parquet"] = "csv", owners: bool = False
     ) -> StreamingResponse:
         """Every value, at full precision."""
-        table = reports.get(span).table(owners=owners)
+        table = reports.get(span).table(players=Players.chosen(owners=owners))
         name = f"{'owners' if owners else 'values'}.{format}"
         headers = {"Content-Disposition": f'attachment; filename="{name}"'}
         return StreamingResponse(stream_table(table, format), 200, headers, _MEDIA_TYPES[format])
@@ -168,11 +170,11 @@ def read_routes(engine: Engine, reports: Reports) -> APIRouter:
     @router.get("/status")
     def get_status() -> Status:
         """Counts, drift, recall and lag."""
-        return read_status(engine)
+        return engine.status()
 
     @router.get("/rejections")
     def list_rejections(limit: Limit = 100) -> schemas.Rejections:
         """The records that this worker rejected, the newest first."""
-        return schemas.Rejections(rejections=engine.rejections.latest(limit))
+        return schemas.Rejections(rejections=engine.latest_rejections(limit))
 
     return router

@@ -6,9 +6,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.periods import Span
-from stream_valuer.engine.reading import read_report
-from stream_valuer.engine.report import Report
+from stream_valuer.engine.results.report import Report
+from stream_valuer.engine.state.periods import Span
+from stream_valuer.records import Players
 
 # Adding up more rows than this takes longer than a reader should wait.
 _ALWAYS_FRESH_ROWS = 250_000
@@ -18,7 +18,7 @@ _KEPT_SPANS = 4
 
 
 @dataclass(frozen=True)
-class _Entry:
+class _CachedReport:
     report: Report
     revision: int
     made: float
@@ -30,17 +30,17 @@ class Reports:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._lock = threading.Lock()
-        self._entries: dict[Span, _Entry] = {}
+        self._entries: dict[Span, _CachedReport] = {}
         self._not_before = 0.0
         self._refresher = ThreadPoolExecutor(1, thread_name_prefix="reports")
         self._refreshing: Future[Report] | None = None
 
     def get(self, span: Span) -> Report:
-        entry, corpus = self._entries.get(span), self._engine.shelf.corpus
+        entry, corpus = self._entries.get(span), self._engine.corpus
         if entry is None or entry.report.corpus is not corpus or entry.made < self._not_before:
             return self._make(span)
         age = time.monotonic() - entry.made
-        is_current = entry.revision == self._engine.ledger.revision
+        is_current = entry.revision == self._engine.revision
         if not is_current and (corpus.n_rows <= _ALWAYS_FRESH_ROWS or age > _STALEST_SECONDS):
             return self._make(span)
         if not is_current and age > _REFRESH_SECONDS:
@@ -54,12 +54,16 @@ class Reports:
         self._not_before = time.monotonic()
 
     def _make(self, span: Span) -> Report:
-        revision, made = self._engine.ledger.revision, time.monotonic()
-        report = read_report(self._engine, span)
-        report.scores(owners=False)  # adds rows up by document, so that no reader has to
+        revision, made = self._engine.revision, time.monotonic()
+        report = self._engine.report(span)
+        report.scores(Players.DOCUMENTS)  # adds rows up by document, so that no reader has to
         with self._lock:
             earlier = self._entries.pop(span, None)
-            newest = earlier if earlier and earlier.made > made else _Entry(report, revision, made)
+            newest = (
+                earlier
+                if earlier and earlier.made > made
+                else _CachedReport(report, revision, made)
+            )
             self._entries[span] = newest
             if len(self._entries) > _KEPT_SPANS:
                 del self._entries[next(iter(self._entries))]

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from stream_valuer.engine.reading import PeriodValue
+from stream_valuer.engine.results.reading import PeriodValue
 from stream_valuer.store.entries import Drift, KeptRejection
 
 

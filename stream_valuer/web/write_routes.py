@@ -7,10 +7,8 @@ from typing import Annotated
 from fastapi import APIRouter, Header, Request
 
 from stream_valuer.compute import give_way
-from stream_valuer.engine.intake import decode_request
-from stream_valuer.engine.receipts import Stamp
-from stream_valuer.engine.status import read_status
-from stream_valuer.formats.messages import decode_change, decode_changes, split_body
+from stream_valuer.engine.state.idempotency import IdempotencyKey
+from stream_valuer.formats.messages.json import decode_change, decode_changes, split_body
 from stream_valuer.records import Change
 from stream_valuer.web import schemas
 from stream_valuer.web.admission import Admission
@@ -25,7 +23,7 @@ def write_routes(backend: Backend, reports: Reports, admission: Admission) -> AP
 
     def changed(changes: list[Change]) -> schemas.Changed:
         count = backend.change(changes)
-        return schemas.Changed(changed=count, corpus_version=engine.shelf.corpus.version)
+        return schemas.Changed(changed=count, corpus_version=engine.corpus.version)
 
     @router.post("/queries", openapi_extra=schemas.request_body(schemas.QUERY, many=True))
     async def post_queries(
@@ -38,8 +36,8 @@ def write_routes(backend: Backend, reports: Reports, admission: Admission) -> AP
 
         def work(body: bytes) -> schemas.Accepted:
             messages = split_body(body)
-            stamp = Stamp.of(idempotency_key, messages) if idempotency_key else None
-            is_new = backend.submit(messages, decode_request(engine, messages), stamp)
+            key = IdempotencyKey.of(idempotency_key, messages) if idempotency_key else None
+            is_new = backend.submit(messages, engine.decode_request(messages), key)
             return schemas.Accepted(accepted=len(messages), duplicate=not is_new)
 
         return await admission.run(request, work)
@@ -72,7 +70,7 @@ def write_routes(backend: Backend, reports: Reports, admission: Admission) -> AP
         def work() -> schemas.Settled:
             drift = backend.settle()
             reports.expire()
-            status = read_status(engine)
+            status = engine.status()
             return schemas.Settled(
                 settled=drift.queries if drift else 0,
                 drift=drift,

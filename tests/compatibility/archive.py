@@ -10,10 +10,7 @@ import msgspec
 
 from stream_valuer import Valuer
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.replay import replay
-from stream_valuer.engine.snapshots import write_snapshot
-from stream_valuer.engine.transfer import export_partition
-from stream_valuer.formats.reading import read_queries
+from stream_valuer.formats.files.reading import read_queries
 from stream_valuer.settings import FileSettings
 from stream_valuer.store.manifest import FORMAT
 from tests.support.samples import Sample, write_lines
@@ -55,9 +52,9 @@ def _write_store(folder, sample, settings):
         sample.feed(valuer, slice(6, 8), times=["2026-02-02"] * 2)
         valuer.add_queries([[1, 2, 3, 4]], [1], times=["2026-02-03"], idempotency_key="kept")
     with Engine(folder) as engine:
-        replay(engine, read_queries(Path("replayed.jsonl"), engine.schema, FileSettings()))
-        write_snapshot(engine, keep=1)
-        snapshot = export_partition(engine, engine.ledger.local)
+        engine.replay(read_queries(Path("replayed.jsonl"), engine.schema, FileSettings()))
+        engine.write_value_file(keep=1)
+        snapshot = engine.replication.export(engine.replication.local_partition)
     Path(f"{folder}.msgpack").write_bytes(msgspec.msgpack.encode(snapshot))
 
 

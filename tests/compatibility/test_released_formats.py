@@ -10,14 +10,10 @@ import pytest
 
 from stream_valuer import Valuer
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.reading import read_report
-from stream_valuer.engine.replay import replay
-from stream_valuer.engine.snapshots import list_snapshots
-from stream_valuer.engine.transfer import PartitionSnapshot, adopt
-from stream_valuer.engine.verifying import verify
-from stream_valuer.formats.reading import read_queries
+from stream_valuer.engine.state.replication import PartitionSnapshot
+from stream_valuer.formats.files.reading import read_queries
 from stream_valuer.settings import FileSettings
-from stream_valuer.store.manifest import FORMAT
+from stream_valuer.store.manifest import FORMAT, list_value_files
 from tests.compatibility.archive import observe
 
 STORES = [
@@ -45,10 +41,10 @@ def assert_same(found, recorded, tolerance):
 
 def test_a_store_opens_settles_and_carries_on(store):
     with Engine(store) as engine:
-        assert not any(verify(engine).values())
+        assert not any(engine.verify().values())
         batches = read_queries(store.with_name("replayed.jsonl"), engine.schema, FileSettings())
-        assert replay(engine, batches).skipped == 5
-        assert engine.rejections.latest(1)[0].place == "replayed.jsonl, line 5"
+        assert engine.replay(batches).skipped == 5
+        assert engine.latest_rejections(1)[0].place == "replayed.jsonl, line 5"
     with Valuer(store) as valuer:
         assert_same(observe(valuer), expected(store, "stored"), 1e-9)
         assert valuer.settle() == 9
@@ -62,12 +58,12 @@ def test_a_store_opens_settles_and_carries_on(store):
 
 def test_snapshots_open(store):
     totals = expected(store, "stored")["totals"]["all, owners=False"][:-1]
-    table = pq.read_table(list_snapshots(store / "snapshots")[-1])
+    table = pq.read_table(list_value_files(store / "snapshots")[-1])
     assert table["total"].to_pylist() == pytest.approx(totals, abs=1e-9)
     snapshot = msgspec.msgpack.decode(
         store.with_suffix(".msgpack").read_bytes(), type=PartitionSnapshot
     )
     renamed = msgspec.structs.replace(snapshot.partition, name="queries-0")
     with Engine(store) as engine:
-        assert adopt(engine, msgspec.structs.replace(snapshot, partition=renamed))
-        assert read_report(engine).documents.totals / 2 == pytest.approx(totals, abs=1e-9)
+        assert engine.replication.adopt(msgspec.structs.replace(snapshot, partition=renamed))
+        assert engine.report().documents.totals / 2 == pytest.approx(totals, abs=1e-9)

@@ -56,3 +56,9 @@ def test_every_flag_in_the_docs_exists():
         commands = re.findall(r"`(--[^`]*)`|stream-valuer ([a-z][^`\n|]*)", page.read_text())
         used = set(re.findall(r"--[a-z][a-z-]*", " ".join(map(" ".join, commands))))
         assert used <= known | {"--help"}, page.name
+
+
+def test_the_files_that_the_architecture_names_exist():
+    named = re.findall(r"`([a-z_/]+\.py)`", (ROOT / "docs" / "architecture.md").read_text())
+    assert named
+    assert [name for name in named if not (ROOT / "stream_valuer" / name).exists()] == []

@@ -10,12 +10,13 @@ from hypothesis import strategies as st
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.json_records import split_records
-from stream_valuer.formats.messages import decode_changes, decode_queries, encode_queries
+from stream_valuer.formats.messages.json import decode_changes, decode_queries
 from stream_valuer.formats.text import split_lines
 from stream_valuer.limits import EARLIEST_TIME, MAX_MAGNITUDE
 from stream_valuer.records import Queries, Schema
+from tests.formats.files.test_reading import SUFFIXES, save
 from tests.formats.support import PLANE, corpus, embed, packed, plain, queries, write
-from tests.formats.test_reading import SUFFIXES, save
+from tests.support.messages import encode_queries
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=80)
 

@@ -6,7 +6,14 @@ import numpy as np
 import pytest
 
 from stream_valuer.settings import Game
-from tests.games.setups import make_goals, make_players, random_case, rank, reference, shares_of
+from tests.games.setups import (
+    make_attributes,
+    make_judgments,
+    random_case,
+    rank,
+    reference,
+    shares_of,
+)
 
 COMBINATIONS = itertools.product(
     ["classification", "regression"],
@@ -54,7 +61,7 @@ def test_a_player_who_changes_nothing_gets_exactly_zero(weights, by_owner, analy
 @pytest.mark.parametrize("task", ["classification", "regression"])
 def test_huge_dot_products_do_not_overflow(task):
     game = Game(k=2, metric="dot", task=task, weights="distance")
-    inputs = make_goals([1]), make_players([1, 0, 1])
+    inputs = make_judgments([1]), make_attributes([1, 0, 1])
     shares = shares_of(game, rank([[3e15], [2e15], [-1e15]], [[1e15]], "dot"), *inputs)
 
     # The nearest takes all the weight, as at K = 1.

@@ -5,7 +5,7 @@ import pytest
 
 from stream_valuer.settings import Game
 from tests.games.enumeration import shapley_by_enumeration
-from tests.games.setups import make_goals, make_players, rank, shares_of
+from tests.games.setups import make_attributes, make_judgments, rank, shares_of
 
 LINE = [1, 2, 3, 4, 5]
 LABELS = [1, 0, 1, 1, 0]
@@ -13,7 +13,7 @@ LABELS = [1, 0, 1, 1, 0]
 
 def on_a_line(game, points, labels, goal=1, owners=None, query=0):
     ranking = rank([[x] for x in points], [[query]])
-    return shares_of(game, ranking, make_goals([goal]), make_players(labels, owners))
+    return shares_of(game, ranking, make_judgments([goal]), make_attributes(labels, owners))
 
 
 @pytest.mark.parametrize(

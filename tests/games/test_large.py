@@ -6,7 +6,7 @@ import pytest
 from stream_valuer.games.batch import make_batch
 from stream_valuer.games.top_sets import play_top_sets
 from stream_valuer.settings import Game, Sampling
-from tests.games.setups import in_order, make_goals, make_players, plan_for, shares_of
+from tests.games.setups import in_order, make_attributes, make_judgments, plan_for, shares_of
 
 
 @pytest.mark.parametrize("analyst", [False, True])
@@ -24,8 +24,8 @@ def test_fast_algorithms_equal_the_general_one(task, n_documents, n_owners, k, w
     random = np.random.default_rng(1)
     game = Game(k=k, task=task, weights=weights, analyst=analyst)
     owners = n_owners and random.integers(0, n_owners, n_documents).tolist()
-    players = make_players(random.integers(0, 3, n_documents), owners)
-    inputs = in_order(n_documents), make_goals([1]), players
+    attributes = make_attributes(random.integers(0, 3, n_documents), owners)
+    inputs = in_order(n_documents), make_judgments([1]), attributes
     totals = shares_of(game, *inputs).totals
 
     expected = np.zeros_like(totals)
@@ -38,12 +38,12 @@ def test_fast_algorithms_equal_the_general_one(task, n_documents, n_owners, k, w
 def test_owners_of_one_document_each_get_the_documents_values(n, k, analyst):
     random = np.random.default_rng(2)
     game = Game(k=k, weights="dcg", analyst=analyst)
-    inputs = in_order(n), make_goals([1])
+    inputs = in_order(n), make_judgments([1])
     labels = random.random(n) < 300 / n + 0.5 * (np.arange(n) < 200)
 
-    owners = shares_of(game, *inputs, make_players(labels, range(n)), Sampling(method="exact"))
+    owners = shares_of(game, *inputs, make_attributes(labels, range(n)), Sampling(method="exact"))
 
-    documents = shares_of(game, *inputs, make_players(labels))
+    documents = shares_of(game, *inputs, make_attributes(labels))
     np.testing.assert_allclose(owners.totals, documents.totals, rtol=1e-9, atol=1e-16)
 
 
@@ -51,8 +51,8 @@ def test_owners_of_one_document_each_get_the_documents_values(n, k, analyst):
 def test_owners_values_stay_accurate_at_a_large_k(n, n_owners):
     random = np.random.default_rng(3)
     labels = random.random(n) < 300 / n + 0.5 * (np.arange(n) < 200)
-    players = make_players(labels, random.integers(0, n_owners, n).tolist())
-    inputs = in_order(n), make_goals([1]), players
+    attributes = make_attributes(labels, random.integers(0, n_owners, n).tolist())
+    inputs = in_order(n), make_judgments([1]), attributes
 
     exact = shares_of(Game(k=100), *inputs)
     sampled = shares_of(Game(k=100), *inputs, Sampling("sampled", sample_epsilon=0.15))
@@ -64,20 +64,21 @@ def test_owners_values_stay_accurate_at_a_large_k(n, n_owners):
 
 @pytest.mark.parametrize("weights", ["uniform", "dcg"])
 def test_regression_adds_up_on_a_large_corpus(weights):
-    players = make_players(np.random.default_rng(4).normal(50, 10, 200_000))
+    attributes = make_attributes(np.random.default_rng(4).normal(50, 10, 200_000))
     game = Game(k=30, task="regression", weights=weights)
 
-    shares = shares_of(game, in_order(200_000), make_goals([45.0]), players)
+    shares = shares_of(game, in_order(200_000), make_judgments([45.0]), attributes)
 
     assert shares.totals.sum() == pytest.approx(shares.utility, abs=1e-6)
 
 
 def test_graded_rows_equal_a_label_on_the_same_rows():
     labels = np.random.default_rng(5).integers(0, 4, 20_000)
-    goals = make_goals([1, dict.fromkeys(np.flatnonzero(labels == 1).tolist(), 1.0)])
+    judgments = make_judgments([1, dict.fromkeys(np.flatnonzero(labels == 1).tolist(), 1.0)])
 
     by_label, by_grade = (
-        shares_of(Game(), in_order(20_000), goals[q : q + 1], make_players(labels)) for q in (0, 1)
+        shares_of(Game(), in_order(20_000), judgments[q : q + 1], make_attributes(labels))
+        for q in (0, 1)
     )
 
     np.testing.assert_array_equal(by_grade.totals, by_label.totals)

@@ -1,12 +1,13 @@
 """The choice between exact and sampled values."""
 
 import itertools
+from unittest.mock import patch
 
 import pytest
 
 from stream_valuer.errors import InputError
-from stream_valuer.games.plan import choose_plan, live_plan
-from stream_valuer.games.stopping import utility_span
+from stream_valuer.games.plan import LIVE_QUOTA, choose_plan, live_plan
+from stream_valuer.games.stopping import choose_quota, utility_span
 from stream_valuer.settings import Game, Sampling
 
 DISTANCE = Game(weights="distance")
@@ -23,6 +24,14 @@ def plan(game, n_documents, n_owners=None, n_queries=1_000, labels=(0, 1), **sam
         label_range=labels,
         target_range=labels,
     )
+
+
+def bound(*arguments, **options):
+    """The bound on a sampled value's error that the plan's quota is made for, if there is one."""
+    with patch("stream_valuer.games.plan.choose_quota", wraps=choose_quota) as spy:
+        plan(*arguments, **options)
+    _, sampling, error, *_ = spy.call_args.args
+    return None if sampling.stopping == "heuristic" else error
 
 
 def n_permutations(chosen, n_queries=1_000):
@@ -89,10 +98,10 @@ def test_an_epsilon_out_of_reach_is_refused_unless_exact_values_are_in_reach(eps
 def test_the_default_error_follows_the_unit_of_the_labels():
     small, large = (plan(REGRESSION, 9_000, 900, labels=(0, top)) for top in (1, 1_000))
 
-    assert (small.epsilon, large.epsilon) == (0.01, 10_000)
+    assert [bound(REGRESSION, 9_000, 900, labels=(0, top)) for top in (1, 1_000)] == [0.01, 10_000]
     assert small.quota == large.quota
-    assert plan(REGRESSION, 9_000, 900, labels=(0, 3), sample_epsilon=0.05).epsilon == 0.05
-    assert plan(DISTANCE, 9_000, stopping="heuristic").epsilon is None
+    assert bound(REGRESSION, 9_000, 900, labels=(0, 3), sample_epsilon=0.05) == 0.05
+    assert bound(DISTANCE, 9_000, stopping="heuristic") is None
 
 
 def test_the_span_covers_coalitions_that_predict_too_little():
@@ -140,4 +149,7 @@ def test_the_live_path_is_exact_where_that_is_quick_and_never_refuses(task, weig
     huge = Game(k=100_000, task=task, weights=weights)
 
     assert live_plan(game, sampling, n_documents=100, n_owners=n_owners).exact == is_quick
-    assert live_plan(huge, sampling, n_documents=100_000, n_owners=n_owners).epsilon is None
+    assert live_plan(huge, sampling, n_documents=100_000, n_owners=n_owners).quota in (
+        None,
+        LIVE_QUOTA,
+    )

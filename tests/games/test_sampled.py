@@ -11,8 +11,8 @@ from stream_valuer.games.stopping import bennett_permutations
 from stream_valuer.settings import Game, Sampling
 from tests.games.setups import (
     in_order,
-    make_goals,
-    make_players,
+    make_attributes,
+    make_judgments,
     plan_for,
     play_by,
     random_case,
@@ -89,7 +89,7 @@ def test_errors_keep_their_bound_and_match_the_standard_errors(game, by_owner, s
 def test_far_ranks_of_a_large_corpus_get_their_share():
     n = 200_000
     labels = np.random.default_rng(0).integers(0, 2, n)
-    inputs = in_order(n), make_goals([1]), make_players(labels)
+    inputs = in_order(n), make_judgments([1]), make_attributes(labels)
     exact = shares_of(Game(), *inputs).totals
 
     shares = shares_of(Game(), *inputs, Sampling("sampled", sample_epsilon=0.005))
@@ -115,7 +115,7 @@ def test_a_seed_repeats_its_values_and_another_does_not():
 
 @pytest.mark.parametrize(("grade", "n_permutations"), [(0.2, 200), (1.0, 1_000)])
 def test_the_heuristic_stops_when_one_more_marginal_would_move_little(grade, n_permutations):
-    inputs = in_order(20), make_goals([{9: grade}]), make_players([0] * 20)
+    inputs = in_order(20), make_judgments([{9: grade}]), make_attributes([0] * 20)
 
     shares = shares_of(Game(), *inputs, Sampling("sampled", 0.01, stopping="heuristic"))
 

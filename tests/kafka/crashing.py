@@ -13,11 +13,11 @@ import traceback
 from pathlib import Path
 
 PHASES = {
-    "ingestion": {("intake", "take_records")},
+    "ingestion": {("batches", "take_records")},
     "settling": {("settling", "settle")},
-    "checkpointing": {("ledger", "close"), ("snapshots", "write_snapshot")},
+    "checkpointing": {("ledger", "close"), ("value_files", "write_value_file")},
     "publishing": {("snapshot_topic", "publish"), ("snapshot_topic", "retire")},
-    "restoring": {("transfer", "adopt"), ("refilling", "refill_some")},
+    "restoring": {("replication", "adopt"), ("refilling", "refill_some")},
 }
 
 

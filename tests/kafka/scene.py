@@ -10,14 +10,11 @@ import numpy as np
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, OffsetSpec, TopicPartition
 from kafka.errors import KafkaError
 
-from stream_valuer.engine.creation import Blueprint, create_store
+from stream_valuer.api.values import values_of
+from stream_valuer.engine.admin.creation import StoreSpec, create_store
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.intake import decode_request, take_local
-from stream_valuer.engine.reading import read_report
-from stream_valuer.engine.settling import settle
-from stream_valuer.engine.status import read_status
 from stream_valuer.kafka.link import KafkaLink
-from stream_valuer.records import Change, Documents
+from stream_valuer.records import Change, Documents, Players
 from stream_valuer.service.supervisor import Supervisor
 from stream_valuer.settings import (
     Game,
@@ -48,13 +45,13 @@ def make_store(directory, *, k=3, seed=0):
     )
     settings = StoreSettings(epsilon=0.05, tail="head")
     create_store(
-        directory, [documents], Blueprint(Game(k), settings=settings, index=IndexSettings("flat"))
+        directory, [documents], StoreSpec(Game(k), settings=settings, index=IndexSettings("flat"))
     )
     return directory
 
 
 def totals_of(engine):
-    values = read_report(engine).values(owners=False)
+    values = values_of(engine.report(), Players.DOCUMENTS)
     return dict(zip(values.ids, values.totals.tolist(), strict=True))
 
 
@@ -90,7 +87,7 @@ class Member:
 
     def status(self):
         assert self.supervisor.failure is None
-        return read_status(self.engine)
+        return self.engine.status()
 
     def reads(self):
         return {each.name for each in self.status().partitions if each.lag is not None}
@@ -101,7 +98,7 @@ class Member:
 
     def settle(self):
         self.catch_up()
-        settle(self.engine)
+        self.engine.settle()
         self.link.publish_soon()
 
     def failure(self):
@@ -217,8 +214,8 @@ class Scene:
                 if isinstance(step[0], Change):
                     engine.change(step)
                 else:
-                    take_local(engine, decode_request(engine, step))
-            settle(engine)
+                    engine.take_local(engine.decode_request(step))
+            engine.settle()
             return totals_of(engine)
 
     def assert_exact(self, *members):

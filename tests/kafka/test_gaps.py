@@ -39,7 +39,7 @@ def test_retention_overtakes_a_running_worker(scene):
     scene.create_topic(1)
     # One producer's batch to a fetch, so the worker cannot have them all in hand.
     member = scene.start("a", kafka_option=(*QUICK_GROUP, "max_partition_fetch_bytes=1")).catch_up()
-    with member.engine.intake:
+    with member.engine._state.turn():
         for _ in range(4):
             scene.produce(scene.queries(5))
         scene.expire(0, 20)

@@ -8,8 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from stream_valuer.engine.intake import decode_request, take_local
-from stream_valuer.engine.receipts import Stamp
+from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.errors import BrokerError, ConflictError, InputError
 from tests.kafka.scene import QUICK_GROUP
 from tests.support.processes import wait_for
@@ -94,7 +93,7 @@ def test_a_batch_is_slower_than_the_poll_interval(scene):
     hurried = (*QUICK_GROUP, "max_poll_interval_ms=1000")
     slow, other = scene.start("a", kafka_option=hurried), scene.start("b", kafka_option=hurried)
     share(2, slow, other)
-    with slow.engine.intake:  # its next batch waits here, until the group has moved on
+    with slow.engine._state.turn():  # its next batch waits here, until the group has moved on
         scene.produce(scene.queries(200))
         wait_for(lambda: len(other.reads()) == 2)
         other.settle()
@@ -111,7 +110,7 @@ def test_a_stuck_worker_is_not_ready(scene, monkeypatch):
     member.run()
     wait_for(lambda: member.link.problem() is None)
     monkeypatch.setattr("stream_valuer.kafka.consuming._STUCK_SECONDS", 1.2)
-    with member.engine.intake:
+    with member.engine._state.turn():
         scene.produce(scene.queries(5))
         assert "has taken nothing in" in wait_for(member.link.problem)
         with pytest.raises(BrokerError, match="has not caught up"):
@@ -122,7 +121,7 @@ def test_a_stuck_worker_is_not_ready(scene, monkeypatch):
 def test_queries_from_before_the_first_link_reach_the_group(scene):
     scene.create_topic(1)
     a = scene.connect("a")
-    take_local(a.engine, decode_request(a.engine, scene.queries(25)))
+    a.engine.take_local(a.engine.decode_request(scene.queries(25)))
     scene.produce(scene.queries(25))
     scene.assert_exact(a.run(), scene.start("b"))
 
@@ -196,11 +195,11 @@ def test_a_broker_that_hangs_is_noticed_and_does_not_hold_up_stopping(local_kafk
     local_kafka.process.send_signal(signal.SIGSTOP)
     try:
         with pytest.raises(BrokerError, match="may have been written"):
-            a.link.forward(messages, Stamp.of("key", messages))
+            a.link.forward(messages, IdempotencyKey.of("key", messages))
         assert a.link.problem()
         leaving.close()
     finally:
         local_kafka.process.send_signal(signal.SIGCONT)
     wait_for(lambda: a.link.problem() is None)
-    a.link.forward(messages, Stamp.of("key", messages))
+    a.link.forward(messages, IdempotencyKey.of("key", messages))
     scene.assert_exact(a)

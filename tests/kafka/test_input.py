@@ -7,10 +7,10 @@ from dataclasses import replace
 import pytest
 from kafka import TopicPartition
 
-from stream_valuer.engine.receipts import Stamp
+from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.errors import InputError
+from stream_valuer.kafka.key_header import HEADER, key_header
 from stream_valuer.kafka.sending import Sender
-from stream_valuer.kafka.stamps import HEADER, stamp_header
 from tests.support.processes import wait_for
 
 pytestmark = pytest.mark.xdist_group("kafka")
@@ -102,7 +102,7 @@ def test_kcat(scene):
 
 def test_a_retry_counts_once_whoever_reads_it(scene):
     messages = scene.queries(30)
-    stamp = Stamp.of("key", messages)
+    stamp = IdempotencyKey.of("key", messages)
     with Sender(scene.settings) as sender:
         sender.send(messages[:10], stamp)  # as if it had been interrupted
         sender.send(scene.queries(1500), None)
@@ -112,8 +112,8 @@ def test_a_retry_counts_once_whoever_reads_it(scene):
     member.link.forward(messages, stamp)
     member.link.forward(messages[25:], replace(stamp, index=25))
     other = scene.queries(2, count=False)
-    member.link.forward(other, Stamp.of("key", other))
-    too_far = stamp_header(stamp, 2**22)[1]
+    member.link.forward(other, IdempotencyKey.of("key", other))
+    too_far = key_header(stamp, 2**22)[1]
     for malformed in (b"", b"\xff", too_far):
         scene.produce(scene.queries(1), headers=[(HEADER, malformed)])
     scene.assert_exact(member)
@@ -127,7 +127,7 @@ def test_a_message_past_the_topics_limit_is_refused_before_any_is_sent(scene):
     [query] = scene.queries(1)
     with pytest.raises(InputError, match=r"Record 2 of 2 has 3,977 bytes.*max\.message\.bytes"):
         member.link.forward([query, query.ljust(3977)], None)
-    member.link.forward([query.ljust(3976), *scene.queries(200)], Stamp.of("key", []))
+    member.link.forward([query.ljust(3976), *scene.queries(200)], IdempotencyKey.of("key", []))
     scene.assert_exact(member)
 
 

@@ -7,9 +7,10 @@ from itertools import pairwise
 import pytest
 
 from stream_valuer import Valuer
-from stream_valuer.engine.periods import Span
-from stream_valuer.engine.reading import read_report
-from stream_valuer.formats.messages import decode_changes
+from stream_valuer.api.values import values_of
+from stream_valuer.engine.state.periods import Span
+from stream_valuer.formats.messages.json import decode_changes
+from stream_valuer.records import Players
 from tests.support.model import MONTHS, Model
 from tests.support.processes import wait_for
 
@@ -59,9 +60,9 @@ class Pair:
         for member in self.members.values():
             assert member.status().queries == self._model.queries.total()
             for since, until in [(None, None), *pairwise(MONTHS)]:
-                report = read_report(member.engine, Span.parse(since, until))
+                report = member.engine.report(Span.parse(since, until))
                 for owners in (False, True):
-                    values = report.values(owners=owners)
+                    values = values_of(report, Players.chosen(owners=owners))
                     totals = dict(zip(values.ids, values.totals.tolist(), strict=True))
                     self._model.check(totals, owners=owners, since=since or "", until=until or "9")
 

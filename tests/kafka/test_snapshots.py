@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from stream_valuer.errors import BrokerError
-from stream_valuer.kafka.catalog import Generations, Manifest
+from stream_valuer.kafka.catalog import Generations, SnapshotManifest
 from tests.kafka.scene import assert_same_totals
 from tests.support.processes import wait_for
 
@@ -155,7 +155,7 @@ def test_a_draft_stays_while_it_could_become_one_of_the_best_two():
     now = time.time()
 
     def made(state, position, age=0):
-        return Manifest("t-0", "g", state, (0, position), now - age, 1, "", 1, 1, format=1)
+        return SnapshotManifest("t-0", "g", state, (0, position), now - age, 1, "", 1, 1, format=1)
 
     kept = [
         made("draft", 9),

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from stream_valuer import Valuer
-from stream_valuer.engine.snapshots import list_snapshots
+from stream_valuer.engine.admin.value_files import list_value_files
 from tests.support.processes import Worker, run_cli, wait_for
 from tests.support.samples import Sample
 
@@ -56,13 +56,13 @@ def test_periodic_jobs_run_and_sigterm_stops_cleanly(tmp_path, sample):
     with Worker(tmp_path, *flags, "--log-format", "json") as worker:
         worker.post("/v1/queries", sample.queries())
         wait_for(lambda: worker.status()["settled_queries"] == 60)
-        earlier = set(list_snapshots(tmp_path / "snapshots"))
-        wait_for(lambda: len(set(list_snapshots(tmp_path / "snapshots")) - earlier) >= 2)
+        earlier = set(list_value_files(tmp_path / "snapshots"))
+        wait_for(lambda: len(set(list_value_files(tmp_path / "snapshots")) - earlier) >= 2)
         totals = {folder: worker.totals(owners=bool(folder)) for folder in ("", "owners")}
         assert worker.stop() == 0
         assert [json.loads(line)["message"] for line in worker.log.splitlines()][-1] == "Stopping."
     for folder, expected in totals.items():
-        _, newest = list_snapshots(tmp_path / "snapshots" / folder)
+        _, newest = list_value_files(tmp_path / "snapshots" / folder)
         table = pq.read_table(newest)
         facts = json.loads(table.schema.metadata[b"stream_valuer"])
         assert table["total"].to_pylist() == list(expected.values())
@@ -109,10 +109,10 @@ def test_a_disk_that_takes_no_more_ends_the_worker_and_loses_nothing(tmp_path, s
 def test_a_snapshot_that_cannot_be_written_leaves_the_previous_one(tmp_path, sample):
     sample.store(tmp_path).close()
     with Worker(tmp_path, "--snapshot-every", 0.1, "--keep-snapshots", 1) as worker:
-        wait_for(lambda: list_snapshots(tmp_path / "snapshots"))
+        wait_for(lambda: list_value_files(tmp_path / "snapshots"))
         resource.prlimit(worker.process.pid, resource.RLIMIT_FSIZE, (1500, 1500))
         wait_for(lambda: "No snapshot was written" in worker.log)
-        [previous] = list_snapshots(tmp_path / "snapshots")
+        [previous] = list_value_files(tmp_path / "snapshots")
         assert len(pq.read_table(previous)) == worker.status()["documents"]
 
 
@@ -120,7 +120,7 @@ def test_a_background_thread_that_dies_ends_the_worker(tmp_path, sample):
     sample.store(tmp_path).close()
     broken = (
         "from stream_valuer import cli; from stream_valuer.service import backends;"
-        "backends.settle = lambda engine: 1 / 0; cli.main()"
+        "backends.Engine.settle = lambda engine: 1 / 0; cli.main()"
     )
     worker = Worker(tmp_path, "--settle-every", 0.1, command=[sys.executable, "-c", broken])
     worker.start(wait=False)

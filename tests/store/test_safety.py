@@ -7,10 +7,8 @@ import numpy as np
 import pytest
 
 from stream_valuer import InputError, StoreError, Valuer
-from stream_valuer.engine.copying import copy_store
+from stream_valuer.engine.admin.backup import copy_store
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.snapshots import write_snapshot
-from stream_valuer.engine.verifying import verify
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, Database
 from stream_valuer.store.tally import RunningTally
@@ -39,7 +37,7 @@ def largest(paths):
 
 def faults(store):
     with Engine(store, read_only=True) as engine:
-        return {name for name, found in verify(engine).items() if found}
+        return {name for name, found in engine.verify().items() if found}
 
 
 def test_a_second_writer_is_refused_and_a_reader_is_not(store, sample):
@@ -120,7 +118,7 @@ def test_a_damaged_index_is_rebuilt_without_losing_values(store, sample):
 
 def test_verify_finds_a_damaged_snapshot_and_changed_vector(store):
     with Engine(store) as engine:
-        flip_byte(write_snapshot(engine, keep=1), at=200)
+        flip_byte(engine.write_value_file(keep=1), at=200)
     flip_byte(store / "vectors.f32", at=-3)
     assert faults(store) >= {"snapshot checksums", "corpus checksums"}
     with pytest.raises(StoreError, match="differs from the log"):
@@ -129,12 +127,12 @@ def test_verify_finds_a_damaged_snapshot_and_changed_vector(store):
 
 def test_verify_finds_wrong_totals_and_counts(store):
     with Engine(store) as engine:
-        key, commit = keys.TOTALS / engine.ledger.local / keys.ALL_TIME, Commit()
-        tally = RunningTally(engine.database.need(key))
+        key, commit = keys.TOTALS / engine.replication.local_partition / keys.ALL_TIME, Commit()
+        tally = RunningTally(engine._state._database.need(key))
         tally.columns["documents"][5] += 1e-4
         tally.sums.queries += 1
         commit.put(key, tally.pack())
-        engine.database.commit(commit)
+        engine._state._database.commit(commit)
     assert faults(store) == {"totals add up", "counts"}
 
 

@@ -290,8 +290,8 @@ def test_trouble_is_shown_and_passes(visit, serve, tmp_path, sample):
     sample.store(tmp_path).close()
     site = serve(journal=JournalSettings(segment_queries=20, journal_limit_mb=1e-6))
     site.post("queries", sample.queries())
-    site.engine.ledger.partitions["t:1"] = Partition("t:1", as_of=time.time() - 600)
-    site.engine.report_lag(Lag({"t:0": 1234}, ("t:0", "t:1", "t:2")))
+    site.engine._state._ledger.partitions["t:1"] = Partition("t:1", as_of=time.time() - 600)
+    site.engine.replication.report_lag(Lag({"t:0": 1234}, ("t:0", "t:1", "t:2")))
     status, page = site.get("status"), visit(site)
     expect(page.locator("#warnings li")).to_have_text(status["warnings"])
     assert len(status["warnings"]) == 2

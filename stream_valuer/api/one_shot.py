@@ -1,0 +1,83 @@
+"""`knn_shapley`: exact values from arrays, in one call."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from stream_valuer.api.values import Values, values_of
+from stream_valuer.engine.results.one_shot import value_once
+from stream_valuer.formats.memory import documents_from_arrays, queries_from_arrays
+from stream_valuer.records import (
+    Players,
+    Schema,
+)
+from stream_valuer.settings import Game, Method, Metric, Sampling, Stopping, Task, Weights
+
+
+def knn_shapley(
+    vectors: ArrayLike,
+    labels: ArrayLike | None,
+    query_vectors: ArrayLike,
+    query_labels: ArrayLike | None = None,
+    k: int = Game.k,
+    metric: Metric = Game.metric,
+    task: Task = Game.task,
+    weights: Weights = Game.weights,
+    owners: ArrayLike | None = None,
+    analyst: bool = Game.analyst,
+    method: Method = Sampling.method,
+    *,
+    ids: ArrayLike | None = None,
+    relevant: Sequence[Iterable[Any] | Mapping[Any, float] | None] | None = None,
+    sample_epsilon: float | None = Sampling.sample_epsilon,
+    sample_delta: float = Sampling.sample_delta,
+    stopping: Stopping = Sampling.stopping,
+    seed: int = Sampling.seed,
+) -> Values:
+    """The Shapley value of each document, or of each owner, for K-nearest-neighbour search.
+
+    Args:
+        vectors: Shape (n_documents, dimension).
+        labels: Shape (n_documents,). Classes, or numbers for regression. None if every query
+            has `relevant`.
+        query_vectors: Shape (n_queries, dimension).
+        query_labels: Shape (n_queries,). Classes, or the targets for regression.
+        k: How many nearest documents answer a query.
+        metric: "euclidean", "cosine" or "dot".
+        task: "classification" or "regression".
+        weights: "uniform", "dcg" or "distance".
+        owners: Shape (n_documents,). If given, the result is per owner.
+        analyst: Whether the analyst, who runs the search, gets a share.
+        method: "exact", "sampled", or "auto" to choose by estimated cost.
+        ids: Shape (n_documents,). By default the row numbers.
+        relevant: For each query, in place of its label: document ids, or a map from id to a
+            grade in [0, 1].
+        sample_epsilon: The largest error of a sampled value. By default, 1% of the range
+            of the utility.
+        sample_delta: The chance that a sampled value errs by more.
+        stopping: "bennett", "hoeffding" or "heuristic".
+        seed: The seed for sampling.
+
+    Raises:
+        InputError: For bad input, or an exact computation that would take hours.
+
+    >>> result = knn_shapley([[1], [2], [3], [4], [5]], [1, 0, 1, 1, 0], [[0]], [1], k=2)
+    >>> result.values.round(6).tolist()
+    [0.25, -0.25, 0.25, 0.25, 0.0]
+    """
+    game = Game(k, metric, task, weights, analyst)
+    sampling = Sampling(method, sample_epsilon, sample_delta, stopping, seed)
+    documents = documents_from_arrays(
+        vectors, labels, ids=ids, owners=owners, schema=Schema(metric, task), keep_float64=True
+    )
+    schema = Schema(metric, task, documents.vectors.shape[1])
+    queries = queries_from_arrays(
+        query_vectors, query_labels, relevant=relevant, schema=schema, keep_float64=True
+    )
+    players = Players.chosen(owners=owners is not None)
+    report, notes = value_once(documents, queries, game, sampling, games=[players])
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return values_of(report, players)

@@ -1,0 +1,215 @@
+"""The streaming engine for Python programs."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, fields
+from decimal import Decimal
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from numpy.typing import ArrayLike
+
+from stream_valuer.api.values import Values, values_of
+from stream_valuer.engine.admin.creation import StoreSpec, create_store
+from stream_valuer.engine.engine import Engine
+from stream_valuer.engine.results.statements import make_statement
+from stream_valuer.engine.state.idempotency import IdempotencyKey, digests_of
+from stream_valuer.engine.state.periods import Span
+from stream_valuer.errors import InputError
+from stream_valuer.formats.memory import (
+    change_from_values,
+    deletion_of,
+    documents_from_arrays,
+    queries_from_arrays,
+)
+from stream_valuer.records import Players
+from stream_valuer.settings import (
+    Game,
+    IndexSettings,
+    JournalSettings,
+    Payee,
+    PayoutRule,
+    PayoutSettings,
+    Sampling,
+    Settings,
+    StoreSettings,
+)
+
+S = TypeVar("S", bound=Settings)
+
+
+class Valuer:
+    """A store, open in this process. Threads may share it.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     with Valuer.create(folder, [[1], [2], [3]], ["a", "b", "a"], k=1) as valuer:
+    ...         valuer.add_queries([[0]], ["a"])
+    ...         valuer.settle()
+    ...         valuer.values().values.round(3).tolist()
+    1
+    1
+    [0.833, -0.167, 0.333]
+    """
+
+    def __init__(
+        self, directory: str | os.PathLike[str], *, read_only: bool = False, **settings: Any
+    ) -> None:
+        """Open a store. A read-only one works beside a writer, and shows the moment of opening.
+
+        `settings` may be `segment_queries` and `journal_limit_mb`.
+        """
+        journal = _take(JournalSettings, settings)
+        _refuse_rest(settings)
+        self._engine = Engine(Path(directory), journal, read_only=read_only)
+
+    @classmethod
+    def create(
+        cls,
+        directory: str | os.PathLike[str],
+        vectors: ArrayLike | None,
+        labels: ArrayLike | None = None,
+        *,
+        ids: ArrayLike | None = None,
+        owners: ArrayLike | None = None,
+        texts: Sequence[str] | None = None,
+        embedder: str | None = None,
+        **settings: Any,
+    ) -> Self:
+        """Make a store from a corpus, and open it.
+
+        Args:
+            vectors: Shape (n_documents, dimension), or None to embed `texts`.
+            labels, ids, owners, texts: Shape (n_documents,).
+            settings: The options of `stream-valuer init`, such as `k=5` or `index="auto"`, and
+                those of opening a store.
+        """
+        spec = StoreSpec(
+            _take(Game, settings),
+            _take(Sampling, settings),
+            _take(StoreSettings, settings),
+            _take(IndexSettings, settings),
+            embedder,
+        )
+        journal = _take(JournalSettings, settings)
+        _refuse_rest(settings)
+        documents = documents_from_arrays(
+            vectors, labels, ids=ids, owners=owners, texts=texts, schema=spec.schema
+        )
+        create_store(Path(directory), [documents], spec)
+        return cls(directory, **asdict(journal))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Release the store, as leaving a `with` block does."""
+        self._engine.close()
+
+    def add_queries(
+        self,
+        vectors: ArrayLike | None,
+        labels: ArrayLike | None = None,
+        *,
+        relevant: Sequence[Iterable[Any] | Mapping[Any, float] | None] | None = None,
+        times: ArrayLike | None = None,
+        texts: Sequence[str] | None = None,
+        idempotency_key: str | None = None,
+    ) -> int:
+        """Value queries on the live path, all or none, and return once they are durable.
+
+        Args:
+            vectors: Shape (n_queries, dimension), or None to embed `texts`.
+            labels: Shape (n_queries,). Classes, or the targets for regression.
+            relevant: For each query, in place of its label: ids, or a map from id to grade.
+            times: When each query was asked. By default, now.
+            idempotency_key: A repeat of the call with the same key adds nothing.
+
+        Returns:
+            How many queries were added.
+        """
+        queries = queries_from_arrays(
+            vectors, labels, relevant=relevant, times=times, texts=texts, schema=self._engine.schema
+        )
+        key = (
+            None
+            if idempotency_key is None
+            else IdempotencyKey.of(str(idempotency_key), digests_of(queries))
+        )
+        return len(queries) if self._engine.take_local(queries, key) else 0
+
+    def settle(self) -> int:
+        """Replace every live value by the exact one. Returns how many queries were settled."""
+        drift = self._engine.settle()
+        return drift.queries if drift else 0
+
+    def values(
+        self, *, owners: bool = False, since: str | None = None, until: str | None = None
+    ) -> Values:
+        """Values over the periods from `since` up to, and not including, `until`."""
+        return values_of(
+            self._engine.report(Span.parse(since, until)), Players.chosen(owners=owners)
+        )
+
+    def payouts(
+        self,
+        budget: str | int | Decimal,
+        *,
+        by: Payee = PayoutSettings.by,
+        rule: PayoutRule = PayoutSettings.rule,
+        base: str | int | Decimal = 0,
+        since: str | None = None,
+        until: str | None = None,
+    ) -> list[dict[str, Any]]:
+        """The rows of `stream-valuer payouts`. Their `amount`s add up to the budget."""
+        statement = make_statement(
+            self._engine.report(Span.parse(since, until)),
+            str(budget),
+            PayoutSettings(by, rule, str(base)),
+            self._engine.manifest.game,
+        )
+        return list(statement.self_contained().to_pylist())
+
+    def status(self) -> dict[str, Any]:
+        """As `stream-valuer status --json`."""
+        return asdict(self._engine.status())
+
+    def put_document(
+        self,
+        document_id: str,
+        vector: ArrayLike | None = None,
+        *,
+        label: str | float | None = None,
+        owner: str | None = None,
+        text: str | None = None,
+    ) -> None:
+        """Add a document, or change the given fields of one, for every later query."""
+        schema = self._engine.schema
+        change = change_from_values(
+            document_id, vector=vector, label=label, owner=owner, text=text, schema=schema
+        )
+        self._engine.change([change])
+
+    def delete_document(self, document_id: str) -> None:
+        """Take a document out for every later query. It keeps what it has earned."""
+        self._engine.change([deletion_of(document_id)])
+
+    def reindex(self, **settings: Any) -> None:
+        """Rebuild the index, which folds changes in; `index="faiss"` and the like switch it."""
+        given = dict(settings)
+        _take(IndexSettings, settings)
+        _refuse_rest(settings)
+        self._engine.rebuild_index(given)
+
+
+def _take(group: type[S], settings: dict[str, Any]) -> S:
+    names = [spec.name for spec in fields(group) if spec.name in settings]
+    return group(**{name: settings.pop(name) for name in names})
+
+
+def _refuse_rest(settings: dict[str, Any]) -> None:
+    if settings:
+        raise InputError(f"There is no setting named {next(iter(settings))!r} here.")

@@ -1,0 +1,1 @@
+"""Making, checking and copying stores, and writing value files."""

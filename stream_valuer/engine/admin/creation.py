@@ -1,0 +1,121 @@
+"""Making a store. Its manifest is written last, so a folder holds a whole store or none."""
+
+import fcntl
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from stream_valuer.arrays import Vectors
+from stream_valuer.engine.state.indexed_corpus import IndexedCorpus
+from stream_valuer.engine.valuation.corpus_version import CorpusVersion
+from stream_valuer.engine.valuation.exact import plan_for
+from stream_valuer.errors import ConflictError, InputError, StoreError, StoreLockedError
+from stream_valuer.files import checksum, remove, sync
+from stream_valuer.formats.embedders import DEFAULT_EMBEDDER, load_embedder
+from stream_valuer.records import Documents, Progress, Schema, no_progress
+from stream_valuer.search.indexes.manifest import IndexReport
+from stream_valuer.settings import Game, IndexSettings, JournalSettings, Sampling, StoreSettings
+from stream_valuer.store.corpus_files import write_corpus
+from stream_valuer.store.database import Database
+from stream_valuer.store.manifest import StoreLayout, StoreManifest, write_manifest
+
+
+@dataclass(frozen=True)
+class StoreSpec:
+    """Everything about a new store but its documents."""
+
+    game: Game = field(default_factory=Game)
+    sampling: Sampling = field(default_factory=Sampling)
+    settings: StoreSettings = field(default_factory=StoreSettings)
+    index: IndexSettings = field(default_factory=IndexSettings)
+    embedder: str | None = None  # None: the default, if the corpus turns out to need one
+
+    @property
+    def schema(self) -> Schema:
+        embed = load_embedder(self.embedder or DEFAULT_EMBEDDER)
+        return Schema(self.game.metric, self.game.task, embed=embed)
+
+
+def create_store(
+    directory: Path,
+    documents: Iterable[Documents],
+    spec: StoreSpec,
+    *,
+    sample_queries: Vectors | None = None,
+    progress: Progress = no_progress,
+) -> IndexReport:
+    with new_store(directory) as layout:
+        written = write_corpus(layout, documents, progress)
+        if sample_queries is not None and sample_queries.shape[1] != written.dimension:
+            raise InputError(
+                f"The sample queries have {sample_queries.shape[1]} dimensions, and the corpus "
+                f"has {written.dimension}."
+            )
+        manifest = StoreManifest(
+            game=spec.game,
+            sampling=spec.sampling,
+            settings=spec.settings,
+            dimension=written.dimension,
+            embedder=spec.embedder or (DEFAULT_EMBEDDER if written.embedded else None),
+            n_documents=written.n_documents,
+            fingerprint=written.fingerprint,
+            documents_checksum=checksum(layout.documents),
+            vectors_checksum=checksum(layout.vectors),
+        )
+        with Database(layout.database, create=True) as database:
+            indexed = IndexedCorpus(layout, manifest, database)
+            _refuse_unaffordable(manifest, CorpusVersion(indexed.corpus, manifest.game))
+            built = indexed.build(spec.index, sample_queries, progress)
+            indexed.activate(built)
+        sync(layout.documents)
+        sync(layout.vectors)
+        write_manifest(layout, manifest)
+    return built.index.report
+
+
+@contextmanager
+def new_store(directory: Path) -> Iterator[StoreLayout]:
+    """Claim a folder, which may be a mounted volume, and take back what a failure leaves in it."""
+    layout, marker = StoreLayout(directory), directory / ".unfinished"
+    if layout.manifest.exists():
+        raise ConflictError(
+            f"{directory} already holds a store, and it is left as it is. Choose another --dir, "
+            "or delete that folder to start again."
+        )
+    existed = directory.exists()
+    if not marker.exists() and (taken := [part for part in layout.parts if part.exists()]):
+        raise ConflictError(f"{taken[0]} is in the way of a new store. Choose another --dir.")
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        claim = marker.open("w")
+    except OSError as error:
+        raise StoreError(f"Cannot make a store in {directory}: {error.strerror}.") from error
+    with claim:
+        try:
+            fcntl.flock(claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StoreLockedError(f"Another process is making a store in {directory}.") from None
+        try:
+            _clear(layout)
+            yield layout
+        finally:
+            _clear(layout)
+            marker.unlink()
+            if not existed and not any(directory.iterdir()):
+                directory.rmdir()
+
+
+def _clear(layout: StoreLayout) -> None:
+    if not layout.manifest.exists():
+        for part in layout.parts:
+            remove(part)
+
+
+def _refuse_unaffordable(manifest: StoreManifest, version: CorpusVersion) -> None:
+    """`--method exact` should fail now, and not when the first segment is settled."""
+    n_queries = JournalSettings().segment_queries
+    for players in version.corpus.games:
+        plan_for(version, manifest.game, manifest.sampling, n_queries, np.zeros(0), players)

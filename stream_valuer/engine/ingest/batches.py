@@ -1,0 +1,182 @@
+"""Taking a batch in: the one pipeline that Kafka, HTTP, files and Python all feed."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stream_valuer.arrays import Floats, Ints
+from stream_valuer.engine.observer import Observer
+from stream_valuer.engine.state.idempotency import REUSED_KEY, IdempotencyKey
+from stream_valuer.engine.state.journal import Part, seeds_of
+from stream_valuer.engine.state.periods import group_by_period
+from stream_valuer.engine.state.state import State
+from stream_valuer.engine.state.turn import Batch, Turn
+from stream_valuer.engine.valuation.live import LivePath, LivePaths
+from stream_valuer.engine.valuation.unknowns import count_unknown
+from stream_valuer.errors import InputError
+from stream_valuer.formats.messages import Decoder
+from stream_valuer.limits import EARLIEST_TIME, MAX_SECONDS_AHEAD
+from stream_valuer.records import Decoded, Queries, Rejection, Schema
+from stream_valuer.store.database import Commit
+from stream_valuer.store.entries import JournalQueries, PartOffsets
+
+
+@dataclass(frozen=True, slots=True)
+class TopicRecord:
+    """One message of a topic."""
+
+    value: bytes | None
+    offset: int
+    timestamp: float  # seconds since the epoch
+    key: IdempotencyKey | None = None
+
+
+OnRejected = Callable[[list[tuple[TopicRecord, Rejection]]], None]
+
+
+class Ingest:
+    def __init__(
+        self,
+        state: State,
+        live_paths: LivePaths,
+        schema: Schema,
+        decoder: Decoder,
+        observer: Observer,
+    ) -> None:
+        self._state, self._live_paths, self._observer = state, live_paths, observer
+        self._schema, self._decoder = schema, decoder
+
+    def decode(self, messages: Sequence[bytes | None]) -> Decoded:
+        with self._observer.timed("decode"):
+            return self._decoder(messages, self._schema)
+
+    def take_records(
+        self,
+        partition: str,
+        records: Sequence[TopicRecord],
+        position: int,
+        origin: str,
+        on_rejected: OnRejected,
+    ) -> None:
+        """Commit a topic's records and the offset after them, which may lie past markers and gaps.
+
+        Records before the stored position are counted already, and are passed over. `on_rejected`
+        runs before the commit, so a crash can repeat a dead letter but not lose it.
+        """
+        with self._state.turn() as turn:
+            if position < (start := turn.position(partition)):
+                return
+            batch, fresh, refused = Batch(partition, position, origin), [], []
+            for record in records:
+                if record.offset < start:
+                    continue
+                found = turn.check_key(batch, record.key, record.offset) if record.key else "new"
+                if found == "new":
+                    fresh.append(record)
+                elif found == "reused":
+                    refused.append((record, Rejection(0, "reused_key", REUSED_KEY)))
+                else:
+                    batch.repeated += 1
+            decoded = self.decode([record.value for record in fresh])
+            refused += [(fresh[rejection.index], rejection) for rejection in decoded.rejections]
+            refused = [
+                (record, replace(rejection, place=f"{partition}, offset {record.offset}"))
+                for record, rejection in refused
+            ]
+            if refused:
+                on_rejected(refused)
+            batch.rejections = [rejection for _, rejection in refused]
+            offsets = np.array([record.offset for record in fresh], np.int64)[decoded.kept]
+            timestamps = np.array([record.timestamp for record in fresh], np.float64)[decoded.kept]
+            self._take(turn, batch, decoded.queries, offsets, timestamps)
+
+    def take_local(
+        self,
+        queries: Queries | None,
+        rejections: Sequence[Rejection] = (),
+        *,
+        key: IdempotencyKey | None = None,
+        commit: Commit | None = None,
+    ) -> bool:
+        """Append to the store's own partition, along with `commit`. False if `key` was a retry."""
+        with self._state.turn() as turn:
+            name = self._state.local_partition
+            start = turn.position(name)
+            offsets = start + np.arange(len(queries or ()))
+            position = start + len(offsets) + len(rejections)
+            batch = Batch(name, position, rejections=rejections, commit=commit or Commit())
+            if key is not None:
+                if self._state.is_counted(key):
+                    return False
+                turn.check_key(batch, key, start)
+            self._take(turn, batch, queries, offsets, None)
+            return True
+
+    def decode_request(self, messages: Sequence[bytes]) -> Queries:
+        """All of a request's queries, or an error that names its first bad record."""
+        decoded = self.decode(messages)
+        if not decoded.rejections:
+            return decoded.queries
+        rejections = [
+            replace(each, place=f"request, record {each.index + 1}") for each in decoded.rejections
+        ]
+        self.take_local(None, rejections)  # only to count them, and keep them for the operator
+        first, others = rejections[0], len(rejections) - 1
+        raise InputError(
+            f"Record {first.index + 1} of {len(messages)} (index {first.index}): "
+            f"{first.detail.rstrip('.')}. "
+            + (f"{others} more are bad too. " if others else "")
+            + "Nothing in the request was applied."
+        )
+
+    def _take(
+        self,
+        turn: Turn,
+        batch: Batch,
+        queries: Queries | None,
+        offsets: Ints,
+        timestamps: Floats | None,
+    ) -> None:
+        if queries:
+            self._value(self._live_paths.of(turn), batch, queries, offsets, timestamps)
+        with self._observer.timed("commit"):
+            turn.commit(batch)
+        self._observer.took(batch.n_queries, batch.rejections)
+
+    def _value(
+        self,
+        path: LivePath,
+        batch: Batch,
+        all_queries: Queries,
+        all_offsets: Ints,
+        timestamps: Floats | None,
+    ) -> None:
+        """Give the batch a part for each period."""
+        with self._observer.timed("search"):
+            rankings = path.search(all_queries.vectors)
+        with self._observer.timed("value"):
+            times = _times(all_queries.times, timestamps)
+            for period, which in group_by_period(times, self._state.manifest.settings.period):
+                queries, ranking, offsets = all_queries[which], rankings[which], all_offsets[which]
+                judgments = path.version.judgments(queries, seeds_of(batch.partition, offsets))
+                n_ids, n_labels = count_unknown(queries, judgments)
+                batch.unknown_ids += n_ids
+                batch.unknown_labels += n_labels
+                part = Part(
+                    period,
+                    PartOffsets(path.version.number, offsets.astype("<i8").tobytes()),
+                    JournalQueries.of(queries, ranking.rows),
+                    path.value(queries.vectors, ranking, judgments).pack(),
+                )
+                batch.parts.append(part)
+
+
+def _times(given: Floats, timestamps: Floats | None) -> Floats:
+    """The query's own time, else its record's if that is believable, else now."""
+    now = time.time()
+    if timestamps is None:
+        return np.where(np.isnan(given), now, given)
+    believable = (timestamps >= EARLIEST_TIME) & (timestamps <= now + MAX_SECONDS_AHEAD)
+    return np.where(np.isnan(given), np.where(believable, timestamps, now), given)

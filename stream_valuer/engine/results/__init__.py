@@ -1,0 +1,1 @@
+"""What people read: reports, the status, statements and pruning."""

@@ -1,0 +1,55 @@
+"""Exact values for a fixed corpus and a fixed set of queries, with no store."""
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from stream_valuer.corpus import Corpus
+from stream_valuer.engine.results.report import Coverage, Report
+from stream_valuer.engine.valuation.corpus_version import CorpusVersion
+from stream_valuer.engine.valuation.exact import make_ranker, value_in_full
+from stream_valuer.engine.valuation.unknowns import count_unknown, unknown_warnings
+from stream_valuer.errors import InputError
+from stream_valuer.records import (
+    Documents,
+    Players,
+    Progress,
+    Queries,
+    Ranking,
+    no_progress,
+)
+from stream_valuer.settings import Game, Sampling
+
+
+def value_once(
+    documents: Documents,
+    queries: Queries,
+    game: Game,
+    sampling: Sampling,
+    *,
+    games: Sequence[Players],
+    progress: Progress = no_progress,
+) -> tuple[Report, list[str]]:
+    """The result, and warnings about the input."""
+    if not len(queries):
+        raise InputError("There are no queries. Values are a mean over at least one.")
+    if Players.OWNERS in games and documents.owners is None:
+        raise InputError("The corpus has no owners. Give its documents an `owner` column.")
+    texts = None if documents.texts is None else pa.array(documents.texts, pa.large_string())
+    corpus = Corpus.first(documents.ids, documents.labels, documents.owners, texts)
+    version, seeds = CorpusVersion(corpus, game), np.arange(len(queries))
+    lock, n_done = threading.Lock(), 0
+
+    def watch(_: slice, ranking: Ranking) -> None:
+        nonlocal n_done
+        with lock:
+            n_done += len(ranking.rows)
+            progress("Valuing", n_done, len(queries))
+
+    ranker = make_ranker(documents.vectors, game)
+    tally = value_in_full(ranker, version, queries, seeds, game, sampling, games=games, watch=watch)
+    n_ids, n_labels = count_unknown(queries, version.judgments(queries, seeds))
+    report = Report(corpus, tally, Coverage(len(queries), len(queries)))
+    return report, unknown_warnings(n_ids, n_labels, len(queries))

@@ -1,0 +1,198 @@
+"""The totals of some span of time, as people read them: by document and by owner."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from stream_valuer.arrays import Flags, Floats, Ints
+from stream_valuer.corpus import Corpus, Names
+from stream_valuer.errors import InputError
+from stream_valuer.records import Players
+from stream_valuer.store.tally import Column, RunningTally
+
+_STRIDE = 64
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Which queries an answer stands on."""
+
+    queries: int
+    settled_queries: int
+    sealed_queries: int = 0
+    since: str | None = None
+    until: str | None = None
+    offsets: dict[str, int] = field(default_factory=dict)  # the next one of each partition
+    complete: bool = True  # false while a partition's first snapshot has not arrived
+
+    @property
+    def settled_share(self) -> float:
+        return self.settled_queries / self.queries if self.queries else 1.0
+
+
+@dataclass(frozen=True)
+class Scores:
+    """One game's totals, with their variances if any query was sampled."""
+
+    totals: Floats
+    variances: Floats | None
+    analyst: float
+    analyst_variance: float
+
+    def stderr(self, which: Ints | slice) -> Floats | None:
+        """Of the totals. Taking live variances back out can leave a tiny negative one."""
+        return None if self.variances is None else np.sqrt(np.maximum(self.variances[which], 0))
+
+    def ranked(self, among: Flags | None, *, top: bool, start: int, count: int) -> Ints:
+        """One page of the players from the most or least valuable on. Ties keep their order."""
+        sign, end = -1 if top else 1, start + count
+        sample = (
+            self.totals[::_STRIDE] if among is None else self.totals[::_STRIDE][among[::_STRIDE]]
+        )
+        if end < len(sample):
+            # The page is no further out than the sample's own, so one pass rules most players out.
+            edge = sign * np.partition(sign * sample, end - 1)[end - 1]
+            near = self.totals >= edge if top else self.totals <= edge
+            among = near if among is None else near & among
+        players = np.arange(len(self.totals)) if among is None else np.flatnonzero(among)
+        return players[np.argsort(sign * self.totals[players], kind="stable")[start:end]]
+
+    def rank(self, player: int) -> int:
+        """1 for the most valuable; equal totals share a rank."""
+        return 1 + int(np.count_nonzero(self.totals > self.totals[player]))
+
+
+class Report:
+    """Never changes once it is made, so threads may share it."""
+
+    def __init__(self, corpus: Corpus, tally: RunningTally, coverage: Coverage) -> None:
+        self.corpus, self.coverage, self._tally = corpus, coverage, tally
+        self._divisor = max(coverage.queries, 1)
+        self.utility = tally.sums.utility / self._divisor
+
+    @cached_property
+    def documents(self) -> Scores:
+        sums = self._tally.sums
+        variances = self._by_document("document_variances") if sums.sampled_queries else None
+        return Scores(
+            self._by_document("documents"), variances, sums.analyst, sums.analyst_variance
+        )
+
+    @cached_property
+    def owners(self) -> Scores:
+        if not self.corpus.has_owners:
+            raise InputError("This corpus has no owners. Give its documents an `owner` column.")
+        sums, n_owners = self._tally.sums, self.corpus.n_owners
+        variances = None
+        if sums.owners_sampled_queries:
+            variances = self._tally.column("owner_variances", n_owners)
+        totals = self._tally.column("owners", n_owners)
+        return Scores(totals, variances, sums.owners_analyst, sums.owners_analyst_variance)
+
+    def scores(self, players: Players) -> Scores:
+        return self.owners if players is Players.OWNERS else self.documents
+
+    def names(self, players: Players) -> Names:
+        return self.corpus.owners if players is Players.OWNERS else self.corpus.ids
+
+    def analyst(self, players: Players) -> tuple[float, float | None]:
+        """The analyst's value, and its standard error if it is sampled."""
+        scores = self.scores(players)
+        stderr = max(scores.analyst_variance, 0) ** 0.5 / self._divisor
+        return scores.analyst / self._divisor, None if scores.variances is None else stderr
+
+    def present(self, players: Players) -> Ints:
+        """The documents or owners that were in the corpus at some point while the queries came."""
+        corpus, (first, last) = self.corpus, self._tally.versions or (0, 0)
+        of_row = corpus.owner_of_row if players is Players.OWNERS else corpus.document_of_row
+        return np.flatnonzero(np.bincount(of_row[(corpus.born <= last) & (first < corpus.died)]))
+
+    def matching(self, label: str | None, owner: str | None, prefix: str | None) -> Flags | None:
+        """The documents with that present label, owner and start of an id; None for no filter."""
+        corpus = self.corpus
+        matches = corpus.ids_starting_with(prefix) if prefix else None
+        for text, names, of_row in (
+            (label, corpus.labels, corpus.label_of_row),
+            (owner, corpus.owners, corpus.owner_of_row),
+        ):
+            if text is not None:
+                number = names.find(text)
+                has_it = (of_row[corpus.latest_row] == number) & (number >= 0)
+                matches = has_it if matches is None else matches & has_it
+        return matches
+
+    @cached_property
+    def harmful(self) -> Flags:
+        """The documents that are still there and have a negative value."""
+        return (self.documents.totals < 0) & ~self.corpus.deleted
+
+    def distribution(self, n_bins: int) -> dict[str, object]:
+        """A histogram of the present documents' values, with 0 at the edge of a bin."""
+        values = self.documents.totals[~self.corpus.deleted] / self._divisor
+        low, high = values.min(initial=0), values.max(initial=0)
+        width = (high - low) / (n_bins - 1) or 1.0
+        first = np.floor(low / width)
+        bins = np.minimum(np.floor(values / width) - first, n_bins - 1).astype(np.int64)
+        return {
+            "edges": ((first + np.arange(n_bins + 1)) * width).tolist(),
+            "counts": np.bincount(bins, minlength=n_bins).tolist(),
+            "negative": int((values < 0).sum()),
+            "zero": int((values == 0).sum()),
+            "positive": int((values > 0).sum()),
+        }
+
+    def table(self, which: Ints | None = None, players: Players = Players.DOCUMENTS) -> pa.Table:
+        """Rows for the given documents or owners, or for all of them."""
+        scores = self.scores(players)
+        which = np.arange(len(scores.totals)) if which is None else which
+        columns = {
+            "id": _text(self.names(players).name_all(which)),
+            "value": scores.totals[which] / self._divisor,
+            "total": scores.totals[which],
+        }
+        if (stderr := scores.stderr(which)) is not None:
+            columns |= {"stderr": stderr / self._divisor, "sampled": np.ones(len(which), bool)}
+        describe = self._of_owners if players is Players.OWNERS else self._of_documents
+        return pa.table(columns | describe(which))
+
+    def _by_document(self, column: Column) -> Floats:
+        by_row = self._tally.column(column, self.corpus.n_rows)
+        if self.corpus.n_rows == self.corpus.n_ids:
+            return by_row
+        return np.bincount(self.corpus.document_of_row, by_row, self.corpus.n_ids).astype(float)
+
+    def _of_documents(self, which: Ints) -> dict[str, object]:
+        corpus, columns = self.corpus, dict[str, object]()
+        rows = corpus.latest_row[which]
+        if corpus.has_labels:
+            columns["label"] = _text(corpus.labels.name_all(corpus.label_of_row[rows]))
+        if corpus.has_owners:
+            columns["owner"] = _text(corpus.owners.name_all(corpus.owner_of_row[rows]))
+        if corpus.has_texts:
+            columns["text"] = _text(corpus.texts_of(rows))
+        return columns | {"deleted": corpus.deleted[which]}
+
+    def _of_owners(self, which: Ints) -> dict[str, object]:
+        counts, totals = self._holdings
+        return {
+            "documents": counts[which],
+            "documents_value": totals[which] / self._divisor,
+            "documents_total": totals[which],
+        }
+
+    @cached_property
+    def _holdings(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each owner's present documents, and what documents earned while they were theirs."""
+        corpus = self.corpus
+        present = corpus.owner_of_row[corpus.latest_row[~corpus.deleted]]
+        earned = self._tally.column("documents", corpus.n_rows)
+        return (
+            np.bincount(present, minlength=corpus.n_owners),
+            np.bincount(corpus.owner_of_row, earned, corpus.n_owners),
+        )
+
+
+def _text(texts: list[str] | list[str | None]) -> pa.Array:
+    return pa.array(texts, pa.string())

@@ -1,0 +1,149 @@
+"""The state of a store, as `status` and `GET /v1/status` give it."""
+
+import time
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from stream_valuer.engine.state.state import State
+from stream_valuer.engine.valuation.unknowns import unknown_warnings
+from stream_valuer.settings import Game
+from stream_valuer.store.entries import Drift
+from stream_valuer.store.manifest import StoreLayout, list_value_files
+
+
+@dataclass(frozen=True)
+class PartitionStatus:
+    name: str
+    offset: int  # the next to read
+    queries: int
+    settled_queries: int
+    lag: int | None  # None unless this worker reads the partition
+    stale_seconds: float
+
+
+@dataclass(frozen=True)
+class Status:
+    """Counts are for the whole stream. Drift, recall, lag and sizes are this worker's."""
+
+    documents: int
+    deleted_documents: int
+    owners: int
+    corpus_version: int
+    queries: int
+    live_queries: int
+    settled_queries: int
+    sealed_queries: int
+    rejected: int
+    rejected_by_reason: dict[str, int]
+    repeated: int
+    unknown_ids: int
+    unknown_labels: int
+    utility: float
+    sampled: bool
+    drift: Drift | None
+    recall: float | None
+    lag: int
+    stale_seconds: float
+    complete: bool
+    partitions: list[PartitionStatus]
+    periods: list[str]
+    game: Game
+    index: str
+    tail: str
+    neighbors: int
+    live_error_bound: float | None
+    dimension: int
+    embedder: str | None
+    journal_bytes: int
+    store_bytes: int
+    snapshot_age_seconds: float | None
+    warnings: list[str]
+
+
+def read_status(state: State) -> Status:
+    summary, manifest = state.summary(), state.manifest
+    corpus, sums, drift, lag = summary.corpus, summary.sums, summary.drift, summary.lag
+    partitions = list(summary.partitions.values())
+    periods = {segment.period for segment in summary.segments}
+    settled = sum(partition.settled_queries for partition in partitions)
+    rejected = sum((Counter(partition.rejected) for partition in partitions), Counter[str]())
+    status = Status(
+        documents=corpus.n_documents,
+        deleted_documents=corpus.n_ids - corpus.n_documents,
+        owners=corpus.n_owners,
+        corpus_version=corpus.version,
+        queries=sums.queries,
+        live_queries=sums.queries - settled - sums.sealed_queries,
+        settled_queries=settled,
+        sealed_queries=sums.sealed_queries,
+        rejected=rejected.total(),
+        rejected_by_reason=dict(rejected),
+        repeated=sum(partition.repeated for partition in partitions),
+        unknown_ids=sum(partition.unknown_ids for partition in partitions),
+        unknown_labels=sum(partition.unknown_labels for partition in partitions),
+        utility=sums.utility / max(sums.queries, 1),
+        sampled=bool(sums.sampled_queries or sums.owners_sampled_queries),
+        drift=drift,
+        recall=drift.recall if drift else None,
+        lag=sum(lag.records.values()),
+        stale_seconds=summary.stale_seconds,
+        complete=summary.complete,
+        partitions=[
+            PartitionStatus(
+                each.name,
+                each.position,
+                each.queries,
+                each.settled_queries,
+                lag.records.get(each.name),
+                summary.age_of(each),
+            )
+            for each in partitions
+        ],
+        periods=sorted(periods.union(*(partition.periods for partition in partitions))),
+        game=manifest.game,
+        index=summary.index_kind,
+        tail=manifest.settings.tail,
+        neighbors=manifest.settings.n_neighbors(manifest.game),
+        live_error_bound=manifest.settings.epsilon if manifest.game.is_linear else None,
+        dimension=manifest.dimension,
+        embedder=manifest.embedder,
+        journal_bytes=summary.journal_bytes,
+        store_bytes=_size(state.layout.parts),
+        snapshot_age_seconds=_value_file_age(state.layout),
+        warnings=[],
+    )
+    status.warnings.extend(_warnings(status))
+    return status
+
+
+def _warnings(status: Status) -> list[str]:
+    warnings = unknown_warnings(status.unknown_ids, status.unknown_labels, status.queries)
+    if status.sealed_queries:
+        warnings.append(
+            f"{status.sealed_queries:,} queries are sealed: they keep their live values for good."
+        )
+    if status.live_error_bound is None:
+        game = "regression" if status.game.task == "regression" else "distance weights"
+        warnings.append(f"With {game}, live values carry no epsilon bound. Settle before paying.")
+    if not status.complete:
+        warnings.append("Some partitions have no snapshot yet, so their queries are missing here.")
+    return warnings
+
+
+def _value_file_age(layout: StoreLayout) -> float | None:
+    with suppress(IndexError, FileNotFoundError):
+        return max(0.0, time.time() - list_value_files(layout.value_files)[-1].stat().st_mtime)
+    return None
+
+
+def _size(parts: list[Path]) -> int:
+    n_bytes = 0
+    for part in parts:
+        # Compactions and rebuilds delete files and folders under our feet.
+        with suppress(FileNotFoundError):
+            for path in [part, *part.rglob("*")]:
+                with suppress(FileNotFoundError):
+                    n_bytes += path.stat().st_size
+    return n_bytes

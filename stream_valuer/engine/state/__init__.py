@@ -1,0 +1,1 @@
+"""What an open store holds, and every lock that guards it."""

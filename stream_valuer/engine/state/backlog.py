@@ -1,0 +1,53 @@
+"""The segments that wait to be settled.
+
+No lock is held while one is valued, so it may be sealed or replaced by a snapshot meanwhile.
+"""
+
+from dataclasses import dataclass
+
+from stream_valuer.engine.state import journal
+from stream_valuer.engine.state.ledger import Ledger
+from stream_valuer.engine.state.locks import Locks
+from stream_valuer.store import keys
+from stream_valuer.store.database import Database
+from stream_valuer.store.entries import Drift, JournalQueries, PartOffsets, Segment
+from stream_valuer.store.tally import RunningTally
+
+
+@dataclass(frozen=True)
+class ClosedSegment:
+    segment: Segment
+    parts: list[tuple[PartOffsets, JournalQueries]]
+    live: RunningTally
+
+
+class Backlog:
+    """`State.backlog` gives one."""
+
+    def __init__(self, locks: Locks, ledger: Ledger, database: Database) -> None:
+        self._locks, self._ledger, self._database = locks, ledger, database
+
+    def due(self) -> list[Segment]:
+        with self._locks.ledger:
+            return [segment for segment in self._ledger.segments.values() if segment.has_queries]
+
+    def close(self, number: int) -> ClosedSegment | None:
+        """Let no more queries into a segment, and read it. None if it has gone."""
+        with self._locks.writing():
+            if number not in self._ledger.segments:
+                return None
+            segment = self._ledger.close(self._ledger.segments[number])
+            parts = [
+                (offsets, self._database.need(keys.queries(number) / at))
+                for at, offsets in enumerate(journal.part_offsets(self._database, segment))
+            ]
+            return ClosedSegment(segment, parts, self._ledger.live_contribution(segment))
+
+    def finish(self, segment: Segment, exact: RunningTally, drift: Drift) -> bool:
+        """Swap a segment's live contribution for the exact one. False if it has gone."""
+        with self._locks.writing():
+            if segment.number not in self._ledger.segments:
+                return False
+            self._ledger.settle(segment, exact, drift)
+        self._ledger.reclaim_space()
+        return True

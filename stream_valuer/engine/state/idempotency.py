@@ -1,0 +1,100 @@
+"""Idempotency keys: which requests, and which of their records, a partition has counted."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Literal, Self
+
+import msgspec
+
+from stream_valuer.errors import ConflictError
+from stream_valuer.records import Queries
+from stream_valuer.store import keys
+from stream_valuer.store.database import Commit
+from stream_valuer.store.entries import KeyRecord
+
+KEPT_KEYS = 50_000  # in each partition
+MAX_RECORDS_PER_KEY = 2**22
+
+REUSED_KEY = "its idempotency key has been used for a different request; use a new key for each"
+
+KeyCheck = Literal["new", "repeated", "reused"]
+
+
+def digest(*pieces: bytes) -> bytes:
+    state = hashlib.sha256()
+    for piece in pieces:
+        state.update(len(piece).to_bytes(8, "little"))
+        state.update(piece)
+    return state.digest()[:16]
+
+
+def digests_of(queries: Queries) -> list[bytes]:
+    """One for each query. A text stands for its embedding, whose last digits can vary."""
+    encode = msgspec.json.Encoder(order="sorted").encode
+    vectors = queries.vectors.astype("<f4", copy=False)
+    rest = queries.labels, queries.relevant, queries.targets.tolist(), queries.times.tolist()
+    return [
+        hashlib.sha256((text.encode() if text else vector.tobytes()) + encode(others)).digest()[:16]
+        for vector, text, *others in zip(vectors, queries.texts, *rest, strict=True)
+    ]
+
+
+@dataclass(frozen=True)
+class IdempotencyKey:
+    """Marks a request, or one record of it, so that a retry can be told from new traffic."""
+
+    name: bytes  # a digest of the key that the client chose
+    body: bytes  # a digest of the request
+    index: int = 0  # of the record in its request; below MAX_RECORDS_PER_KEY
+
+    @classmethod
+    def of(cls, idempotency_key: str, messages: Sequence[bytes]) -> Self:
+        return cls(digest(idempotency_key.encode()), digest(*messages))
+
+
+class KeyLog:
+    """One partition's most recent keys, oldest first."""
+
+    def __init__(self, partition: str, entries: Iterable[tuple[str, KeyRecord]] = ()) -> None:
+        self._folder = keys.KEY_RECORDS / partition
+        self.entries = dict(sorted(entries, key=lambda entry: entry[1].offset))
+
+    def check(self, key: IdempotencyKey, offset: int, pending: dict[str, KeyRecord]) -> KeyCheck:
+        """Whether the record is new. If so, note it in `pending`, to be committed with it."""
+        name = key.name.hex()
+        record = pending.get(name) or self.entries.get(name) or KeyRecord(key.body, b"", offset)
+        if record.body != key.body:
+            return "reused"
+        byte, bit = key.index // 8, 1 << key.index % 8
+        records = bytearray(record.records.ljust(byte + 1, b"\0"))
+        if records[byte] & bit:
+            return "repeated"
+        records[byte] |= bit
+        pending[name] = KeyRecord(record.body, bytes(records), record.offset)
+        return "new"
+
+    def n_counted(self, key: IdempotencyKey) -> int:
+        """How many of a request's records are counted here. Refuses a reused key."""
+        record = self.entries.get(key.name.hex())
+        if record and record.body != key.body:
+            raise ConflictError(f"The request is refused: {REUSED_KEY}.")
+        return int.from_bytes(record.records).bit_count() if record else 0
+
+    def keep(self, pending: dict[str, KeyRecord], commit: Commit) -> None:
+        for key, record in pending.items():
+            commit.put(self._folder / key, record)
+        self.entries.update(pending)
+        for key in list(islice(self.entries, max(0, len(self.entries) - KEPT_KEYS))):
+            commit.delete(self._folder / key)
+            del self.entries[key]
+
+    def replace(self, entries: dict[str, KeyRecord], commit: Commit) -> None:
+        """Take over a snapshot's keys, writing only those that differ."""
+        for key in self.entries.keys() - entries.keys():
+            commit.delete(self._folder / key)
+        for key, record in entries.items():
+            if self.entries.get(key) != record:
+                commit.put(self._folder / key, record)
+        self.entries = dict(entries)

@@ -1,0 +1,26 @@
+"""Every lock of an open store. None is seen outside this package."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from stream_valuer.engine.state.interrupts import uninterrupted
+from stream_valuer.store.database import Database
+
+
+class Locks:
+    """A thread takes them in the order in which they stand here."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self.settling = threading.Lock()
+        self.rebuilding = threading.Lock()
+        # Batches, corpus changes and index swaps take turns. Each uses every core anyway.
+        self.turn = threading.RLock()
+        self.ledger = threading.RLock()
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Memory and disk change together, or else this process writes no more."""
+        with self.ledger, uninterrupted(), self._database.failing_for_good():
+            yield

@@ -1,0 +1,159 @@
+"""An open store. Any thread may call any method: each takes the locks that it needs."""
+
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from stream_valuer.arrays import Floats32, Vectors
+from stream_valuer.corpus import Corpus
+from stream_valuer.engine.state.backlog import Backlog
+from stream_valuer.engine.state.idempotency import IdempotencyKey
+from stream_valuer.engine.state.indexed_corpus import IndexedCorpus
+from stream_valuer.engine.state.ledger import Ledger
+from stream_valuer.engine.state.locks import Locks
+from stream_valuer.engine.state.rejections import RejectionLog
+from stream_valuer.engine.state.replication import Replication
+from stream_valuer.engine.state.turn import Turn
+from stream_valuer.engine.state.view import Summary, View
+from stream_valuer.errors import ConflictError, InputError
+from stream_valuer.records import Change, Progress
+from stream_valuer.search.indexes.manifest import IndexReport
+from stream_valuer.settings import JournalSettings
+from stream_valuer.store import keys
+from stream_valuer.store.database import Database
+from stream_valuer.store.entries import KeptRejection, encode_changes
+from stream_valuer.store.manifest import StoreLayout, read_manifest
+from stream_valuer.store.tally import RunningTally
+
+T = TypeVar("T")
+
+
+class State:
+    def __init__(
+        self, directory: Path, journal: JournalSettings | None = None, *, read_only: bool = False
+    ) -> None:
+        self.layout = StoreLayout(directory)
+        manifest = self.manifest = read_manifest(self.layout)
+        self.stopping = threading.Event()  # long work gives up once this is set
+        database = self._database = Database(self.layout.database, read_only=read_only)
+        locks = self._locks = Locks(database)
+        try:
+            indexed = self._indexed = IndexedCorpus(self.layout, manifest, database)
+            self._ledger = Ledger(
+                database, locks, indexed, journal or JournalSettings(), manifest.settings
+            )
+            self._rejections = RejectionLog(database)
+        except BaseException:
+            database.close()
+            raise
+        self.replication = Replication(manifest, database, locks, indexed, self._ledger)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.stopping.set()
+        with self._locks.settling, self._locks.turn, self._locks.ledger:
+            self._database.close()
+
+    @property
+    def corpus(self) -> Corpus:
+        return self._indexed.corpus
+
+    def vectors_of(self, corpus: Corpus) -> Floats32:
+        return self._indexed.vectors[: corpus.n_rows]
+
+    @property
+    def index_generation(self) -> int:
+        return self._indexed.active.generation
+
+    @property
+    def local_partition(self) -> str:
+        """Where queries go that come without Kafka."""
+        return self._ledger.local
+
+    @property
+    def revision(self) -> int:
+        """Grows with every commit that a reader could notice."""
+        return self._ledger.revision
+
+    @property
+    def failure(self) -> str | None:
+        """Why the store takes no more writes, if it does not."""
+        return self._database.failure
+
+    def summary(self) -> Summary:
+        with self._locks.ledger:
+            return self._ledger.summary()
+
+    def view(self) -> View:
+        with self._locks.ledger:
+            return self._ledger.view()
+
+    def all_time(self) -> tuple[Summary, RunningTally]:
+        """The sum over every partition and period, which is kept in memory."""
+        with self._locks.ledger:
+            return self._ledger.summary(), self._ledger.all_time()
+
+    def get(self, key: keys.Key[T]) -> T | None:
+        return self._database.get(key)
+
+    def scan(self, folder: keys.Key[T]) -> Iterator[tuple[str, T]]:
+        return self._database.scan(folder)
+
+    def everything(self) -> Iterator[tuple[bool, bytes, bytes]]:
+        return self._database.everything()
+
+    def latest_rejections(self, limit: int) -> list[KeptRejection]:
+        return self._rejections.latest(limit)
+
+    def is_counted(self, key: IdempotencyKey, n_records: int = 1) -> bool:
+        """Whether this worker knows that a request is counted in full. Refuses a reused key."""
+        with self._locks.ledger:
+            self._database.check_writable()  # after a failed write, a key's record proves nothing
+            logs = map(self._ledger.key_log, self._ledger.partitions)
+            return next(filter(None, (log.n_counted(key) for log in logs)), 0) >= n_records
+
+    @contextmanager
+    def turn(self) -> Iterator[Turn]:
+        with self._locks.turn:
+            yield Turn(self._locks, self._ledger, self._indexed, self._rejections)
+            self._ledger.reclaim_space()
+
+    @contextmanager
+    def backlog(self) -> Iterator[Backlog]:
+        with self._locks.settling:
+            yield Backlog(self._locks, self._ledger, self._database)
+
+    def change(self, changes: Sequence[Change]) -> int:
+        """Apply changes as one corpus version, all or none. Returns how many altered anything."""
+        with self._locks.turn:
+            if topic := self._database.get(keys.CHANGES_TOPIC):
+                raise ConflictError(
+                    f"This store shares its corpus through the Kafka topic {topic}. Send changes "
+                    "to a worker that runs with --kafka, so that every worker sees them."
+                )
+            if effective := self._indexed.effective(changes):
+                self._indexed.apply([encode_changes(effective)])
+            return len(effective)
+
+    def rebuild_index(
+        self, other_settings: Mapping[str, Any], sample_queries: Vectors | None, progress: Progress
+    ) -> IndexReport:
+        """Build a new index while batches go on, then swap it in. Values are not touched."""
+        with self._locks.rebuilding:
+            if not self.corpus.n_documents:
+                raise InputError("Every document has been deleted, so there is nothing to index.")
+            settings = replace(self._indexed.active.settings, **other_settings)
+            built = self._indexed.build(settings, sample_queries, progress)
+            with self._locks.turn, self._locks.writing():
+                self._ledger.close_all()
+                self._indexed.activate(built)
+            self._indexed.remove_unused_indexes()
+            return built.index.report

@@ -1,0 +1,1 @@
+"""Live values, exact values, and settling, which swaps the first for the second."""

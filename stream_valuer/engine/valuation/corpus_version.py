@@ -1,0 +1,89 @@
+"""The corpus at one version, in the terms that the games use."""
+
+import numpy as np
+
+from stream_valuer.arrays import Ints, Ints32
+from stream_valuer.corpus import ABSENT, Corpus
+from stream_valuer.games.types import Judgments, RowAttributes, Shares
+from stream_valuer.records import Players, Queries
+from stream_valuer.settings import Game
+from stream_valuer.store.tally import RunningTally
+
+
+class CorpusVersion:
+    """Who plays at one version of the corpus."""
+
+    def __init__(self, corpus: Corpus, game: Game, number: int | None = None) -> None:
+        self.corpus = corpus
+        self.number = corpus.version if number is None else number
+        self._row_of_document = corpus.row_of_document(self.number)
+        self.rows: Ints32 = corpus.rows_at(self.number)
+        if game.task == "regression":
+            numbers = corpus.labels.as_numbers()[corpus.label_of_row]
+        else:
+            numbers = np.zeros(corpus.n_rows)
+        owners = corpus.owner_of_row if corpus.has_owners else None
+        self.attributes = RowAttributes(corpus.label_of_row, numbers, owners, corpus.n_owners)
+
+    @property
+    def n_active_owners(self) -> int:
+        """The owners that have documents at this version."""
+        return int(np.count_nonzero(np.bincount(self.corpus.owner_of_row[self.rows])))
+
+    def judgments(self, queries: Queries, seeds: Ints) -> Judgments:
+        """Labels and ids as numbers. A relevant id that no document has is left out."""
+        starts = np.zeros(len(queries) + 1, np.int64)
+        rows, grades = [], []
+        for number, relevant in enumerate(queries.relevant, 1):
+            for document_id, grade in (relevant or {}).items():
+                if (row := self._row(document_id)) != ABSENT:
+                    rows.append(row)
+                    grades.append(grade)
+            starts[number] = len(rows)
+        return Judgments(
+            labels=self.corpus.labels.find_all(queries.labels),
+            targets=np.array(queries.targets),
+            relevant_starts=starts,
+            relevant_rows=np.array(rows, np.int32),
+            relevant_grades=np.array(grades, np.float64),
+            seeds=seeds,
+        )
+
+    def no_shares(self, players: Players, *, sampled: bool) -> Shares:
+        n_players = self.corpus.n_owners if players is Players.OWNERS else self.corpus.n_rows
+        return Shares.zeros(n_players, sampled)
+
+    def tally(
+        self, n_queries: int, documents: Shares | None, owners: Shares | None
+    ) -> RunningTally:
+        """The results of the documents' game and the owners' for the same queries."""
+        tally = RunningTally()
+        sums, tally.versions = tally.sums, (self.number, self.number)
+        sums.queries = n_queries
+        if owners is not None:
+            tally.columns["owners"] = owners.totals
+            sums.utility, sums.owners_analyst = float(owners.utility), float(owners.analyst)
+            if owners.variances is not None:
+                tally.columns["owner_variances"] = owners.variances
+                sums.owners_analyst_variance = float(owners.analyst_variance)
+                sums.owners_sampled_queries = n_queries
+        if documents is not None:
+            tally.columns["documents"] = documents.totals
+            sums.utility, sums.analyst = float(documents.utility), float(documents.analyst)
+            if documents.variances is not None:
+                tally.columns["document_variances"] = documents.variances
+                sums.analyst_variance = float(documents.analyst_variance)
+                sums.sampled_queries = n_queries
+        return tally
+
+    def _row(self, document_id: str) -> int:
+        document = self.corpus.ids.find(document_id)
+        is_known = 0 <= document < len(self._row_of_document)
+        return int(self._row_of_document[document]) if is_known else ABSENT
+
+
+def add_up(parts: list[Shares]) -> Shares:
+    """The sum of the threads' shares, in the first of them."""
+    for part in parts[1:]:
+        parts[0].add(part)
+    return parts[0]

@@ -1,0 +1,246 @@
+"""CSV and TSV files as spreadsheets and people save them."""
+
+import csv
+import math
+import re
+from collections import deque
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain, islice
+from operator import itemgetter
+from typing import NamedTuple
+
+import msgspec
+
+from stream_valuer.errors import InputError
+from stream_valuer.formats.batch import Field, Places, RawBatch
+from stream_valuer.formats.cells import RecordError, as_number
+from stream_valuer.formats.files.columns import ColumnMap
+from stream_valuer.formats.files.decimal_marks import find_decimal_mark, with_decimal_point
+from stream_valuer.formats.files.source import Source, chunks
+from stream_valuer.formats.text import split_lines
+from stream_valuer.limits import MAX_MESSAGE_BYTES
+
+_DELIMITERS = ",\t;|"
+_HEADER_LINES = 30  # the header is looked for in so many lines
+_SAMPLE_ROWS = 200
+_TOTAL_WORDS = ("total", "totals", "grand total", "sum")
+_FLOATS = msgspec.json.Decoder(list[float])
+
+
+class _TextRow(NamedTuple):
+    line: int
+    original: str
+    cells: list[str]
+    fault: RecordError | None = None
+
+
+def read_delimited(source: Source) -> Iterator[RawBatch]:
+    """Every cell stays text, except where a number is called for."""
+    # The limit is global, and by default too low for a long vector in one cell.
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_MESSAGE_BYTES))
+    blocks = source.text_blocks(guess_code_page=True)
+    lines = enumerate(map(_decode, split_lines(blocks)), 1)
+    head = list(islice((item for item in lines if item[1].strip()), 1))
+    if not head:
+        return
+    head += islice(lines, _HEADER_LINES)
+    position, delimiter, names = _find_header([line for _, line in head], source)
+    layout = source.finder.find(names, source.name)
+    rows = _split_rows(chain(head[position + 1 :], lines), delimiter)
+    if len(layout.names) > 1 and not all(map(str.isdigit, names)):
+        # Files that were joined end to end repeat their header, which cannot be data here.
+        rows = (row for row in rows if row.original.lstrip("\ufeff") != head[position][1])
+    sample = list(islice(rows, _SAMPLE_ROWS))
+    if _has_row_names(sample, names):
+        names = ["", *names]
+    table = _Table(source, names, layout, delimiter, sample)
+    yield from map(table.batch, chunks(chain(sample, rows), source.batch_size))
+
+
+def _decode(line: bytes) -> str:
+    """An overlong line was cut, perhaps within a character, and must still measure too long."""
+    return line.decode("latin-1" if len(line) > MAX_MESSAGE_BYTES else "utf-8")
+
+
+def _find_header(lines: list[str], source: Source) -> tuple[int, str, list[str]]:
+    """The first line, and its delimiter, in which the most fields are recognised."""
+    delimiters = _delimiters(source)
+    best, best_score = (0, delimiters[0], [lines[0]]), (-1, 0, 0)
+    for position, line in enumerate(lines):
+        for delimiter in delimiters:
+            if delimiter in line or delimiter == delimiters[0]:
+                with suppress(csv.Error):
+                    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+                    names = [cell.strip() for cell in cells]
+                    layout = source.finder.match(names)
+                    score = (len(layout.columns) + bool(layout.dimensions), -position, len(names))
+                    if score > best_score:
+                        best, best_score = (position, delimiter, names), score
+    return best
+
+
+def _delimiters(source: Source) -> str:
+    given = source.finder.settings.delimiter
+    if given is None:
+        return "\t" + _DELIMITERS.replace("\t", "") if source.suffix == ".tsv" else _DELIMITERS
+    delimiter = "\t" if given.lower() in ("tab", "\\t") else given
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise InputError(f"delimiter must be one character or the word tab, not {given!r}.")
+    return delimiter
+
+
+def _split_rows(lines: Iterator[tuple[int, str]], delimiter: str) -> Iterator[_TextRow]:
+    """The rows that are not blank. A broken quote costs one line, not the rest of the file."""
+    ahead: deque[tuple[int, str]] = deque()
+    taken: list[tuple[int, str]] = []
+
+    def feed() -> Iterator[str]:
+        while item := (ahead.popleft() if ahead else next(lines, None)):
+            taken.append(item)
+            yield item[1] + "\n"
+
+    def new_reader() -> Iterator[list[str]]:
+        return csv.reader(feed(), delimiter=delimiter, skipinitialspace=True, strict=True)
+
+    reader = new_reader()
+    while True:
+        taken.clear()
+        try:
+            cells = next(reader, None)
+        except csv.Error:
+            ahead.extendleft(reversed(taken[1:]))
+            reader = new_reader()
+            yield _split_one_line(*taken[0], delimiter)
+            continue
+        if cells is None:
+            return
+        original = "\n".join(line for _, line in taken)
+        if len(original) > MAX_MESSAGE_BYTES:
+            yield _TextRow(taken[0][0], original, [], _too_large())
+        elif any(cell.strip(" \t\u00a0\x1a") for cell in cells):
+            yield _TextRow(taken[0][0], original, cells)
+
+
+def _split_one_line(number: int, line: str, delimiter: str) -> _TextRow:
+    """A second try at a line that strict CSV refuses."""
+    if len(line) > MAX_MESSAGE_BYTES:
+        return _TextRow(number, line, [], _too_large())
+    with suppress(csv.Error):
+        unpadded = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', line)
+        reader = csv.reader([unpadded], delimiter=delimiter, skipinitialspace=True, strict=True)
+        return _TextRow(number, line, next(reader))
+    if delimiter == "\t":  # much TSV is written with no quoting at all
+        return _TextRow(number, line, line.split("\t"))
+    detail = 'a quote is not closed where its cell ends. Write a quote within a cell as "".'
+    return _TextRow(number, line, [], RecordError("malformed", detail))
+
+
+def _too_large() -> RecordError:
+    detail = f"the row is over the limit of {MAX_MESSAGE_BYTES >> 20} MiB. Shorten it."
+    return RecordError("too_large", detail)
+
+
+def _has_row_names(sample: list[_TextRow], names: list[str]) -> bool:
+    """R numbers its rows in a first column that the header leaves out."""
+    return len(sample) > 1 and all(
+        len(row.cells) == len(names) + 1 and row.cells[0] == str(number) and row.cells[-1]
+        for number, row in enumerate(sample, 1)
+    )
+
+
+class _Table:
+    """Turns rows of text into batches, once the header is known."""
+
+    def __init__(
+        self,
+        source: Source,
+        names: list[str],
+        layout: ColumnMap,
+        delimiter: str,
+        sample: list[_TextRow],
+    ) -> None:
+        position = {name: index for index, name in enumerate(names)}
+        self._name = source.name
+        self._positions = {name: position[key] for name, key in layout.columns.items()}
+        self._dimensions = [position[key] for key in layout.dimensions]
+        self._n_named = max(index for index, name in enumerate(names) if name) + 1
+        self._width = len(names)
+        numeric: list[Field] = ["target", "time"]
+        if source.finder.task == "regression":
+            numeric.append("label")
+        self._numeric = [name for name in numeric if name in layout.columns]
+        columns = [*(self._positions[name] for name in self._numeric), *self._dimensions]
+        cells = (row.cells[i] for row in sample for i in columns if i < len(row.cells))
+        self._mark = find_decimal_mark(cells, delimiter)
+        self._summed = columns[-1] if self._dimensions else next(iter(columns), None)
+        self._sum = 0.0
+
+    def batch(self, rows: list[_TextRow]) -> RawBatch:
+        batch = RawBatch(
+            Places(f"{self._name}, line", [row.line for row in rows]),
+            {},
+            originals=[row.original.encode() for row in rows],
+            is_untyped=True,
+        )
+        table = [self._fit(row, index, batch) for index, row in enumerate(rows)]
+        for name, position in self._positions.items():
+            column = map(itemgetter(position), table)
+            batch.columns[name] = list(column if name == "text" else map(str.strip, column))
+        for name in self._numeric:
+            cells = enumerate(batch.cells(name))
+            batch.columns[name] = [self._numbers([cell], row, batch)[0] for row, cell in cells]
+        if self._dimensions:
+            batch.columns["vector"] = [
+                self._vector(list(map(cells.__getitem__, self._dimensions)), row, batch)
+                for row, cells in enumerate(table)
+            ]
+        return batch
+
+    def _fit(self, row: _TextRow, index: int, batch: RawBatch) -> list[str]:
+        """The row's cells, as many as the header has."""
+        cells = row.cells
+        # Spreadsheets drop empty cells at the end, but among dimensions a gap shifts the rest.
+        is_short = bool(self._dimensions) and len(cells) < self._n_named
+        if row.fault:
+            batch.reject(index, row.fault)
+        elif is_short or "".join(cells[self._width :]).strip():
+            detail = (
+                f"the header has {self._width:,} cells, but this row has {len(cells):,}. "
+                "Give it one for each column, and quote cells that hold the delimiter."
+            )
+            batch.reject(index, RecordError("malformed", detail))
+        cells = cells + [""] * (self._width - len(cells))
+        if self._is_total(cells):
+            batch.reject(index, RecordError("malformed", "the row is a total. Remove it."))
+        return cells
+
+    def _is_total(self, cells: list[str]) -> bool:
+        """Whether a row is a spreadsheet's sum of those above. Must see every row in turn."""
+        if self._summed is None:
+            return False
+        with suppress(RecordError):
+            number = as_number(with_decimal_point(cells[self._summed].strip(), self._mark)) or 0.0
+            above, self._sum = self._sum, self._sum + number
+            return cells[0].strip(" :").lower() in _TOTAL_WORDS and math.isclose(
+                number, above, rel_tol=0.01
+            )
+        return False
+
+    def _vector(
+        self, cells: list[str], row: int, batch: RawBatch
+    ) -> list[float] | list[str] | None:
+        if self._mark != ",":
+            with suppress(msgspec.DecodeError):
+                numbers = _FLOATS.decode(f"[{','.join(cells)}]")
+                if len(numbers) == len(cells):
+                    return numbers
+        cells = [cell.strip() for cell in cells]
+        return self._numbers(cells, row, batch) if any(cells) else None
+
+    def _numbers(self, cells: list[str], row: int, batch: RawBatch) -> list[str]:
+        try:
+            return [with_decimal_point(cell, self._mark) for cell in cells]
+        except RecordError as fault:
+            batch.reject(row, fault)
+            return cells

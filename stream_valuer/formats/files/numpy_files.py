@@ -1,0 +1,165 @@
+"""NumPy's .npz and .npy, and .fvecs, read a few rows at a time."""
+
+import io
+import math
+import os
+import tokenize
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack
+from itertools import count
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from stream_valuer.errors import InputError
+from stream_valuer.formats.batch import Column, Field, Places, RawBatch
+from stream_valuer.formats.files.source import Source
+from stream_valuer.limits import MAX_DIMENSION, MAX_MESSAGE_BYTES
+
+# Names that suggest vectors only for a whole matrix, and not for a table's column.
+_MATRIX_NAMES = ("x", "data", "arr_0")
+_ENCRYPTED = 0x1  # among the flags of a zip member
+
+
+def read_npz(source: Source) -> Iterator[RawBatch]:
+    """One array for each field."""
+    with source.seekable() as file, zipfile.ZipFile(file) as archive, ExitStack() as stack:
+        names = [name[: -len(".npy")] for name in archive.namelist() if name.endswith(".npy")]
+        if not names:
+            raise InputError(
+                f"{source.name} is a zip archive with no NumPy arrays. "
+                "Unpack it, or save a spreadsheet as CSV."
+            )
+        if any(member.flag_bits & _ENCRYPTED for member in archive.infolist()):
+            raise InputError(f"{source.name} is encrypted. Save it without a password.")
+        layout = source.finder.match(names)
+        layout.dimensions = []
+        matrices = [name for usual in _MATRIX_NAMES for name in names if name.lower() == usual]
+        if matrices and not layout.has_vector and source.finder.settings.vector_column is None:
+            layout.columns["vector"] = matrices[0]
+        if layout.columns.get("vector") == "arr_0" and len(names) > 1:
+            layout.columns.pop("vector")  # the other unnamed arrays would be silently lost
+        source.finder.check(layout, names, source.name)
+        arrays = {
+            name: _Array(stack.enter_context(archive.open(f"{key}.npy")), f"{source.name}: {key}")
+            for name, key in layout.columns.items()
+        }
+        yield from _batches(arrays, source)
+
+
+def read_npy(source: Source) -> Iterator[RawBatch]:
+    """A matrix of vectors."""
+    return _batches({"vector": _Array(source.stream, source.name)}, source)
+
+
+def read_fvecs(source: Source) -> Iterator[RawBatch]:
+    """Vectors of float32, each after its dimension as an int32."""
+    dimension = int.from_bytes(source.head[:4], "little")
+    if source.head and not 0 < dimension <= MAX_DIMENSION:
+        raise InputError(
+            f"{source.name} begins with the dimension {dimension:,}, where 1 to "
+            f"{MAX_DIMENSION:,} is possible. Check that it is a .fvecs file."
+        )
+    row_bytes = 4 * (1 + dimension)
+    for start in count(0, source.batch_size):
+        data = source.stream.read(source.batch_size * row_bytes)
+        if not data:
+            return
+        n_rows, n_left = divmod(len(data), row_bytes)
+        rows = np.frombuffer(data, "<i4", n_rows * (1 + dimension)).reshape(n_rows, 1 + dimension)
+        odd = np.flatnonzero(rows[:, 0] != dimension)
+        if len(odd) or n_left:
+            raise InputError(
+                f"{source.name}, row {start + (odd[0] if len(odd) else n_rows)}: the vector is cut "
+                f"short, or does not have {dimension:,} dimensions. Write the file again."
+            )
+        places = Places(f"{source.name}, row", range(start, start + n_rows))
+        yield RawBatch(places, {"vector": rows[:, 1:].view("<f4").copy()})
+
+
+class _Array:
+    """An array in the .npy format, whose rows are taken in order."""
+
+    def __init__(self, stream: IO[bytes], name: str) -> None:
+        self.name = name
+        self._stream = stream
+        try:
+            is_short = npy.read_magic(stream) == (1, 0)
+            read_header = npy.read_array_header_1_0 if is_short else npy.read_array_header_2_0
+            self.shape, is_by_column, self._dtype = read_header(stream)
+        except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
+            raise InputError(f"{name} is not a NumPy array. Save it with numpy.save.") from error
+        self._row_bytes = math.prod(self.shape[1:]) * self._dtype.itemsize
+        self._check_header()
+        self._whole = self._load_by_column() if is_by_column else None
+
+    def rows(self, start: int, stop: int) -> NDArray[Any]:
+        if self._whole is not None:
+            return np.array(self._whole[start:stop], order="C")
+        data = bytearray(self._read((stop - start) * self._row_bytes))
+        rows: NDArray[Any] = np.ndarray((stop - start, *self.shape[1:]), self._dtype, data)
+        return rows
+
+    def _check_header(self) -> None:
+        if self._dtype.hasobject:
+            raise InputError(
+                f"{self.name} holds Python objects, which are unsafe to load. Save text with "
+                "astype(str), vectors with numpy.stack, and lists of uneven length as Parquet."
+            )
+        if not self.shape or min(self.shape) < 0 or self._dtype.kind not in "biufSUM":
+            raise InputError(
+                f"{self.name} has the shape {self.shape} and the type {self._dtype}. "
+                "Save a plain array with one row for each record."
+            )
+        if self._row_bytes > MAX_MESSAGE_BYTES:
+            raise InputError(
+                f"{self.name} has rows of over {MAX_MESSAGE_BYTES >> 20} MiB, with the shape "
+                f"{self.shape}. Check that it is not transposed."
+            )
+
+    def _load_by_column(self) -> NDArray[Any]:
+        """Each row is spread over the whole file, so a real file is mapped and any other read."""
+        n_bytes = self.shape[0] * self._row_bytes
+        stream = self._stream
+        if n_bytes and isinstance(stream, io.BufferedReader) and stream.seekable():
+            if os.fstat(stream.fileno()).st_size - stream.tell() < n_bytes:
+                raise self._cut_short()
+            return np.memmap(stream, self._dtype, "r", stream.tell(), self.shape, "F")
+        return np.ndarray(self.shape, self._dtype, self._read(n_bytes), order="F")
+
+    def _read(self, n_bytes: int) -> bytes:
+        data = self._stream.read(n_bytes)
+        if len(data) < n_bytes:
+            raise self._cut_short()
+        return data
+
+    def _cut_short(self) -> InputError:
+        return InputError(f"{self.name} is cut short. Copy or save it again.")
+
+
+def _batches(arrays: dict[Field, _Array], source: Source) -> Iterator[RawBatch]:
+    first, *others = arrays.values()
+    n_rows = first.shape[0]
+    for array in others:
+        if array.shape[0] != n_rows:
+            raise InputError(
+                f"{array.name} has {array.shape[0]:,} rows, but {first.name} has {n_rows:,}. "
+                "Give every array one row for each record."
+            )
+    if (vectors := arrays.get("vector")) and len(vectors.shape) != 2 and n_rows:
+        raise InputError(
+            f"{vectors.name} has the shape {vectors.shape}, not (n, dimension). "
+            "Save it after reshape(n, -1)."
+        )
+    for start in range(0, n_rows, source.batch_size):
+        stop = min(start + source.batch_size, n_rows)
+        columns = {name: _column(array.rows(start, stop), name) for name, array in arrays.items()}
+        yield RawBatch(Places(f"{source.name}, row", range(start, stop)), columns)
+
+
+def _column(rows: NDArray[Any], name: Field) -> Column:
+    is_single = rows.shape[1:] == (1,) and name not in ("vector", "relevant")
+    return rows[:, 0] if is_single else rows

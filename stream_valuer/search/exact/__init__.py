@@ -1,0 +1,1 @@
+"""The true order of the documents, by brute force."""

@@ -1,0 +1,52 @@
+"""What a kind of index must provide."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+from stream_valuer.arrays import Ints32, Vectors
+from stream_valuer.records import Progress
+from stream_valuer.search.distances import CorpusVectors
+from stream_valuer.search.indexes.calibration import CalibrationSample
+from stream_valuer.search.indexes.manifest import Parameters
+from stream_valuer.search.shortlist import Shortlist
+from stream_valuer.settings import IndexSettings
+
+
+@dataclass(frozen=True)
+class BuildJob:
+    """All that building an index takes."""
+
+    corpus: CorpusVectors  # never empty
+    sample: CalibrationSample  # for tuning; other queries check the result
+    settings: IndexSettings
+    progress: Progress
+    notes: list[str] = field(default_factory=list)  # a back end adds what the user should know
+
+
+class IndexBackend(ABC):
+    """An index that proposes rows. The shortlist measures them, so they need no order."""
+
+    @abstractmethod
+    def __init__(self, folder: Path, corpus: CorpusVectors, parameters: Parameters) -> None:
+        """Open the files that `build` wrote. Their checksums have been checked."""
+
+    @classmethod
+    @abstractmethod
+    def build(cls, folder: Path, job: BuildJob) -> Parameters:
+        """Write the index into an empty folder, and return its tuned parameters."""
+
+    @abstractmethod
+    def fill(self, shortlist: Shortlist, surplus: float = 1.0) -> None:
+        """Offer candidates for each query, on the calling thread. Many threads may call at once.
+
+        `surplus` asks for so many times the usual number, to make up for dead rows.
+        """
+
+    def extended(self, vectors: Vectors, rows: Ints32) -> tuple[Self, Ints32]:
+        """A copy in memory that has taken in some of `rows`, and which. The rest get scanned.
+
+        Only an index so fast that scanning a few new rows would slow it down needs this.
+        """
+        return self, rows[:0]

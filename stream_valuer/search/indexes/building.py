@@ -1,0 +1,110 @@
+"""Building one kind of index and checking it, or trying them all and keeping the fastest."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from msgspec.structs import replace
+
+from stream_valuer.arrays import Vectors
+from stream_valuer.errors import InputError
+from stream_valuer.files import remove
+from stream_valuer.records import Progress
+from stream_valuer.search.distances import CorpusVectors
+from stream_valuer.search.indexes.base import BuildJob
+from stream_valuer.search.indexes.calibration import CalibrationSample
+from stream_valuer.search.indexes.manifest import IndexReport, Trial
+from stream_valuer.search.indexes.registry import BACKENDS, SLOW_TO_BUILD
+from stream_valuer.settings import IndexSettings
+
+_FIRST_PILOT, _PILOT_GROWTH = 2000, 5
+_PILOT_LEAD = 1.5  # an index slows as the corpus grows, so on a part it must be this far ahead
+
+
+@dataclass(frozen=True)
+class Builder:
+    """Builds indexes of one corpus, all tuned on one sample and checked on another."""
+
+    tuning: CalibrationSample
+    held_out: CalibrationSample
+    real_queries: Vectors | None
+    settings: IndexSettings
+    progress: Progress
+
+    @classmethod
+    def prepare(
+        cls,
+        corpus: CorpusVectors,
+        n_neighbors: int,
+        real_queries: Vectors | None,
+        settings: IndexSettings,
+        progress: Progress,
+    ) -> Self:
+        progress("Finding a sample's true neighbours", 0, None)
+        tuning, held_out = CalibrationSample.draw(corpus, n_neighbors, real_queries).halves()
+        return cls(tuning, held_out, real_queries, settings, progress)
+
+    def build(self, folder: Path) -> IndexReport:
+        """Write the index that the settings ask for into an empty folder."""
+        if self.settings.index == "auto":
+            return self._build_fastest(folder)
+        return self._build(self.settings.index, folder, timed=False)
+
+    def _build(self, kind: str, folder: Path, *, timed: bool) -> IndexReport:
+        corpus, target = self.tuning.corpus, self.settings.recall
+        job = BuildJob(corpus, self.tuning, self.settings, self.progress)
+        parameters = BACKENDS[kind].build(folder, job)
+        self.progress(f"Checking {kind}", 0, None)
+        backend = BACKENDS[kind](folder, corpus, parameters)
+        recall = float(self.held_out.recalls(backend.fill).mean())
+        if recall < target:
+            job.notes.append(
+                f"The {kind} index reached a recall of {recall:.3f}, short of the target of "
+                f"{target:g}. Live values are less accurate until they are settled. "
+                "Use --index auto, or --index flat, which is exact."
+            )
+        trials = [Trial(kind, recall, self.held_out.rate(backend.fill))] if timed else []
+        return IndexReport(kind, recall, len(corpus), parameters, trials, job.notes)
+
+    def _build_fastest(self, folder: Path) -> IndexReport:
+        trials: list[Trial] = []
+        reports: list[IndexReport] = []  # that meet the target, each faster than the one before
+        for kind in BACKENDS:
+            to_beat = reports[-1].trials[0].queries_per_second if reports else 0.0
+            try:
+                if kind in SLOW_TO_BUILD and (lost := self._lost_pilot(kind, folder, to_beat)):
+                    trials.append(lost)
+                    continue
+                (folder / kind).mkdir()
+                report = self._build(kind, folder / kind, timed=True)
+            except InputError as error:
+                trials.append(Trial(kind, 0.0, 0.0, str(error)))
+                continue
+            (trial,) = report.trials
+            if trial.recall < self.settings.recall:
+                trial = replace(trial, note="short of the recall target")
+            elif trial.queries_per_second > to_beat:
+                reports.append(report)
+            trials.append(trial)
+        for path in list((folder / reports[-1].kind).iterdir()):
+            path.rename(folder / path.name)
+        for kind in BACKENDS:
+            remove(folder / kind)
+        return replace(reports[-1], trials=trials)
+
+    def _lost_pilot(self, kind: str, folder: Path, to_beat: float) -> Trial | None:
+        """Try ever larger parts of the corpus, and return the trial that shows a loser, if any."""
+        corpus, n = self.tuning.corpus, self.tuning.n
+        shuffled = np.random.default_rng(0).permutation(corpus.rows)
+        size = max(_FIRST_PILOT, 4 * n)
+        while 2 * size <= len(corpus):
+            part = CorpusVectors(corpus.vectors, shuffled[:size], corpus.metric)
+            pilot = self.prepare(part, n, self.real_queries, self.settings, self.progress)
+            (folder / kind).mkdir()
+            (trial,) = pilot._build(kind, folder / kind, timed=True).trials
+            remove(folder / kind)
+            if trial.queries_per_second < to_beat * _PILOT_LEAD:
+                return replace(trial, note=f"on {size:,} documents only; slower on more")
+            size *= _PILOT_GROWTH
+        return None

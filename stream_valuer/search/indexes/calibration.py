@@ -1,0 +1,129 @@
+"""Measuring an index against brute force, and finding the least effort that is enough."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Self, TypeAlias
+
+import numpy as np
+
+from stream_valuer.arrays import Floats, Ints32, Vectors
+from stream_valuer.compute import map_slices
+from stream_valuer.search.distances import CorpusVectors
+from stream_valuer.search.exact.scan import scan_once
+from stream_valuer.search.shortlist import Fill, Shortlist, search
+
+_N_QUERIES = 600  # half tune the index, half check it
+_MIN_QUERIES = 100
+_MAX_NEIGHBORS = 600_000  # of all the sample's queries together
+# Real queries lie further from the corpus than its own vectors do, and miss more.
+_STAND_IN_MARGIN = 0.4
+_RESOLUTION = 1.12
+_PLATEAU = 0.002
+
+Recall: TypeAlias = Callable[[int], float]
+
+
+@dataclass(frozen=True)
+class CalibrationSample:
+    """Queries whose true neighbours are known."""
+
+    corpus: CorpusVectors
+    queries: Vectors
+    own_rows: Ints32  # the row that a query was copied from, to be left out; else -1
+    neighbors: Ints32
+    reach: Floats  # the key of each query's last neighbour
+
+    @classmethod
+    def draw(cls, corpus: CorpusVectors, n: int, real_queries: Vectors | None) -> Self:
+        """Take real queries if there are enough of them, and else let documents stand in."""
+        random = np.random.default_rng(0)
+        n = min(n, len(corpus))
+        size = min(_N_QUERIES, max(_MIN_QUERIES, _MAX_NEIGHBORS // n))
+        real = corpus.vectors[:0] if real_queries is None else real_queries
+        real = real[random.permutation(len(real))[:size]]
+        n_copies = 0 if len(real) >= _MIN_QUERIES else size - len(real)
+        copied = random.permutation(corpus.rows)[:n_copies]
+        queries = np.concatenate([real, corpus.vectors[copied]])
+        own_rows = np.full(len(queries), -1, dtype=np.int32)
+        if n < len(corpus):
+            own_rows[len(real) :] = copied
+        rows, keys = _without_own(corpus, queries, own_rows, n, lambda s: scan_once(s, corpus.rows))
+        return cls(corpus, queries, own_rows, rows, keys[:, -1])
+
+    @property
+    def n(self) -> int:
+        return int(self.neighbors.shape[1])
+
+    def halves(self) -> tuple[Self, Self]:
+        """Two samples with no query in common, unless there is only one."""
+        first, second = (
+            replace(
+                self,
+                queries=self.queries[start::2],
+                own_rows=self.own_rows[start::2],
+                neighbors=self.neighbors[start::2],
+                reach=self.reach[start::2],
+            )
+            for start in (0, min(1, len(self.queries) - 1))
+        )
+        return first, second
+
+    @property
+    def has_stand_ins(self) -> bool:
+        return bool((self.own_rows >= 0).any())
+
+    def aim(self, target: float) -> float:
+        """The recall to reach on this sample, if real queries are to reach `target`."""
+        return 1 - (1 - target) * _STAND_IN_MARGIN if self.has_stand_ins else target
+
+    def recalls(self, fill: Fill) -> Floats:
+        """Each query's recall. A document that ties with the last neighbour counts as one."""
+        _, keys = _without_own(self.corpus, self.queries, self.own_rows, self.n, fill)
+        recalls: Floats = (keys <= self.reach[:, None]).mean(axis=1)
+        return recalls
+
+    def assured_recall(self, fill: Fill) -> float:
+        """The mean recall less two standard errors."""
+        recalls = self.recalls(fill)
+        return float(recalls.mean() - 2 * recalls.std() / math.sqrt(len(recalls)))
+
+    def rate(self, fill: Fill) -> float:
+        """Queries a second on all cores, by processor time, which other work disturbs least."""
+
+        def seconds(part: slice) -> float:
+            started = time.thread_time()
+            shortlist = Shortlist(self.corpus, self.queries[part], self.n)
+            fill(shortlist)
+            shortlist.finish()
+            return time.thread_time() - started
+
+        best = min(max(map_slices(seconds, len(self.queries))) for _ in range(2))
+        return len(self.queries) / max(best, 1e-9)
+
+
+def least_effort(recall: Recall, aim: float, least: int, most: int) -> int:
+    """About the least effort whose recall reaches `aim`, or else does as well as the most."""
+    recall = cache(recall)
+    low = high = min(least, most)
+    while recall(high) < aim and high < most:
+        low, high = high, min(2 * high, most)
+    if recall(high) < aim:
+        return least_effort(recall, recall(high) - _PLATEAU, least, most)
+    while high > max(low + 1, low * _RESOLUTION):
+        middle = max(low + 1, math.isqrt(low * high))
+        low, high = (low, middle) if recall(middle) >= aim else (middle, high)
+    return high
+
+
+def _without_own(
+    corpus: CorpusVectors, queries: Vectors, own_rows: Ints32, n: int, fill: Fill
+) -> tuple[Ints32, Floats]:
+    """The `n` nearest rows that `fill` finds, and their keys, each query's own row aside."""
+    if (own_rows < 0).all():
+        return search(corpus, queries, n, fill)
+    rows, keys = search(corpus, queries, n + 1, fill)
+    kept = np.argsort(rows == own_rows[:, None], axis=1, kind="stable")[:, :n]
+    return np.take_along_axis(rows, kept, axis=1), np.take_along_axis(keys, kept, axis=1)

@@ -1,0 +1,184 @@
+"""`lsh`: the paper's p-stable hashing, floor((w.x + b) / width), in memory-mapped tables."""
+
+import math
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from stream_valuer.arrays import Flags, Floats, Floats32, Ints32
+from stream_valuer.compute import kernel, map_slices
+from stream_valuer.errors import InputError
+from stream_valuer.search.distances import CorpusVectors
+from stream_valuer.search.exact.scan import scan_once
+from stream_valuer.search.frame import chunks, squares
+from stream_valuer.search.indexes.base import BuildJob, IndexBackend
+from stream_valuer.search.indexes.lsh_plan import LshPlan, collision_chance, plans
+from stream_valuer.search.indexes.manifest import Parameters
+from stream_valuer.search.indexes.space import Space
+from stream_valuer.search.shortlist import Shortlist
+
+# Little-endian. A table of N documents is N + 1 bucket starts, then N places by bucket.
+_HASHES, _TABLES = "hashes.f32", "tables.i32"
+_BATCH_HASHES = 512
+_BATCH_ENTRIES = 2**21
+_STAND_IN_STRETCH = 1.15  # real queries lie further from their neighbours than documents do
+_HOPELESS_MISS_CHANCE = 0.25  # for a query's last neighbour
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+class LshBackend(IndexBackend):
+    def __init__(self, folder: Path, corpus: CorpusVectors, parameters: Parameters) -> None:
+        self._space = Space.load(folder, corpus.metric)
+        self._rows = corpus.rows
+        self._width = float(parameters["width"]) * self._space.frame.scale
+        n_tables, n_hashes = int(parameters["tables"]), int(parameters["hashes_per_table"])
+        shape = (n_tables, n_hashes, self._space.dimension + 1)
+        self._hashes = np.asarray(np.memmap(folder / _HASHES, "<f4", "r", shape=shape))
+        tables = np.memmap(folder / _TABLES, "<i4", "r", shape=(n_tables, 2 * len(corpus) + 1))
+        self._tables = np.asarray(tables)
+
+    @classmethod
+    def build(cls, folder: Path, job: BuildJob) -> Parameters:
+        space = Space.create(folder, job.corpus, euclidean=True)
+        plan = _choose_plan(job, space)
+        if plan.cost_in_scans > 1:
+            job.notes.append(
+                f"LSH is expected to cost {plan.cost_in_scans:.1f} times as much as a scan here "
+                f"(C_K* = {plan.contrast:.2f}, g = {plan.exponent:.2f}). Use --index auto, or a "
+                "larger --epsilon or --delta."
+            )
+        _write_tables(folder, job, space, plan)
+        return {
+            "C_K*": plan.contrast,
+            "g": plan.exponent,
+            "width": plan.width / space.frame.scale,
+            "hashes_per_table": plan.n_hashes,
+            "tables": plan.n_tables,
+            "delta": job.settings.delta,
+            "cost_in_scans": plan.cost_in_scans,
+        }
+
+    def fill(self, shortlist: Shortlist, surplus: float = 1.0) -> None:
+        queries = self._space.queries(shortlist.queries)
+        buckets = _buckets(queries, self._hashes, len(self._rows))
+        seen = np.empty(len(self._rows), dtype=np.bool_)
+        for q, line in enumerate(buckets):
+            seen[:] = False
+            _mark(line, self._tables, seen)
+            shortlist.offer(self._rows[None, seen], q)
+
+        # Far beyond the distances that the tables were planned for, what they find is chance.
+        corpus = shortlist.corpus
+        gaps = self._space.documents(corpus.vectors[corpus.rows[shortlist.places[:, 0]]]) - queries
+        n_tables, n_hashes, _ = self._hashes.shape
+        chance = collision_chance(np.sqrt(squares(gaps.astype(np.float64))), self._width)
+        lost = (1 - chance**n_hashes) ** n_tables > _HOPELESS_MISS_CHANCE
+        shortlist.refill(lost & (shortlist.places[:, 0] >= 0), partial(scan_once, rows=self._rows))
+
+
+def _choose_plan(job: BuildJob, space: Space) -> LshPlan:
+    corpus, sample, settings = job.corpus, job.sample, job.settings
+    queries = space.queries(sample.queries).astype(np.float64)
+
+    def distances(rows: Ints32) -> Floats:
+        gaps = (
+            space.documents(corpus.vectors[line]) - query
+            for line, query in zip(rows, queries, strict=True)
+        )
+        return np.sqrt([squares(gap) for gap in gaps])
+
+    strangers = np.random.default_rng(0).choice(corpus.rows, (len(queries), 128))
+    # A query that misses a neighbour seldom misses many, so a low delta brings high recall too.
+    delta = min(settings.delta, max(sample.n * (1 - settings.recall) / 2, 1e-3))
+    shape = (len(corpus), space.dimension)
+    # Half of delta is the margin for the luck of one draw of hashes and of the sample.
+    stretch = _STAND_IN_STRETCH if sample.has_stand_ins else 1.0
+    options = plans(distances(sample.neighbors), distances(strangers), shape, delta / 2, stretch)
+
+    def megabytes(plan: LshPlan) -> float:
+        per_table = 2 * len(corpus) + 1 + plan.n_hashes * (space.dimension + 1)
+        return 4 * plan.n_tables * per_table / 2**20
+
+    for plan in options:
+        if megabytes(plan) <= settings.index_memory_mb:
+            return plan
+    smallest = min(options, key=megabytes)
+    raise InputError(
+        f"LSH needs at least {math.ceil(megabytes(smallest)):,} MB for this corpus "
+        f"(C_K* = {smallest.contrast:.2f}, g = {smallest.exponent:.2f}), over the limit of "
+        f"{settings.index_memory_mb:,} MB. Raise --index-memory-mb, --epsilon or --delta, or use "
+        "--index auto."
+    )
+
+
+def _write_tables(folder: Path, job: BuildJob, space: Space, plan: LshPlan) -> None:
+    corpus, random = job.corpus, np.random.default_rng(0)
+    placed = np.empty((len(corpus), space.dimension), dtype=np.float32)
+    for chunk in chunks(len(corpus), space.dimension):
+        placed[chunk] = space.documents(corpus.vectors[corpus.rows[chunk]])
+    step = max(1, min(_BATCH_HASHES // plan.n_hashes, 16 * _BATCH_ENTRIES // len(corpus)))
+    with (folder / _HASHES).open("wb") as hash_file, (folder / _TABLES).open("wb") as table_file:
+        for first in range(0, plan.n_tables, step):
+            job.progress("Hashing", first, plan.n_tables)
+            shape = (min(step, plan.n_tables - first), plan.n_hashes)
+            hashes = np.empty((*shape, space.dimension + 1), dtype="<f4")
+            hashes[..., :-1] = random.standard_normal((*shape, space.dimension)) / plan.width
+            hashes[..., -1] = random.random(shape)
+            hash_file.write(hashes.data)
+            for buckets in _all_buckets(placed, hashes).T:
+                table_file.write(_table(buckets.copy()).astype("<i4", copy=False).data)
+
+
+def _all_buckets(placed: Floats32, hashes: Floats32) -> Ints32:
+    parts = map_slices(lambda part: _buckets(placed[part], hashes, len(placed)), len(placed))
+    return np.concatenate(parts)
+
+
+def _buckets(points: Floats32, hashes: Floats32, n_buckets: int) -> Ints32:
+    """Each point's bucket in each table."""
+    lines = hashes.reshape(-1, hashes.shape[2])
+    buckets = np.empty((len(points), len(hashes)), dtype=np.int32)
+    step = max(1, _BATCH_ENTRIES // len(lines))
+    for first in range(0, len(points), step):
+        slots = points[first : first + step] @ lines[:, :-1].T
+        slots += lines[:, -1]
+        _combine(np.floor(slots, out=slots), n_buckets, buckets[first : first + step])
+    return buckets
+
+
+@kernel
+def _combine(slots: Floats32, n_buckets: int, buckets: Ints32) -> None:
+    """Mix each table's slots into one bucket. Chance collisions only add a few candidates."""
+    n_hashes = slots.shape[1] // buckets.shape[1]
+    for i in range(len(slots)):
+        for table in range(buckets.shape[1]):
+            code = np.uint64(0)
+            for j in range(table * n_hashes, (table + 1) * n_hashes):
+                slot = np.int64(min(max(slots[i, j], -1e18), 1e18))
+                code = (code + np.uint64(slot)) * _MIXER
+            buckets[i, table] = (code >> np.uint64(32)) * np.uint64(n_buckets) >> np.uint64(32)
+
+
+@kernel
+def _table(buckets: Ints32) -> Ints32:
+    """A counting sort of the documents by bucket."""
+    n = len(buckets)
+    table = np.zeros(2 * n + 1, dtype=np.int32)
+    for bucket in buckets:
+        table[bucket] += 1
+    for bucket in range(n):
+        table[bucket + 1] += table[bucket]
+    for place in range(n - 1, -1, -1):
+        table[buckets[place]] -= 1
+        table[n + 1 + table[buckets[place]]] = place
+    return table
+
+
+@kernel
+def _mark(buckets: Ints32, tables: Ints32, seen: Flags) -> None:
+    """Mark the documents that share a bucket with one query."""
+    for table in range(len(tables)):
+        starts, places = tables[table, : len(seen) + 1], tables[table, len(seen) + 1 :]
+        for place in places[starts[buckets[table]] : starts[buckets[table] + 1]]:
+            seen[place] = True

@@ -1,0 +1,56 @@
+"""A group of settings, and how it checks itself."""
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, TypeVar, get_args, get_origin
+
+from stream_valuer.errors import InputError
+
+T = TypeVar("T")
+
+
+# A test and the words for what it accepts.
+_RANGES: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "count": (lambda x: x >= 1 and x % 1 == 0, "a whole number from 1"),
+    "whole": (lambda x: 0 <= x < 2**63 and x % 1 == 0, "a whole number from 0"),
+    "port": (lambda x: 0 <= x <= 65_535, "a port from 0 to 65535"),
+    "positive": (lambda x: 0 < x < math.inf, "above 0"),
+    "seconds": (lambda x: 0 <= x < 1e9, "a number of seconds from 0"),
+    "share": (lambda x: 0 < x <= 1, "above 0 and at most 1"),
+    "chance": (lambda x: 0 < x < 1, "between 0 and 1"),
+}
+
+
+def setting(default: T, help: str, within: str | None = None, *, secret: bool = False) -> T:
+    """A field with its help text and the name of its range."""
+    metadata = {"help": help, "within": within, "secret": secret}
+    return field(default=default, repr=not secret, metadata=metadata)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A group of settings that checks itself. A group's docstring starts with its title."""
+
+    def __post_init__(self) -> None:
+        for spec in fields(self):
+            value: Any = getattr(self, spec.name)
+            if get_origin(spec.type) is Literal and value not in get_args(spec.type):
+                choices = ", ".join(get_args(spec.type))
+                raise InputError(f"{spec.name} must be one of {choices}, not {value!r}.")
+            if value is None and spec.default is None:
+                continue
+            if spec.type is bool:
+                if value not in (True, False):
+                    raise InputError(f"{spec.name} must be true or false, not {value!r}.")
+                object.__setattr__(self, spec.name, bool(value))
+            if within := spec.metadata["within"]:
+                accepts, words = _RANGES[within]
+                is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+                if not (is_number and accepts(value)):
+                    raise InputError(f"{spec.name} must be {words}, not {value!r}.")
+                # NumPy's scalars would not survive the manifest's JSON.
+                object.__setattr__(
+                    self, spec.name, int(value) if spec.type is int else float(value)
+                )

@@ -1,0 +1,22 @@
+"""How files are read."""
+
+from dataclasses import dataclass
+
+from stream_valuer.settings.base import Settings, setting
+
+
+@dataclass(frozen=True)
+class FileSettings(Settings):
+    """Files. How to read a file whose layout cannot be told from its content."""
+
+    id_column: str | None = setting(None, "The column with ids.")
+    vector_column: str | None = setting(None, "The column with vectors, or the prefix of several.")
+    text_column: str | None = setting(None, "The column with text.")
+    label_column: str | None = setting(None, "The column with labels.")
+    owner_column: str | None = setting(None, "The column with owners.")
+    target_column: str | None = setting(None, "The column with regression targets.")
+    relevant_column: str | None = setting(None, "The column with relevant document ids.")
+    time_column: str | None = setting(None, "The column with query times.")
+    encoding: str | None = setting(None, "The text encoding, such as cp1252.")
+    delimiter: str | None = setting(None, "The character between the cells of a CSV file.")
+    split: str = setting("test", "For a BEIR folder: which qrels file to read.")

@@ -1,0 +1,45 @@
+"""How a store values and keeps its stream."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from stream_valuer.errors import InputError
+from stream_valuer.limits import MAX_NEIGHBORS
+from stream_valuer.settings.base import Settings, setting
+from stream_valuer.settings.game import Game
+
+Tail = Literal["far", "head", "paper"]
+PeriodLength = Literal["day", "hour", "month"]
+
+
+@dataclass(frozen=True)
+class StoreSettings(Settings):
+    """Store. How a store values and keeps its stream. Fixed by `init`."""
+
+    epsilon: float = setting(0.01, "Live values see max(K, 1/epsilon) documents.", "share")
+    tail: Tail = setting("far", "What live values do about the other documents.")
+    period: PeriodLength = setting("day", "Totals are kept per UTC period of this length.")
+    keep_periods: int = setting(100, "Past so many periods, the oldest become months.", "count")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.epsilon < 1 / MAX_NEIGHBORS:
+            raise InputError(
+                f"epsilon must be at least {1 / MAX_NEIGHBORS}, not {self.epsilon}: "
+                f"K* is limited to {MAX_NEIGHBORS:,}. Settling gives exact values."
+            )
+
+    def n_neighbors(self, game: Game) -> int:
+        """K*: how many documents the live path fetches for a query."""
+        return max(game.k, math.ceil(round(1 / self.epsilon, 9)))
+
+
+@dataclass(frozen=True)
+class JournalSettings(Settings):
+    """Journal. How unsettled queries are kept. May differ from run to run."""
+
+    segment_queries: int = setting(8192, "Queries that are settled in one step.", "count")
+    journal_limit_mb: float = setting(
+        4096, "Past this size of unsettled queries, the oldest are sealed.", "positive"
+    )
