@@ -7,7 +7,7 @@ from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Floats32, Ints, Ints32, Vectors
+from stream_valuer.arrays import Flags, Floats, Floats32, Ints, Ints32, Vectors
 from stream_valuer.settings import Metric, Task
 
 # Called with what is being done, how much of it is done, and the whole amount if that is known.
@@ -103,7 +103,9 @@ class Queries:
     relevant: list[dict[str, float] | None]  # document id to a grade in [0, 1]
     targets: Floats  # NaN where there is none
     times: Floats  # seconds since the epoch; NaN where there is none
-    texts: list[str | None]  # None where the vector was given, and in the journal
+    texts: list[str | None]
+    ids: list[str | None]
+    embedded: Flags  # whether the vector was made from the text
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -117,6 +119,8 @@ class Queries:
             self.targets[which],
             self.times[which],
             [self.texts[i] for i in picked],
+            [self.ids[i] for i in picked],
+            self.embedded[which],
         )
 
     @classmethod
@@ -129,6 +133,8 @@ class Queries:
             np.concatenate([part.targets for part in parts]),
             np.concatenate([part.times for part in parts]),
             [text for part in parts for text in part.texts],
+            [name for part in parts for name in part.ids],
+            np.concatenate([part.embedded for part in parts]),
         )
 
 

@@ -39,12 +39,11 @@ def check_queries(
     times = batch.numbers("time", cells.to_time, _clean_times)
     vectors = check_vectors(batch, schema, keep_float64=keep_float64)
 
-    texts: list[str | None] = [None] * n_records
+    embedded = np.zeros(n_records, bool)
     if "text" in batch.columns:
-        pairs = zip(has_vector(batch), batch.cells("text"), strict=True)
-        texts = [None if given else str(text) for given, text in pairs]
-
-    queries = Queries(vectors, labels, relevant, targets, times, texts)
+        embedded = np.logical_not(has_vector(batch))
+    texts, ids = _as_given(batch, "text"), _as_given(batch, "id")
+    queries = Queries(vectors, labels, relevant, targets, times, texts, ids, embedded)
     if not batch.faults:
         return Decoded(queries, np.arange(n_records))
     kept = np.delete(np.arange(n_records), list(batch.faults))
@@ -165,6 +164,13 @@ class CorpusChecker:
                         f"{first_places[first_row]}. Give every document its own id."
                     )
                 first[document_id] = some_places, row
+
+
+def _as_given(batch: RawBatch, name: Field) -> list[str | None]:
+    """For a field that only describes a query, and so is no reason to reject it."""
+    if name not in batch.columns:
+        return [None] * len(batch)
+    return [None if cells.is_missing(cell) else str(cell) for cell in batch.cells(name)]
 
 
 def _present(values: list[Any]) -> Flags:

@@ -93,7 +93,11 @@ class JournalQueries(msgspec.Struct, frozen=True):
         vectors = np.frombuffer(self.vectors, "<f4").reshape(n_queries, -1)
         targets = np.frombuffer(self.targets, "<f8")
         times = np.full(n_queries, np.nan)
-        return Queries(vectors, self.labels, self.relevant, targets, times, [None] * n_queries)
+        nothing: list[str | None] = [None] * n_queries
+        embedded = np.zeros(n_queries, bool)
+        return Queries(
+            vectors, self.labels, self.relevant, targets, times, nothing, nothing, embedded
+        )
 
     def neighbor_rows(self) -> Ints32 | None:
         if not self.neighbors:

@@ -34,10 +34,14 @@ def digests_of(queries: Queries) -> list[bytes]:
     """One for each query. A text stands for its embedding, whose last digits can vary."""
     encode = msgspec.json.Encoder(order="sorted").encode
     vectors = queries.vectors.astype("<f4", copy=False)
+    contents = (
+        text.encode() if text and embedded else vector.tobytes()
+        for vector, text, embedded in zip(vectors, queries.texts, queries.embedded, strict=True)
+    )
     rest = queries.labels, queries.relevant, queries.targets.tolist(), queries.times.tolist()
     return [
-        hashlib.sha256((text.encode() if text else vector.tobytes()) + encode(others)).digest()[:16]
-        for vector, text, *others in zip(vectors, queries.texts, *rest, strict=True)
+        hashlib.sha256(content + encode(others)).digest()[:16]
+        for content, *others in zip(contents, *rest, strict=True)
     ]
 
 

@@ -46,7 +46,7 @@ class LivePath:
     def warm_up(self) -> None:
         """Compile the kernels on a made-up query."""
         vectors, nothing = np.array(self.searchable.vectors[:1]), np.zeros(1)
-        query = Queries(vectors, [None], [None], nothing, nothing, [None])
+        query = Queries(vectors, [None], [None], nothing, nothing, [None], [None], nothing > 0)
         self.value(vectors, self.search(vectors), self.version.judgments(query, np.zeros(1, int)))
 
     def search(self, vectors: Vectors) -> Ranking:
