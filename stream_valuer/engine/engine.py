@@ -20,6 +20,7 @@ from stream_valuer.engine.state.periods import ALL_TIME, Span
 from stream_valuer.engine.state.state import State
 from stream_valuer.engine.valuation.live import LivePaths
 from stream_valuer.engine.valuation.settling import Settler
+from stream_valuer.errors import StoreError
 from stream_valuer.formats.embedders import load_embedder
 from stream_valuer.formats.messages import Decoder
 from stream_valuer.formats.messages.json import decode_queries
@@ -43,11 +44,12 @@ class Engine:
         decoder: Decoder = decode_queries,
     ) -> None:
         self.directory = directory
-        manifest = self.manifest = read_manifest(StoreLayout(directory))
+        manifest = read_manifest(StoreLayout(directory))
         embed = load_embedder(manifest.embedder) if manifest.embedder else None
         self.schema = Schema(manifest.game.metric, manifest.game.task, manifest.dimension, embed)
         self.observer = observer or Observer()
         state = self._state = State(directory, journal, read_only=read_only)
+        self.manifest = state.manifest  # a migration changes its format
         self.stopping, self.replication = state.stopping, state.replication
         self._live_paths = LivePaths(manifest)
         self._ingest = Ingest(state, self._live_paths, self.schema, decoder, self.observer)
@@ -75,6 +77,12 @@ class Engine:
     def failure(self) -> str | None:
         """Why the store takes no more writes, if it does not."""
         return self._state.failure
+
+    def check_health(self) -> None:
+        """Raise if a read or a write has failed, or the store's files have gone."""
+        self._state.check_files()
+        if self.failure:
+            raise StoreError(self.failure)
 
     # Queries come in.
 
@@ -104,12 +112,18 @@ class Engine:
         return self._ingest.decode_request(messages)
 
     def is_counted(self, key: IdempotencyKey, n_records: int) -> bool:
-        return self._state.is_counted(key, n_records)
+        return self._state.n_counted(key, n_records) >= n_records
 
     def replay(
-        self, batches: Iterable[Decoded], *, again: bool = False, progress: Progress = no_progress
+        self,
+        batches: Iterable[Decoded],
+        *,
+        name: str = "",
+        again: bool = False,
+        progress: Progress = no_progress,
     ) -> Replayed:
-        return replay(self._state, self._ingest, batches, again=again, progress=progress)
+        """Take a file's queries once. `name` helps to know an edited file."""
+        return replay(self._state, self._ingest, batches, name, again, progress)
 
     def refill(self, segment: int, messages: Mapping[int, bytes | None]) -> bool:
         """Give a snapshot's segment its messages, by offset. Seals it if any is gone."""

@@ -9,6 +9,7 @@ import threading
 from stream_valuer.arrays import Floats32
 from stream_valuer.corpus import Corpus
 from stream_valuer.far_tail.cells import Cells
+from stream_valuer.far_tail.estimate import FarCounts
 from stream_valuer.far_tail.tail import FarTail
 from stream_valuer.settings import Game
 from stream_valuer.store.tally import RunningTally, Tally
@@ -44,8 +45,18 @@ class FarTails:
             return tail
 
     @property
+    def cells(self) -> Cells:
+        return self._cells
+
+    @property
     def n_rows(self) -> int:
         return self._corpus.n_rows
+
+
+def spread_far_shares(tally: RunningTally, tail: FarTail | FarCounts, n_rows: int) -> None:
+    """Turn the tally's shares by cell into totals by row."""
+    tail.spread(tally.column("far", tail.n_slots), tally.column("documents", n_rows))
+    del tally.columns["far"]
 
 
 class LiveTally:
@@ -66,8 +77,5 @@ class LiveTally:
         """The sum itself, with a total for each row."""
         if "far" in self._tally.columns:
             assert tails is not None
-            tail = tails.at(self._version)
-            slots = self._tally.column("far", tail.n_slots)
-            tail.spread(slots, self._tally.column("documents", tails.n_rows))
-            del self._tally.columns["far"]
+            spread_far_shares(self._tally, tails.at(self._version), tails.n_rows)
         return self._tally

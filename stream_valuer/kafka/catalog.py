@@ -17,10 +17,11 @@ from stream_valuer.errors import BrokerError
 from stream_valuer.kafka.broker import Broker, Topic
 from stream_valuer.kafka.reader import RangeReader
 from stream_valuer.kafka.writer import Message
+from stream_valuer.store.entries import Lineage
+from stream_valuer.store.snapshot import FORMAT
 
 logger = logging.getLogger(__name__)
 
-FORMAT = 1
 CATALOG_PARTITION = 0
 _DRAFT_SECONDS = 3600.0  # no publisher that is still alive takes longer
 
@@ -32,10 +33,12 @@ class _CatalogEntry(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Claim(_CatalogEntry, frozen=True):
-    """The game and corpus of a worker that found no claim. The first claim is the group's."""
+    """A game, a corpus and an input that no claim had yet. The first fixes the group's."""
 
     id: str
     identity: dict[str, Any]
+    lineage: Lineage | None = None  # format 1 had none
+    deliberate: bool = False  # an operator has moved a store to this input
 
     @property
     def key(self) -> bytes:
@@ -59,23 +62,21 @@ class SnapshotManifest(_CatalogEntry, frozen=True):
 
     partition: str
     generation: str
-    state: Literal["draft", "complete", "damaged"]
+    state: Literal["draft", "complete", "damaged", "retired"]
     progress: Advance
     time: float
-    n_bytes: int
+    n_bytes: int  # of its root, like the checksum
     sha256: str
-    n_chunks: int
+    n_chunks: int  # that it has sent itself: the parts that were new, then the root
     chunk_partition: int
     start: int = 0  # the chunks lie between these offsets, perhaps among others
     end: int = 0
+    root_chunk: int = 0
+    base: str | None = None  # the generation whose parts it uses
 
     @property
     def key(self) -> bytes:
         return f"manifest/{self.partition}/{self.generation}".encode()
-
-    def chunk_keys(self) -> list[bytes]:
-        stem = f"chunk/{self.partition}/{self.generation}"
-        return [f"{stem}/{index}".encode() for index in range(self.n_chunks)]
 
 
 _KINDS: dict[bytes, type[Claim | Heartbeat | SnapshotManifest]] = {
@@ -104,6 +105,13 @@ class Generations:
         """With no complete snapshot, less than any state's."""
         return self.complete[0].progress if self.complete else ()
 
+    @property
+    def base(self) -> SnapshotManifest | None:
+        """The one whose parts the next may use. After damage to a later one, none is trusted."""
+        ended = (each for each in self.manifests if each.state in ("complete", "damaged"))
+        best = next(ended, None)
+        return best if best and best.state == "complete" and best.format == FORMAT else None
+
     def obsolete(self, now: float) -> list[SnapshotManifest]:
         """All but the best two. A draft stays while it could still become one of them."""
         complete = self.complete
@@ -114,6 +122,7 @@ class Generations:
             if manifest.state != "complete"
             and (
                 manifest.progress < floor
+                or manifest.state == "retired"
                 or (manifest.state == "draft" and now - manifest.time > _DRAFT_SECONDS)
             )
         ]
@@ -177,10 +186,12 @@ class Catalog:
         key = record.key or b""
         self._entries.pop(key, None)
         kind = _KINDS.get(key.partition(b"/")[0])
-        if kind is None or record.value is None:
+        if record.value is None:
             return
         try:
             check_format(msgspec.json.decode(record.value, type=_CatalogEntry).format, self._topic)
+            if kind is None:
+                return
             entry = msgspec.json.decode(record.value, type=kind)
             if entry.key != key:
                 raise ValueError("its key is another entry's")

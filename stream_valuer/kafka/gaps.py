@@ -1,13 +1,13 @@
 """Gaps: input that a partition needs next and the topic no longer has."""
 
 import re
-import shlex
 from collections.abc import Collection, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 
 from stream_valuer.engine.engine import Engine
 from stream_valuer.errors import BrokerError
+from stream_valuer.kafka.lineage import command_for
 from stream_valuer.kafka.replicas import Replicas
 from stream_valuer.settings import KafkaSettings
 from stream_valuer.store.entries import Partition
@@ -44,15 +44,13 @@ def find_gaps(replicas: Replicas, numbers: Collection[int]) -> Iterator[Gap]:
 
 
 def gap_error(replicas: Replicas, causes: list[str]) -> BrokerError:
-    settings = replicas.broker.settings
-    command = ["stream-valuer", "accept-gap", "--dir", str(replicas.engine.directory)]
-    command += ["--kafka", str(settings.kafka), "--topic", settings.topic]
-    command += ["--group", settings.group]
+    command = command_for("accept-gap", replicas.engine, replicas.broker.settings)
     shown, more = "; ".join(causes[:_CAUSES_SHOWN]), len(causes) - _CAUSES_SHOWN
     return BrokerError(
         f"The input has a gap: {shown}{f'; and {more} more like it' if more > 0 else ''}. What has "
-        f"been counted is kept. To carry on without what is gone, run `{shlex.join(command)}`, "
-        "then start the workers again."
+        f"been counted is kept. To carry on without what is gone, run {command}, "
+        "then start the workers again. If those counts are from another stream and never belonged "
+        "here, `stream-valuer remove-partition` takes them out instead."
     )
 
 

@@ -1,90 +1,82 @@
-"""Snapshots on a compacted topic: MessagePack, compressed with Zstandard and cut into chunks."""
+"""Snapshots on a compacted topic: publishing one, fetching one, and deleting those that are old.
+
+A generation sends only the parts that its *base*, an earlier one, lacks. So nobody may delete the
+parts of a base that a publisher is about to use. The catalog's order settles that: a publisher
+writes its draft and then looks whether the base is still complete, and a collector marks a manifest
+as retired and then looks whether a draft names it. At least one of them sees the other.
+"""
 
 import hashlib
 import logging
 import time
 import uuid
 import zlib
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
+from functools import partial
+from typing import TypeVar
 
 import msgspec
-import zstandard
 from msgspec.structs import replace
 
-from stream_valuer.engine.state.replication import PartitionSnapshot
+from stream_valuer.engine.state.importing import Fetch
+from stream_valuer.errors import BrokerError
 from stream_valuer.kafka.broker import Broker, Topic
 from stream_valuer.kafka.catalog import (
     CATALOG_PARTITION,
-    FORMAT,
     Catalog,
     Claim,
+    Generations,
     Heartbeat,
     SnapshotManifest,
     catalog_message,
     check_format,
 )
-from stream_valuer.kafka.reader import RangeReader, RecordsGoneError
+from stream_valuer.kafka.chunks import (
+    ChunkReader,
+    DamagedSnapshotError,
+    Place,
+    Places,
+    Upload,
+    cut,
+    decompress,
+)
 from stream_valuer.kafka.writer import Message, Writer
 from stream_valuer.store.entries import Partition
+from stream_valuer.store.snapshot import FORMAT, Export, PartitionSnapshot, from_format_1
+
+T = TypeVar("T")
 
 logger = logging.getLogger(__name__)
 
 _CHUNK_BYTES = 512 * 2**10
 
 
-class _Versioned(msgspec.Struct):
+class _Versioned(msgspec.Struct, frozen=True):
     format: int
 
 
+class _Root(_Versioned, frozen=True):
+    snapshot: PartitionSnapshot
+    places: Places  # without the generation's own upload, whose offsets are in its manifest
+
+
 class SnapshotTopic:
-    """Safe to share between threads, except that one at a time may `fetch`."""
+    """Safe to share between threads, except that one at a time may publish and retire."""
 
     def __init__(self, broker: Broker, topic: Topic) -> None:
         self._broker, self._topic = broker, topic
-        self._reader, self._writer = RangeReader(broker, topic), Writer(broker, topic)
+        self._chunks, self._writer = ChunkReader(broker, topic), Writer(broker, topic)
         self.catalog = Catalog(broker, topic)
+        self._places: dict[str, Places] = {}  # by generation, so that a root is read once
 
     def close(self) -> None:
         self.catalog.close()
-        self._reader.close()
+        self._chunks.close()
         self._writer.close()
 
-    def agree_on_identity(self, ours: dict[str, Any]) -> dict[str, Any]:
-        """The group's game and corpus. Of workers that start at once, the log's order decides."""
-        if not (claims := self.catalog.read().claims):
-            claim = Claim(uuid.uuid4().hex, ours, format=FORMAT)
-            self._writer.write([catalog_message(claim)])
-            claims = self.catalog.read().claims
-        return claims[0].identity
-
-    def publish(self, snapshot: PartitionSnapshot) -> None:
-        """Each step starts once the one before it is acknowledged."""
-        content = zstandard.compress(msgspec.msgpack.encode(snapshot), level=1)
-        size, name = min(_CHUNK_BYTES, self._writer.max_value_bytes), snapshot.partition.name
-        starts = range(0, len(content), size)
-        place = 1 + zlib.crc32(name.encode()) % (self._topic.n_partitions - 1)
-        draft = SnapshotManifest(
-            format=FORMAT,
-            partition=name,
-            generation=uuid.uuid4().hex,
-            state="draft",
-            progress=snapshot.partition.progress,
-            time=time.time(),
-            n_bytes=len(content),
-            sha256=hashlib.sha256(content).hexdigest(),
-            n_chunks=len(starts),
-            chunk_partition=place,
-        )
-        # The draft tells the next publisher which chunks to delete, should this one die.
-        self._writer.write([catalog_message(draft)])
-        first = self._broker.end_offsets(self._topic, [place])[place]
-        end = self._writer.write(
-            Message(place, key, content[start : start + size])
-            for key, start in zip(draft.chunk_keys(), starts, strict=True)
-        )
-        manifest = replace(draft, state="complete", start=first, end=end)
-        self._writer.write([catalog_message(manifest)])
+    def claim(self, claim: Claim) -> None:
+        self._writer.write([catalog_message(claim)])
 
     def beat(self, partitions: Iterable[Partition]) -> None:
         self._writer.write(
@@ -92,47 +84,161 @@ class SnapshotTopic:
             for each in partitions
         )
 
-    def retire(self, manifests: Sequence[SnapshotManifest]) -> None:
-        """The chunks go first, so that a crash leaves none that no manifest names."""
-        self._writer.write(
-            Message(manifest.chunk_partition, key, None)
-            for manifest in manifests
-            if 0 < manifest.chunk_partition < self._topic.n_partitions
-            for key in manifest.chunk_keys()
-        )
-        self._writer.write(Message(CATALOG_PARTITION, manifest.key, None) for manifest in manifests)
+    def publish(self, export: Export, generations: Generations) -> None:
+        """Each step starts once the one before it is acknowledged."""
+        name, base = export.snapshot.partition.name, generations.base
+        draft, places, chunks = self._prepare(export, base)
+        # The draft also tells the next publisher which chunks to delete, should this one die.
+        self._writer.write([catalog_message(draft)])
+        if base and base not in (generations := self.catalog.read().of_partition(name)).complete:
+            self._writer.write([Message(CATALOG_PARTITION, draft.key, None)])
+            self.publish(export, generations)
+            return
+        number, keys = draft.chunk_partition, _own_chunks(draft).keys(name)
+        first = self._broker.end_offsets(self._topic, [number])[number]
+        end = self._writer.write(map(partial(Message, number), keys, chunks))
+        # After a long pause, the draft may have been given up, and its base's parts with it.
+        if draft in self.catalog.read().of_partition(name).manifests:
+            manifest = replace(draft, state="complete", start=first, end=end)
+            self._places[draft.generation] = _with_own_upload(places, manifest)
+            self._writer.write([catalog_message(manifest)])
+        else:
+            self._writer.write([catalog_message(replace(draft, state="retired"))])
 
-    def fetch(self, manifest: SnapshotManifest) -> PartitionSnapshot | None:
+    def retire(self, names: Collection[str]) -> None:
+        """Delete these partitions' old generations, and the chunks that only they use."""
+        listing, now = self.catalog.read(), time.time()
+        if not (
+            old := [each for name in names for each in listing.of_partition(name).obsolete(now)]
+        ):
+            return
+        self._writer.write(catalog_message(replace(each, state="retired")) for each in old)
+        listing, unused, gone = self.catalog.read(), list[tuple[int, bytes]](), []
+        for name in {each.partition for each in old}:
+            with suppress(DamagedSnapshotError):  # then nobody can tell which chunks are in use
+                retired, chunks = self._unused(name, listing.of_partition(name))
+                gone += retired
+                unused += chunks
+        # The chunks go first, so that a crash leaves none that no manifest names.
+        numbers = range(1, self._topic.n_partitions)
+        self._writer.write(
+            Message(number, key, None) for number, key in unused if number in numbers
+        )
+        self._writer.write(Message(CATALOG_PARTITION, each.key, None) for each in gone)
+        present = {
+            each.generation for all in listing.generations.values() for each in all.manifests
+        }
+        self._places = {each: self._places[each] for each in self._places.keys() & present}
+
+    def read(
+        self, manifest: SnapshotManifest, use: Callable[[PartitionSnapshot, Fetch], T]
+    ) -> T | None:
         """None if it is damaged, which the others are told, or has been retired meanwhile."""
         try:
-            return self._decode(self._content(manifest), manifest)
-        except (RecordsGoneError, ValueError, msgspec.MsgspecError, zstandard.ZstdError) as error:
+            snapshot, fetch, _ = self._open(manifest)
+            return use(snapshot, fetch)
+        except DamagedSnapshotError as error:
             if manifest in self.catalog.read().of_partition(manifest.partition).complete:
-                cause = "its chunks are gone" if isinstance(error, RecordsGoneError) else error
                 logger.warning(
                     "Snapshot %s of %s is damaged (%s). An earlier one serves.",
-                    *(manifest.generation, manifest.partition, cause),
+                    *(manifest.generation, manifest.partition, error),
                 )
                 # Any worker that has this state now finds the topic behind, and publishes again.
                 self._writer.write([catalog_message(replace(manifest, state="damaged"))])
             return None
+        except msgspec.ValidationError as error:
+            # Its checksums are right, so this is what its publisher meant to send.
+            raise BrokerError(
+                f"The snapshot of {manifest.partition} holds something that this release does "
+                f"not know ({error}). Upgrade this worker."
+            ) from None
 
-    def _content(self, manifest: SnapshotManifest) -> bytes:
-        place, chunks = manifest.chunk_partition, dict.fromkeys(manifest.chunk_keys(), b"")
-        if not 0 < place < self._broker.confirm(self._topic):
-            raise ValueError("its chunks' partition is missing")
-        end = min(manifest.end, self._broker.end_offsets(self._topic, [place])[place])
-        for records in self._reader.read(place, max(manifest.start, 0), end):
-            chunks.update((each.key, each.value or b"") for each in records if each.key in chunks)
-        return b"".join(chunks.values())
+    def _prepare(
+        self, export: Export, base: SnapshotManifest | None
+    ) -> tuple[SnapshotManifest, Places, list[bytes]]:
+        had, generation, partition = Places(), uuid.uuid4().hex, export.snapshot.partition
+        with suppress(DamagedSnapshotError):
+            had = self._places_of(base) if base else had
+        size, chunks = min(_CHUNK_BYTES, self._writer.max_value_bytes), list[bytes]()
+        parts = {name: had.parts[name] for name in export.parts if name in had.parts}
+        uploads = {place.generation: had.uploads[place.generation] for place in parts.values()}
+        for name in (name for name in export.parts if name not in had.parts):
+            pieces = cut(export.parts[name](), size)
+            parts[name] = Place(generation, len(chunks), len(pieces))
+            chunks += pieces
+        places = Places(parts, uploads)
+        root = cut(msgspec.msgpack.encode(_Root(FORMAT, export.snapshot, places)), size)
+        draft = SnapshotManifest(
+            format=FORMAT,
+            partition=partition.name,
+            generation=generation,
+            state="draft",
+            progress=partition.progress,
+            time=time.time(),
+            n_bytes=sum(map(len, root)),
+            sha256=hashlib.sha256(b"".join(root)).hexdigest(),
+            n_chunks=len(chunks) + len(root),
+            chunk_partition=1
+            + zlib.crc32(partition.name.encode()) % (self._topic.n_partitions - 1),
+            root_chunk=len(chunks),
+            base=base.generation if base else None,
+        )
+        return draft, places, chunks + root
 
-    def _decode(self, content: bytes, manifest: SnapshotManifest) -> PartitionSnapshot:
-        if hashlib.sha256(content).hexdigest() != manifest.sha256:
-            raise ValueError(f"wrong checksum, with {len(content)} of {manifest.n_bytes} bytes")
-        encoded = zstandard.decompress(content)
-        check_format(msgspec.msgpack.decode(encoded, type=_Versioned).format, self._topic)
-        snapshot = msgspec.msgpack.decode(encoded, type=PartitionSnapshot)
-        partition = snapshot.partition
-        if (partition.name, partition.progress) != (manifest.partition, manifest.progress):
-            raise ValueError("it is not what its manifest says")
-        return snapshot
+    def _unused(
+        self, name: str, generations: Generations
+    ) -> tuple[list[SnapshotManifest], list[tuple[int, bytes]]]:
+        bases = {each.base for each in generations.manifests if each.state == "draft"}
+        retired, in_use, chunks = [], set[tuple[int, bytes]](), dict[tuple[int, bytes], None]()
+        for each in generations.manifests:
+            if each.state == "complete" or each.generation in bases:
+                in_use.update(self._places_of(each).chunks(name))
+            elif each.state == "retired":
+                retired.append(each)
+                with suppress(DamagedSnapshotError):  # a draft has no root, and holds on to nothing
+                    chunks |= dict.fromkeys(self._places_of(each).chunks(name))
+                chunks |= {
+                    (each.chunk_partition, key): None for key in _own_chunks(each).keys(name)
+                }
+        return retired, [chunk for chunk in chunks if chunk not in in_use]
+
+    def _places_of(self, manifest: SnapshotManifest) -> Places:
+        if manifest.format == 1:
+            return Places()
+        if manifest.generation not in self._places:
+            self._places[manifest.generation] = self._open(manifest)[2]
+        return self._places[manifest.generation]
+
+    def _open(self, manifest: SnapshotManifest) -> tuple[PartitionSnapshot, Fetch, Places]:
+        name = manifest.partition
+        chunks = self._chunks.read(Upload.of(manifest), _own_chunks(manifest).keys(name))
+        frame = b"".join(list(chunks.values())[manifest.root_chunk :])
+        if hashlib.sha256(frame).hexdigest() != manifest.sha256:
+            raise DamagedSnapshotError(
+                f"wrong checksum, with {len(frame)} of {manifest.n_bytes} bytes"
+            )
+        encoded, places = decompress(frame), Places()
+        try:
+            found = msgspec.msgpack.decode(encoded, type=_Versioned).format
+        except msgspec.MsgspecError:
+            raise DamagedSnapshotError("it is no snapshot") from None
+        check_format(found, self._topic)
+        if found == 1:
+            export = from_format_1(encoded)
+            snapshot, fetch = export.snapshot, export.fetch
+        else:
+            root = msgspec.msgpack.decode(encoded, type=_Root)
+            snapshot, places = root.snapshot, _with_own_upload(root.places, manifest)
+            fetch = partial(self._chunks.parts, name, places, at_hand=chunks)
+        progress = snapshot.partition.progress[: len(manifest.progress)]  # format 1's was shorter
+        if (snapshot.partition.name, progress) != (name, manifest.progress):
+            raise DamagedSnapshotError("it is not what its manifest says")
+        return snapshot, fetch, places
+
+
+def _own_chunks(manifest: SnapshotManifest) -> Place:
+    return Place(manifest.generation, 0, manifest.n_chunks)
+
+
+def _with_own_upload(places: Places, manifest: SnapshotManifest) -> Places:
+    return Places(places.parts, places.uploads | {manifest.generation: Upload.of(manifest)})

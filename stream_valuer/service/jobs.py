@@ -25,7 +25,7 @@ def periodic_jobs(backend: Embedded, settings: ServeSettings) -> dict[str, Job]:
             lambda: _write_value_file(engine, settings.keep_snapshots),
         ),
         "rebuild": (_CHECK_SECONDS, lambda: _rebuild_if_due(engine, settings.rebuild_share)),
-        "disk": (_CHECK_SECONDS, lambda: _check_disk(engine)),
+        "disk": (_CHECK_SECONDS, engine.check_health),
     }
     return {name: _every(seconds, step) for name, (seconds, step) in steps.items() if seconds}
 
@@ -69,9 +69,3 @@ def _rebuild_if_due(engine: Engine, share: float) -> None:
         engine.stopping.wait(_RETRY_REBUILD_SECONDS)
     else:
         logger.info("The new index is in use.")
-
-
-def _check_disk(engine: Engine) -> None:
-    """A write that failed inside a request must end the worker too."""
-    if engine.failure:
-        raise StoreError(engine.failure)

@@ -12,6 +12,7 @@ from stream_valuer.compute import give_way
 from stream_valuer.engine.engine import Engine
 from stream_valuer.kafka.link import KafkaLink
 from stream_valuer.service.backends import Embedded, Linked
+from stream_valuer.service.bus_errors import explaining_bus_errors
 from stream_valuer.service.http import bind, http_job, url_of
 from stream_valuer.service.jobs import periodic_jobs
 from stream_valuer.service.supervisor import Supervisor
@@ -36,6 +37,7 @@ def run_worker(
         signal.signal(number, lambda *_: sys.exit(0))
     metrics = Metrics()
     with ExitStack() as stack:
+        stack.enter_context(explaining_bus_errors(directory))
         listener = stack.enter_context(bind(settings.host, settings.port))
         engine = stack.enter_context(Engine(directory, journal, observer=metrics))
         engine.warm_up()

@@ -86,9 +86,11 @@ class VectorFile:
             if vector.tobytes() != _bytes_of(source, vectors):
                 raise StoreError(f"{self._path} differs from the log of changes. {RESTORE_ADVICE}")
 
+    def check_size(self, n_rows: int) -> None:
+        check_size(self._path, n_rows * self._row_bytes)
+
     def mapped(self, n_rows: int) -> Floats32:
-        if not self._path.is_file() or self._path.stat().st_size < n_rows * self._row_bytes:
-            raise StoreError(f"{self._path} is missing or cut short. {RESTORE_ADVICE}")
+        self.check_size(n_rows)
         shape = (n_rows, self._manifest.dimension)
         return np.asarray(np.memmap(self._path, "<f4", "r", shape=shape))
 
@@ -101,6 +103,12 @@ class VectorFile:
                 file.write(_bytes_of(source, earlier))
             file.flush()
             os.fsync(file.fileno())
+
+
+def check_size(path: Path, n_bytes: int) -> None:
+    """Reading past the end of a mapped file would kill the process."""
+    if not path.is_file() or path.stat().st_size < n_bytes:
+        raise StoreError(f"{path} is missing or cut short. {RESTORE_ADVICE}")
 
 
 def _bytes_of(source: Floats32 | int, vectors: Floats32) -> bytes:

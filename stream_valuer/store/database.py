@@ -1,7 +1,6 @@
 """RocksDB behind typed keys, with synced atomic commits."""
 
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -9,15 +8,15 @@ from typing import Any, Self, TypeVar
 import msgspec
 import rocksdict
 
-from stream_valuer.errors import StoreError, StoreLockedError
+from stream_valuer.errors import StoreError
+from stream_valuer.store.acknowledgements import Acknowledgements
 from stream_valuer.store.keys import Key
 from stream_valuer.store.manifest import RESTORE_ADVICE
+from stream_valuer.store.rocks import JOURNAL, open_for_reading, open_for_writing
 
 T = TypeVar("T")
 
-_JOURNAL = "journal"
-_MEMTABLE_BYTES = 16 * 2**20
-_READ_ATTEMPTS = 50
+_NOT_DAMAGE = ("Permission denied", "Too many open files")
 
 
 class Commit:
@@ -25,6 +24,7 @@ class Commit:
 
     def __init__(self) -> None:
         self.writes: list[tuple[bool, bytes, bytes | None]] = []
+        self.sequels: list[Callable[[], None]] = []
 
     def put(self, key: Key[T], value: T) -> int:
         """Returns the size of the encoded value."""
@@ -35,13 +35,18 @@ class Commit:
     def delete(self, key: Key[Any]) -> None:
         self.writes.append((key.in_journal, key.path.encode(), None))
 
+    def then(self, sequel: Callable[[], None]) -> None:
+        """For a change in memory that must not show before the writes are on the disk."""
+        self.sequels.append(sequel)
+
 
 class DatabaseReader:
     """Reads single keys, from the database or from a snapshot of it."""
 
-    def __init__(self, path: Path, families: list[Any]) -> None:
+    def __init__(self, path: Path, families: list[Any], failures: list[str]) -> None:
         self.path = path
         self._families = families  # indexed by `Key.in_journal`
+        self._failures = failures  # shared with the database, which writes no more after one
 
     def need(self, key: Key[T]) -> T:
         """The value of a key that other entries say is there."""
@@ -61,22 +66,44 @@ class DatabaseReader:
         except StoreError:
             raise
         except Exception as error:  # rocksdict raises nothing narrower
-            message = f"The database in {self.path} is damaged ({error}). {RESTORE_ADVICE}"
-            raise StoreError(message) from error
+            if any(words in str(error) for words in _NOT_DAMAGE):
+                raise StoreError(f"Cannot read the database in {self.path}: {error}.") from error
+            raise self.fail(
+                f"The database in {self.path} is damaged ({error}). {RESTORE_ADVICE}"
+            ) from error
+
+    def fail(self, message: str) -> StoreError:
+        """End all writing for this reason. Returns the error to raise."""
+        self._failures.append(message)
+        return StoreError(message)
 
 
 class Database(DatabaseReader):
     """One writer at a time. A read-only opening sees the moment at which it was opened."""
 
     def __init__(self, path: Path, *, read_only: bool = False, create: bool = False) -> None:
-        super().__init__(path, [])
+        super().__init__(path, [], [])
         self.read_only = read_only
-        self.failure: str | None = None
-        if not create and not (path / "CURRENT").is_file():
-            raise StoreError(f"The database in {path} is missing. {RESTORE_ADVICE}")
+        self._acknowledged = Acknowledgements(path)
         with self._reading():
-            main = _open_beside_writer(path) if read_only else _open_for_writing(path, create)
-            self._families = [main, main.get_column_family(_JOURNAL)]
+            if not create and not (path / "CURRENT").is_file():
+                raise StoreError(f"The database in {path} is missing. {RESTORE_ADVICE}")
+            # Read first: a writer beside us raises it only after the database has the commit.
+            acknowledged = self._acknowledged.read()
+            main = open_for_reading(path) if read_only else open_for_writing(path, create)
+            self._families = [main, main.get_column_family(JOURNAL)]
+        try:
+            self._acknowledged.compare(acknowledged, main.latest_sequence_number())
+            if not read_only:
+                self._acknowledged.open()
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def failure(self) -> str | None:
+        """Why this process writes no more, if it does not."""
+        return self._failures[0] if self._failures else None
 
     def __enter__(self) -> Self:
         return self
@@ -93,27 +120,34 @@ class Database(DatabaseReader):
         """The rest of the path and the value of each key in `folder`, in order."""
         prefix = f"{folder.path}/".encode()
         with self._reading():
-            for key, encoded in self._family(folder.in_journal).items(from_key=prefix):
-                if not key.startswith(prefix):
-                    break
+            for key, encoded in self._entries(folder.in_journal, prefix):
                 yield key[len(prefix) :].decode(), msgspec.msgpack.decode(encoded, type=folder.type)
 
     def everything(self) -> Iterator[tuple[bool, bytes, bytes]]:
         """Every entry as `Commit.writes` holds them. RocksDB checks each block's checksum."""
         with self._reading():
             for in_journal in (False, True):
-                cursor = self._family(in_journal).iter()
-                cursor.seek_to_first()
-                while cursor.valid():
-                    yield in_journal, cursor.key(), cursor.value()
-                    cursor.next()
-                cursor.status()
+                for key, encoded in self._entries(in_journal, b""):
+                    yield in_journal, key, encoded
+
+    def _entries(self, in_journal: bool, prefix: bytes) -> Iterator[tuple[bytes, bytes]]:
+        """Not `items`, which ends quietly at a damaged block."""
+        cursor = self._family(in_journal).iter()
+        try:
+            cursor.seek(prefix)
+            while cursor.valid() and (key := cursor.key()).startswith(prefix):
+                yield key, cursor.value()
+                cursor.next()
+            cursor.status()
+        finally:
+            del cursor  # in a traceback, it would keep the closed database locked
 
     def frozen(self) -> DatabaseReader:
         """A reader that later commits do not affect. Take it while no commit is under way."""
         if self.read_only:
             return self
-        return DatabaseReader(self.path, [self._family(each).snapshot() for each in (False, True)])
+        snapshots = [self._family(each).snapshot() for each in (False, True)]
+        return DatabaseReader(self.path, snapshots, self._failures)
 
     def check_writable(self) -> None:
         """Also for those who write files beside the database, since only its writer may."""
@@ -128,7 +162,7 @@ class Database(DatabaseReader):
         main = self._family(False)
         batch = rocksdict.WriteBatch(raw_mode=True)
         for in_journal, key, value in commit.writes:
-            family = main.get_column_family_handle(_JOURNAL) if in_journal else None
+            family = main.get_column_family_handle(JOURNAL) if in_journal else None
             if value is None:
                 batch.delete(key, family)
             else:
@@ -136,7 +170,21 @@ class Database(DatabaseReader):
         with self.failing_for_good():
             # A write with `sync` would hold the GIL while it waits for the disk; this does not.
             main.write(batch)
+            sequence = main.latest_sequence_number()
             main.flush_wal(sync=True)
+            self.check_present()
+            self._acknowledged.write(sequence)
+            for sequel in commit.sequels:
+                sequel()
+
+    def check_present(self) -> None:
+        """Writes to a deleted file succeed, so only a look at the folder shows that it has gone."""
+        self._family(False)
+        if not self.read_only and not self._acknowledged.is_in_place():
+            raise self.fail(
+                f"The database in {self.path} was removed or replaced while it was in use. "
+                + RESTORE_ADVICE
+            )
 
     @contextmanager
     def failing_for_good(self) -> Iterator[None]:
@@ -145,16 +193,15 @@ class Database(DatabaseReader):
         try:
             yield
         except StoreError as error:
-            self.failure = str(error)
+            self.fail(str(error))
             raise
         except BaseException as error:
-            cause = str(error) or type(error).__name__
-            self.failure = (
-                f"Cannot write to the store in {self.path.parent} ({cause}). Nothing "
-                "acknowledged is lost: see that the disk has room, then open the store again."
+            failure = self.fail(
+                f"Cannot write to the store in {self.path.parent} ({_cause_of(error)}). Nothing "
+                f"acknowledged is lost: {_remedy_for(error)}, then open the store again."
             )
             if isinstance(error, Exception):
-                raise StoreError(self.failure) from error
+                raise failure from error
             raise
 
     def compact_journal(self, below_segment: int) -> None:
@@ -167,55 +214,22 @@ class Database(DatabaseReader):
             # Closing flushes, which fails on a full disk; the write-ahead log has everything.
             with suppress(Exception):
                 family.close()
+        self._acknowledged.close()
 
 
-def _options(create: bool) -> rocksdict.Options:
-    options = rocksdict.Options(raw_mode=True)
-    options.create_if_missing(create)
-    options.create_missing_column_families(create)
-    options.set_compression_type(rocksdict.DBCompressionType.none())  # floats do not compress
-    options.set_write_buffer_size(_MEMTABLE_BYTES)
-    options.set_max_total_wal_size(2 * _MEMTABLE_BYTES)
-    options.set_max_bytes_for_level_base(4 * _MEMTABLE_BYTES)
-    options.set_keep_log_file_num(2)
-    options.set_max_log_file_size(2**20)
-    # The default would drop acknowledged writes that follow a damaged one, without a word.
-    options.set_wal_recovery_mode(rocksdict.DBRecoveryMode.tolerate_corrupted_tail_records())
-    return options
+def _is_from_disk(error: BaseException) -> bool:
+    return isinstance(error, OSError) or "IO error" in str(error)
 
 
-def _open(path: Path, access: rocksdict.AccessType, create: bool = False) -> rocksdict.Rdict:
-    return rocksdict.Rdict(str(path), _options(create), {_JOURNAL: _options(create)}, access)
+def _cause_of(error: BaseException) -> str:
+    return str(error) if _is_from_disk(error) else repr(error)
 
 
-def _open_for_writing(path: Path, create: bool) -> rocksdict.Rdict:
-    try:
-        return _open(path, rocksdict.AccessType.read_write(), create)
-    except Exception as error:
-        if "LOCK" in str(error):
-            raise StoreLockedError(
-                f"The store in {path.parent} is locked: another process is writing to it. Stop "
-                "that process, or use its HTTP API. Commands that only read work beside it."
-            ) from error
-        if "IO error" in str(error):
-            raise StoreError(f"Cannot open the database in {path}: {error}.") from error
-        raise
-
-
-def _open_beside_writer(path: Path) -> rocksdict.Rdict:
-    """A writer that retires a log file during the opening could hide that file's commits."""
-    failure: Exception = TimeoutError("its files kept changing while it was opened")
-    for _ in range(_READ_ATTEMPTS):
-        before = set(path.iterdir())
-        try:
-            database = _open(path, rocksdict.AccessType.read_only(False))
-        except Exception as error:
-            if before <= set(path.iterdir()):
-                raise
-            failure = error
-        else:
-            if before <= set(path.iterdir()):
-                return database
-            database.close()
-        time.sleep(0.05)
-    raise StoreError(f"Cannot read the database in {path}: {failure}. Try again.")
+def _remedy_for(error: BaseException) -> str:
+    if _is_from_disk(error):
+        return "see that the disk works and has room"
+    if isinstance(error, MemoryError):
+        return "give the process more memory"
+    if "Corruption" in str(error):
+        return "run `stream-valuer verify`"
+    return "the disk is not at fault, so report this error"

@@ -12,6 +12,23 @@ from stream_valuer.records import Change, Queries
 from stream_valuer.settings import IndexSettings
 
 
+class Lineage(msgspec.Struct, frozen=True):
+    """Where a store's counts come from. What is not known is empty."""
+
+    cluster: str = ""
+    group: str = ""
+    topic: str = ""
+    topic_id: str = ""  # a recreated topic has another
+
+
+class LocalPartitions(msgspec.Struct, frozen=True):
+    """The partitions of the queries that this store took without Kafka."""
+
+    current: str
+    folder: str  # what tells this folder from a copy, which takes a partition of its own
+    former: tuple[str, ...] = ()  # those of the folders that this one was copied from
+
+
 class Partition(msgspec.Struct, frozen=True):
     """How far one input partition has been read, and what its totals are made of."""
 
@@ -29,15 +46,28 @@ class Partition(msgspec.Struct, frozen=True):
     versions_met: int = 0  # the sum, over its queries, of the corpus version that each met
     periods: tuple[str, ...] = ()  # those that have settled or sealed totals
     as_of: float = 0.0  # when the worker that read the partition last vouched for this state
+    first_origin: str = ""  # the topic's id before any gap; empty while that is `origin`
+    # For a local partition: the latest processes that added queries, each as a random number and
+    # the count of queries before its first. Two states with different pasts have different writers.
+    writers: tuple[tuple[int, int], ...] = ()
+    removed: bool = False  # by an operator; this empty state outranks the one that it replaced
 
     @property
-    def progress(self) -> tuple[int, int, int, int, int]:
+    def progress(self) -> tuple[int, ...]:
         """Of two states of one partition, the one with the greater progress is more advanced.
 
-        The last term parts two readings of the same records on either side of a corpus change.
+        `versions_met` parts two readings of the same records on either side of a corpus change.
+        The terms after it part two states of a local partition.
         """
         finished = self.settled_queries + self.sealed_queries
-        return self.epoch, self.position, finished, self.settled_queries, self.versions_met
+        return (
+            *(self.epoch, self.position, finished, self.settled_queries, self.versions_met),
+            *(sum(self.rejected.values()), self.writer_of(self.queries) or 0),
+        )
+
+    def writer_of(self, n_queries: int) -> int | None:
+        """Which process added the last of the first `n_queries`, if that is recorded."""
+        return next((writer for writer, start in reversed(self.writers) if start < n_queries), None)
 
 
 class Segment(msgspec.Struct, frozen=True):
@@ -53,6 +83,7 @@ class Segment(msgspec.Struct, frozen=True):
     live_bytes: int = 0
     closed: bool = False
     has_queries: bool = True  # false when it came in a snapshot and has not been read again
+    snapshot_parts: tuple[str, ...] = ()  # the names of the parts that it came in
 
     @property
     def n_bytes(self) -> int:
@@ -113,6 +144,13 @@ class KeyRecord(msgspec.Struct, frozen=True, array_like=True):
     offset: int  # where the key was first seen; the oldest keys are forgotten first
 
 
+class ReplayedBatch(msgspec.Struct, frozen=True):
+    """Enough of a replayed batch to know its records again in an edited file."""
+
+    file: str
+    digests: bytes  # little-endian uint32, for each record; 0 for a rejected one
+
+
 @dataclass(frozen=True)  # like Drift, not a Struct, because the HTTP schema shows it too
 class KeptRejection:
     """A record that was not valued, for an operator to look at."""
@@ -134,12 +172,15 @@ class Drift:
     largest_error: float
     recall: float | None
     time: float
+    owners_relative_l2: float | None = None
 
     def summary(self) -> str:
+        owners = self.owners_relative_l2
         return (
             f"Settled {self.queries:,} {'query' if self.queries == 1 else 'queries'}, correcting "
             f"a drift of {self.relative_l2:.1%} (relative L2; largest error "
             f"{self.largest_error:.2g})."
+            + ("" if owners is None else f" The owners' drift was {owners:.1%}.")
             + ("" if self.recall is None else f" The index's recall was {self.recall:.3f}.")
         )
 

@@ -4,7 +4,7 @@ A key is a path. Numbers are padded so that keys sort by them.
 """
 
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 from stream_valuer.store import entries
 from stream_valuer.store.tally import Tally
@@ -28,11 +28,15 @@ class Key(Generic[T]):
 
 
 PARTITIONS = Key("partition", entries.Partition)  # / partition
-TOTALS = Key("total", Tally)  # / partition / period or ALL_TIME; settled and sealed queries
+# / partition / period or ALL_TIME; settled and sealed queries. A list holds runs, which add up.
+TOTALS = cast("Key[Tally | list[Tally]]", Key("total", Tally | list[Tally]))  # type: ignore[arg-type]
+RUN_NAMES = Key("run-names", list[str])  # / partition / period; as parts of a snapshot
 SEGMENTS = Key("segment", entries.Segment)  # / number
 KEY_RECORDS = Key("receipt", entries.KeyRecord)  # / partition / digest of the idempotency key
 REPLAYED = Key("replayed", int)  # / digest up to a batch's first record / digest up to its last
-# / digest of replayed queries: their batch, and how many of its landmarks identify it
+REPLAYED_BATCHES = Key("replayed-batch", entries.ReplayedBatch)  # / digest up to its last record
+LAST_OF_NAME = Key("replayed-name", str)  # / digest of a file's name and a batch's place in it
+# / digest of a few replayed queries in a row: their batch, and a number that only format 1 used
 LANDMARKS = Key("landmark", tuple[str, int])
 REJECTIONS = Key("rejection", entries.KeptRejection)  # / number
 CHANGES = Key("change", bytes)  # / corpus version
@@ -41,7 +45,10 @@ INDEX = Key("index", entries.ActiveIndex)
 CELLS = Key("cells", dict[str, entries.StoredArray])  # of the far tail
 DRIFT = Key("drift", entries.Drift)
 LAG = Key("lag", entries.Lag)
-LOCAL_PARTITION = Key("local-partition", str)
+LOCAL_PARTITIONS = Key("local-partitions", entries.LocalPartitions)
+LINEAGE = Key("lineage", entries.Lineage)  # set once the store has joined a group
+REPLAYED_BY_FORMAT_1 = Key("replayed-by-format-1", bool)
+FORMAT = Key("format", int)  # set once a migration has ended
 CHANGES_TOPIC = Key("changes-topic", str)  # set once the corpus is shared through Kafka
 NEXT_SEGMENT = Key("next-segment", int)
 

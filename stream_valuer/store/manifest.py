@@ -1,18 +1,20 @@
 """The store's folder, and `store.json`, which says what the folder holds."""
 
 import json
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import crc32c
 import msgspec
 
-from stream_valuer.errors import InputError, StoreError
+from stream_valuer.errors import ConflictError, InputError, StoreError
 from stream_valuer.files import atomic_path
 from stream_valuer.settings import Game, Sampling, StoreSettings
 
-FORMAT = 1
+FORMAT = 2
+_FIRST_GAME_FIELDS = ("k", "metric", "task", "weights", "analyst")
 RESTORE_ADVICE = "Bring it back with `stream-valuer restore`, or from Kafka after a new `init`."
 
 
@@ -79,13 +81,41 @@ class StoreManifest(msgspec.Struct, frozen=True, kw_only=True):
         return self.settings.tail == "far" and self.game.is_linear
 
     def identity(self) -> dict[str, Any]:
-        """What workers must agree on to add up their totals."""
+        """What workers must agree on to add up their totals.
+
+        A later field of the game is left out while it has its default, which means the old game.
+        So workers that know it and workers that do not can share a group until it is used.
+        """
+        game, defaults = msgspec.to_builtins(self.game), msgspec.to_builtins(Game())
         return {
-            **msgspec.to_builtins(self.game),
+            **{
+                name: value
+                for name, value in game.items()
+                if name in _FIRST_GAME_FIELDS or value != defaults[name]
+            },
             "period": self.settings.period,
             "embedder": self.embedder,
             "corpus": self.fingerprint,
         }
+
+    def check_identity(self, theirs: Mapping[str, Any], whose: str) -> None:
+        """Refuse to mix totals of another game or corpus with ours."""
+        defaults = msgspec.to_builtins(Game())
+        ours, theirs = defaults | self.identity(), defaults | dict(theirs)
+        if unknown := sorted(theirs.keys() - ours.keys()):
+            raise ConflictError(
+                f"The game of {whose} has the setting {unknown[0]}, which this release does not "
+                "know. Upgrade this worker."
+            )
+        if differing := [name for name in ours if theirs.get(name) != ours[name]]:
+            causes = "; ".join(
+                f"{name} is {ours[name]!r} here and {theirs.get(name)!r} there"
+                for name in differing
+            )
+            raise ConflictError(
+                f"This store has another game or corpus than {whose}: {causes}. "
+                "`init` it from the same corpus with the same options, or use another --group."
+            )
 
 
 def write_manifest(layout: StoreLayout, manifest: StoreManifest) -> None:
@@ -102,7 +132,7 @@ def read_manifest(layout: StoreLayout) -> StoreManifest:
         )
     try:
         content = msgspec.json.decode(layout.manifest.read_bytes(), type=dict[str, Any])
-        if content["format"] != FORMAT:
+        if content["format"] > FORMAT:
             raise StoreError(
                 f"The store in {layout.root} has format {content['format']}, and this release "
                 f"reads format {FORMAT}. Upgrade stream-valuer."
@@ -112,9 +142,21 @@ def read_manifest(layout: StoreLayout) -> StoreManifest:
                 f"{layout.manifest} has been edited or damaged. A store keeps the game and the "
                 "corpus that it was made with: undo the edit, or `init` a new store."
             )
+        _refuse_unknown_settings(content, layout)
         return msgspec.convert(content, StoreManifest)
-    except (msgspec.MsgspecError, KeyError, InputError) as error:
+    except (msgspec.MsgspecError, KeyError, TypeError, InputError) as error:
         raise StoreError(f"{layout.manifest} is damaged ({error}). {RESTORE_ADVICE}") from error
+
+
+def _refuse_unknown_settings(content: dict[str, Any], layout: StoreLayout) -> None:
+    """To ignore one would be to play another game."""
+    groups = {"game": Game, "sampling": Sampling, "settings": StoreSettings}
+    for key, group in groups.items():
+        for name in content[key].keys() - {spec.name for spec in fields(group)}:
+            raise StoreError(
+                f"The store in {layout.root} has the setting {name}, which this release does not "
+                "know. Upgrade stream-valuer."
+            )
 
 
 def _checksum(content: dict[str, Any]) -> int:

@@ -1,6 +1,7 @@
 """Sums over queries. Shapley values add up, so every level of the store keeps one of these."""
 
-from typing import Literal, Self, TypeAlias
+from collections.abc import Iterable
+from typing import Literal, Self, TypeAlias, cast, get_args
 
 import msgspec
 import numpy as np
@@ -9,6 +10,8 @@ from stream_valuer.arrays import Floats
 
 # Totals and their variances per corpus row and per owner, and the far tail's unspread shares.
 Column: TypeAlias = Literal["documents", "document_variances", "owners", "owner_variances", "far"]
+
+_COLUMNS = get_args(Column)
 
 # What is left of a sum, as a share of it, once the same terms have been taken out again.
 _RESIDUE = 1e-12
@@ -48,8 +51,17 @@ class Tally(msgspec.Struct, frozen=True):
     """A tally as it is stored. Whatever lies past the end of a column is 0."""
 
     sums: Sums = msgspec.field(default_factory=Sums)
-    columns: dict[Column, Packed] = {}
+    columns: dict[str, Packed] = {}  # a later release may have more than `Column`
     versions: tuple[int, int] | None = None  # the first and last of the corpus that its queries met
+
+    @property
+    def n_bytes(self) -> int:
+        return sum(len(each.values) + len(each.at or b"") for each in self.columns.values())
+
+    def known(self) -> "Tally":
+        """Without the columns that this release would fail to keep up to date."""
+        columns = {name: each for name, each in self.columns.items() if name in _COLUMNS}
+        return Tally(self.sums, columns, self.versions)
 
 
 class RunningTally:
@@ -59,8 +71,7 @@ class RunningTally:
         self.sums = Sums()
         self.columns: dict[Column, Floats] = {}
         self.versions: tuple[int, int] | None = None
-        for tally in tallies:
-            self.add(tally)
+        self.add_all(tallies)
 
     def column(self, name: Column, length: int) -> Floats:
         """A writable view of the first `length` entries."""
@@ -77,8 +88,13 @@ class RunningTally:
         if met := [*(self.versions or ()), *(other.versions or ())]:
             self.versions = min(met), max(met)
         for name, column in other.columns.items():
-            values, at, length = _unpack(column)
-            self.column(name, length)[at] += values
+            if name in _COLUMNS:
+                values, at, length = _unpack(column)
+                self.column(cast("Column", name), length)[at] += values
+
+    def add_all(self, tallies: Iterable["Tally | RunningTally"]) -> None:
+        for tally in tallies:
+            self.add(tally)
 
     def subtract(self, other: "RunningTally") -> None:
         """Take out what was added before, so that an entry with nothing else in it is 0 again."""
@@ -89,7 +105,9 @@ class RunningTally:
             left[np.abs(left) <= _RESIDUE * np.abs(values)] = 0
 
     def pack(self) -> Tally:
-        columns = {name: Packed.of(array) for name, array in self.columns.items()}
+        columns: dict[str, Packed] = {
+            name: Packed.of(array) for name, array in self.columns.items()
+        }
         return Tally(msgspec.structs.replace(self.sums), columns, self.versions)
 
     def _add_sums(self, other: Sums, sign: int) -> None:

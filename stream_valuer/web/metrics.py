@@ -37,6 +37,10 @@ _GAUGES: dict[str, tuple[str, Callable[[Status], float | None]]] = {
         "Relative L2 error that the latest settling corrected.",
         lambda status: status.drift.relative_l2 if status.drift else None,
     ),
+    "owners_drift_ratio": (
+        "The same for the owners' values.",
+        lambda status: status.drift.owners_relative_l2 if status.drift else None,
+    ),
     "drift_largest_error": (
         "Largest error in a value that the latest settling corrected.",
         lambda status: status.drift.largest_error if status.drift else None,

@@ -10,15 +10,13 @@ import pytest
 
 from stream_valuer import Valuer
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.state.replication import PartitionSnapshot
 from stream_valuer.formats.files.reading import read_queries
 from stream_valuer.settings import FileSettings
-from stream_valuer.store.manifest import FORMAT, list_value_files
+from stream_valuer.store.manifest import list_value_files
+from stream_valuer.store.snapshot import from_format_1
 from tests.compatibility.archive import observe
 
-STORES = [
-    (number, name) for number in range(1, FORMAT + 1) for name in ("annoy", "faiss", "lsh", "flat")
-]
+STORES = [(number, name) for number in (1,) for name in ("annoy", "faiss", "lsh", "flat")]
 
 
 @pytest.fixture(params=STORES, ids=str)
@@ -60,10 +58,9 @@ def test_snapshots_open(store):
     totals = expected(store, "stored")["totals"]["all, owners=False"][:-1]
     table = pq.read_table(list_value_files(store / "snapshots")[-1])
     assert table["total"].to_pylist() == pytest.approx(totals, abs=1e-9)
-    snapshot = msgspec.msgpack.decode(
-        store.with_suffix(".msgpack").read_bytes(), type=PartitionSnapshot
-    )
-    renamed = msgspec.structs.replace(snapshot.partition, name="queries-0")
+    export = from_format_1(store.with_suffix(".msgpack").read_bytes())
+    renamed = msgspec.structs.replace(export.snapshot.partition, name="queries-0")
+    snapshot = msgspec.structs.replace(export.snapshot, partition=renamed)
     with Engine(store) as engine:
-        assert engine.replication.adopt(msgspec.structs.replace(snapshot, partition=renamed))
+        assert engine.replication.adopt(snapshot, export.fetch)
         assert engine.report().documents.totals / 2 == pytest.approx(totals, abs=1e-9)

@@ -8,16 +8,19 @@ import sys
 import time
 from pathlib import Path
 
+import msgspec
 import pytest
+import zstandard
 
 from stream_valuer.errors import BrokerError
 from stream_valuer.kafka.catalog import Generations, SnapshotManifest
+from stream_valuer.records import Change
 from tests.kafka.scene import assert_same_totals
 from tests.support.processes import wait_for
 
 pytestmark = pytest.mark.xdist_group("kafka")
 
-MANUAL = Path(__file__).parents[2] / "docs" / "kafka.md"
+MANUAL = Path(__file__).parents[2] / "docs" / "snapshot-topic.md"
 
 
 def compacted(scene):
@@ -38,8 +41,34 @@ def put_manifest(scene, manifest):
 
 
 def put_chunk(scene, manifest, content):
-    key = f"chunk/{manifest['partition']}/{manifest['generation']}/0".encode()
+    key = (
+        f"chunk/{manifest['partition']}/{manifest['generation']}/{manifest['root_chunk']}".encode()
+    )
     return scene.produce([content], manifest["chunk_partition"], topic=scene.snapshots, key=key)[0]
+
+
+def root_of(scene, manifest):
+    latest, numbers = compacted(scene), range(manifest["root_chunk"], manifest["n_chunks"])
+    stem = f"chunk/{manifest['partition']}/{manifest['generation']}"
+    frame = b"".join(latest[f"{stem}/{number}"].value for number in numbers)
+    return msgspec.msgpack.decode(zstandard.decompress(frame))
+
+
+def chunks_of(scene, manifest):
+    """Its root's, and those of its parts, whichever generation sent them."""
+    root = (
+        manifest["generation"],
+        manifest["root_chunk"],
+        manifest["n_chunks"] - manifest["root_chunk"],
+    )
+    return [
+        f"chunk/{manifest['partition']}/{generation}/{first + at}"
+        for generation, first, count in (
+            root,
+            *root_of(scene, manifest)["places"]["parts"].values(),
+        )
+        for at in range(count)
+    ]
 
 
 def publish_twice(scene):
@@ -59,9 +88,11 @@ def test_the_manuals_program_reads_the_totals(scene):
     scene.create_topic(3, scene.snapshots, cleanup_policy="compact", max_message_bytes=3000)
     member = scene.start("a")
     scene.produce(scene.queries(80))
-    member.settle()
+    scene.assert_exact(member)
+    wait_for(lambda: sum(each["progress"][3] for each in manifests(scene)) >= 80)
     scene.produce(scene.queries(40))
-    expected = member.catch_up().totals()
+    member.settle()
+    expected = member.totals()
     member.close()
     assert manifests(scene)[-1]["n_chunks"] > 1
     [program] = re.findall(r"```python\n(.*?)```", MANUAL.read_text(), re.DOTALL)
@@ -73,7 +104,7 @@ def test_the_manuals_program_reads_the_totals(scene):
 
 def test_two_generations_stay_and_a_crashed_publishers_chunks_go(scene):
     *_, newest = publish_twice(scene)
-    orphan = newest | {"generation": "crashed", "state": "draft", "n_chunks": 2}
+    orphan = newest | {"generation": "crashed", "state": "draft", "n_chunks": 2, "root_chunk": 1}
     put_manifest(scene, orphan | {"progress": [0, 120, 0, 0, 0]})
     put_chunk(scene, orphan, b"half of it")
     member = scene.start("b")
@@ -86,10 +117,43 @@ def test_two_generations_stay_and_a_crashed_publishers_chunks_go(scene):
     member.close()
     kept = manifests(scene)
     assert [manifest["state"] for manifest in kept] == ["complete", "complete"]
-    chunks = [key.split("/")[2] for key in compacted(scene) if key.startswith("chunk/")]
-    assert sorted(chunks) == sorted(
-        manifest["generation"] for manifest in kept for _ in range(manifest["n_chunks"])
-    )
+    chunks = {key for key in compacted(scene) if key.startswith("chunk/")}
+    assert chunks == {key for manifest in kept for key in chunks_of(scene, manifest)}
+
+
+def test_a_part_that_kafka_has_is_not_sent_again(scene):
+    scene.create_topic(1)
+    scene.produce(scene.queries(90))
+    member = scene.start("a", publish_every=3600)
+    member.settle()
+    member.close()
+    first = manifests(scene)[-1]
+    scene.produce(scene.queries(1))
+    member = scene.start("a", publish_every=3600)
+    member.settle()
+    member.close()
+    latest = manifests(scene)[-1]
+    old, new = (root_of(scene, each)["snapshot"]["totals"] for each in (first, latest))
+    assert [old[day] == new[day] for day in new].count(True) == 2
+    assert latest["root_chunk"] == 1  # the day that changed
+    scene.expire(0, 91)
+    scene.assert_exact(scene.start("fresh"))
+
+
+def test_live_values_reach_a_worker_whose_far_tail_has_other_cells(scene, sample):
+    scene.create_topic(1)
+    for name in "ab":
+        sample.store(scene.folder / name, epsilon=0.1).close()
+    reader, other = scene.start("a").catch_up(), scene.connect("b")
+    for which in (slice(3), slice(3, 4), slice(4, 9)):
+        reader.link.change([Change(str(which.stop), delete=True)])
+        scene.produce([json.dumps(query).encode() for query in sample.queries()[which]])
+        reader.catch_up()
+    other.supervisor.start("follow", other.link.jobs()["kafka-follow"])
+    other.engine.rebuild_index()
+    wait_for(lambda: other.status().live_queries == 9)
+    assert_same_totals(other.totals(), reader.totals())
+    assert sum(map(bool, other.totals().values())) > 250
 
 
 @pytest.mark.parametrize(
@@ -113,7 +177,11 @@ def test_the_previous_snapshot_serves_when_the_newest_is_damaged(scene, damage):
         offset = put_chunk(scene, newest, b"junk")
         newest |= {"end": offset + 1}
         if damage == "not a snapshot":
-            newest |= {"start": offset, "sha256": hashlib.sha256(b"junk").hexdigest()}
+            newest |= {
+                "start": offset,
+                "n_chunks": newest["root_chunk"] + 1,
+                "sha256": hashlib.sha256(b"junk").hexdigest(),
+            }
         put_manifest(scene, newest)
     member = scene.connect("fresh")
     assert member.status().settled_queries == previous["progress"][3] < 100
@@ -134,8 +202,8 @@ def test_with_every_snapshot_damaged_a_shortened_input_is_a_gap(scene):
 
 def test_a_newer_format_is_refused(scene):
     scene.connect("a").close()
-    scene.produce([b'{"format": 2}'], 0, topic=scene.snapshots, key=b"manifest/any/thing")
-    with pytest.raises(BrokerError, match=r"format 2.*Upgrade stream-valuer"):
+    scene.produce([b'{"format": 3}'], 0, topic=scene.snapshots, key=b"manifest/any/thing")
+    with pytest.raises(BrokerError, match=r"format 3.*Upgrade stream-valuer"):
         scene.connect("a")
 
 

@@ -90,9 +90,9 @@ def _counts(state: State) -> Iterator[str]:
 def _totals(state: State) -> Iterator[str]:
     view = state.view()
     for name, partition in view.summary.partitions.items():
-        final, periods = RunningTally(view.totals(name)), RunningTally()
+        final, periods = view.totals(name), RunningTally()
         for period in partition.periods:
-            tally = RunningTally(view.totals(name, period))
+            tally = view.totals(name, period)
             yield from _unbalanced(state, tally, f"{name}, {period}", tally.sums.sealed_queries)
             periods.add(tally)
         for column in final.columns.keys() | periods.columns.keys():

@@ -2,12 +2,9 @@
 
 Each batch is committed with a digest of the file up to its end. A later run passes over the
 records whose digest it finds, so it resumes an interrupted file and takes only the new end of one
-that has grown. An edited file has other digests. To notice one, each batch also leaves
-*landmarks*, and a file that meets another's is refused: a few runs of queries, which are found
-again when lines have moved, and a few queries with their places, when lines have been mended.
+that has grown. An edited file has other digests, and `overlaps` notices it.
 """
 
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -15,16 +12,15 @@ import msgspec
 import numpy as np
 
 from stream_valuer.engine.ingest.batches import Ingest
+from stream_valuer.engine.ingest.overlaps import Overlaps
 from stream_valuer.engine.state.idempotency import digest, digests_of
 from stream_valuer.engine.state.state import State
 from stream_valuer.errors import ConflictError
-from stream_valuer.records import Decoded, Progress, Rejection, no_progress
+from stream_valuer.records import Decoded, Progress, Rejection
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit
 
 BATCH_SIZE = 1024  # stored digests depend on it
-_N_PLACES = 8
-_RUN = 4  # enough that popular queries do not form one by chance
 
 
 @dataclass
@@ -43,23 +39,18 @@ def replay(
     state: State,
     ingest: Ingest,
     batches: Iterable[Decoded],
-    *,
-    again: bool = False,
-    progress: Progress = no_progress,
+    name: str,
+    again: bool,
+    progress: Progress,
 ) -> Replayed:
     """`batches` must have `BATCH_SIZE` records each. `again` counts them, whatever came before."""
-    result, trail = Replayed(), _Trail(state)
+    result, trail = Replayed(), _Trail(state, name)
     for batch in batches:
-        trail.enter(batch)
+        trail.enter(batch, result.n_records)
         n_taken = 0 if again else trail.n_taken()
         if n_taken < batch.n_records:
-            if not again and trail.meets_another_file():
-                raise ConflictError(
-                    f"From record {result.n_records + 1:,} on, this file repeats queries that were "
-                    "replayed before, and yet it differs from that file. It is not taken from "
-                    "there on. Replay a file of only the new or mended records, or pass --again "
-                    "to count all of this one."
-                )
+            if not again and (earlier := trail.repeated_file()):
+                raise ConflictError(_refusal(earlier, result.n_records + n_taken))
             queries = batch.queries[int(np.searchsorted(batch.kept, n_taken)) :]
             rejections = [each for each in batch.rejections if each.index >= n_taken]
             ingest.take_local(queries, rejections, commit=trail.marks())
@@ -71,15 +62,25 @@ def replay(
     return result
 
 
+def _refusal(earlier: str, n_counted: int) -> str:
+    before = f" The {n_counted:,} records before it are counted." if n_counted else ""
+    return (
+        f"From record {n_counted + 1:,} on, this file repeats queries that were replayed from "
+        f"{earlier}, in the same order, and yet it differs from that file. It is not taken from "
+        f"there on.{before} Put "
+        "only the records that were never counted in a file of their own, and replay that."
+    )
+
+
 class _Trail:
     """Follows a file batch by batch. Digests depend on what records say, not on the format."""
 
-    def __init__(self, state: State) -> None:
-        self._state = state
+    def __init__(self, state: State, name: str) -> None:
+        self._state, self._name = state, name
         self._own: set[str] = set()  # the digests of this file's beginnings
         self._start = self._end = b""
 
-    def enter(self, batch: Decoded) -> None:
+    def enter(self, batch: Decoded, first_record: int) -> None:
         self._batch, self._queries, self._start = batch, digests_of(batch.queries), self._end
         self._end = self._digest(batch.n_records)
         self._folder = keys.REPLAYED / self._digest(1).hex()
@@ -90,38 +91,22 @@ class _Trail:
             if count <= batch.n_records and seen == self._digest(count).hex()
         }
         self._own.update(self._matching, [self._end.hex()])
+        self._overlaps = Overlaps(self._state, self._name, first_record, batch, self._queries)
 
     def n_taken(self) -> int:
         return max(self._matching.values(), default=0)
 
-    def meets_another_file(self) -> bool:
+    def repeated_file(self) -> str | None:
+        """The earlier file that this batch is an edited copy of, if there is one."""
         if self._start and self._earlier and not self._matching:
-            return True
-        runs = map(self._run, range(len(self._queries) - _RUN + 1))
-        places = map(self._place, self._queries, self._batch.kept.tolist())
-        found = map(self._state.get, [*runs, *places])
-        met = Counter(mark for mark in found if mark and mark[0] not in self._own)
-        return any(count >= needed for (_, needed), count in met.items())
+            return "a file that began alike"  # for whole batches, and into this one
+        return self._overlaps.earlier_file(self._own)
 
     def marks(self) -> Commit:
-        commit, name, n_queries = Commit(), self._end.hex(), len(self._queries)
-        commit.put(self._folder / name, self._batch.n_records)
-        for first in _evenly(n_queries - _RUN + 1, 3):
-            if len(set(self._queries[first : first + _RUN])) > 1:  # else it could be any file's
-                commit.put(self._run(first), (name, 1))
-        if n_queries > 1 or self._batch.rejections:
-            places = _evenly(n_queries, _N_PLACES)
-            for query in places:
-                # Where it is, and where it will be if the rejected records are taken out.
-                for at in {int(self._batch.kept[query]), query}:
-                    commit.put(self._place(self._queries[query], at), (name, len(places) // 2 + 1))
+        commit = Commit()
+        commit.put(self._folder / self._end.hex(), self._batch.n_records)
+        self._overlaps.remember(self._end.hex(), commit)
         return commit
-
-    def _run(self, first: int) -> keys.Key[tuple[str, int]]:
-        return keys.LANDMARKS / b"".join(self._queries[first : first + _RUN])[::_RUN].hex()
-
-    def _place(self, query: bytes, at: int) -> keys.Key[tuple[str, int]]:
-        return keys.LANDMARKS / f"{query.hex()}-{at}"
 
     def _digest(self, n_records: int) -> bytes:
         """Of the file up to so many records into this batch."""
@@ -129,8 +114,3 @@ class _Trail:
         rejected = [each.index for each in self._batch.rejections if each.index < n_records]
         queries = b"".join(self._queries[:n_queries])
         return digest(self._start, queries, msgspec.msgpack.encode(rejected))
-
-
-def _evenly(n_items: int, at_most: int) -> list[int]:
-    """Indices from the first item to the last."""
-    return [int(at) for at in np.linspace(0, n_items - 1, max(0, min(n_items, at_most)))]

@@ -42,7 +42,11 @@ def read_report(state: State, span: Span = ALL_TIME) -> Report:
         sealed_queries=total.sums.sealed_queries,
         since=since,
         until=until,
-        offsets={name: partition.position for name, partition in summary.partitions.items()},
+        offsets={
+            name: partition.position
+            for name, partition in summary.partitions.items()
+            if not partition.removed
+        },
         complete=summary.complete,
     )
     return Report(summary.corpus, total, coverage)

@@ -53,7 +53,7 @@ class Status:
     index: str
     tail: str
     neighbors: int
-    live_error_bound: float | None
+    live_error_bound: float | None  # of a document's live value; owners' have none
     dimension: int
     embedder: str | None
     journal_bytes: int
@@ -100,6 +100,7 @@ def read_status(state: State) -> Status:
                 summary.age_of(each),
             )
             for each in partitions
+            if not each.removed
         ],
         periods=sorted(periods.union(*(partition.periods for partition in partitions))),
         game=manifest.game,
@@ -127,6 +128,11 @@ def _warnings(status: Status) -> list[str]:
     if status.live_error_bound is None:
         game = "regression" if status.game.task == "regression" else "distance weights"
         warnings.append(f"With {game}, live values carry no epsilon bound. Settle before paying.")
+    elif status.owners and status.settled_queries < status.queries:
+        warnings.append(
+            "The epsilon bound holds for documents only: owners' live values have none. "
+            "Settle before paying."
+        )
     if not status.complete:
         warnings.append("Some partitions have no snapshot yet, so their queries are missing here.")
     return warnings

@@ -8,7 +8,6 @@ from typing import Literal, Self
 
 import msgspec
 
-from stream_valuer.errors import ConflictError
 from stream_valuer.records import Queries
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit
@@ -79,12 +78,8 @@ class KeyLog:
         pending[name] = KeyRecord(record.body, bytes(records), record.offset)
         return "new"
 
-    def n_counted(self, key: IdempotencyKey) -> int:
-        """How many of a request's records are counted here. Refuses a reused key."""
-        record = self.entries.get(key.name.hex())
-        if record and record.body != key.body:
-            raise ConflictError(f"The request is refused: {REUSED_KEY}.")
-        return int.from_bytes(record.records).bit_count() if record else 0
+    def find(self, key: IdempotencyKey) -> KeyRecord | None:
+        return self.entries.get(key.name.hex())
 
     def keep(self, pending: dict[str, KeyRecord], commit: Commit) -> None:
         for key, record in pending.items():

@@ -14,7 +14,7 @@ from stream_valuer.records import Change, Progress
 from stream_valuer.search.indexes.index import Index, build_index, open_index
 from stream_valuer.settings import IndexSettings
 from stream_valuer.store import keys
-from stream_valuer.store.corpus_files import VectorFile, read_corpus
+from stream_valuer.store.corpus_files import VectorFile, check_size, read_corpus
 from stream_valuer.store.database import Commit, Database
 from stream_valuer.store.entries import ActiveIndex, StoredArray, decode_changes
 from stream_valuer.store.manifest import StoreLayout, StoreManifest
@@ -49,6 +49,7 @@ class IndexedCorpus:
         self._file = VectorFile(layout, manifest)
         log = (decode_changes(payload) for _, payload in database.scan(keys.CHANGES))
         self.corpus, sources = read_corpus(layout, manifest).after(log)
+        self._documents_bytes = layout.documents.stat().st_size
         if not database.read_only:
             self._file.check(sources)
         self.vectors: Floats32 = self._file.mapped(self.corpus.n_rows)
@@ -69,6 +70,10 @@ class IndexedCorpus:
             far = tails.at(corpus.version) if tails and corpus.n_documents else None
             self._searchable = Searchable(corpus, self.vectors, self._index, far)
         return self._searchable
+
+    def check_files(self) -> None:
+        self._file.check_size(self.corpus.n_rows)
+        check_size(self._layout.documents, self._documents_bytes)
 
     def effective(self, changes: Sequence[Change]) -> list[Change]:
         """Those that alter the corpus. Raises `InputError` for one that cannot apply."""

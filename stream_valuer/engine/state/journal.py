@@ -8,13 +8,12 @@ import numpy as np
 from msgspec.structs import replace
 
 from stream_valuer.arrays import Ints
+from stream_valuer.engine.state.local import LOCAL_PREFIX, is_local
 from stream_valuer.far_tail.versions import FarTails, LiveTally
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, DatabaseReader
 from stream_valuer.store.entries import JournalQueries, PartOffsets, Segment
 from stream_valuer.store.tally import RunningTally, Tally
-
-LOCAL_PREFIX = "local:"  # no topic's name has a colon
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class Part:
 
 def seeds_of(partition: str, offsets: Ints) -> Ints:
     """A seed for each query that depends on its place in the stream alone."""
-    name = LOCAL_PREFIX if partition.startswith(LOCAL_PREFIX) else partition
+    name = LOCAL_PREFIX if is_local(partition) else partition
     return np.bitwise_xor(offsets, np.int64(zlib.crc32(name.encode())) << 31)
 
 

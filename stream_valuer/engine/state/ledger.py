@@ -5,9 +5,9 @@ the live contributions of its segments. So settled values carry no rounding left
 """
 
 import logging
-import uuid
+import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from msgspec.structs import replace
 
@@ -17,6 +17,7 @@ from stream_valuer.engine.state.indexed_corpus import IndexedCorpus
 from stream_valuer.engine.state.interrupts import uninterrupted
 from stream_valuer.engine.state.locks import Locks
 from stream_valuer.engine.state.periods import kept_as, month_of, month_to_roll_up
+from stream_valuer.engine.state.totals import NewTotals, Totals
 from stream_valuer.engine.state.view import Summary, View
 from stream_valuer.far_tail.versions import LiveTally
 from stream_valuer.settings import JournalSettings, StoreSettings
@@ -44,35 +45,32 @@ class Ledger:
     ) -> None:
         self._database, self._locks, self._indexed = database, locks, indexed
         self._settings, self._keep_periods = journal_settings, store_settings.keep_periods
-        self.lag, self._drift = database.get(keys.LAG) or Lag(), database.get(keys.DRIFT)
+        self._lag, self._drift = database.get(keys.LAG) or Lag(), database.get(keys.DRIFT)
         self._key_logs: dict[str, KeyLog] = {}
         self.revision = 0  # grows with every commit
-        self.local = database.get(keys.LOCAL_PARTITION) or (
-            journal.LOCAL_PREFIX + uuid.uuid4().hex[:8]
-        )
         self.partitions = dict(database.scan(keys.PARTITIONS))
         self.segments = {segment.number: segment for _, segment in database.scan(keys.SEGMENTS)}
         self._next_segment = database.get(keys.NEXT_SEGMENT) or 0
         self._dropped_bytes = 0
-        self._final: dict[str, Tally] = defaultdict(Tally)
+        self.totals = Totals(database, self.partitions)
         self._live: dict[str, LiveTally] = defaultdict(LiveTally)
-        for name, partition in self.partitions.items():
-            if partition.periods:
-                self._final[name] = database.need(keys.TOTALS / name / keys.ALL_TIME)
         for segment in self.segments.values():
             self._live[segment.partition].add(self.live_contribution(segment), 0, None)
 
     def summary(self) -> Summary:
-        halves = (half[name] for name in self.partitions for half in (self._final, self._live))
+        final = {name: self.totals.all_time(name) for name in self.partitions}
+        halves: list[Tally | LiveTally] = [*final.values(), *self._live.values()]
         return Summary(
             self._indexed.corpus,
             dict(sorted(self.partitions.items())),
             list(self.segments.values()),
             RunningTally(*(Tally(half.sums) for half in halves)).sums,
+            {name: Tally(each.sums, versions=each.versions) for name, each in final.items()},
             self.journal_bytes,
-            self.lag,
+            self._lag,
             self._drift,
             self._indexed.active.kind,
+            self._indexed.active.generation,
         )
 
     def view(self) -> View:
@@ -101,7 +99,7 @@ class Ledger:
         """The sum over every partition."""
         total = RunningTally()
         for name in sorted(self.partitions):
-            total.add(self._final[name])
+            total.add(self.totals.all_time(name))
             with uninterrupted():
                 total.add(self._live[name].spread(self._indexed.far_tails))
         return total
@@ -120,8 +118,6 @@ class Ledger:
             period = kept_as(part.period, partition.periods)
             segment = segments.get(period) or self.new_segment(name, period, commit)
             segments[period] = touched[period] = journal.append(commit, segment, part)
-        if name == self.local and name not in self.partitions:
-            commit.put(keys.LOCAL_PARTITION, name)
         self.save(commit, partition, *touched.values())
         for part in parts:
             self._live[name].add(part.contribution, part.offsets.version, self._indexed.far_tails)
@@ -162,25 +158,38 @@ class Ledger:
     def replace_partition(
         self,
         partition: Partition,
-        totals: dict[str, Tally],
-        segments: Sequence[tuple[Segment, Tally]],
+        totals: NewTotals,
+        kept: Collection[Segment],
+        new: Sequence[tuple[Segment, Tally]],
         commit: Commit,
     ) -> None:
-        """Put a snapshot's state in place of ours. `commit` holds the parts of its segments."""
-        name, old_segments = partition.name, self.segments_of(partition.name)
-        for segment in old_segments:
+        """Put a snapshot's state in place of ours. `commit` holds the parts of `new` segments."""
+        name = partition.name
+        dropped = [segment for segment in self.segments_of(name) if segment not in kept]
+        for segment in dropped:
             journal.drop(commit, segment)
-        for period in (*self.partition(name).periods, keys.ALL_TIME):
-            commit.delete(keys.TOTALS / name / period)
-        for period, tally in totals.items():
-            commit.put(keys.TOTALS / name / period, tally)
-        self.save(commit, partition, *(segment for segment, _ in segments))
-        for segment in old_segments:
+        self.totals.replace(self.partition(name), partition, totals, commit)
+        self.save(commit, partition, *(segment for segment, _ in new))
+        for segment in dropped:
             self._forget(segment)
-        self._final[name] = totals.get(keys.ALL_TIME, Tally())
         self._live[name] = LiveTally()
-        for _, contribution in segments:
+        for segment in kept:
+            self._live[name].add(self.live_contribution(segment), 0, None)
+        for _, contribution in new:
             self._live[name].add(contribution, 0, None)
+
+    def report_lag(self, lag: Lag) -> None:
+        """Kept in the store too, for `status` in another process."""
+        if lag != self._lag:
+            commit = Commit()
+            commit.put(keys.LAG, lag)
+            self._database.commit(commit)
+            # Which partitions there are, and which we read, decides whether an answer is complete.
+            before, self._lag = self._lag, lag
+            self.revision += (before.partitions, [*before.records]) != (
+                lag.partitions,
+                [*lag.records],
+            )
 
     def save(self, commit: Commit, partition: Partition, *segments: Segment) -> None:
         commit.put(keys.PARTITIONS / partition.name, partition)
@@ -206,16 +215,10 @@ class Ledger:
         name = segment.partition
         partition, live = self.partition(name), self.live_contribution(segment)
         period = kept_as(segment.period, partition.periods)
-        in_period, all_time = RunningTally(), RunningTally(self._final[name])
-        if period in partition.periods:
-            in_period.add(self._database.need(keys.TOTALS / name / period))
-        sealed = segment.queries if exact is None else 0
-        for total in (in_period, all_time):
-            total.add(live if exact is None else exact)
-            total.sums.sealed_queries += sealed
-        final = all_time.pack()
-        commit.put(keys.TOTALS / name / period, in_period.pack())
-        commit.put(keys.TOTALS / name / keys.ALL_TIME, final)
+        final, sealed = (live if exact is None else exact).pack(), 0
+        if exact is None:
+            sealed = final.sums.sealed_queries = segment.queries
+        self.totals.add(partition, period, final, commit)
         journal.drop(commit, segment)
         partition = replace(
             partition,
@@ -225,7 +228,6 @@ class Ledger:
         )
         self.save(commit, partition)
         self._forget(segment)
-        self._final[name] = final
         if self.segments_of(name):
             self._live[name].spread(self._indexed.far_tails).subtract(live)
         else:
@@ -242,12 +244,10 @@ class Ledger:
             self.seal(oldest, "the journal is past --journal-limit-mb")
 
     def _roll_up(self, name: str) -> None:
-        while month := month_to_roll_up(self.partitions[name].periods, self._keep_periods):
-            partition, total, commit = self.partitions[name], RunningTally(), Commit()
+        now = time.time()
+        while month := month_to_roll_up(self.partitions[name].periods, self._keep_periods, now):
+            partition, commit = self.partitions[name], Commit()
             inside = [period for period in partition.periods if month_of(period) == month]
-            for period in inside:
-                total.add(self._database.need(keys.TOTALS / name / period))
-                commit.delete(keys.TOTALS / name / period)
-            commit.put(keys.TOTALS / name / month, total.pack())
+            self.totals.merge(partition, inside, month, commit)
             periods = tuple(sorted({*partition.periods, month} - set(inside)))
             self.save(commit, replace(partition, periods=periods))

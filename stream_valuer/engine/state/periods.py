@@ -32,9 +32,13 @@ def kept_as(period: str, stored: Iterable[str]) -> str:
     return month_of(period) if month_of(period) in stored else period
 
 
-def month_to_roll_up(stored: Iterable[str], keep: int) -> str | None:
-    """The oldest month of too many short periods. The newest month is never rolled up."""
-    short = sorted(period for period in stored if period != month_of(period))
+def month_to_roll_up(stored: Iterable[str], keep: int, now: float) -> str | None:
+    """The oldest month of too many short periods. The newest month is never rolled up.
+
+    Periods that have not begun do not count, so a query with a wrong date merges nothing.
+    """
+    present = str(np.datetime64(int(now), "s"))
+    short = sorted(period for period in stored if month_of(period) != period <= present)
     if len(short) > keep and month_of(short[0]) != month_of(short[-1]):
         return month_of(short[0])
     return None

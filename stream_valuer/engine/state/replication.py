@@ -1,56 +1,36 @@
 """Moving a partition between workers: its self-contained snapshot, and what follows taking one."""
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
-import msgspec
 import numpy as np
 from msgspec.structs import replace
 
 from stream_valuer.arrays import Ints
 from stream_valuer.engine.state import journal
+from stream_valuer.engine.state.exporting import Exporter
+from stream_valuer.engine.state.importing import Fetch, Imported, Importer
 from stream_valuer.engine.state.indexed_corpus import IndexedCorpus
 from stream_valuer.engine.state.ledger import Ledger
+from stream_valuer.engine.state.local import Local
 from stream_valuer.engine.state.locks import Locks
 from stream_valuer.engine.state.shared_changes import SharedChanges
-from stream_valuer.errors import ConflictError, StoreError
+from stream_valuer.engine.state.totals import NewTotals
+from stream_valuer.errors import StoreError
 from stream_valuer.records import Decoded
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, Database
 from stream_valuer.store.entries import (
     JournalQueries,
-    KeyRecord,
     Lag,
+    Lineage,
     Partition,
-    PartOffsets,
     Segment,
 )
 from stream_valuer.store.manifest import StoreManifest
+from stream_valuer.store.snapshot import Export, PartitionSnapshot
 from stream_valuer.store.tally import Tally
-
-SNAPSHOT_FORMAT = 1
-
-
-class UnsettledSegment(msgspec.Struct, frozen=True):
-    period: str
-    parts: list[PartOffsets] = msgspec.field(name="intakes")
-    contribution: Tally
-
-
-class PartitionSnapshot(msgspec.Struct, frozen=True):
-    """With the input after `partition.position`, this counts each query exactly once."""
-
-    format: int
-    identity: dict[str, Any]
-    corpus_version: int
-    partition: Partition
-    totals: dict[str, Tally]  # settled and sealed, by period and under "all"
-    unsettled: list[UnsettledSegment]
-    key_records: dict[str, KeyRecord] = msgspec.field(name="receipts")
-    # For other programs, which have no store to look the numbers up in.
-    row_ids: list[str]
-    owner_ids: list[str]
 
 
 class Replication:
@@ -63,96 +43,70 @@ class Replication:
         locks: Locks,
         indexed: IndexedCorpus,
         ledger: Ledger,
+        local: Local,
     ) -> None:
-        self._manifest, self._database, self._locks = manifest, database, locks
-        self._indexed, self._ledger = indexed, ledger
+        self._database, self._locks = database, locks
+        self._manifest, self._ledger, self._local = manifest, ledger, local
+        self._exporters: dict[str, Exporter] = defaultdict(lambda: Exporter(manifest))
+        self._importer = Importer(manifest.game)
         self.changes = SharedChanges(database, locks, indexed)
 
     @property
     def local_partition(self) -> str:
-        return self._ledger.local
+        return self._local.name
+
+    @property
+    def local_partitions(self) -> tuple[str, ...]:
+        """With those of the folders that this one was copied from."""
+        return self._local.names
 
     def partitions(self) -> dict[str, Partition]:
         with self._locks.ledger:
             return dict(self._ledger.partitions)
 
     def report_lag(self, lag: Lag) -> None:
-        """Kept in the store too, for `status` in another process."""
-        if lag != self._ledger.lag:
-            commit = Commit()
-            commit.put(keys.LAG, lag)
-            self._database.commit(commit)
-            self._ledger.lag = lag
+        with self._locks.ledger:
+            self._ledger.report_lag(lag)
 
-    def check_identity(self, theirs: Mapping[str, Any], whose: str) -> None:
-        """Refuse to mix totals of another game or corpus with ours."""
-        ours = self._manifest.identity()
-        if differing := [name for name in ours if theirs.get(name) != ours[name]]:
-            causes = "; ".join(
-                f"{name} is {ours[name]!r} here and {theirs.get(name)!r} there"
-                for name in differing
-            )
-            raise ConflictError(
-                f"This store has another game or corpus than {whose}: {causes}. "
-                "`init` it from the same corpus with the same options, or use another --group."
-            )
+    def lineage(self) -> Lineage | None:
+        """None if the store has never joined a group. Format 1 recorded the group alone."""
+        if stored := self._database.get(keys.LINEAGE):
+            return stored
+        topic = self._database.get(keys.CHANGES_TOPIC)
+        return Lineage(group=topic.removesuffix(".changes")) if topic else None
 
-    def export(self, name: str) -> PartitionSnapshot:
+    def join(self, lineage: Lineage) -> None:
+        commit = Commit()
+        commit.put(keys.LINEAGE, lineage)
+        self._database.commit(commit)
+
+    def export(self, name: str) -> Export:
         with self._locks.ledger:
             view, key_records = self._ledger.view(), dict(self._ledger.key_log(name).entries)
-            partition = replace(self._ledger.partition(name), as_of=time.time())
-        corpus = view.summary.corpus
-        periods = (*partition.periods, keys.ALL_TIME) if partition.periods else ()
-        unsettled = [
-            UnsettledSegment(
-                segment.period,
-                list(view.part_offsets(segment)),
-                view.live_contribution(segment).pack(),
-            )
-            for segment in view.summary.segments_of(name)
-        ]
-        return PartitionSnapshot(
-            format=SNAPSHOT_FORMAT,
-            identity=self._manifest.identity(),
-            corpus_version=corpus.version,
-            partition=partition,
-            totals={period: view.totals(name, period) for period in periods},
-            unsettled=unsettled,
-            key_records=key_records,
-            row_ids=corpus.ids.name_all(corpus.document_of_row),
-            owner_ids=corpus.owners.texts[: corpus.n_owners],
-        )
+            exporter = self._exporters[name]
+        partition = replace(view.summary.partitions[name], as_of=time.time())
+        return exporter.export(view, partition, self.lineage() or Lineage(), key_records)
 
-    def adopt(self, snapshot: PartitionSnapshot) -> bool:
+    def adopt(self, snapshot: PartitionSnapshot, fetch: Fetch) -> bool:
         """Take the snapshot's state if it is more advanced than ours, in one commit."""
-        name, ledger, version = snapshot.partition.name, self._ledger, self._indexed.corpus.version
-        self.check_identity(snapshot.identity, f"the snapshot of {name}")
-        if snapshot.corpus_version > version:
-            raise StoreError(
-                f"The snapshot of {name} needs corpus version {snapshot.corpus_version}, and the "
-                f"log of changes ends at {version}. Restore a backup that has them."
-            )
-        with self._locks.turn, self._locks.writing():
-            if name in ledger.partitions and (
-                snapshot.partition.progress <= ledger.partitions[name].progress
-            ):
-                return False
-            commit, segments = Commit(), []
-            for unsettled in snapshot.unsettled:
-                segment = replace(
-                    ledger.new_segment(name, unsettled.period, commit),
-                    queries=unsettled.contribution.sums.queries,
-                    n_parts=len(unsettled.parts),
-                    first_live_part=len(unsettled.parts) - 1,
-                    closed=True,
-                    has_queries=False,
+        name, ledger = snapshot.partition.name, self._ledger
+        self._manifest.check_identity(snapshot.identity, f"the snapshot of {name}")
+        while True:
+            with self._locks.ledger:
+                view, key_records = ledger.view(), dict(ledger.key_log(name).entries)
+                progress = self._progress(name)
+            if snapshot.corpus_version > (version := view.summary.corpus.version):
+                raise StoreError(
+                    f"The snapshot of {name} needs corpus version {snapshot.corpus_version}, and "
+                    f"the log of changes ends at {version}. Restore a backup that has them."
                 )
-                for at, part in enumerate(unsettled.parts):
-                    commit.put(keys.part_offsets(segment.number) / at, part)
-                segment = journal.fold(commit, segment, unsettled.contribution)
-                segments.append((segment, unsettled.contribution))
-            ledger.key_log(name).replace(snapshot.key_records, commit)
-            ledger.replace_partition(snapshot.partition, snapshot.totals, segments, commit)
+            if snapshot.partition.progress <= progress:
+                return False
+            imported = self._importer.read(snapshot, fetch, view, key_records)
+            with self._locks.turn, self._locks.writing():
+                if self._progress(name) == progress:  # else we settled while the parts came
+                    self._replace(snapshot, imported)
+                    break
         ledger.reclaim_space()
         return True
 
@@ -161,6 +115,10 @@ class Replication:
         with self._locks.ledger:
             if (partition := self._ledger.partitions.get(name)) and partition.as_of < as_of:
                 self._ledger.partitions[name] = replace(partition, as_of=as_of)
+
+    def can_settle(self, name: str) -> bool:
+        with self._locks.ledger:
+            return any(segment.has_queries for segment in self._ledger.segments_of(name))
 
     def missing_queries(self, name: str) -> dict[int, Ints]:
         """The offsets of each segment that came in a snapshot, by the segment's number."""
@@ -201,14 +159,54 @@ class Replication:
                 ledger.save(commit, ledger.partition(segment.partition), refilled)
         return True
 
+    def seal_missing(self, name: str, why: str) -> None:
+        """Give up the segments whose queries this store does not have."""
+        with self._locks.turn, self._locks.writing():
+            for segment in self._ledger.segments_of(name):
+                if not segment.has_queries:
+                    self._ledger.seal(segment, why)
+
     def accept_gap(self, name: str, *, position: int, origin: str) -> None:
         """Carry on from `position` of the topic `origin`. Every earlier snapshot is outranked."""
-        ledger = self._ledger
         with self._locks.turn, self._locks.writing():
-            for segment in ledger.segments_of(name):
-                if not segment.has_queries:
-                    ledger.seal(segment, "the topic no longer has them")
-            before = ledger.partition(name)
-            ledger.save(
-                Commit(), replace(before, epoch=before.epoch + 1, position=position, origin=origin)
+            self.seal_missing(name, "the topic no longer has them")
+            before = self._ledger.partition(name)
+            after = replace(
+                before,
+                epoch=before.epoch + 1,
+                position=position,
+                origin=origin,
+                first_origin=before.first_origin or before.origin,
             )
+            self._ledger.save(Commit(), after)
+
+    def remove(self, name: str, *, position: int, origin: str) -> None:
+        """Put an empty state in a partition's place, which outranks every earlier snapshot."""
+        with self._locks.turn, self._locks.writing():
+            epoch, commit = self._ledger.partition(name).epoch + 1, Commit()
+            empty = Partition(name, origin, epoch, position, removed=True)
+            self._ledger.key_log(name).replace({}, commit)
+            self._ledger.replace_partition(empty, NewTotals({}, Tally()), [], [], commit)
+
+    def _progress(self, name: str) -> tuple[int, ...]:
+        return self._ledger.partitions[name].progress if name in self._ledger.partitions else ()
+
+    def _replace(self, snapshot: PartitionSnapshot, imported: Imported) -> None:
+        name, ledger, commit = snapshot.partition.name, self._ledger, Commit()
+        named, new = {segment.runs for segment in snapshot.unsettled}, []
+        kept = [segment for segment in ledger.segments_of(name) if segment.snapshot_parts in named]
+        for each in imported.segments:
+            segment = replace(
+                ledger.new_segment(name, each.named.period, commit),
+                queries=each.contribution.sums.queries,
+                n_parts=len(each.batches),
+                first_live_part=len(each.batches) - 1,
+                closed=True,
+                has_queries=False,
+                snapshot_parts=each.named.runs,
+            )
+            for at, batch in enumerate(each.batches):
+                commit.put(keys.part_offsets(segment.number) / at, batch)
+            new.append((journal.fold(commit, segment, each.contribution), each.contribution))
+        ledger.key_log(name).replace(imported.key_records, commit)
+        ledger.replace_partition(snapshot.partition, imported.totals, kept, new, commit)

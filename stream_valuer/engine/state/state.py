@@ -10,22 +10,25 @@ from typing import Any, Self, TypeVar
 from stream_valuer.arrays import Floats32, Vectors
 from stream_valuer.corpus import Corpus
 from stream_valuer.engine.state.backlog import Backlog
-from stream_valuer.engine.state.idempotency import IdempotencyKey
+from stream_valuer.engine.state.idempotency import REUSED_KEY, IdempotencyKey
 from stream_valuer.engine.state.indexed_corpus import IndexedCorpus
 from stream_valuer.engine.state.ledger import Ledger
+from stream_valuer.engine.state.local import Local, is_local
 from stream_valuer.engine.state.locks import Locks
 from stream_valuer.engine.state.rejections import RejectionLog
 from stream_valuer.engine.state.replication import Replication
 from stream_valuer.engine.state.turn import Turn
 from stream_valuer.engine.state.view import Summary, View
-from stream_valuer.errors import ConflictError, InputError
+from stream_valuer.errors import ConflictError, InputError, StoreError
 from stream_valuer.records import Change, Progress
 from stream_valuer.search.indexes.manifest import IndexReport
 from stream_valuer.settings import JournalSettings
 from stream_valuer.store import keys
+from stream_valuer.store.corpus_files import check_size
 from stream_valuer.store.database import Database
 from stream_valuer.store.entries import KeptRejection, encode_changes
 from stream_valuer.store.manifest import StoreLayout, read_manifest
+from stream_valuer.store.migration import migrate
 from stream_valuer.store.tally import RunningTally
 
 T = TypeVar("T")
@@ -41,6 +44,9 @@ class State:
         database = self._database = Database(self.layout.database, read_only=read_only)
         locks = self._locks = Locks(database)
         try:
+            if not read_only:
+                manifest = self.manifest = migrate(self.layout, manifest, database)
+            self._local = Local(self.layout, database)
             indexed = self._indexed = IndexedCorpus(self.layout, manifest, database)
             self._ledger = Ledger(
                 database, locks, indexed, journal or JournalSettings(), manifest.settings
@@ -49,7 +55,9 @@ class State:
         except BaseException:
             database.close()
             raise
-        self.replication = Replication(manifest, database, locks, indexed, self._ledger)
+        self.replication = Replication(
+            manifest, database, locks, indexed, self._ledger, self._local
+        )
 
     def __enter__(self) -> Self:
         return self
@@ -67,6 +75,7 @@ class State:
         return self._indexed.corpus
 
     def vectors_of(self, corpus: Corpus) -> Floats32:
+        self._indexed.check_files()
         return self._indexed.vectors[: corpus.n_rows]
 
     @property
@@ -76,7 +85,7 @@ class State:
     @property
     def local_partition(self) -> str:
         """Where queries go that come without Kafka."""
-        return self._ledger.local
+        return self._local.name
 
     @property
     def revision(self) -> int:
@@ -113,17 +122,33 @@ class State:
     def latest_rejections(self, limit: int) -> list[KeptRejection]:
         return self._rejections.latest(limit)
 
-    def is_counted(self, key: IdempotencyKey, n_records: int = 1) -> bool:
-        """Whether this worker knows that a request is counted in full. Refuses a reused key."""
+    def n_counted(self, key: IdempotencyKey, n_records: int) -> int:
+        """How many of a request's records this worker knows to be counted. Refuses a reused key."""
         with self._locks.ledger:
             self._database.check_writable()  # after a failed write, a key's record proves nothing
-            logs = map(self._ledger.key_log, self._ledger.partitions)
-            return next(filter(None, (log.n_counted(key) for log in logs)), 0) >= n_records
+            counts = [0]
+            for name in self._ledger.partitions:
+                if record := self._ledger.key_log(name).find(key):
+                    if record.body != key.body:
+                        raise ConflictError(f"The request is refused: {REUSED_KEY}.")
+                    n_seen = int.from_bytes(record.records).bit_count()
+                    counts.append(n_records if is_local(name) else n_seen)
+            return max(counts)
+
+    def check_files(self) -> None:
+        """Raise, and write no more, if the store's files have been removed or cut short."""
+        self._database.check_present()
+        try:
+            self._indexed.check_files()
+            check_size(self.layout.manifest, 1)
+        except StoreError as error:
+            raise self._database.fail(str(error)) from None
 
     @contextmanager
     def turn(self) -> Iterator[Turn]:
         with self._locks.turn:
-            yield Turn(self._locks, self._ledger, self._indexed, self._rejections)
+            self.check_files()
+            yield Turn(self._locks, self._ledger, self._indexed, self._rejections, self._local)
             self._ledger.reclaim_space()
 
     @contextmanager

@@ -11,6 +11,7 @@ from stream_valuer.engine.state.idempotency import IdempotencyKey, KeyCheck
 from stream_valuer.engine.state.indexed_corpus import IndexedCorpus, Searchable
 from stream_valuer.engine.state.journal import Part
 from stream_valuer.engine.state.ledger import Ledger
+from stream_valuer.engine.state.local import Local, is_local
 from stream_valuer.engine.state.locks import Locks
 from stream_valuer.engine.state.rejections import RejectionLog
 from stream_valuer.records import Rejection
@@ -42,10 +43,15 @@ class Turn:
     """`State.turn` gives one."""
 
     def __init__(
-        self, locks: Locks, ledger: Ledger, indexed: IndexedCorpus, rejections: RejectionLog
+        self,
+        locks: Locks,
+        ledger: Ledger,
+        indexed: IndexedCorpus,
+        rejections: RejectionLog,
+        local: Local,
     ) -> None:
         self._locks, self._ledger = locks, ledger
-        self._indexed, self._rejections = indexed, rejections
+        self._indexed, self._rejections, self._local = indexed, rejections, local
 
     def searchable(self) -> Searchable:
         return self._indexed.searchable()
@@ -55,8 +61,14 @@ class Turn:
             return self._ledger.partition(partition).position
 
     def check_key(self, batch: Batch, key: IdempotencyKey, offset: int) -> KeyCheck:
-        """Whether a record is new. If so, the batch will remember it."""
+        """Whether a record is new. If so, the batch will remember it.
+
+        A request that came without Kafka was counted whole, by whichever store took it.
+        """
         with self._locks.ledger:
+            for name in filter(is_local, self._ledger.partitions):
+                if record := self._ledger.key_log(name).find(key):
+                    return "repeated" if record.body == key.body else "reused"
             return self._ledger.key_log(batch.partition).check(key, offset, batch.key_records)
 
     def commit(self, batch: Batch) -> None:
@@ -74,6 +86,8 @@ class Turn:
                 unknown_labels=before.unknown_labels + batch.unknown_labels,
                 versions_met=before.versions_met + self._indexed.corpus.version * batch.n_queries,
                 as_of=time.time(),
+                writers=self._local.writers_after(before, batch.n_queries, batch.commit),
+                removed=False,
             )
             self._rejections.keep(batch.partition, batch.rejections, batch.commit)
             self._ledger.key_log(batch.partition).keep(batch.key_records, batch.commit)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from stream_valuer.corpus import Corpus
 from stream_valuer.engine.state import journal
+from stream_valuer.engine.state.totals import read_runs
 from stream_valuer.far_tail.versions import FarTails
 from stream_valuer.store import keys
 from stream_valuer.store.database import DatabaseReader
@@ -21,10 +22,12 @@ class Summary:
     partitions: dict[str, Partition]  # in the order of their names
     segments: list[Segment]
     sums: Sums
+    final_sums: dict[str, Tally]  # each partition's settled and sealed totals, without columns
     journal_bytes: int
     lag: Lag
     drift: Drift | None
     index_kind: str
+    index_generation: int
 
     def segments_of(self, partition: str) -> list[Segment]:
         return [segment for segment in self.segments if segment.partition == partition]
@@ -49,16 +52,24 @@ class View:
     """A summary, and what was on the disk at the same moment."""
 
     def __init__(self, summary: Summary, reader: DatabaseReader, tails: FarTails | None) -> None:
-        self.summary, self._reader, self._tails = summary, reader, tails
+        self.summary, self._reader, self.tails = summary, reader, tails
 
-    def totals(self, partition: str, period: str = keys.ALL_TIME) -> Tally:
+    def runs(self, partition: str, period: str) -> list[Tally]:
+        return read_runs(self._reader, self.summary.partitions[partition], period)
+
+    def run_names(self, partition: str, period: str) -> list[str]:
+        return self._reader.need(keys.RUN_NAMES / partition / period)
+
+    def totals(self, partition: str, period: str = keys.ALL_TIME) -> RunningTally:
         """Of the settled and sealed queries."""
-        if not self.summary.partitions[partition].periods:
-            return Tally()
-        return self._reader.need(keys.TOTALS / partition / period)
+        return RunningTally(*self.runs(partition, period))
 
     def live_contribution(self, segment: Segment) -> RunningTally:
-        return journal.live_contribution(self._reader, segment, self._tails)
+        return journal.live_contribution(self._reader, segment, self.tails)
 
     def part_offsets(self, segment: Segment) -> Iterator[PartOffsets]:
         return journal.part_offsets(self._reader, segment)
+
+    def contribution(self, segment: Segment, part: int) -> Tally:
+        """As it is stored, for a part from `first_live_part` on."""
+        return self._reader.need(keys.contributions(segment.number) / part)

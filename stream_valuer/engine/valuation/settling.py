@@ -9,6 +9,7 @@ from itertools import groupby
 import numpy as np
 
 from stream_valuer.arrays import Ints, Ints32
+from stream_valuer.corpus import Corpus
 from stream_valuer.engine.observer import Observer
 from stream_valuer.engine.state import journal
 from stream_valuer.engine.state.backlog import Backlog, ClosedSegment
@@ -19,7 +20,7 @@ from stream_valuer.errors import StoppedError
 from stream_valuer.records import Progress, Queries, Ranking
 from stream_valuer.search.exact.ranking import Ranker
 from stream_valuer.store.entries import Drift, Segment
-from stream_valuer.store.tally import RunningTally
+from stream_valuer.store.tally import Column, RunningTally
 
 
 @dataclass(frozen=True)
@@ -52,21 +53,30 @@ class _Meter:
             self._done += len(ranking.rows)
             self._progress("Settling", self._done, self._n_queries)
 
-    def drift(self, live: RunningTally, exact: RunningTally, n_rows: int) -> Drift:
+    def drift(self, live: RunningTally, exact: RunningTally, corpus: Corpus) -> Drift:
         """Over every segment so far, with this one."""
         self._live.add(live)
         self._exact.add(exact)
-        totals, n_queries = self._exact.column("documents", n_rows), self._exact.sums.queries
-        errors = self._live.column("documents", n_rows) - totals
-        # Where every exact value is 0, any error at all is the whole of the live value.
-        error, size = _length(errors), _length(totals) or _length(errors) or 1.0
+        n_queries = self._exact.sums.queries
+        relative, largest = self._errors("documents", corpus.n_rows)
         return Drift(
             queries=n_queries,
-            relative_l2=error / size,
-            largest_error=float(np.abs(errors).max()) / n_queries,
+            relative_l2=relative,
+            largest_error=largest / n_queries,
             recall=self._found / self._wanted if self._wanted else None,
             time=time.time(),
+            owners_relative_l2=(
+                self._errors("owners", corpus.n_owners)[0] if corpus.has_owners else None
+            ),
         )
+
+    def _errors(self, column: Column, length: int) -> tuple[float, float]:
+        """The relative L2 error of the live totals, and their largest error."""
+        totals = self._exact.column(column, length)
+        errors = self._live.column(column, length) - totals
+        # Where every exact value is 0, any error at all is the whole of the live value.
+        size = _length(totals) or _length(errors) or 1.0
+        return _length(errors) / size, float(np.abs(errors).max())
 
 
 class Settler:
@@ -91,7 +101,7 @@ class Settler:
         exact = RunningTally()
         for run in _runs(closed):
             exact.add(self._value(closed.segment, run, meter))
-        drift = meter.drift(closed.live, exact, self._state.corpus.n_rows)
+        drift = meter.drift(closed.live, exact, self._state.corpus)
         return drift if backlog.finish(closed.segment, exact, drift) else None
 
     def _value(self, segment: Segment, run: _Run, meter: _Meter) -> RunningTally:

@@ -2,11 +2,15 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from stream_valuer import InputError
 from stream_valuer.engine.engine import Engine
+from stream_valuer.engine.ingest.replay import BATCH_SIZE
 from stream_valuer.formats.files.reading import read_queries
+from stream_valuer.formats.memory import queries_from_arrays
+from stream_valuer.records import Decoded
 from stream_valuer.settings import FileSettings
 from tests.support.samples import write_lines
 
@@ -95,3 +99,43 @@ def test_text_is_known_again_even_if_its_embedding_wavers(tmp_path, sample):
         for vectors, n_taken in ((sample.vectors, 9), (sample.vectors + 1e-5, 0)):
             schema = replace(engine.schema, embed=lambda texts, rows=vectors: rows[: len(texts)])
             assert engine.replay(read_queries(path, schema, FileSettings())).queries == n_taken
+
+
+def replay_draws(engine, sample, draws, name="queries.jsonl"):
+    """A file whose queries are the sample's documents with these numbers."""
+    vectors = sample.vectors[draws % 300] + (draws // 300)[:, None]
+    queries = queries_from_arrays(vectors, draws % 4, schema=engine.schema)
+    parts = (queries[start : start + BATCH_SIZE] for start in range(0, len(draws), BATCH_SIZE))
+    return engine.replay((Decoded(part, np.arange(len(part))) for part in parts), name=name).queries
+
+
+def zipf(seed, n_draws, n_distinct):
+    chances = 1 / np.arange(1, n_distinct + 1)
+    return np.random.default_rng(seed).choice(n_distinct, n_draws, p=chances / chances.sum())
+
+
+@pytest.mark.parametrize(
+    ("n_draws", "n_distinct"),
+    [(5000, 1000), (3000, 3), pytest.param(100_000, 1000, marks=pytest.mark.long)],
+)
+def test_independent_files_of_popular_queries_count_in_full(tmp_path, sample, n_draws, n_distinct):
+    sample.store(tmp_path, tail="head").close()
+    with Engine(tmp_path) as engine:
+        for seed in (1, 2, 4):
+            draws = zipf(seed, n_draws, n_distinct)
+            draws[0] = 5000 + seed
+            assert replay_draws(engine, sample, draws) == n_draws
+
+
+def test_an_overlap_of_popular_queries_is_refused_and_the_remedy_counts_once(tmp_path, sample):
+    sample.store(tmp_path, tail="head").close()
+    old, new = zipf(1, 3000, 1000), zipf(2, 1500, 1000)
+    with Engine(tmp_path) as engine:
+        replay_draws(engine, sample, old, "monday")
+        with pytest.raises(
+            InputError, match=r"record 1,025 on.*from monday.*1,024 records"
+        ) as error:
+            replay_draws(engine, sample, np.concatenate([new, old[700:]]), "tuesday")
+        assert "--again" not in str(error.value)
+        assert replay_draws(engine, sample, new[1024:], "rest") == 476
+        assert engine.status().queries == 4500

@@ -1,11 +1,14 @@
 """Totals by period."""
 
+from datetime import UTC, datetime
+
 import numpy as np
 import pytest
 
 from stream_valuer import InputError, Valuer
 from stream_valuer.engine.engine import Engine
 from stream_valuer.engine.ingest.batches import TopicRecord
+from stream_valuer.engine.state.periods import month_to_roll_up
 
 DAYS = np.datetime64("2026-01-10") + np.arange(60)  # up to 2026-03-10
 
@@ -74,3 +77,20 @@ def test_a_query_is_dated_by_its_time_else_its_record_else_its_arrival(tmp_path)
 def test_a_bad_span_names_its_cause(tmp_path, sample, span, message):
     with sample.store(tmp_path) as valuer, pytest.raises(InputError, match=message):
         valuer.values(**span)
+
+
+def test_a_query_that_is_dated_ahead_merges_no_hours_of_the_present_month():
+    hours = [f"2026-03-01T{hour:02d}" for hour in range(10)]
+    now = datetime(2026, 3, 1, 12, tzinfo=UTC).timestamp()
+    assert month_to_roll_up([*hours, "2026-04-30T12"], 5, now) is None
+    assert month_to_roll_up(["2026-02-28T23", *hours, "2026-04-30T12"], 5, now) == "2026-02"
+    assert month_to_roll_up([*hours, "2026-04-30T12"], 5, now + 61 * 86_400) == "2026-03"
+
+
+def test_a_store_rolls_up_by_its_own_clock(tmp_path, sample):
+    month = np.datetime64("now", "M")
+    times = [f"{month}-01T00:00", f"{month + 2}-01T00:00", f"{month + 2}-01T01:00"]
+    with sample.store(tmp_path, period="hour", keep_periods=1) as valuer:
+        sample.feed(valuer, slice(3), times=times)
+        valuer.settle()
+        assert valuer.status()["periods"] == [each[:13] for each in times]

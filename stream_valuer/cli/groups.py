@@ -1,0 +1,37 @@
+"""Commands that change what a Kafka group counts. Stop its workers first."""
+
+from typing import Annotated
+
+import typer
+
+from stream_valuer.cli.options import Dir
+from stream_valuer.errors import InputError
+from stream_valuer.settings import KafkaSettings
+
+
+def move_store(dir: Dir, kafka_settings: KafkaSettings) -> None:
+    """Move a store, with all that it has counted, to another cluster, topic or group."""
+    from stream_valuer.kafka import moving
+
+    print("\n".join(moving.move_store(dir, _with_broker(kafka_settings))))
+
+
+def remove_partition(
+    partition: Annotated[str, typer.Argument(help="Its name, as `status` shows it.")],
+    dir: Dir,
+    kafka_settings: KafkaSettings,
+    yes: Annotated[bool, typer.Option("--yes", help="Do it, and not only say what.")] = False,
+) -> None:
+    """Take a partition that does not belong, and its queries, out of a group's totals."""
+    from stream_valuer.engine.engine import Engine
+    from stream_valuer.kafka import moving
+
+    with Engine(dir) as engine:
+        settings = _with_broker(kafka_settings)
+        print(moving.remove_partition(engine, settings, partition, confirmed=yes))
+
+
+def _with_broker(settings: KafkaSettings) -> KafkaSettings:
+    if not settings.kafka:
+        raise InputError("Pass the worker's --kafka, --topic and --group.")
+    return settings

@@ -1,0 +1,32 @@
+"""Giving a closed store's partitions other names and the store another lineage, in one commit."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import replace
+
+from stream_valuer.store import keys
+from stream_valuer.store.database import Commit, Database
+from stream_valuer.store.entries import Lineage
+from stream_valuer.store.manifest import StoreLayout
+
+_BY_PARTITION: tuple[keys.Key[Any], ...] = (keys.TOTALS, keys.RUN_NAMES, keys.KEY_RECORDS)
+
+
+def relabel(directory: Path, lineage: Lineage, new_names: Mapping[str, str]) -> None:
+    with Database(StoreLayout(directory).database) as database:
+        commit, puts = Commit(), Commit()
+        for old, new in new_names.items():
+            commit.delete(keys.PARTITIONS / old)
+            puts.put(keys.PARTITIONS / new, replace(database.need(keys.PARTITIONS / old), name=new))
+            for folder in _BY_PARTITION:
+                for rest, value in database.scan(folder / old):
+                    commit.delete(folder / old / rest)
+                    puts.put(folder / new / rest, value)
+        for _, segment in database.scan(keys.SEGMENTS):
+            name = new_names.get(segment.partition, segment.partition)
+            puts.put(keys.SEGMENTS / segment.number, replace(segment, partition=name))
+        puts.put(keys.LINEAGE, lineage)
+        commit.writes += puts.writes  # after every deletion, since two names may change places
+        database.commit(commit)

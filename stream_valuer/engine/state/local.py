@@ -1,0 +1,61 @@
+"""The partition for queries that come without Kafka, and how copies of a store are told apart.
+
+A copied or restored folder starts a partition of its own, so a group counts what each copy took.
+A clone of the whole disk cannot be noticed. For that case a partition records its writers, and two
+states that have diverged are refused when they meet.
+"""
+
+import secrets
+import uuid
+
+from stream_valuer.store import keys
+from stream_valuer.store.database import Commit, Database
+from stream_valuer.store.entries import LocalPartitions, Partition
+from stream_valuer.store.manifest import StoreLayout
+
+LOCAL_PREFIX = "local:"  # no topic's name has a colon
+_KEPT_WRITERS = 256
+
+
+def is_local(partition: str) -> bool:
+    return partition.startswith(LOCAL_PREFIX)
+
+
+class Local:
+    def __init__(self, layout: StoreLayout, database: Database) -> None:
+        stored, status = database.get(keys.LOCAL_PARTITIONS), layout.manifest.stat()
+        folder = f"{status.st_ino}:{status.st_ctime_ns}"  # no program that copies can keep these
+        if stored is None or stored.folder != folder:
+            former = (*stored.former, stored.current) if stored else ()
+            stored = LocalPartitions(LOCAL_PREFIX + uuid.uuid4().hex[:12], folder, former)
+        self._partitions = stored
+        self._writer = secrets.randbits(48) + 1
+
+    @property
+    def name(self) -> str:
+        return self._partitions.current
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those whose queries only this folder, or one that it was copied from, has ever had."""
+        return (*self._partitions.former, self._partitions.current)
+
+    def writers_after(
+        self, before: Partition, n_queries: int, commit: Commit
+    ) -> tuple[tuple[int, int], ...]:
+        """The partition's writers, once this process has committed `n_queries` more."""
+        if before.name != self.name:
+            return before.writers
+        commit.put(keys.LOCAL_PARTITIONS, self._partitions)
+        if not n_queries or before.writer_of(before.queries) == self._writer:
+            return before.writers
+        return (*before.writers, (self._writer, before.queries))[-_KEPT_WRITERS:]
+
+
+def share_a_past(one: Partition, other: Partition) -> bool | None:
+    """Whether one state of a local partition leads on to the other. None if neither recorded it."""
+    n_common = min(one.queries, other.queries)
+    writers = one.writer_of(n_common), other.writer_of(n_common)
+    if n_common and writers == (None, None) and one.queries != other.queries:
+        return None
+    return writers[0] == writers[1]

@@ -1,0 +1,45 @@
+"""Bringing a store of an earlier format up to date, when it is first opened for writing.
+
+Every step may be repeated, so a migration that was killed starts again. Readers need none of them.
+"""
+
+import logging
+
+from msgspec.structs import replace
+
+from stream_valuer.store import keys
+from stream_valuer.store.database import Commit, Database
+from stream_valuer.store.entries import LocalPartitions
+from stream_valuer.store.manifest import FORMAT, StoreLayout, StoreManifest, write_manifest
+from stream_valuer.store.runs import as_runs, names_of
+
+logger = logging.getLogger(__name__)
+
+_LOCAL_PARTITION_1 = keys.Key("local-partition", str)
+
+
+def migrate(layout: StoreLayout, manifest: StoreManifest, database: Database) -> StoreManifest:
+    if manifest.format < FORMAT:
+        # First, so that the earlier release refuses the store from here on.
+        logger.info("Migrating %s from format %d to %d.", layout.root, manifest.format, FORMAT)
+        manifest = replace(manifest, format=FORMAT)
+        write_manifest(layout, manifest)
+    if database.get(keys.FORMAT) != FORMAT:
+        database.commit(_to_format_2(database))
+    return manifest
+
+
+def _to_format_2(database: Database) -> Commit:
+    commit = Commit()
+    for name, partition in database.scan(keys.PARTITIONS):
+        for period in partition.periods:
+            runs = as_runs(database.need(keys.TOTALS / name / period))
+            commit.put(keys.RUN_NAMES / name / period, names_of(runs))
+    if local := database.get(_LOCAL_PARTITION_1):
+        # No folder is recorded, so this one may be a copy, and will take a partition of its own.
+        commit.put(keys.LOCAL_PARTITIONS, LocalPartitions(local, folder=""))
+        commit.delete(_LOCAL_PARTITION_1)
+    if any(database.scan(keys.LANDMARKS)):
+        commit.put(keys.REPLAYED_BY_FORMAT_1, True)
+    commit.put(keys.FORMAT, FORMAT)
+    return commit

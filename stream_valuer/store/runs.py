@@ -1,0 +1,38 @@
+"""A period's totals as *runs*: tallies that add up, most of which stay as they are.
+
+Snapshots send only what has changed. One query changes every entry of a dense column, so those are
+kept together in the first run, with the sums. It changes few entries of a sparse column, so these
+go into a new run, and runs of a like size merge: an entry is sent a logarithmic number of times.
+"""
+
+import hashlib
+
+import msgspec
+
+from stream_valuer.store.tally import RunningTally, Tally
+
+_SMALL_BYTES = 16 * 2**10  # not worth a run of its own
+
+
+def as_runs(stored: Tally | list[Tally]) -> list[Tally]:
+    return stored if isinstance(stored, list) else [stored]
+
+
+def with_run(runs: list[Tally], more: Tally) -> list[Tally]:
+    """The runs after `more` has been added to them."""
+    sparse = {name: column for name, column in more.columns.items() if column.at is not None}
+    dense = {name: column for name, column in more.columns.items() if column.at is None}
+    first = RunningTally(*runs[:1], Tally(more.sums, dense, more.versions)).pack()
+    later = [*runs[1:], Tally(columns=sparse)] if sparse else runs[1:]
+    while len(later) > 1 and later[-2].n_bytes <= max(2 * later[-1].n_bytes, _SMALL_BYTES):
+        later[-2:] = [RunningTally(*later[-2:]).pack()]
+    return [first, *later]
+
+
+def name_of(part: bytes) -> str:
+    """A part of a snapshot is named by its content."""
+    return hashlib.sha256(part).hexdigest()[:32]
+
+
+def names_of(runs: list[Tally]) -> list[str]:
+    return [name_of(msgspec.msgpack.encode(run)) for run in runs]
