@@ -7,13 +7,14 @@ from stream_valuer.errors import InputError, StoreError, StreamValuerError
 
 if TYPE_CHECKING:
     from stream_valuer.api.one_shot import knn_shapley
+    from stream_valuer.api.served import served_shapley
     from stream_valuer.api.valuer import Valuer
     from stream_valuer.api.values import Values
 
-__all__ = ["InputError", "StoreError", "StreamValuerError", "Valuer", "Values", "knn_shapley"]
+__all__ = ["InputError", "StoreError", "StreamValuerError", "Valuer", "Values", "knn_shapley", "served_shapley"]
 
 # Imported on first use, so that the command line starts without NumPy and Numba.
-_MODULES = {"Valuer": "valuer", "Values": "values", "knn_shapley": "one_shot"}
+_MODULES = {"Valuer": "valuer", "Values": "values", "knn_shapley": "one_shot", "served_shapley": "served"}
 
 
 def __getattr__(name: str) -> object:

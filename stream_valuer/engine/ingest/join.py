@@ -1,0 +1,258 @@
+"""Joins feedback to the queries that share its id. The result depends on the set of records alone.
+
+The state of one query id is a list that is never changed in place. Every entry notes how it has
+been counted, so a record takes back exactly what was added, even after others have expired.
+"""
+
+from collections import Counter
+from typing import Literal, TypeAlias
+
+import msgspec
+from msgspec.structs import replace
+
+from stream_valuer.formats.cells import RecordError, quote
+from stream_valuer.settings.served import ServedSettings
+from stream_valuer.traffic import (
+    MAX_RECORDS_PER_ID,
+    WHOLE_ANSWER,
+    DocumentNumbers,
+    Feedback,
+    JoinedQuery,
+    ServedQuery,
+    TrafficRecord,
+)
+
+Match: TypeAlias = Literal["matched", "no_query", "not_ranked", "outside_window"]
+
+
+class JoinedFeedback(msgspec.Struct, frozen=True, array_like=True, tag=1, gc=False):
+    """Feedback as the join holds it."""
+
+    offset: int
+    time: float
+    has_own_time: bool
+    document_id: str | None  # not a number, so that a stray click adds no document
+    grade: float
+    match: Match
+    rank: int = WHOLE_ANSWER
+    query: int = -1  # that query's index in the state; -1 if it has none, or if that has expired
+
+
+JoinState: TypeAlias = list[JoinedQuery | JoinedFeedback]
+
+encode_state = msgspec.msgpack.Encoder().encode
+decode_state = msgspec.msgpack.Decoder(JoinState).decode
+
+
+class Join:
+    """Adds records to states, and gathers what that changes. Make one for each batch."""
+
+    def __init__(self, settings: ServedSettings, numbers: DocumentNumbers) -> None:
+        self._window, self._numbers = settings.feedback_window, numbers
+        self._added: dict[int, JoinedQuery] = {}  # by identity
+        self.taken_back: list[JoinedQuery] = []
+        self.feedback: Counter[Match] = Counter()  # changes, so some may be negative
+
+    @property
+    def added(self) -> list[JoinedQuery]:
+        return list(self._added.values())
+
+    @property
+    def n_queries(self) -> int:
+        """How many more queries there are."""
+        return len(self._added) - len(self.taken_back)
+
+    @property
+    def n_unranked(self) -> int:
+        """How many more relevant ids lie outside their ranking."""
+        taken_back = sum(len(query.unranked) for query in self.taken_back)
+        return sum(len(query.unranked) for query in self._added.values()) - taken_back
+
+    def add(
+        self, state: JoinState, record: TrafficRecord, offset: int, arrival: float
+    ) -> JoinState:
+        """The new state of the record's query id; the same list if nothing has changed.
+
+        `arrival` stands in for a missing time. Of a repeated record's, the earliest counts. A query
+        without an id takes an empty state, and leaves it empty. A full state raises `RecordError`.
+        """
+        time = arrival if record.time is None else record.time
+        if isinstance(record, Feedback):
+            return self._add_feedback(state, record, offset, time)
+        if not state:
+            query = self._new_query(record, offset, time)
+            self._added[id(query)] = query
+            return state if record.id is None else [query]
+        return self._add_query(state, record, offset, time)
+
+    def _new_query(self, record: ServedQuery, offset: int, time: float) -> JoinedQuery:
+        numbers = self._numbers
+        ranking = list(map(numbers.__getitem__, record.ranking))
+        if len(set(ranking)) < len(ranking):
+            ranking = list(dict.fromkeys(ranking))
+        grades, unranked = {}, []
+        if record.relevant:
+            # Beside a long ranking, a search for each id would take quadratic time.
+            ranks = dict(zip(ranking, range(len(ranking)), strict=True))
+            for document_id, grade in record.relevant.items():
+                if grade > 0:
+                    if (rank := ranks.get(numbers.get(document_id, -1))) is None:
+                        unranked.append(document_id)
+                    else:
+                        grades[rank] = grade
+            unranked.sort()
+        is_own = record.time is not None
+        return JoinedQuery(
+            offset, time, is_own, record.id, ranking, grades, grades, record.label, unranked
+        )
+
+    def _add_query(
+        self, state: JoinState, record: ServedQuery, offset: int, time: float
+    ) -> JoinState:
+        ranking = list(map(self._numbers.get, dict.fromkeys(record.ranking)))
+        for at, old in enumerate(state):
+            if isinstance(old, JoinedQuery) and old.ranking == ranking and _same_time(old, record):
+                merged = _merged(old, self._new_query(record, offset, time))
+                if merged == old:
+                    return state
+                return self._rejoin(self._with_query(state, at, merged))
+        _check_room(state, record.id)
+        query = self._new_query(record, offset, time)
+        self._added[id(query)] = query
+        return self._rejoin([*state, query])
+
+    def _add_feedback(
+        self, state: JoinState, record: Feedback, offset: int, time: float
+    ) -> JoinState:
+        document_id, grade = record.document_id, record.grade
+        for at, old in enumerate(state):
+            if (
+                isinstance(old, JoinedFeedback)
+                and (old.document_id, old.grade) == (document_id, grade)
+                and _same_time(old, record)
+            ):
+                if time >= old.time:
+                    return state
+                return self._rejoin([*state[:at], replace(old, time=time), *state[at + 1 :]])
+        _check_room(state, record.query_id)
+        match, at, rank = self._find(state, document_id, time)
+        self.feedback[match] += 1
+        is_own = record.time is not None
+        state = [*state, JoinedFeedback(offset, time, is_own, document_id, grade, match, rank, at)]
+        query = state[at]
+        if at >= 0 and isinstance(query, JoinedQuery) and grade > query.grades.get(rank, 0):
+            return self._with_query(state, at, replace(query, grades=query.grades | {rank: grade}))
+        return state
+
+    def _find(
+        self, state: JoinState, document_id: str | None, time: float
+    ) -> tuple[Match, int, int]:
+        """Whether feedback has a query, that query's index in the state, and the rank judged."""
+        document = None if document_id is None else self._numbers.get(document_id, -1)
+        match: Match = "no_query"
+        found = []
+        for at, query in enumerate(state):
+            if not isinstance(query, JoinedQuery):
+                continue
+            if document is not None and document not in query.ranking:
+                match = "not_ranked" if match == "no_query" else match
+            elif abs(query.time - time) > self._window:
+                match = "outside_window"
+            else:
+                rank = WHOLE_ANSWER if document is None else query.ranking.index(document)
+                found.append((query, at, rank))
+        if not found:
+            return match, -1, WHOLE_ANSWER
+        if len(found) > 1:
+            times = [query.time for query, _, _ in found]
+            best = max((each for each in times if each <= time), default=min(times))
+            found = [each for each in found if each[0].time == best]
+            # Ties go by ids, since numbers depend on the order in which documents were served.
+            name = self._numbers.ids.__getitem__
+            found.sort(key=lambda each: (each[2], [*map(name, each[0].ranking)], each[0].has_own_time))
+        return "matched", found[0][1], found[0][2]
+
+    def _rejoin(self, state: JoinState) -> JoinState:
+        """Match all feedback again, in a list that no caller has yet."""
+        grades = {
+            at: dict(query.fixed_grades)
+            for at, query in enumerate(state)
+            if isinstance(query, JoinedQuery)
+        }
+        for index, old in enumerate(state):
+            if isinstance(old, JoinedQuery) or (old.match == "matched" and old.query < 0):
+                continue  # what went to a query that has expired stays there
+            match, at, rank = self._find(state, old.document_id, old.time)
+            self.feedback[old.match] -= 1
+            self.feedback[match] += 1
+            state[index] = replace(old, match=match, rank=rank, query=at)
+            if at >= 0:
+                _raise_grade(grades[at], rank, old.grade)
+        for at, query in enumerate(list(state)):
+            if isinstance(query, JoinedQuery) and query.grades != grades[at]:
+                state = self._with_query(state, at, replace(query, grades=grades[at]))
+        return state
+
+    def _with_query(self, state: JoinState, at: int, query: JoinedQuery) -> JoinState:
+        old = state[at]
+        if self._added.pop(id(old), None) is None and isinstance(old, JoinedQuery):
+            self.taken_back.append(old)
+        self._added[id(query)] = query
+        return [*state[:at], query, *state[at + 1 :]]
+
+
+def query_id_of(record: TrafficRecord) -> str | None:
+    """The key of the state that a record joins."""
+    return record.query_id if isinstance(record, Feedback) else record.id
+
+
+def expire(state: JoinState, horizon: int) -> JoinState:
+    """The state without what the log took in below the offset `horizon`. No value changes."""
+    kept = [at for at, entry in enumerate(state) if entry.offset >= horizon]
+    if len(kept) == len(state):
+        return state
+    new_index = {at: index for index, at in enumerate(kept)}
+    left: JoinState = []
+    for at in kept:
+        entry = state[at]
+        if isinstance(entry, JoinedFeedback):
+            left.append(replace(entry, query=new_index.get(entry.query, -1)))
+            continue
+        fixed = dict(entry.fixed_grades)
+        for other in state:
+            if isinstance(other, JoinedFeedback) and other.query == at and other.offset < horizon:
+                _raise_grade(fixed, other.rank, other.grade)
+        left.append(replace(entry, fixed_grades=fixed))
+    return left
+
+
+def _same_time(old: JoinedQuery | JoinedFeedback, record: TrafficRecord) -> bool:
+    return (old.time if old.has_own_time else None) == record.time
+
+
+def _merged(old: JoinedQuery, new: JoinedQuery) -> JoinedQuery:
+    """Two records of one query, by rules for which their order does not matter."""
+    fixed = dict(old.fixed_grades)
+    for rank, grade in new.fixed_grades.items():
+        _raise_grade(fixed, rank, grade)
+    return replace(
+        old,
+        time=min(old.time, new.time),
+        fixed_grades=fixed,
+        label=min(filter(None, (old.label, new.label)), default=None),
+        unranked=sorted({*old.unranked, *new.unranked}),
+    )
+
+
+def _raise_grade(grades: dict[int, float], rank: int, grade: float) -> None:
+    if grade > grades.get(rank, 0):
+        grades[rank] = grade
+
+
+def _check_room(state: JoinState, query_id: str | None) -> None:
+    if len(state) >= MAX_RECORDS_PER_ID:
+        raise RecordError(
+            "too_large",
+            f"the query id {quote(query_id)} already has {MAX_RECORDS_PER_ID:,} records. "
+            "Give each query an id of its own.",
+        )

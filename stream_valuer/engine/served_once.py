@@ -1,0 +1,155 @@
+"""Values for a fixed set of served queries and feedback, with no store."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from stream_valuer.corpus import Corpus
+from stream_valuer.engine.ingest.join import Join, JoinState, Match, query_id_of
+from stream_valuer.engine.results.report import Coverage, Report
+from stream_valuer.engine.valuation.corpus_version import CorpusVersion
+from stream_valuer.engine.valuation.served import value_rankings
+from stream_valuer.errors import InputError
+from stream_valuer.formats.cells import RecordError
+from stream_valuer.formats.traffic_checks import IGNORED_ACTION
+from stream_valuer.records import Change, Progress, no_progress
+from stream_valuer.settings import Game
+from stream_valuer.settings.served import NO_OWNER, ServedSettings
+from stream_valuer.store.tally import RunningTally
+from stream_valuer.traffic import DocumentNumbers, JoinedQuery, Traffic, count_ignored
+
+_BLOCK = 8192  # queries
+_CAUSES: dict[Match, str] = {
+    "no_query": "with no such query",
+    "not_ranked": "on a document that its query did not rank",
+    "outside_window": "outside --feedback-window",
+}
+
+
+@dataclass(frozen=True)
+class JoinedLog:
+    """All that some logs hold."""
+
+    queries: list[JoinedQuery]
+    feedback: Counter[Match]
+    ignored: Counter[str]
+    n_records: int
+
+    def summary(self) -> str:
+        """What was read, ignored and unmatched."""
+        n_feedback, n_matched = self.feedback.total(), self.feedback["matched"]
+        text = (
+            f"Records read: {self.n_records:,}; queries: {len(self.queries):,}; feedback: "
+            f"{n_feedback:,}; repeats: {self.n_records - len(self.queries) - n_feedback:,}."
+        )
+        if n_matched < n_feedback:
+            causes = (f"{n:,} {why}" for key, why in _CAUSES.items() if (n := self.feedback[key]))
+            text += f"\nUnmatched feedback: {', '.join(causes)}."
+        if self.ignored:
+            kinds = (f"{kind} ({count:,})" for kind, count in self.ignored.most_common())
+            text += f"\nIgnored: {', '.join(kinds)}."
+        return text
+
+    def warnings(self) -> list[str]:
+        """Signs that the logs were not read as they were meant."""
+        if not self.feedback.total() and (advice := no_action_matches(self.ignored)):
+            return [advice]
+        if 2 * self.feedback["matched"] < self.feedback.total():
+            return [
+                "Most feedback is unmatched, and counts for nothing. Check that the logs cover "
+                "the same time, and that feedback has the ids of the queries and their documents."
+            ]
+        return []
+
+
+def no_action_matches(ignored: Counter[str]) -> str | None:
+    """Advice for when there is no feedback, if there were events."""
+    kinds = (kind for kind, _ in ignored.most_common() if kind.startswith(IGNORED_ACTION))
+    names = ", ".join(kind.removeprefix(IGNORED_ACTION) for kind in kinds)
+    advice = f"No event is feedback. Choose with --action NAME=GRADE among these: {names}."
+    return advice if names else None
+
+
+def join_all(
+    batches: Iterable[Traffic],
+    settings: ServedSettings,
+    numbers: DocumentNumbers,
+    progress: Progress = no_progress,
+) -> JoinedLog:
+    """There is no store to keep a rejection in, so the first bad record is an error."""
+    join, now, n_records = Join(settings, numbers), time.time(), 0
+    states: dict[str | None, JoinState] = {}
+    ignored: Counter[str] = Counter()
+    for batch in batches:
+        for rejection in batch.rejections:
+            raise InputError(f"{rejection.place}: {rejection.detail}")
+        for index, record in zip(batch.kept, batch.records, strict=True):
+            key = query_id_of(record)
+            try:
+                states[key] = join.add(states.get(key, []), record, 0, now)
+            except RecordError as fault:
+                raise InputError(f"{batch.place(index)}: {fault}") from None
+        for kind, count in batch.ignored.items():
+            count_ignored(ignored, kind, count)
+        n_records += len(batch.records)
+        progress("Reading records", n_records, None)
+    return JoinedLog(join.added, join.feedback, ignored, n_records)
+
+
+def value_served_once(
+    queries: Sequence[JoinedQuery],
+    ids: Sequence[str],
+    catalog: Sequence[Change],
+    game: Game,
+    settings: ServedSettings,
+) -> tuple[Report, list[str]]:
+    """The result, and warnings. `ids` are the documents by number, the catalog's first."""
+    if not queries:
+        raise InputError("There are no served queries. Values are a mean over at least one.")
+    if not ids:
+        raise InputError("Every ranking is empty, so there is no document to value.")
+    corpus = _corpus(ids, catalog, settings)
+    n_labelled = sum(query.label is not None for query in queries)
+    if n_labelled and not corpus.has_labels:
+        raise InputError("Queries have labels, but no document has. Give a catalog with labels.")
+    attributes, tally = CorpusVersion(corpus, game).attributes, RunningTally()
+    for start in range(0, len(queries), _BLOCK):
+        block = queries[start : start + _BLOCK]
+        tally.add(value_rankings(block, game, settings, attributes, corpus.labels).tally())
+
+    warnings = []
+    if unranked := [each for query in queries for each in query.unranked]:
+        warnings.append(
+            f"Relevant ids that their query did not rank earn nothing: {len(unranked):,}, "
+            f"such as {unranked[0]!r}."
+        )
+    if n_labelled:
+        warnings.append(
+            "The values are not exact, since unserved documents may have a query's label too."
+        )
+    if not any(query.grades or query.label for query in queries):
+        warnings.append("No served document is relevant to any query, so every value is 0.")
+    if corpus.owners.texts == [NO_OWNER]:
+        warnings.append(f"The owner pattern matches no id, such as {ids[0]!r}. Correct it.")
+    if catalog and len(ids) > len(catalog):
+        warnings.append(
+            f"Served documents that the catalog lacks: {len(ids) - len(catalog):,}, "
+            f"such as {ids[len(catalog)]!r}."
+        )
+    return Report(corpus, tally, Coverage(len(queries), len(queries) - n_labelled)), warnings
+
+
+def _corpus(ids: Sequence[str], catalog: Sequence[Change], settings: ServedSettings) -> Corpus:
+    unlisted = [None] * (len(ids) - len(catalog))
+    labels = owners = texts = None
+    if any(each.label for each in catalog):
+        labels = [each.label or "" for each in catalog] + [""] * len(unlisted)  # no query has ""
+    if settings.owner_pattern or any(each.owner for each in catalog):
+        given = zip(ids, [*(each.owner for each in catalog), *unlisted], strict=True)
+        owners = [owner or settings.owner_of(document_id) for document_id, owner in given]
+    if any(each.text for each in catalog):
+        texts = pa.array([*(each.text for each in catalog), *unlisted], pa.large_string())
+    return Corpus.first(ids, labels, owners, texts)

@@ -1,0 +1,90 @@
+"""Logs of served queries and feedback, told by their content and read in bounded memory."""
+
+import codecs
+import re
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from stream_valuer.errors import InputError
+from stream_valuer.formats.batch import Places
+from stream_valuer.formats.files.log_tables import LogColumnFinder, read_log_table
+from stream_valuer.formats.files.source import Source, chunks, name_of, open_source
+from stream_valuer.formats.files.trec import TrecFiles, is_trec
+from stream_valuer.formats.json_records import parse_record, split_records
+from stream_valuer.formats.messages.native import read_native, read_usual
+from stream_valuer.formats.messages.otlp import read_otlp
+from stream_valuer.formats.messages.paths import read_by_paths
+from stream_valuer.formats.messages.ubi import is_ubi, read_ubi, unwrap
+from stream_valuer.formats.traffic_checks import Outcome, collect
+from stream_valuer.settings import FileSettings
+from stream_valuer.settings.served import TrafficSettings
+from stream_valuer.traffic import Traffic
+
+_INDEX_NAME = re.compile(rb"[\w.-]+\t(?=\{)")  # some dumps have lines of INDEX<TAB>JSON
+
+
+def read_logs(
+    paths: Sequence[Path],
+    settings: TrafficSettings,
+    files: FileSettings,
+    *,
+    graded: bool = False,
+    batch_size: int = 1024,
+) -> Iterator[Traffic]:
+    """The records of each file in turn, but those of TREC runs last, as they need their qrels."""
+    finder = LogColumnFinder("queries", files, None, traffic=settings)
+    with closing(TrecFiles()) as trec:
+        for path in paths:
+            try:
+                with open_source(path, finder, batch_size) as source:
+                    yield from _read(source, settings, trec)
+            except FileNotFoundError as error:
+                raise InputError(f"{name_of(path)} does not exist. Check the path.") from error
+            except (OSError, EOFError, UnicodeError, zlib.error, pa.ArrowException) as error:
+                cause = str(error).strip().partition("\n")[0].rstrip(".")
+                raise InputError(
+                    f"{name_of(path)} cannot be read: {cause}. Check that it is a complete file."
+                ) from error
+        yield from trec.batches(batch_size, graded=graded)
+
+
+def _read(source: Source, settings: TrafficSettings, trec: TrecFiles) -> Iterator[Traffic]:
+    start = source.head.replace(b"\0", b"").lstrip(codecs.BOM_UTF8 + codecs.BOM_UTF16 + b" \t\r\n")
+    lines = [line for line in start.splitlines() if line.strip() and not line.startswith(b"#")]
+    if start.startswith((b"{", b"[")) or _INDEX_NAME.match(start):
+        yield from _read_json(source, settings, has_index_names=start[:1] not in b"{[")
+    elif is_trec(lines[0]) if len(lines) > 1 else start[:1] == b"#" or is_trec(start):
+        trec.add(source)
+    else:
+        yield from read_log_table(source, settings, lambda row: _read_object(row, settings))
+
+
+def _read_json(
+    source: Source, settings: TrafficSettings, *, has_index_names: bool
+) -> Iterator[Traffic]:
+    def read(message: bytes) -> Iterable[Outcome]:
+        if has_index_names and (name := _INDEX_NAME.match(message)):
+            message = message[name.end() :]
+        if not settings.paths and (record := read_usual(message)):
+            return (record,)
+        return _read_object(parse_record(message), settings)
+
+    unit, records = split_records(source.text_blocks(guess_code_page=False), source.name)
+    for chunk in chunks(records, source.batch_size):
+        numbers, messages = zip(*chunk, strict=True)
+        yield collect(messages, read, Places(f"{source.name}, {unit}", numbers).__getitem__)
+
+
+def _read_object(found: dict[str, Any], settings: TrafficSettings) -> Iterator[Outcome]:
+    if "resourceSpans" in found:
+        yield from read_otlp(found, settings)
+    elif settings.paths:
+        yield from read_by_paths(found, settings)
+    else:
+        for record in unwrap(found):
+            yield read_ubi(record, settings) if is_ubi(record) else read_native(record)

@@ -1,0 +1,179 @@
+"""Avro and framed JSON from a Schema Registry, made plain JSON for any decoder."""
+
+import io
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+from urllib.parse import quote
+from uuid import UUID
+
+import httpx
+import msgspec
+
+from stream_valuer.errors import InputError, StreamValuerError
+from stream_valuer.formats.batch import EXCERPT_LENGTH
+from stream_valuer.formats.cells import RecordError
+from stream_valuer.records import Decoded, Rejection
+from stream_valuer.settings.served import RegistrySettings
+from stream_valuer.traffic import Traffic
+
+D = TypeVar("D", Decoded, Traffic)
+
+SCHEMA_HEADER = "__value_schema_id"
+
+_TIMEOUT_SECONDS = 10.0
+# The registry's codes for no such subject, version and schema. Any other 404 is a wrong URL.
+_UNKNOWN = (40401, 40402, 40403)
+
+
+class RegistryError(StreamValuerError):
+    """The registry cannot be asked just now. The messages may be sound: try them again."""
+
+
+class SchemaRegistry:
+    """Fetches each schema once. Messages that are not framed pass as they are."""
+
+    def __init__(self, settings: RegistrySettings) -> None:
+        user, _, password = (settings.schema_registry_auth or "").partition(":")
+        self._url = (settings.schema_registry or "").rstrip("/")
+        self._auth = (user, password) if settings.schema_registry_auth else None
+        self._readers: dict[str, Callable[[bytes], bytes]] = {}
+
+    def decode(
+        self,
+        messages: Sequence[bytes | None],
+        decoder: Callable[[Sequence[bytes | None]], D],
+        headers: Sequence[bytes | None] | None = None,
+    ) -> D:
+        """Run `decoder` on the plain messages. `headers` has each one's `SCHEMA_HEADER`."""
+        plain: list[bytes | None] = []
+        faults: dict[int, Rejection] = {}
+        unusable: dict[str, RecordError] = {}  # not for longer, as the schema may yet arrive
+        for index, message in enumerate(messages):
+            try:
+                header = headers[index] if headers else None
+                plain.append(message and self._unframe(message, header, unusable))
+            except RecordError as fault:
+                plain.append(None)  # which every decoder rejects
+                excerpt = (message or b"")[:EXCERPT_LENGTH].decode(errors="replace")
+                faults[index] = Rejection(index, fault.reason, str(fault), excerpt=excerpt)
+        decoded = decoder(plain)
+        return replace(decoded, rejections=[faults.get(r.index, r) for r in decoded.rejections])
+
+    def _unframe(
+        self, message: bytes, header: bytes | None, unusable: dict[str, RecordError]
+    ) -> bytes:
+        if not header and message[0] == 0:
+            header, message = message[:5], message[5:]
+        if not header:
+            return message
+        path = _schema_path(header)
+        if path not in self._readers and path not in unusable:
+            try:
+                self._readers[path] = self._reader(path)
+            except RecordError as fault:
+                unusable[path] = fault
+        if path in unusable:
+            raise unusable[path].with_traceback(None)
+        return self._readers[path](message)
+
+    def _reader(self, path: str) -> Callable[[bytes], bytes]:
+        entry = self._fetch(path)
+        kind = entry.get("schemaType") or "AVRO"
+        if kind == "JSON":
+            return bytes
+        if kind != "AVRO":
+            raise RecordError("malformed", f"{path} is {kind}. Write Avro or JSON to this topic.")
+        named: dict[str, Any] = {}
+        schema = self._parse(entry, path, named, set())
+        # The reader sees only one schema, so the types that it refers to must be written out.
+        return partial(_avro_to_json, _fastavro().parse_schema(_inlined(schema, named, set())))
+
+    def _parse(self, entry: Any, path: str, named: dict[str, Any], seen: set[str]) -> Any:
+        """Parse a schema after those that it refers to, whose types gather in `named`."""
+        fastavro = _fastavro()
+        for reference in entry.get("references") or ():
+            subject = quote(reference["subject"], safe="")
+            other = f"subjects/{subject}/versions/{reference['version']}"
+            if other not in seen:
+                seen.add(other)
+                self._parse(self._fetch(other), other, named, seen)
+        try:
+            return fastavro.parse_schema(json.loads(entry["schema"]), named, _write_hint=False)
+        except Exception as error:  # fastavro's errors share no base
+            detail = f"{path} is not a valid Avro schema: {error!r}. Register a valid one."
+            raise RecordError("malformed", detail) from None
+
+    def _fetch(self, path: str) -> dict[str, Any]:
+        try:
+            reply = httpx.get(f"{self._url}/{path}", auth=self._auth, timeout=_TIMEOUT_SECONDS)
+        except (httpx.HTTPError, httpx.InvalidURL) as error:
+            raise RegistryError(
+                f"The schema registry at {self._url} cannot be reached: {error}. "
+                "Check that it runs, and --schema-registry."
+            ) from error
+        try:
+            entry = dict(reply.json())
+        except (ValueError, TypeError):
+            entry = {}
+        if reply.is_success and "schema" in entry:
+            return entry
+        if reply.status_code == httpx.codes.NOT_FOUND and entry.get("error_code") in _UNKNOWN:
+            detail = f"the registry has no {path}. Use the producer's registry."
+            raise RecordError("malformed", detail)
+        raise RegistryError(
+            f"The schema registry at {self._url} answered {reply.status_code} and no schema for "
+            f"{path}. Check its health, --schema-registry and --schema-registry-auth."
+        )
+
+
+def _schema_path(header: bytes) -> str:
+    if header[0] == 0 and len(header) >= 5:
+        return f"schemas/ids/{int.from_bytes(header[1:5])}"
+    if header[0] == 1 and len(header) >= 17:
+        return f"schemas/guids/{UUID(bytes=header[1:17])}"
+    detail = "the message's schema id is cut short or of an unknown form. Check its serializer."
+    raise RecordError("malformed", detail)
+
+
+def _inlined(schema: Any, named: dict[str, Any], defined: set[str]) -> Any:
+    """A parsed schema with each named type defined where it first occurs."""
+    if isinstance(schema, list):
+        return [_inlined(each, named, defined) for each in schema]
+    if isinstance(schema, str):
+        is_new = schema in named and schema not in defined
+        return _inlined(named[schema], named, defined) if is_new else schema
+    if schema["type"] in ("record", "error", "enum", "fixed"):
+        defined.add(schema["name"])
+    parts = {
+        key: _inlined(schema[key], named, defined) for key in ("items", "values") if key in schema
+    }
+    if "fields" in schema:
+        parts["fields"] = [
+            each | {"type": _inlined(each["type"], named, defined)} for each in schema["fields"]
+        ]
+    return schema | parts
+
+
+def _avro_to_json(schema: Any, message: bytes) -> bytes:
+    stream, fastavro = io.BytesIO(message), _fastavro()
+    try:
+        # Python's encoder keeps NaN, to be refused by name. Bytes become base64, as vectors may be.
+        record = fastavro.schemaless_reader(stream, schema)
+        text = json.dumps(record, default=msgspec.to_builtins)
+    except Exception:  # damaged bytes can fail in any way
+        text = None
+    if text is None or stream.tell() != len(message):
+        detail = "the message does not fit its Avro schema. Use the producer's registry."
+        raise RecordError("malformed", detail)
+    return text.encode()
+
+
+def _fastavro() -> Any:
+    try:
+        import fastavro
+    except ImportError as error:
+        raise InputError("Avro messages need: pip install 'stream-valuer[avro]'") from error
+    return fastavro
