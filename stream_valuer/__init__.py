@@ -11,10 +11,23 @@ if TYPE_CHECKING:
     from stream_valuer.api.valuer import Valuer
     from stream_valuer.api.values import Values
 
-__all__ = ["InputError", "StoreError", "StreamValuerError", "Valuer", "Values", "knn_shapley", "served_shapley"]
+__all__ = [
+    "InputError",
+    "StoreError",
+    "StreamValuerError",
+    "Valuer",
+    "Values",
+    "knn_shapley",
+    "served_shapley",
+]
 
 # Imported on first use, so that the command line starts without NumPy and Numba.
-_MODULES = {"Valuer": "valuer", "Values": "values", "knn_shapley": "one_shot", "served_shapley": "served"}
+_MODULES = {
+    "Valuer": "valuer",
+    "Values": "values",
+    "knn_shapley": "one_shot",
+    "served_shapley": "served",
+}
 
 
 def __getattr__(name: str) -> object:

@@ -51,7 +51,9 @@ def served_shapley(
     {'a': -0.5, 'b': 0.5, 'c': 0.0}
     """
     game = Game(k=k, weights=weights, analyst=analyst)
-    settings = ServedSettings(owner_pattern, position_bias=position_bias, position_clip=position_clip)
+    settings = ServedSettings(
+        owner_pattern, position_bias=position_bias, position_clip=position_clip
+    )
     players = Players.chosen(owners=owners is not None or bool(owner_pattern))
     check_served_game(game, has_owners=players is Players.OWNERS)
     rankings, relevant = _per_query(rankings, "rankings"), _per_query(relevant, "relevant")

@@ -107,17 +107,19 @@ def to_id(cell: Any, what: str = "document id") -> str:
 
 def to_list(cell: Any) -> list[Any]:
     """A ranking whose ids are not yet checked."""
-    if not isinstance(cell, list):
-        if hasattr(cell, "__array__"):
-            cell = np.asarray(cell).tolist()
-        if not isinstance(cell, Iterable) or isinstance(cell, str | bytes | Mapping | Set):
-            detail = f"the ranking must be a list of ids, best first, not {quote(cell)}."
-            raise RecordError("malformed", detail)
-        cell = list(cell)
-    if len(cell) > MAX_RANKING:
+    if hasattr(cell, "__array__"):
+        cell = np.asarray(cell).tolist()
+    if isinstance(cell, list):
+        ids = cell
+    elif isinstance(cell, Iterable) and not isinstance(cell, str | bytes | Mapping | Set):
+        ids = list(cell)
+    else:
+        detail = f"the ranking must be a list of ids, best first, not {quote(cell)}."
+        raise RecordError("malformed", detail)
+    if len(ids) > MAX_RANKING:
         detail = f"the ranking has over {MAX_RANKING:,} documents. Keep the first of them."
         raise RecordError("too_large", detail)
-    return cell
+    return ids
 
 
 def _to_ranking(cell: Any) -> list[str]:

@@ -169,7 +169,9 @@ class Join:
             found = [each for each in found if each[0].time == best]
             # Ties go by ids, since numbers depend on the order in which documents were served.
             name = self._numbers.ids.__getitem__
-            found.sort(key=lambda each: (each[2], [*map(name, each[0].ranking)], each[0].has_own_time))
+            found.sort(
+                key=lambda each: (each[2], [*map(name, each[0].ranking)], each[0].has_own_time)
+            )
         return "matched", found[0][1], found[0][2]
 
     def _rejoin(self, state: JoinState) -> JoinState:

@@ -52,7 +52,9 @@ class LogColumnFinder(ColumnFinder):
         is_feedback = "query_id" in found and (
             "document_id" in found or {*filter(None, names)} <= {*layout.names}
         )
-        if not (self.traffic.paths or is_feedback or found & {"ranking", "action_name", *RANKING_KEYS}):
+        if not (
+            self.traffic.paths or is_feedback or found & {"ranking", "action_name", *RANKING_KEYS}
+        ):
             raise InputError(
                 f"{source} has no column ranking, nor query_id with document_id; it has "
                 f"{quote(list(names))}. Name its columns with --ranking-field, --query-id-field "
@@ -78,6 +80,12 @@ def read_log_table(
                 row[name] = [cell]
         if row.get("ranking", ()) is None and not row.keys() & {"document_id", "grade"}:
             row["ranking"] = []  # a table of queries, of which this one found nothing
+        if isinstance(grade := row.get("grade"), str) and grade.count(",") == 1:
+            row["grade"] = grade.replace(",", ".")  # no grade has thousands
+        # Joined tables leave the cell empty for "no click", which must not grade a whole answer.
+        if row.get("document_id", ()) is None and row.get("ranking") is None and grade is None:
+            detail = "the row has no document_id. Drop it, or give a grade for the whole answer."
+            raise RecordError("malformed", detail)
         return read(row)
 
     for batch in _batches(source):

@@ -7,7 +7,7 @@ from itertools import groupby
 from operator import itemgetter
 
 from stream_valuer.errors import InputError
-from stream_valuer.formats.cells import RecordError, as_number, to_text
+from stream_valuer.formats.cells import as_number, to_text
 from stream_valuer.formats.files.source import Source, chunks
 from stream_valuer.formats.text import split_lines
 from stream_valuer.formats.traffic_checks import Outcome, collect, to_query

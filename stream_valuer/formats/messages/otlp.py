@@ -142,7 +142,9 @@ def _json_attributes(pairs: Any) -> dict[str, Any]:
 
 
 def _json_value(value: Any) -> Any:
-    kind, content = next(iter((value or {}).items()), (None, None))
+    if not value:
+        return None
+    [(kind, content)] = value.items()
     if kind == "arrayValue":
         return list(map(_json_value, content.get("values") or ()))
     return _json_attributes(content.get("values")) if kind == "kvlistValue" else content

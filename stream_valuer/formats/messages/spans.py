@@ -45,7 +45,11 @@ def read_span(span: TraceSpan, settings: TrafficSettings) -> Iterator[Outcome]:
         if settings.evaluation and event.get("gen_ai.evaluation.name") == settings.evaluation
     ]
     for score in scores:
-        yield "unscored evaluation" if score is None else to_feedback(span.trace_id, None, score, time)
+        yield (
+            "unscored evaluation"
+            if score is None
+            else to_feedback(span.trace_id, None, score, time)
+        )
 
     wanted, pattern, text_key = _OPENINFERENCE[settings.spans]
     kind, operation = map(attributes.get, ("openinference.span.kind", "gen_ai.operation.name"))
