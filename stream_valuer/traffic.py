@@ -1,12 +1,14 @@
 """What a retrieval system logs: the rankings that it served, and feedback on them."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import msgspec
+import numpy as np
 
+from stream_valuer.arrays import Floats, Ints
 from stream_valuer.records import Rejection
 
 MAX_RANKING = 10_000  # documents
@@ -52,6 +54,48 @@ class JoinedQuery(msgspec.Struct, frozen=True, array_like=True, tag=0, gc=False)
     fixed_grades: dict[int, float]  # those that no other query can take: its own, and expired ones
     label: str | None
     unranked: list[str]  # relevant ids that its ranking lacks
+
+
+@dataclass(frozen=True)
+class GradedRankings:
+    """Some queries' rankings end to end, each cut after the last document that may be relevant."""
+
+    lengths: Ints  # by query
+    documents: Ints
+    grades: Floats  # for each of `documents`
+    whole_grades: Floats  # by query: the grade of its whole answer
+    labels: list[str | None] | None  # by query, if any has one
+    unranked: list[str]  # relevant ids that their query did not rank
+
+    @classmethod
+    def of(cls, queries: Sequence[JoinedQuery], k: int) -> Self:
+        lengths, whole_grades = [0] * len(queries), np.zeros(len(queries))
+        documents: list[int] = []
+        graded, given = [], []
+        for at, query in enumerate(queries):
+            if not (query.grades or query.label):
+                continue
+            start, length = len(documents), len(query.ranking) if query.label else 0
+            for rank, grade in query.grades.items():
+                if rank == WHOLE_ANSWER:
+                    whole_grades[at], length = grade, max(length, min(k, len(query.ranking)))
+                else:
+                    graded.append(start + rank)
+                    given.append(grade)
+                    length = length if length > rank else rank + 1
+            documents += query.ranking[:length]
+            lengths[at] = length
+        grades = np.zeros(len(documents))
+        grades[graded] = given
+        labels = [query.label for query in queries]
+        return cls(
+            np.array(lengths, np.int64),
+            np.array(documents, np.int64),
+            grades,
+            whole_grades,
+            labels if any(labels) else None,
+            [each for query in queries for each in query.unranked],
+        )
 
 
 @dataclass

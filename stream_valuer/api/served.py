@@ -1,20 +1,19 @@
 """`served_shapley`: exact values from served rankings, in one call."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from stream_valuer.api.values import Values, values_of
-from stream_valuer.engine.ingest.join import Join
 from stream_valuer.engine.served_once import value_served_once
 from stream_valuer.engine.valuation.served import check_served_game
 from stream_valuer.errors import InputError
-from stream_valuer.formats.cells import RecordError, is_missing, quote, to_name, to_relevant
-from stream_valuer.formats.traffic_checks import to_id, to_list
+from stream_valuer.formats.cells import is_missing, quote, to_name
+from stream_valuer.formats.ranked_lists import rankings_from_lists
+from stream_valuer.formats.traffic_checks import to_id
 from stream_valuer.records import Change, Players
 from stream_valuer.settings import Game, Weights
 from stream_valuer.settings.served import ServedSettings
-from stream_valuer.traffic import DocumentNumbers, ServedQuery
 
 
 def served_shapley(
@@ -56,44 +55,12 @@ def served_shapley(
     )
     players = Players.chosen(owners=owners is not None or bool(owner_pattern))
     check_served_game(game, has_owners=players is Players.OWNERS)
-    rankings, relevant = _per_query(rankings, "rankings"), _per_query(relevant, "relevant")
-    if len(rankings) != len(relevant):
-        raise InputError(
-            f"There are {len(rankings):,} rankings but {len(relevant):,} relevant lists. "
-            "Give one for each."
-        )
-    numbers = _CheckedNumbers()
-    join = Join(settings, numbers)
-    for row, (ranking, judged) in enumerate(zip(rankings, relevant, strict=True)):
-        try:
-            grades = None if is_missing(judged) else to_relevant(judged)
-            join.add([], ServedQuery(to_list(ranking), None, None, None, grades), 0, 0.0)
-        except RecordError as fault:
-            raise InputError(f"The queries, row {row}: {fault}") from None
-        except TypeError:
-            raise InputError(
-                f"The queries, row {row}: the ranking must hold ids, not {quote(ranking)}."
-            ) from None
-    catalog = [] if owners is None else _catalog(owners, numbers.ids, settings)
-    report, notes = value_served_once(join.added, numbers.ids, catalog, game, settings)
+    graded, ids = rankings_from_lists(rankings, relevant)
+    catalog = [] if owners is None else _catalog(owners, ids, settings)
+    report, notes = value_served_once(graded, ids, catalog, game, settings)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     return values_of(report, players)
-
-
-class _CheckedNumbers(DocumentNumbers):
-    """Checks an id only when it first occurs. As everywhere, 7, 7.0 and "7" are one id."""
-
-    def __missing__(self, cell: Any) -> int:
-        name = to_id(cell)
-        number = self[cell] = self[name] if name in self else super().__missing__(name)
-        return number
-
-
-def _per_query(values: Any, name: str) -> list[Any]:
-    if not isinstance(values, Iterable) or isinstance(values, str | bytes | Mapping | Set):
-        raise InputError(f"{name} must have an entry for each query, and not be {quote(values)}.")
-    return list(values.to_numpy() if hasattr(values, "to_numpy") else values)
 
 
 def _catalog(owners: Any, ids: list[str], settings: ServedSettings) -> list[Change]:

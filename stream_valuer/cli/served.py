@@ -15,7 +15,9 @@ Logs = Annotated[
     list[Path],
     typer.Argument(help="Rankings and feedback: JSON, tables, UBI, OTLP, or TREC runs and qrels."),
 ]
-Catalog = Annotated[Path | None, typer.Option(help="Documents' ids with text, labels or owners.")]
+Catalog = Annotated[
+    Path | None, typer.Option(help="Ids with text, labels or owners; the column flags are for it.")
+]
 Graded = Annotated[bool, typer.Option("--graded", help="Divide qrels' grades by the highest.")]
 
 
@@ -38,7 +40,7 @@ def value_served(
     from stream_valuer.formats.files.exports import check_export_path
     from stream_valuer.formats.files.log_tables import read_catalog
     from stream_valuer.formats.files.logs import read_logs
-    from stream_valuer.traffic import DocumentNumbers
+    from stream_valuer.traffic import DocumentNumbers, GradedRankings
 
     check_export_path(out)
     refuse_overwriting(out, *logs, catalog)
@@ -54,6 +56,7 @@ def value_served(
         log = join_all(read_logs(logs, traffic, files, graded=graded), served, numbers, progress)
     screen.beside(out, log.summary())
     screen.warn(*log.warnings())
-    report, warnings = value_served_once(log.queries, numbers.ids, documents, game, served)
+    rankings = GradedRankings.of(log.queries, game.k)
+    report, warnings = value_served_once(rankings, numbers.ids, documents, game, served)
     screen.warn(*warnings)
     _write_values(report, out, game, owners=owners)

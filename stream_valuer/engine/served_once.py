@@ -19,9 +19,14 @@ from stream_valuer.records import Change, Progress, no_progress
 from stream_valuer.settings import Game
 from stream_valuer.settings.served import NO_OWNER, ServedSettings
 from stream_valuer.store.tally import RunningTally
-from stream_valuer.traffic import DocumentNumbers, JoinedQuery, Traffic, count_ignored
+from stream_valuer.traffic import (
+    DocumentNumbers,
+    GradedRankings,
+    JoinedQuery,
+    Traffic,
+    count_ignored,
+)
 
-_BLOCK = 8192  # queries
 _CAUSES: dict[Match, str] = {
     "no_query": "with no such query",
     "not_ranked": "on a document that its query did not rank",
@@ -100,28 +105,27 @@ def join_all(
 
 
 def value_served_once(
-    queries: Sequence[JoinedQuery],
+    rankings: GradedRankings,
     ids: Sequence[str],
     catalog: Sequence[Change],
     game: Game,
     settings: ServedSettings,
 ) -> tuple[Report, list[str]]:
     """The result, and warnings. `ids` are the documents by number, the catalog's first."""
-    if not queries:
+    if not (n_queries := len(rankings.lengths)):
         raise InputError("There are no served queries. Values are a mean over at least one.")
     if not ids:
         raise InputError("Every ranking is empty, so there is no document to value.")
     corpus = _corpus(ids, catalog, settings)
-    n_labelled = sum(query.label is not None for query in queries)
+    n_labelled = sum(label is not None for label in rankings.labels or ())
     if n_labelled and not corpus.has_labels:
         raise InputError("Queries have labels, but no document has. Give a catalog with labels.")
-    attributes, tally = CorpusVersion(corpus, game).attributes, RunningTally()
-    for start in range(0, len(queries), _BLOCK):
-        block = queries[start : start + _BLOCK]
-        tally.add(value_rankings(block, game, settings, attributes, corpus.labels).tally())
+    attributes = CorpusVersion(corpus, game).attributes
+    values = value_rankings(rankings, game, settings, attributes, corpus.labels)
+    coverage = Coverage(n_queries, n_queries - n_labelled)
 
     warnings = []
-    if unranked := [each for query in queries for each in query.unranked]:
+    if unranked := rankings.unranked:
         warnings.append(
             f"Relevant ids that their query did not rank earn nothing: {len(unranked):,}, "
             f"such as {unranked[0]!r}."
@@ -130,7 +134,7 @@ def value_served_once(
         warnings.append(
             "The values are not exact, since unserved documents may have a query's label too."
         )
-    if not any(query.grades or query.label for query in queries):
+    if not values.relevances.any():
         warnings.append("No served document is relevant to any query, so every value is 0.")
     if corpus.owners.texts == [NO_OWNER]:
         warnings.append(f"The owner pattern matches no id, such as {ids[0]!r}. Correct it.")
@@ -139,7 +143,7 @@ def value_served_once(
             f"Served documents that the catalog lacks: {len(ids) - len(catalog):,}, "
             f"such as {ids[len(catalog)]!r}."
         )
-    return Report(corpus, tally, Coverage(len(queries), len(queries) - n_labelled)), warnings
+    return Report(corpus, RunningTally(values.tally()), coverage), warnings
 
 
 def _corpus(ids: Sequence[str], catalog: Sequence[Change], settings: ServedSettings) -> Corpus:

@@ -70,7 +70,7 @@ def to_query(
     if not (is_missing(relevant) or is_missing(label)):
         raise RecordError("bad_label", "the query has both relevant ids and a label. Keep one.")
     return ServedQuery(
-        _to_ranking(ranking),
+        to_ranking(ranking),
         None if is_missing(query_id) else to_id(query_id, "query id"),
         None if is_missing(time) else cells.to_time(time),
         None if is_missing(text) else str(text),
@@ -105,25 +105,17 @@ def to_id(cell: Any, what: str = "document id") -> str:
     return name
 
 
-def to_list(cell: Any) -> list[Any]:
-    """A ranking whose ids are not yet checked."""
+def to_ranking(cell: Any) -> list[str]:
+    """A list of ids that is within the limit."""
     if hasattr(cell, "__array__"):
         cell = np.asarray(cell).tolist()
-    if isinstance(cell, list):
-        ids = cell
-    elif isinstance(cell, Iterable) and not isinstance(cell, str | bytes | Mapping | Set):
-        ids = list(cell)
-    else:
+    if not isinstance(cell, Iterable) or isinstance(cell, str | bytes | Mapping | Set):
         detail = f"the ranking must be a list of ids, best first, not {quote(cell)}."
         raise RecordError("malformed", detail)
+    ids = list(cell)
     if len(ids) > MAX_RANKING:
         detail = f"the ranking has over {MAX_RANKING:,} documents. Keep the first of them."
         raise RecordError("too_large", detail)
-    return ids
-
-
-def _to_ranking(cell: Any) -> list[str]:
-    ids = to_list(cell)
     kinds = set(map(type, ids))
     if kinds == {int}:
         ids, kinds = list(map(str, ids)), {str}

@@ -50,6 +50,21 @@ def test_ids_of_any_type_repeats_and_unranked_ids():
     assert by_id(result) == {"7": -0.25, "8": 0.25}
 
 
+@pytest.mark.parametrize(
+    ("rankings", "relevant"),
+    [
+        ([[1, 1, 2], [3]], [[2], []]),
+        ([["1", "2", "1"], ["3"]], [[2], []]),
+        ([np.array([1, 2], np.int32), np.array([3])], [{2}, None]),
+        (np.array([[1, 2], [3, 3]], np.uint8), [{"2": 1, "1": 0, "9": 0}, {}]),
+        (np.array([["1", "2"], ["3", "3"]]), [("2",), ()]),
+        ([[1, 2], [3.0]], [[2.0], []]),
+    ],
+)
+def test_any_kind_of_list(rankings, relevant):
+    assert by_id(served_shapley(rankings, relevant, k=1)) == {"1": -0.25, "2": 0.25, "3": 0}
+
+
 def test_documents_without_an_owner_play_as_one():
     result = served_shapley([["a/1", "x", "y"]], [["x", "y"]], k=3, owner_pattern="^(.+)/")
     assert by_id(result) == pytest.approx({"a": 0, "(no owner)": 2 / 3})
@@ -59,7 +74,9 @@ def test_documents_without_an_owner_play_as_one():
     ("rankings", "options", "words"),
     [
         (["abc"], {}, "row 0: the ranking must be a list"),
-        ([[["a"]]], {}, "must hold ids"),
+        ([[["a"]]], {}, "one string or whole number"),
+        ([[1, 2.5]], {}, "not an exact whole number"),
+        ([["a", ""]], {}, "missing or empty"),
         ([["a", None]], {}, "missing or empty"),
         ([["a"], ["b"]], {}, "2 rankings but 1"),
         ([["a"]], {"weights": "distance"}, "Distance weights need vectors"),

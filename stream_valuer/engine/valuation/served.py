@@ -5,7 +5,6 @@ game without it gives every other document, every owner and the analyst the same
 a ranking, cut after its last relevant document, as good as the whole corpus.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -23,7 +22,7 @@ from stream_valuer.records import Players, Ranking
 from stream_valuer.settings import Game
 from stream_valuer.settings.served import ServedSettings
 from stream_valuer.store.tally import Column, Packed, Sums, Tally
-from stream_valuer.traffic import WHOLE_ANSWER, JoinedQuery
+from stream_valuer.traffic import GradedRankings
 
 _plan = lru_cache(maxsize=64)(Plan)  # a plan keeps its coefficients
 
@@ -78,7 +77,7 @@ def check_served_game(game: Game, *, has_owners: bool) -> None:
 
 
 def value_rankings(
-    queries: Sequence[JoinedQuery],
+    rankings: GradedRankings,
     game: Game,
     settings: ServedSettings,
     attributes: RowAttributes,
@@ -91,22 +90,24 @@ def value_rankings(
     for a query with a label: unserved documents may have that label too.
     """
     check_served_game(game, has_owners=attributes.owners is not None)
-    lengths, rows, clicks, whole_grades = _flatten(queries, game.k)
+    lengths, rows, relevances = rankings.lengths, rankings.documents, rankings.grades
     if row_of_document is not None:
         rows = row_of_document[rows].astype(np.int64)
     if len(rows) and rows.min() < 0:
         raise ValueError("A ranked document has no row.")
-    query_of = np.repeat(np.arange(len(queries)), lengths)
+    query_of = np.repeat(np.arange(len(lengths)), lengths)
     ranks = np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[query_of]
 
     if settings.position_bias:
-        clicks *= np.minimum((ranks + 1.0) ** settings.position_bias, settings.position_clip)
-    relevances = np.maximum(clicks, whole_grades[query_of] * (ranks < game.k))
-    if any(query.label for query in queries):
-        wanted = labels.find_all([query.label for query in queries])[query_of]
+        weights = np.minimum((ranks + 1.0) ** settings.position_bias, settings.position_clip)
+        relevances = relevances * weights
+    if rankings.whole_grades.any():
+        relevances = np.maximum(relevances, rankings.whole_grades[query_of] * (ranks < game.k))
+    if rankings.labels:
+        wanted = labels.find_all(rankings.labels)[query_of]
         relevances = np.maximum(relevances, (attributes.labels[rows] == wanted) & (wanted >= 0))
     weights = np.append(rank_weights(game), 0)[np.minimum(ranks, game.k)]
-    utilities = np.bincount(query_of, relevances * weights, len(queries)).astype(np.float64)
+    utilities = np.bincount(query_of, relevances * weights, len(lengths)).astype(np.float64)
 
     documents = QueryShares(query_of, rows, _play(game, lengths, relevances, None))
     owners = None
@@ -116,29 +117,6 @@ def value_rankings(
         values = _play(game, lengths, relevances, seats)[: len(pairs)]
         owners = QueryShares(pairs // n_owners, pairs % n_owners, values)
     return ServedValues(utilities, documents, ranks, relevances, owners, game.analyst)
-
-
-def _flatten(queries: Sequence[JoinedQuery], k: int) -> tuple[Ints, Ints, Floats, Floats]:
-    """The cut rankings' lengths, their documents and grades end to end, and each answer's grade."""
-    lengths, whole_grades = [0] * len(queries), np.zeros(len(queries))
-    documents: list[int] = []
-    graded, grades = [], []
-    for at, query in enumerate(queries):
-        if not (query.grades or query.label):
-            continue
-        start, length = len(documents), len(query.ranking) if query.label else 0
-        for rank, grade in query.grades.items():
-            if rank == WHOLE_ANSWER:
-                whole_grades[at], length = grade, max(length, min(k, len(query.ranking)))
-            else:
-                graded.append(start + rank)
-                grades.append(grade)
-                length = length if length > rank else rank + 1
-        documents += query.ranking[:length]
-        lengths[at] = length
-    clicks = np.zeros(len(documents))
-    clicks[graded] = grades
-    return np.array(lengths, np.int64), np.array(documents, np.int64), clicks, whole_grades
 
 
 def _play(game: Game, lengths: Ints, relevances: Floats, owners: Ints | None) -> Floats:
@@ -171,10 +149,12 @@ def _play(game: Game, lengths: Ints, relevances: Floats, owners: Ints | None) ->
 
 def _add_up(shares: QueryShares, signs: Floats) -> tuple[Packed, float]:
     values = shares.values * signs[shares.queries]
-    counts = values != 0
-    players, at = np.unique(shares.players[counts], return_inverse=True)
-    totals = np.bincount(at, values[counts]).astype("<f8")
+    if len(values) > shares.players.max(initial=0):  # then counting is cheaper than sorting
+        players, at = np.arange(shares.players.max() + 1), shares.players
+    else:
+        players, at = np.unique(shares.players, return_inverse=True)
+    totals = np.bincount(at, values).astype("<f8")
     # What rounding leaves of values that cancel must not read as a gain or a loss.
-    is_left = np.abs(totals) > ROUNDING * np.bincount(at, np.abs(values[counts]))
+    is_left = np.abs(totals) > ROUNDING * np.bincount(at, np.abs(values))
     packed = Packed(totals[is_left].tobytes(), players[is_left].astype("<i4").tobytes())
     return packed, float(values.sum())

@@ -56,12 +56,18 @@ def read_logs(
 def _read(source: Source, settings: TrafficSettings, trec: TrecFiles) -> Iterator[Traffic]:
     start = source.head.replace(b"\0", b"").lstrip(codecs.BOM_UTF8 + codecs.BOM_UTF16 + b" \t\r\n")
     lines = [line for line in start.splitlines() if line.strip() and not line.startswith(b"#")]
+    whole_lines = lines[:-1] or ([] if start.startswith(b"#") else lines)  # the last may be cut
     if start.startswith((b"{", b"[")) or _INDEX_NAME.match(start):
-        yield from _read_json(source, settings, has_index_names=start[:1] not in b"{[")
-    elif is_trec(lines[0]) if len(lines) > 1 else start[:1] == b"#" or is_trec(start):
+        batches = _read_json(source, settings, has_index_names=start[:1] not in b"{[")
+    elif start and all(map(is_trec, whole_lines[:2])):
         trec.add(source)
+        return
     else:
-        yield from read_log_table(source, settings, lambda row: _read_object(row, settings))
+        batches = read_log_table(source, settings, lambda row: _read_object(row, settings))
+    if (first := next(batches, None)) is None:
+        raise InputError(f"{source.name} holds no records. Check what wrote it, or leave it out.")
+    yield first
+    yield from batches
 
 
 def _read_json(

@@ -15,7 +15,13 @@ from stream_valuer.games.types import RowAttributes
 from stream_valuer.settings import Game
 from stream_valuer.settings.served import ServedSettings
 from stream_valuer.store.tally import RunningTally
-from stream_valuer.traffic import MAX_RECORDS_PER_ID, DocumentNumbers, Feedback, ServedQuery
+from stream_valuer.traffic import (
+    MAX_RECORDS_PER_ID,
+    DocumentNumbers,
+    Feedback,
+    GradedRankings,
+    ServedQuery,
+)
 from tests.games.enumeration import shapley_by_enumeration
 
 DOCUMENTS = "abcdef"
@@ -119,7 +125,7 @@ def test_any_order_repeats_and_batches_give_the_enumerated_values(seed):
                 state = decode_state(states.get(query_id_of(record), b"\x90"))
                 states[query_id_of(record)] = encode_state(join.add(state, record, 0, arrival))
             signs = np.repeat([1.0, -1.0], [len(join.added), len(join.taken_back)])
-            changed = join.added + join.taken_back
+            changed = GradedRankings.of(join.added + join.taken_back, game.k)
             tally.add(value_rankings(changed, game, settings, attributes, Names()).tally(signs))
             counts.update(join.feedback)
             times.update(query.time for query in join.added)

@@ -30,7 +30,9 @@ def export(request):
     def run(*attributes, event=None):
         tracer = TracerProvider(shutdown_on_exit=False).get_tracer("test")
         with tracer.start_as_current_span("root", start_time=TIME * 10**9) as root:
-            spans = [tracer.start_span("x", attributes=a, start_time=TIME * 10**9) for a in attributes]
+            spans = [
+                tracer.start_span("x", attributes=a, start_time=TIME * 10**9) for a in attributes
+            ]
             for span in spans:
                 span.end()
             root.add_event("gen_ai.evaluation.result", event)
@@ -53,7 +55,9 @@ def test_both_conventions_give_the_same_query(export):
         GENAI | {"gen_ai.retrieval.documents": json.dumps(documents)},
         GENAI | {"gen_ai.retrieval.documents": documents},
         RETRIEVER | listed(ids),
-        RETRIEVER | listed(ids, field="content") | {"output.value": json.dumps({"documents": documents})},
+        RETRIEVER
+        | listed(ids, field="content")
+        | {"output.value": json.dumps({"documents": documents})},
         {"openinference.span.kind": "LLM"},
     )
     traffic = decode_otlp([b"junk", message], TrafficSettings())
@@ -91,7 +95,9 @@ def test_an_incomplete_ranking_is_rejected_with_the_limit_to_raise(export):
     assert Parse(otlp_reply(traffic.rejections, as_json=True), type(reply)()) == reply
 
 
-@pytest.mark.parametrize("body", [b"junk", b'{"ranking": []}', b'{"resourceSpans": 3}', b"\x1f\x8b"])
+@pytest.mark.parametrize(
+    "body", [b"junk", b'{"ranking": []}', b'{"resourceSpans": 3}', b"\x1f\x8b"]
+)
 def test_a_body_that_is_not_otlp_raises(body):
     with pytest.raises(RecordError):
         decode_otlp_request(body, TrafficSettings())

@@ -53,7 +53,12 @@ class Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         entry = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         subject, entries = self.path.split("/")[2], self.server.entries
-        entry |= {"id": len(entries) + 1, "guid": str(uuid.uuid4()), "subject": subject, "version": 1}
+        entry |= {
+            "id": len(entries) + 1,
+            "guid": str(uuid.uuid4()),
+            "subject": subject,
+            "version": 1,
+        }
         entries[f"/schemas/ids/{entry['id']}"] = entries[f"/schemas/guids/{entry['guid']}"] = entry
         entries[f"/subjects/{subject}/versions/1"] = entry
         self.answer(200, entry)
