@@ -14,6 +14,7 @@ from benchmarks.games import measure_games
 from benchmarks.harness import COMMAND, Results, median_seconds
 from benchmarks.live import measure_live
 from benchmarks.scale import measure_endurance, measure_scale
+from benchmarks.served import measure_served
 from benchmarks.tables import plot, tables
 
 _RESULTS = Path(__file__).with_name("results")
@@ -44,6 +45,7 @@ _PARTS: dict[str, Callable[[Path], object]] = {
     "help": lambda _: _help_seconds(),
     "games": lambda _: measure_games(),
     "corpora": _corpora,
+    "served": measure_served,
     "scale": measure_scale,
     "endurance": measure_endurance,
 }

@@ -54,6 +54,7 @@ class JoinedQuery(msgspec.Struct, frozen=True, array_like=True, tag=0, gc=False)
     fixed_grades: dict[int, float]  # those that no other query can take: its own, and expired ones
     label: str | None
     unranked: list[str]  # relevant ids that its ranking lacks
+    text: str | None = None  # only where a store is asked to keep it
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from typing import Annotated
 
 import typer
 
-from stream_valuer.cli import demo, pruning, results, screen, stores, streaming
+from stream_valuer.cli import demo, pruning, results, screen, served, stores, streaming
 from stream_valuer.cli.options import with_settings
 from stream_valuer.errors import StreamValuerError
 
 COMMANDS: dict[str, list[Callable[..., None]]] = {
-    "Start": [demo.demo, results.value, stores.init, streaming.serve],
+    "Start": [demo.demo, results.value, served.value_served, stores.init, streaming.serve],
     "Feed": [streaming.send, streaming.replay, streaming.update, streaming.settle],
     "Read": [results.status, results.export, results.payouts, pruning.prune, results.rejections],
     "Maintain": [

@@ -21,6 +21,7 @@ class StoreSettings(Settings):
     tail: Tail = setting("far", "What live values do about the other documents.")
     period: PeriodLength = setting("day", "Totals are kept per UTC period of this length.")
     keep_periods: int = setting(100, "Past so many periods, the oldest become months.", "count")
+    keep_query_text: bool = setting(False, "Keep queries' text, which may be personal, to explain.")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -47,7 +47,10 @@ decode_state = msgspec.msgpack.Decoder(JoinState).decode
 class Join:
     """Adds records to states, and gathers what that changes. Make one for each batch."""
 
-    def __init__(self, settings: ServedSettings, numbers: DocumentNumbers) -> None:
+    def __init__(
+        self, settings: ServedSettings, numbers: DocumentNumbers, *, keep_text: bool = False
+    ) -> None:
+        self._keep_text = keep_text
         self._window, self._numbers = settings.feedback_window, numbers
         self._added: dict[int, JoinedQuery] = {}  # by identity
         self.taken_back: list[JoinedQuery] = []
@@ -101,9 +104,9 @@ class Join:
                     else:
                         grades[rank] = grade
             unranked.sort()
-        is_own = record.time is not None
+        is_own, text = record.time is not None, record.text if self._keep_text else None
         return JoinedQuery(
-            offset, time, is_own, record.id, ranking, grades, grades, record.label, unranked
+            offset, time, is_own, record.id, ranking, grades, grades, record.label, unranked, text
         )
 
     def _add_query(
@@ -242,6 +245,7 @@ def _merged(old: JoinedQuery, new: JoinedQuery) -> JoinedQuery:
         time=min(old.time, new.time),
         fixed_grades=fixed,
         label=min(filter(None, (old.label, new.label)), default=None),
+        text=min(filter(None, (old.text, new.text)), default=None),
         unranked=sorted({*old.unranked, *new.unranked}),
     )
 

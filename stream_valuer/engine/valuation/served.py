@@ -21,7 +21,7 @@ from stream_valuer.games.types import Judgments, RowAttributes, Shares
 from stream_valuer.records import Players, Ranking
 from stream_valuer.settings import Game
 from stream_valuer.settings.served import ServedSettings
-from stream_valuer.store.tally import Column, Packed, Sums, Tally
+from stream_valuer.store.tally import Packed, Sums, Tally
 from stream_valuer.traffic import GradedRankings
 
 _plan = lru_cache(maxsize=64)(Plan)  # a plan keeps its coefficients
@@ -51,7 +51,7 @@ class ServedValues:
         """The sparse sum. A query with the sign 0 is left out, and one with -1 taken back."""
         signs = np.ones(len(self.utilities)) if signs is None else signs
         sums = Sums(queries=int(signs.sum()), utility=float(signs @ self.utilities))
-        columns: dict[Column, Packed] = {}
+        columns: dict[str, Packed] = {}
         columns["documents"], paid = _add_up(self.documents, signs)
         sums.analyst = sums.utility - paid if self.has_analyst else 0.0
         if self.owners is not None:
@@ -113,8 +113,10 @@ def value_rankings(
     owners = None
     if attributes.owners is not None:
         n_owners = max(attributes.n_owners, 1)
-        pairs, seats = np.unique(query_of * n_owners + attributes.owners[rows], return_inverse=True)
-        values = _play(game, lengths, relevances, seats)[: len(pairs)]
+        pairs, positions = np.unique(
+            query_of * n_owners + attributes.owners[rows], return_inverse=True
+        )
+        values = _play(game, lengths, relevances, positions)[: len(pairs)]
         owners = QueryShares(pairs // n_owners, pairs % n_owners, values)
     return ServedValues(utilities, documents, ranks, relevances, owners, game.analyst)
 
