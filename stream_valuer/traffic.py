@@ -59,7 +59,7 @@ class JoinedQuery(msgspec.Struct, frozen=True, array_like=True, tag=0, gc=False)
 
 @dataclass(frozen=True)
 class GradedRankings:
-    """Some queries' rankings end to end, each cut after the last document that may be relevant."""
+    """Some queries' rankings end to end, each cut after its top K and all that may be relevant."""
 
     lengths: Ints  # by query
     documents: Ints
@@ -67,6 +67,7 @@ class GradedRankings:
     whole_grades: Floats  # by query: the grade of its whole answer
     labels: list[str | None] | None  # by query, if any has one
     unranked: list[str]  # relevant ids that their query did not rank
+    queries: Sequence[JoinedQuery] = ()  # for examples
 
     @classmethod
     def of(cls, queries: Sequence[JoinedQuery], k: int) -> Self:
@@ -74,12 +75,12 @@ class GradedRankings:
         documents: list[int] = []
         graded, given = [], []
         for at, query in enumerate(queries):
-            if not (query.grades or query.label):
-                continue
-            start, length = len(documents), len(query.ranking) if query.label else 0
+            start, length = len(documents), len(query.ranking)
+            if length > k and not query.label:
+                length = k
             for rank, grade in query.grades.items():
                 if rank == WHOLE_ANSWER:
-                    whole_grades[at], length = grade, max(length, min(k, len(query.ranking)))
+                    whole_grades[at] = grade
                 else:
                     graded.append(start + rank)
                     given.append(grade)
@@ -96,6 +97,7 @@ class GradedRankings:
             whole_grades,
             labels if any(labels) else None,
             [each for query in queries for each in query.unranked],
+            queries,
         )
 
 

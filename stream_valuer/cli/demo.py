@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from stream_valuer.cli import screen
-from stream_valuer.settings import FileSettings, Game, IndexSettings, PayoutSettings
+from stream_valuer.settings import FileSettings, Game, IndexSettings, PayoutSettings, StoreSettings
 
 if TYPE_CHECKING:
     from stream_valuer.arrays import Flags
@@ -42,7 +42,9 @@ def demo(
         "\n\n[1/3] Embedding and indexing",
         flush=True,
     )
-    spec = StoreSpec(_GAME, index=IndexSettings("faiss"))
+    spec = StoreSpec(
+        _GAME, settings=StoreSettings(keep_query_text=True), index=IndexSettings("faiss")
+    )
     with screen.progress() as progress:
         documents = documents_from_arrays(
             None,
@@ -66,9 +68,10 @@ def demo(
     assert drift is not None
     _show(report, flipped)
     print(f"\n{drift.summary()}\n{_detection(report, flipped)}")
-    program = screen.program()
+    program, lowest = screen.program(), icd.codes[int(report.documents.totals.argmin())]
     print(
         f"\nSee it in a browser:  {program} serve --dir {folder}"
+        f"\nAsk why:              {program} explain {lowest} --dir {folder}"
         f"\nMeasure pruning:      {program} prune --dir {folder} --held-out {folder}/held-out.jsonl"
     )
 
@@ -106,10 +109,14 @@ def _show(report: "Report", flipped: "Flags") -> None:
         rows = report.table(which).to_pylist()
         for row, document in zip(rows, which, strict=True):
             row["flipped"] = "yes" if flipped[document] else "no"
-        screen.table(title, rows, ["id", "value", "label", "flipped", "text"])
+        screen.table(title, rows, ["id", "value", "verdict", "label", "flipped", "text"])
     statement = make_statement(report, "1000.00", PayoutSettings(), _GAME)
     rows = [row | {"chapter": row["id"]} for row in statement.table.to_pylist()]
-    screen.table(f"Payout by chapter. {statement.summary()}", rows, ["chapter", "value", "amount"])
+    screen.table(
+        f"Payout by chapter. {statement.summary()}",
+        rows,
+        ["chapter", "value", "amount", "amount_low", "amount_high"],
+    )
 
 
 def _detection(report: "Report", flipped: "Flags") -> str:

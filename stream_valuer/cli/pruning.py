@@ -13,55 +13,97 @@ from stream_valuer.errors import InputError
 from stream_valuer.settings import FileSettings, SpanSettings
 
 if TYPE_CHECKING:
-    from stream_valuer.engine.results.pruning import PruningPoint
+    from stream_valuer.engine.results.pruning import PruningPoint, Trial
 
 
 def prune(
     dir: Dir,
     span: SpanSettings,
     files: FileSettings,
-    out: Annotated[Path | None, typer.Option(help="Write the whole list to this file.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Write every negative value to this file.")
+    ] = None,
+    changes: Annotated[
+        Path | None, typer.Option(help="Write the advised deletions, as `update` reads them.")
+    ] = None,
     held_out: Annotated[
-        Path | None, typer.Option(help="Queries that the store has not seen, to measure on.")
+        Path | None, typer.Option(help="Queries that the store has not seen, to try it on.")
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw that as a .png, .svg or .pdf.")] = None,
     limit: Annotated[int, typer.Option(min=1, help="How many to show.")] = 20,
 ) -> None:
-    """List documents with a negative value, and measure what removing them would gain."""
-    from stream_valuer.cli.inputs import all_queries, refuse_overwriting
+    """Advise which documents to remove, and measure what that would gain. Deletes nothing."""
+    import numpy as np
+
+    from stream_valuer.cli.inputs import all_queries
     from stream_valuer.engine.engine import Engine
+    from stream_valuer.engine.results.advice import advise, worst_first
     from stream_valuer.engine.state.periods import Span
     from stream_valuer.formats.files.exports import write_table
 
-    refuse_overwriting(out, held_out)
-    if held_out and str(out) == "-":
-        raise InputError("--held-out prints a table, so --out must be a file.")
+    _check_outputs(out, changes, held_out)
     if plot:
         _check_plot(plot, held_out)
     with Engine(dir, read_only=True) as engine:
-        report = engine.report(Span.parse(span.since, span.until))
-    worst = report.documents.ranked(report.harmful, top=False, start=0, count=report.corpus.n_ids)
+        report, trial = engine.report(Span.parse(span.since, span.until)), None
+        if held_out:
+            with screen.progress() as progress:
+                queries = all_queries(held_out, engine.schema, files)
+                trial = engine.try_pruning(report, queries, progress)
+    advice = trial.advice if trial else advise(report)
+    worst, piped = worst_first(report, report.negative), changes if str(changes) == "-" else out
+    screen.beside(piped, advice.text)
+    if trial:
+        screen.warn(*trial.warnings)
+    if changes:
+        ids = report.table(advice.documents).select(["id"])
+        write_table(ids.append_column("delete", [np.ones(len(ids), bool)]), changes)
+        screen.beside(piped, f"Wrote {screen.count(len(ids), 'deletion')} to {changes}.")
     if out:
         write_table(report.table(worst), out)
-    elif len(worst):
-        rows = report.table(worst[:limit]).to_pylist()
-        screen.table("Most harmful", rows, ["id", "value", "stderr", "label", "owner", "text"])
+    elif len(worst) and not piped:
+        shown = np.append(advice.documents, worst[~np.isin(worst, advice.documents)])[:limit]
+        columns = ["id", "verdict", "value", "stderr", "retrieved", "relevant", "label", "owner"]
+        screen.table("Negative values", report.table(shown).to_pylist(), [*columns, "text"])
     screen.beside(
-        out,
+        piped,
         f"{len(worst):,} of {report.corpus.n_documents:,} documents have a negative value over "
         f"{screen.count(report.coverage.queries, 'query', 'queries')}.",
     )
-    if held_out:
-        with screen.progress() as progress:
-            queries = all_queries(held_out, engine.schema, files)
-            curve = engine.pruning_curve(report, queries, progress)
-        screen.table(
-            f"Utility of {len(queries):,} held-out queries as the lowest values are removed",
-            map(asdict, curve),
-            ["removed", "share", "utility", "random_utility"],
-        )
+    if trial:
+        _show(trial)
         if plot:
-            _draw(curve, plot)
+            _draw(trial.curve, plot)
+
+
+def _show(trial: "Trial") -> None:
+    if len(trial.advice.documents):
+        screen.table(
+            f"The advice on {trial.n_measuring:,} held-out queries that had no part in choosing "
+            "it; low to high is a paired 95% interval",
+            map(asdict, trial.gains),
+            ["measure", "before", "after", "gain", "low", "high"],
+        )
+    screen.table(
+        f"Utility of {trial.n_choosing + trial.n_measuring:,} held-out queries as the lowest "
+        "values are removed",
+        map(asdict, trial.curve),
+        ["removed", "share", "utility", "random_utility", "recall"],
+    )
+
+
+def _check_outputs(out: Path | None, changes: Path | None, held_out: Path | None) -> None:
+    from stream_valuer.cli.inputs import refuse_overwriting
+    from stream_valuer.formats.files.exports import check_export_path
+
+    if out and changes and out.resolve() == changes.resolve():
+        raise InputError("--out and --changes list different documents. Give each its own file.")
+    for flag, path in (("--out", out), ("--changes", changes)):
+        if path:
+            check_export_path(path)
+            refuse_overwriting(path, held_out)
+        if held_out and str(path) == "-":
+            raise InputError(f"--held-out prints a table, so {flag} must be a file.")
 
 
 def _check_plot(plot: Path, held_out: Path | None) -> None:

@@ -134,7 +134,7 @@ def value_served_once(
         warnings.append(
             "The values are not exact, since unserved documents may have a query's label too."
         )
-    if not values.relevances.any():
+    if not values.heads.relevances.any():
         warnings.append("No served document is relevant to any query, so every value is 0.")
     if corpus.owners.texts == [NO_OWNER]:
         warnings.append(f"The owner pattern matches no id, such as {ids[0]!r}. Correct it.")
@@ -143,7 +143,7 @@ def value_served_once(
             f"Served documents that the catalog lacks: {len(ids) - len(catalog):,}, "
             f"such as {ids[len(catalog)]!r}."
         )
-    return Report(corpus, RunningTally(values.tally()), coverage), warnings
+    return Report(corpus, RunningTally(values.tally(examples=False)), coverage, game), warnings
 
 
 def _corpus(ids: Sequence[str], catalog: Sequence[Change], settings: ServedSettings) -> Corpus:

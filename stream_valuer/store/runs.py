@@ -3,13 +3,15 @@
 Snapshots send only what has changed. One query changes every entry of a dense column, so those are
 kept together in the first run, with the sums. It changes few entries of a sparse column, so these
 go into a new run, and runs of a like size merge: an entry is sent a logarithmic number of times.
+A query changes few entries of the evidence from heads, however full those columns have become.
 """
 
 import hashlib
+from typing import get_args
 
 import msgspec
 
-from stream_valuer.store.tally import RunningTally, Tally
+from stream_valuer.store.tally import HeadColumn, RunningTally, Tally
 
 _SMALL_BYTES = 16 * 2**10  # not worth a run of its own
 
@@ -20,13 +22,21 @@ def as_runs(stored: Tally | list[Tally]) -> list[Tally]:
 
 def with_run(runs: list[Tally], more: Tally) -> list[Tally]:
     """The runs after `more` has been added to them."""
-    sparse = {name: column for name, column in more.columns.items() if column.at is not None}
-    dense = {name: column for name, column in more.columns.items() if column.at is None}
+    sparse = {
+        name: column
+        for name, column in more.columns.items()
+        if column.at is not None or name in get_args(HeadColumn)
+    }
+    dense = {name: column for name, column in more.columns.items() if name not in sparse}
     first = RunningTally(*runs[:1], Tally(more.sums, dense, more.versions)).pack()
     later = [*runs[1:], Tally(columns=sparse)] if sparse else runs[1:]
-    while len(later) > 1 and later[-2].n_bytes <= max(2 * later[-1].n_bytes, _SMALL_BYTES):
+    while len(later) > 1 and should_merge(later[-2].n_bytes, later[-1].n_bytes):
         later[-2:] = [RunningTally(*later[-2:]).pack()]
     return [first, *later]
+
+
+def should_merge(older_bytes: int, newer_bytes: int) -> bool:
+    return older_bytes <= max(2 * newer_bytes, _SMALL_BYTES)
 
 
 def name_of(part: bytes) -> str:

@@ -53,6 +53,7 @@ class PartitionSnapshot(msgspec.Struct, frozen=True):
     # Each a list of ids. For other programs, which have no store to look the numbers up in.
     row_ids: list[str] = []
     owner_ids: list[str] = []
+    examples: list[str] = []  # of settled and sealed queries, oldest first; each an `Examples`
 
 
 @dataclass(frozen=True)

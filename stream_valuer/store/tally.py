@@ -6,10 +6,18 @@ from typing import Literal, Self, TypeAlias, cast, get_args
 import msgspec
 import numpy as np
 
-from stream_valuer.arrays import Floats
+from stream_valuer.arrays import Floats, Ints
+from stream_valuer.store.examples import Examples, merge
 
 # Totals and their variances per corpus row and per owner, and the far tail's unspread shares.
-Column: TypeAlias = Literal["documents", "document_variances", "owners", "owner_variances", "far"]
+ValueColumn: TypeAlias = Literal[
+    "documents", "document_variances", "owners", "owner_variances", "far"
+]
+# Per row, from the queries' heads: its squared values, and how often it was in the top K, and
+# relevant.
+HeadColumn: TypeAlias = Literal["squares", "retrieved", "relevant"]
+# Per owner: the squared values, and each value times what its query gave to all owners.
+Column: TypeAlias = Literal[ValueColumn, HeadColumn, "owner_squares", "owner_products"]
 
 _COLUMNS = get_args(Column)
 
@@ -30,6 +38,7 @@ class Sums(msgspec.Struct, omit_defaults=True):
     owners_analyst_variance: float = 0.0
     sampled_queries: int = 0
     owners_sampled_queries: int = 0
+    evidence_queries: int = 0  # release 1.0 kept no evidence
 
 
 class Packed(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -46,6 +55,12 @@ class Packed(msgspec.Struct, frozen=True, omit_defaults=True):
         at = np.flatnonzero(nonzero)
         return cls(array[at].astype("<f8", copy=False).tobytes(), at.astype("<i4").tobytes())
 
+    @classmethod
+    def sparse(cls, at: Ints, values: np.ndarray) -> Self:
+        """`at` ascends."""
+        kept = np.flatnonzero(values != 0)
+        return cls(values.take(kept).astype("<f8").tobytes(), at.take(kept).astype("<i4").tobytes())
+
 
 class Tally(msgspec.Struct, frozen=True):
     """A tally as it is stored. Whatever lies past the end of a column is 0."""
@@ -53,6 +68,7 @@ class Tally(msgspec.Struct, frozen=True):
     sums: Sums = msgspec.field(default_factory=Sums)
     columns: dict[str, Packed] = {}  # a later release may have more than `Column`
     versions: tuple[int, int] | None = None  # the first and last of the corpus that its queries met
+    examples: Examples | None = None  # only until it is settled: they are not kept by period
 
     @property
     def n_bytes(self) -> int:
@@ -61,7 +77,12 @@ class Tally(msgspec.Struct, frozen=True):
     def known(self) -> "Tally":
         """Without the columns that this release would fail to keep up to date."""
         columns = {name: each for name, each in self.columns.items() if name in _COLUMNS}
-        return Tally(self.sums, columns, self.versions)
+        return Tally(self.sums, columns, self.versions, self.examples)
+
+    def beside(self, other: "Tally") -> "Tally":
+        """With the sums, examples and other columns of another tally of the same queries."""
+        sums = RunningTally(Tally(self.sums), Tally(other.sums)).sums
+        return Tally(sums, self.columns | other.columns, self.versions, other.examples)
 
 
 class RunningTally:
@@ -71,6 +92,8 @@ class RunningTally:
         self.sums = Sums()
         self.columns: dict[Column, Floats] = {}
         self.versions: tuple[int, int] | None = None
+        # Oldest first. `add` leaves examples out, so that sums which stay in memory have none.
+        self.examples: list[Examples] = []
         self.add_all(tallies)
 
     def column(self, name: Column, length: int) -> Floats:
@@ -96,6 +119,10 @@ class RunningTally:
         for tally in tallies:
             self.add(tally)
 
+    def keep_examples(self, other: Tally) -> None:
+        if other.examples is not None:
+            self.examples.append(other.examples)
+
     def subtract(self, other: "RunningTally") -> None:
         """Take out what was added before, so that an entry with nothing else in it is 0 again."""
         self._add_sums(other.sums, -1)
@@ -108,7 +135,8 @@ class RunningTally:
         columns: dict[str, Packed] = {
             name: Packed.of(array) for name, array in self.columns.items()
         }
-        return Tally(msgspec.structs.replace(self.sums), columns, self.versions)
+        examples = merge(self.examples) if self.examples else None
+        return Tally(msgspec.structs.replace(self.sums), columns, self.versions, examples)
 
     def _add_sums(self, other: Sums, sign: int) -> None:
         for name in Sums.__struct_fields__:

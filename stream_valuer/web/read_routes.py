@@ -1,6 +1,7 @@
 """Routes that only read."""
 
 from dataclasses import asdict
+from decimal import Decimal
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -9,10 +10,13 @@ from fastapi.responses import StreamingResponse
 
 from stream_valuer.arrays import Flags
 from stream_valuer.engine.engine import Engine
+from stream_valuer.engine.results.advice import advise
+from stream_valuer.engine.results.explanations import Explanation
 from stream_valuer.engine.results.report import Report
 from stream_valuer.engine.results.statements import make_statement
 from stream_valuer.engine.results.status import Status
-from stream_valuer.engine.state.periods import Span
+from stream_valuer.engine.results.verdicts import VERDICTS, Verdict
+from stream_valuer.engine.state.periods import ALL_TIME, Span
 from stream_valuer.errors import InputError
 from stream_valuer.formats.files.exports import stream_table
 from stream_valuer.records import Players
@@ -87,10 +91,17 @@ def read_routes(engine: Engine, reports: Reports) -> APIRouter:
         label: str | None = None,
         owner: str | None = None,
         prefix: Annotated[str | None, Query(description="The start of an id.")] = None,
+        search: Annotated[
+            str | None, Query(max_length=2048, description="The start of an id, or part of a text.")
+        ] = None,
+        verdict: Verdict | None = None,
     ) -> Any:
         """Documents from the most or the least valuable on."""
         report = reports.get(span)
         among = report.matching(label, owner, prefix)
+        for also in (search and report.containing(search), verdict and report.having(verdict)):
+            if isinstance(also, np.ndarray):
+                among = also if among is None else among & also
         return page(report, among, order, offset, limit, Players.DOCUMENTS)
 
     @router.get(
@@ -108,11 +119,16 @@ def read_routes(engine: Engine, reports: Reports) -> APIRouter:
         """What one document earned in each period."""
         return schemas.History(id=id, periods=engine.history(id, span))
 
+    @router.get("/explain/{id:id}", responses=schemas.problems(404))
+    def explain(id: str) -> Explanation:
+        """Why a document has its value over all time, and the queries that counted most."""
+        return engine.explain(id, reports.get(ALL_TIME))
+
     @router.get("/harmful", response_model=schemas.DocumentPage)
     def list_harmful(span: InSpan, limit: Limit = 100, offset: Offset = 0) -> Any:
-        """What to prune: present documents with a negative value, the worst first."""
+        """Present documents with a negative value, the worst first. Prune by their `verdict`."""
         report = reports.get(span)
-        return page(report, report.harmful, "bottom", offset, limit, Players.DOCUMENTS)
+        return page(report, report.negative, "bottom", offset, limit, Players.DOCUMENTS)
 
     @router.get("/owners", response_model=schemas.OwnerPage)
     def list_owners(
@@ -143,14 +159,23 @@ def read_routes(engine: Engine, reports: Reports) -> APIRouter:
             "budget": f"{statement.budget:.2f}",
             "statement": statement.summary(),
             "count": len(statement.table),
-            "payouts": [row | {"amount": str(row["amount"])} for row in rows],
+            "payouts": [
+                {
+                    name: str(cell) if isinstance(cell, Decimal) else cell
+                    for name, cell in row.items()
+                }
+                for row in rows
+            ],
         }
 
     @router.get("/distribution", response_model=schemas.Distribution)
     def get_distribution(span: InSpan, bins: Annotated[int, Query(ge=2, le=1000)] = 40) -> Any:
         """A histogram of the present documents' values. No bin has both signs."""
         report = reports.get(span)
-        return covered(report) | report.distribution(bins)
+        counts = {verdict: int(report.having(verdict).sum()) for verdict in VERDICTS}
+        verdicts = None if report.coverage.missing_evidence else counts
+        advice = {"verdicts": verdicts, "advice": advise(report).text}
+        return covered(report) | report.distribution(bins) | advice
 
     @router.get(
         "/export",

@@ -5,6 +5,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, Field
 
 from stream_valuer.engine.results.reading import PeriodValue
+from stream_valuer.engine.results.verdicts import Verdict
 from stream_valuer.store.entries import Drift, KeptRejection
 
 
@@ -26,6 +27,7 @@ class Covered(BaseModel):
     complete: bool = Field(description="False while a partition's first snapshot is missing.")
     sampled: bool
     utility: float
+    evidence_queries: int = Field(description="Fewer than `queries` if release 1.0 stored some.")
 
 
 class Valued(BaseModel):
@@ -35,7 +37,16 @@ class Valued(BaseModel):
     stderr: float | None = Field(None, description="Of a sampled value.")
 
 
-class Document(Valued):
+class Judged(Valued):
+    """The evidence is null unless every query of the span has some."""
+
+    retrieved: int | None = Field(description="Times in a query's top K.")
+    relevant: int | None = Field(description="Times relevant among a query's nearest documents.")
+    traffic_stderr: float | None = Field(description="Of the value, under other such traffic.")
+    verdict: Verdict | None
+
+
+class Document(Judged):
     label: str | None = None
     owner: str | None = None
     text: str | None = None
@@ -46,7 +57,7 @@ class RankedDocument(Covered, Document):
     rank: int = Field(description="1 for the most valuable; equal values share a rank.")
 
 
-class Owner(Valued):
+class Owner(Judged):
     documents: int
     documents_value: float = Field(description="The sum of the documents' values: another game.")
     documents_total: float
@@ -69,6 +80,10 @@ class OwnerPage(Page):
 class Payout(Valued):
     amount: str = Field(description="A decimal with two places.")
     kind: Literal["owner", "document", "analyst"]
+    amount_low: str | None = Field(
+        description="Other such traffic pays in this range 19 in 20 times."
+    )
+    amount_high: str | None
 
 
 class Payouts(Covered):
@@ -89,6 +104,8 @@ class Distribution(Covered):
     negative: int
     zero: int
     positive: int
+    verdicts: dict[Verdict, int] | None = Field(description="Null without evidence.")
+    advice: str = Field(description="What `prune` says.")
 
 
 class Rejections(BaseModel):

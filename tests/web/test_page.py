@@ -170,23 +170,48 @@ def test_the_page_shows_what_the_api_says(visit, site):
         assert "default-src 'none'" in site.http.get(path).headers["content-security-policy"]
 
 
+def test_verdicts_lead_and_a_document_explains_itself(visit, site):
+    page, overview = visit(site), site.get("distribution")
+    expect(page.locator("#advice")).to_have_text(overview["advice"])
+    expect(page.locator("#verdicts .figure")).to_have_text(
+        [*map(str, overview["verdicts"].values())]
+    )
+    [row] = site.get("harmful", limit=1)["values"]
+    expect(page.locator("#harmful .verdict").first).to_have_text(row["verdict"])
+    ranges = site.get("payouts", budget=1000)["payouts"]
+    expect(page.locator("td.range")).to_have_text(
+        [
+            f"{each['amount_low']} to {each['amount_high']}"
+            if each["amount_low"]
+            else "\N{EN DASH}"
+            for each in ranges
+        ]
+    )
+    page.locator("#harmful .id").first.click()
+    why = site.get(f"explain/{row['id']}")
+    expect(page.locator(".summary")).to_have_text(why["summary"])
+    shown = numbers(page.get_by_label("Queries that cost it most").locator(".value"))
+    assert shown == pytest.approx([each["value"] for each in why["worst_queries"]], rel=0.005)
+    assert len(shown) == 3
+
+
 def test_odd_ids_open_by_keyboard_and_fit_a_narrow_screen(visit, site):
     page = visit(site, viewport={"width": 320, "height": 640}, color_scheme="dark")
     dialog, search = page.get_by_role("dialog"), page.get_by_label("Find a document")
     for row, name in enumerate(ODD_IDS):
-        search.fill(name[:4])
+        search.fill(name[:4] if row else "&AMP; text 0")
         expect(page.locator("#matches .id")).to_have_text([name])
         page.locator("#matches .id").press("Enter")
         expect(dialog.get_by_role("heading", level=2)).to_have_text(name)
         expect(dialog.locator(".passage")).to_have_text(f"{MARKUP} text {row}")
-        expect(dialog.locator("td.main")).to_have_text(DAYS[::-1])
+        expect(dialog.get_by_label("History").locator("td.main")).to_have_text(DAYS[::-1])
         assert dialog.evaluate("box => box.scrollWidth <= box.clientWidth")
         page.keyboard.press("Escape")
         expect(page.locator("#matches .id")).to_be_focused()
         assert page.evaluate("document.documentElement.scrollWidth") <= 320
     expect(page.locator("main img, main b, dialog img, dialog b")).to_have_count(0)
     search.fill("nobody")
-    expect(page.locator("#matches")).to_contain_text("No id starts with that.")
+    expect(page.locator("#matches")).to_contain_text("No id or text matches that.")
     search.fill("doc-299")
     search.press("Enter")
     expect(dialog).to_contain_text("This document is deleted.")
@@ -213,7 +238,7 @@ def test_the_last_period_is_included_everywhere(visit, site):
         rows = site.get(route, limit=300, **span)[route]
         assert saved(page, button) == {row["id"]: row["total"] for row in rows}
     page.locator("#valuable .id").first.click()
-    expect(page.locator("dialog td.main")).to_have_text([DAYS[1]])
+    expect(page.get_by_label("History").locator("td.main")).to_have_text([DAYS[1]])
 
 
 def test_the_calculator_splits_a_budget_or_says_why_not(visit, site):

@@ -11,7 +11,13 @@ from stream_valuer.store.database import Commit, Database
 from stream_valuer.store.entries import Lineage
 from stream_valuer.store.manifest import StoreLayout
 
-_BY_PARTITION: tuple[keys.Key[Any], ...] = (keys.TOTALS, keys.RUN_NAMES, keys.KEY_RECORDS)
+_BY_PARTITION: tuple[keys.Key[Any], ...] = (
+    keys.TOTALS,
+    keys.RUN_NAMES,
+    keys.EXAMPLE_RUNS,
+    keys.EXAMPLES,
+    keys.KEY_RECORDS,
+)
 
 
 def relabel(directory: Path, lineage: Lineage, new_names: Mapping[str, str]) -> None:

@@ -9,6 +9,7 @@ import pyarrow as pa
 from stream_valuer.corpus import Corpus
 from stream_valuer.engine.results.report import Coverage, Report
 from stream_valuer.engine.valuation.corpus_version import CorpusVersion
+from stream_valuer.engine.valuation.evidence import HeadCollector
 from stream_valuer.engine.valuation.exact import make_ranker, value_in_full
 from stream_valuer.engine.valuation.unknowns import count_unknown, unknown_warnings
 from stream_valuer.errors import InputError
@@ -41,15 +42,19 @@ def value_once(
     corpus = Corpus.first(documents.ids, documents.labels, documents.owners, texts)
     version, seeds = CorpusVersion(corpus, game), np.arange(len(queries))
     lock, n_done = threading.Lock(), 0
+    judgments = version.judgments(queries, seeds)
+    heads = HeadCollector(version, game, judgments)
 
-    def watch(_: slice, ranking: Ranking) -> None:
+    def watch(which: slice, ranking: Ranking) -> None:
         nonlocal n_done
+        heads.see(which, ranking)
         with lock:
             n_done += len(ranking.rows)
             progress("Valuing", n_done, len(queries))
 
     ranker = make_ranker(documents.vectors, game)
     tally = value_in_full(ranker, version, queries, seeds, game, sampling, games=games, watch=watch)
-    n_ids, n_labels = count_unknown(queries, version.judgments(queries, seeds))
-    report = Report(corpus, tally, Coverage(len(queries), len(queries)))
+    heads.add_to(tally)
+    n_ids, n_labels = count_unknown(queries, judgments)
+    report = Report(corpus, tally, Coverage(len(queries), len(queries)), game)
     return report, unknown_warnings(n_ids, n_labels, len(queries))

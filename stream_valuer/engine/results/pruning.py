@@ -1,22 +1,28 @@
-"""What removing the lowest-valued documents does to utility, against removing random ones."""
+"""Advice tried on held-out queries: one half chooses the cut, and the other measures its gain."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from stream_valuer.arrays import Flags, Ints
+from stream_valuer.arrays import Floats, Ints
+from stream_valuer.engine.results.advice import Advice, advise, worst_first
+from stream_valuer.engine.results.explanations import known_queries
+from stream_valuer.engine.results.held_out import PRECISION, RECALL, UTILITY, measure_removals
 from stream_valuer.engine.results.report import Report
 from stream_valuer.engine.state.state import State
 from stream_valuer.engine.valuation.corpus_version import CorpusVersion
-from stream_valuer.engine.valuation.exact import make_ranker
+from stream_valuer.engine.valuation.evidence import keys_of
+from stream_valuer.engine.valuation.unknowns import count_unknown, unknown_warnings
 from stream_valuer.errors import InputError
-from stream_valuer.games.plan import live_plan
-from stream_valuer.games.play import play
-from stream_valuer.records import Players, Progress, Queries, Ranking, no_progress
-from stream_valuer.settings import Sampling
+from stream_valuer.games.payout_ranges import student_t
+from stream_valuer.records import Progress, Queries, no_progress
 
 _SHARES = (0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5)
 _RANDOM_ORDERS = 3
+_DEEPER = (0.1, 0.25, 0.5, 1)  # shares of the negative documents that are not harmful
+# Margins by which a cut must beat the verdicts' cut. A needless removal is the worse mistake.
+_TO_REMOVE_MORE, _TO_REMOVE_FEWER = 3.0, 1.0
+_MOST_COUNTED = 0.05  # popular queries recur, so a few may be known by chance
 
 
 @dataclass(frozen=True)
@@ -25,61 +31,116 @@ class PruningPoint:
     share: float
     utility: float  # with the lowest-valued documents removed
     random_utility: float  # the mean over a few seeded random orders
+    recall: float | None
 
 
-def pruning_curve(
+@dataclass(frozen=True)
+class Gain:
+    """What following the advice does to one measure, with a paired 95% interval."""
+
+    measure: str
+    before: float
+    after: float
+    gain: float
+    low: float | None
+    high: float | None
+
+
+@dataclass(frozen=True)
+class Trial:
+    advice: Advice
+    n_choosing: int
+    n_measuring: int
+    gains: list[Gain]  # on the measuring queries
+    curve: list[PruningPoint]  # on all of them
+    warnings: list[str]
+
+
+def try_pruning(
     state: State, report: Report, queries: Queries, progress: Progress = no_progress
-) -> list[PruningPoint]:
-    """Exact mean utility of held-out queries. One point removes just the negative documents."""
-    game, corpus = state.manifest.game, report.corpus
-    version = CorpusVersion(corpus, game)
-    rows = version.rows
-    if not len(queries) or not len(rows):
+) -> Trial:
+    game, corpus, n_documents = state.manifest.game, report.corpus, report.corpus.n_documents
+    if not len(queries) or not n_documents:
         raise InputError("Measuring needs at least one held-out query and one document.")
-    by_value = np.argsort(report.documents.totals[corpus.document_of_row[rows]], kind="stable")
-    random = np.random.default_rng(state.manifest.sampling.seed)
-    orders = [by_value, *(random.permutation(len(rows)) for _ in range(_RANDOM_ORDERS))]
-    counts = sorted({int(share * len(rows)) for share in _SHARES} | {int(report.harmful.sum())})
-    counts = [count for count in counts if count < len(rows)]
-    survivors = np.ones((len(counts), len(orders), corpus.n_rows), bool)
-    for masks, count in zip(survivors, counts, strict=True):
-        for mask, order in zip(masks, orders, strict=True):
-            mask[rows[order[:count]]] = False
-    sizes = [min(game.k, len(rows) - count) for count in counts]
-    plans = [live_plan(game, Sampling(), n_documents=size, n_owners=None) for size in sizes]
-    judgments, done = version.judgments(queries, np.arange(len(queries))), []
+    version, advice = CorpusVersion(corpus, game), advise(report)
+    random, present = np.random.default_rng(state.manifest.sampling.seed), ~corpus.deleted
+    orders = [worst_first(report, present)]
+    orders += [random.permutation(np.flatnonzero(present)) for _ in range(_RANDOM_ORDERS)]
+    counts = sorted({int(share * n_documents) for share in _SHARES} | {int(report.negative.sum())})
+    counts = [count for count in counts if count < n_documents]
+    cuts = _cuts(report, advice)
+    removals = [*cuts, *(order[:count] for count in counts for order in orders)]
+    vectors = state.vectors_of(corpus)
+    measured = measure_removals(version, vectors, game, queries, removals, progress)
 
-    def start() -> np.ndarray:
-        return np.zeros((len(counts), len(orders)))
+    judgments = version.judgments(queries, np.arange(len(queries)))
+    warnings = unknown_warnings(*count_unknown(queries, judgments), len(queries))
+    # Copies of a query stay on one side, or the choice would be measured on its own queries.
+    _, group = np.unique(keys_of(queries.vectors), return_inverse=True)
+    chooses = random.permutation(group.max() + 1)[group] % 2 == 1
+    if (n_counted := int(known_queries(state.view(), queries.vectors).sum())) > 0:
+        warnings.append(
+            f"The store has counted at least {n_counted:,} of these {len(queries):,} queries. "
+            "They are not held out, and overstate the gain: use queries that it has not seen."
+        )
+    if n_counted > _MOST_COUNTED * len(queries):
+        chooses[:] = False
 
-    def consume(utilities: np.ndarray, which: slice, ranking: Ranking) -> None:
-        shares = version.no_shares(Players.DOCUMENTS, sampled=not all(plan.exact for plan in plans))
-        for point, order in np.ndindex(utilities.shape):
-            shares.utility = 0.0
-            nearest = _nearest(ranking, survivors[point, order], sizes[point])
-            play(plans[point], nearest, judgments[which], version.attributes, shares)
-            utilities[point, order] += shares.utility
-        done.append(len(ranking.rows))
-        progress("Measuring", sum(done), len(queries))
-
-    ranker = make_ranker(state.vectors_of(corpus), game)
-    distances = game.weights == "distance"
-    threads = ranker.rank(queries.vectors, rows, distances=distances, start=start, consume=consume)
-    means = np.sum(threads, axis=0) / len(queries)
-    return [
-        PruningPoint(count, count / len(rows), float(mean[0]), float(mean[1:].mean()))
-        for count, mean in zip(counts, means, strict=True)
+    at = [len(cut) for cut in cuts].index(len(advice.documents))
+    chosen = _choose(measured[: len(cuts), UTILITY][:, chooses], at, report.stake)
+    if chosen != at:
+        reason = f"on {chooses.sum():,} held-out queries, that did better than removing"
+        instead = f"the {len(advice.documents):,} harmful ones" if at else "none"
+        advice = Advice(cuts[chosen], f"{reason} {instead}.")
+    names = {UTILITY: "utility"}
+    if has_recall := game.task != "regression":
+        names |= {PRECISION: f"precision at {game.k}", RECALL: f"recall at {game.k}"}
+        if np.allclose(measured[:, UTILITY], measured[:, PRECISION]):
+            del names[UTILITY]
+    rest = measured[..., ~chooses]
+    gains = [_gain(name, rest[0, each], rest[chosen, each]) for each, name in names.items()]
+    warnings += [
+        f"Following this advice lowered {each.measure} on the other held-out queries."
+        for each in gains
+        if each.high is not None and each.high < 0
     ]
+    means = measured[len(cuts) :].mean(axis=2).reshape(len(counts), len(orders), -1).tolist()
+    curve = [
+        PruningPoint(
+            count,
+            count / n_documents,
+            lowest[UTILITY],
+            float(np.mean([each[UTILITY] for each in at_random])),
+            lowest[RECALL] if has_recall else None,
+        )
+        for count, (lowest, *at_random) in zip(counts, means, strict=True)
+    ]
+    return Trial(advice, int(chooses.sum()), int((~chooses).sum()), gains, curve, warnings)
 
 
-def _nearest(ranking: Ranking, survives: Flags, size: int) -> Ranking:
-    """The first `size` surviving rows of each ranking, without reading all of it."""
-    depth = 8 * size
-    while (found := survives[ranking.rows[:, :depth]]).sum(axis=1).min() < size:
-        depth *= 4
-    ranks: Ints = np.argsort(~found, axis=1, kind="stable")[:, :size]
-    distances = ranking.log_distances
-    return Ranking(
-        np.take_along_axis(ranking.rows, ranks, 1),
-        None if distances is None else np.take_along_axis(distances, ranks, 1),
-    )
+def _cuts(report: Report, advice: Advice) -> list[Ints]:
+    """From none, through the advised documents, to every negative one."""
+    others, n = report.negative.copy(), len(advice.documents)
+    others[advice.documents] = False
+    order = np.append(advice.documents, worst_first(report, others))
+    deeper = {n + int(share * (len(order) - n)) for share in _DEEPER}
+    counts = sorted({0, n // 2, n} | deeper)
+    return [order[:count] for count in counts if count < report.corpus.n_documents]
+
+
+def _choose(utilities: Floats, advised: int, stake: float) -> int:
+    """The best of the cuts that clearly beat the advised one, by the verdicts' own rule."""
+    gains = utilities - utilities[advised]
+    margins = np.sqrt(np.square(gains).sum(axis=1) + stake**2)
+    needed = np.where(np.arange(len(gains)) > advised, _TO_REMOVE_MORE, _TO_REMOVE_FEWER)
+    leads = gains.sum(axis=1) - needed * margins
+    return int(leads.argmax()) if leads.max() > 0 else advised
+
+
+def _gain(measure: str, before: Floats, after: Floats) -> Gain:
+    gains, low, high = after - before, None, None
+    gain = float(gains.mean())
+    if len(gains) > 1:
+        width = student_t(len(gains) - 1) * float(gains.std(ddof=1)) / len(gains) ** 0.5
+        low, high = gain - width, gain + width
+    return Gain(measure, float(before.mean()), float(after.mean()), gain, low, high)

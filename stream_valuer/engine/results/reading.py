@@ -49,7 +49,7 @@ def read_report(state: State, span: Span = ALL_TIME) -> Report:
         },
         complete=summary.complete,
     )
-    return Report(summary.corpus, total, coverage)
+    return Report(summary.corpus, total, coverage, state.manifest.game)
 
 
 def read_history(view: View, document_id: str, span: Span) -> list[PeriodValue]:

@@ -1,15 +1,23 @@
 """The totals of some span of time, as people read them: by document and by owner."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from stream_valuer.arrays import Flags, Floats, Ints
 from stream_valuer.corpus import Corpus, Names
+from stream_valuer.engine.results.verdicts import (
+    Evidence,
+    Verdict,
+    stakes_by_count,
+    unknown_columns,
+)
 from stream_valuer.errors import InputError
 from stream_valuer.records import Players
+from stream_valuer.settings import Game
 from stream_valuer.store.tally import Column, RunningTally
 
 _STRIDE = 64
@@ -26,10 +34,21 @@ class Coverage:
     until: str | None = None
     offsets: dict[str, int] = field(default_factory=dict)  # the next one of each partition
     complete: bool = True  # false while a partition's first snapshot has not arrived
+    evidence_queries: int = 0
 
     @property
     def settled_share(self) -> float:
         return self.settled_queries / self.queries if self.queries else 1.0
+
+    @property
+    def missing_evidence(self) -> str | None:
+        """Why there is no evidence, if there is none. That of some queries would mislead."""
+        if not (n_without := self.queries - self.evidence_queries):
+            return None
+        return (
+            f"{n_without:,} of the {self.queries:,} queries were stored by release 1.0, which kept "
+            "no evidence. For verdicts and ranges, choose a span that begins after them (since)."
+        )
 
 
 @dataclass(frozen=True)
@@ -67,8 +86,9 @@ class Scores:
 class Report:
     """Never changes once it is made, so threads may share it."""
 
-    def __init__(self, corpus: Corpus, tally: RunningTally, coverage: Coverage) -> None:
-        self.corpus, self.coverage, self._tally = corpus, coverage, tally
+    def __init__(self, corpus: Corpus, tally: RunningTally, coverage: Coverage, game: Game) -> None:
+        self.corpus, self._tally, self._game = corpus, tally, game
+        self.coverage = replace(coverage, evidence_queries=tally.sums.evidence_queries)
         self._divisor = max(coverage.queries, 1)
         self.utility = tally.sums.utility / self._divisor
 
@@ -93,6 +113,22 @@ class Report:
 
     def scores(self, players: Players) -> Scores:
         return self.owners if players is Players.OWNERS else self.documents
+
+    def evidence(self, players: Players) -> Evidence | None:
+        """None unless every query has some."""
+        if self.coverage.missing_evidence:
+            return None
+        return self._owners_evidence if players is Players.OWNERS else self._documents_evidence
+
+    @property
+    def stake(self) -> float:
+        """The most that one query can give a document."""
+        return float(self._stakes[0])
+
+    def having(self, verdict: Verdict) -> Flags:
+        """The documents that are still there and have that verdict."""
+        evidence = self.evidence(Players.DOCUMENTS)
+        return ~self.corpus.deleted & (evidence is not None and evidence.having(verdict))
 
     def names(self, players: Players) -> Names:
         return self.corpus.owners if players is Players.OWNERS else self.corpus.ids
@@ -123,8 +159,21 @@ class Report:
                 matches = has_it if matches is None else matches & has_it
         return matches
 
+    def containing(self, words: str) -> Flags:
+        """The documents whose id starts with `words`, or whose text has them in either case."""
+        corpus, by_row = self.corpus, np.zeros(self.corpus.n_rows, bool)
+        later = np.arange(len(corpus.first_texts or ()), corpus.n_rows, dtype=np.int32)
+        later_texts = pa.array(corpus.texts_of(later), pa.large_string())
+        for texts, rows in (
+            (corpus.first_texts, slice(len(by_row) - len(later))),
+            (later_texts, later),
+        ):
+            if texts is not None:
+                by_row[rows] = pc.match_substring(texts, words, ignore_case=True).fill_null(False)
+        return corpus.ids_starting_with(words) | by_row[corpus.latest_row]
+
     @cached_property
-    def harmful(self) -> Flags:
+    def negative(self) -> Flags:
         """The documents that are still there and have a negative value."""
         return (self.documents.totals < 0) & ~self.corpus.deleted
 
@@ -155,7 +204,44 @@ class Report:
         if (stderr := scores.stderr(which)) is not None:
             columns |= {"stderr": stderr / self._divisor, "sampled": np.ones(len(which), bool)}
         describe = self._of_owners if players is Players.OWNERS else self._of_documents
-        return pa.table(columns | describe(which))
+        evidence = self.evidence(players)
+        known = evidence.columns(which) if evidence else unknown_columns(len(which))
+        return pa.table(columns | describe(which) | known)
+
+    @cached_property
+    def _stakes(self) -> Floats:
+        return stakes_by_count(self._game, self.corpus)
+
+    @cached_property
+    def _documents_evidence(self) -> Evidence:
+        scores, squares = self.documents, self._by_document("squares")
+        return Evidence(
+            self.coverage.queries,
+            scores.totals,
+            # Sampling errs on far documents too, of which the heads know nothing.
+            squares if scores.variances is None else np.maximum(squares, scores.variances),
+            self._by_document("retrieved"),
+            None if self._game.task == "regression" else self._by_document("relevant"),
+            self._stakes[:1],
+        )
+
+    @cached_property
+    def _owners_evidence(self) -> Evidence:
+        n_owners, n_documents = self.corpus.n_owners, self._holdings[0]
+        return Evidence(
+            self.coverage.queries,
+            self.owners.totals,
+            self._tally.column("owner_squares", n_owners),
+            self._by_owner("retrieved"),
+            None if self._game.task == "regression" else self._by_owner("relevant"),
+            self._stakes[np.clip(n_documents, 1, len(self._stakes)) - 1],
+            self._tally.column("owner_products", n_owners),
+        )
+
+    def _by_owner(self, column: Column) -> Floats:
+        """What the rows gathered while they were an owner's."""
+        by_row = self._tally.column(column, self.corpus.n_rows)
+        return np.bincount(self.corpus.owner_of_row, by_row, self.corpus.n_owners).astype(float)
 
     def _by_document(self, column: Column) -> Floats:
         by_row = self._tally.column(column, self.corpus.n_rows)
@@ -187,11 +273,7 @@ class Report:
         """Each owner's present documents, and what documents earned while they were theirs."""
         corpus = self.corpus
         present = corpus.owner_of_row[corpus.latest_row[~corpus.deleted]]
-        earned = self._tally.column("documents", corpus.n_rows)
-        return (
-            np.bincount(present, minlength=corpus.n_owners),
-            np.bincount(corpus.owner_of_row, earned, corpus.n_owners),
-        )
+        return np.bincount(present, minlength=corpus.n_owners), self._by_owner("documents")
 
 
 def _text(texts: list[str] | list[str | None]) -> pa.Array:

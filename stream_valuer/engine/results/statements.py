@@ -6,13 +6,17 @@ from decimal import Decimal
 import numpy as np
 import pyarrow as pa
 
+from stream_valuer.arrays import Floats, Ints
 from stream_valuer.engine.results.report import Coverage, Report
 from stream_valuer.errors import InputError
+from stream_valuer.games.payout_ranges import claim_ranges
 from stream_valuer.games.payouts import parse_amount, split_budget
 from stream_valuer.records import Players
 from stream_valuer.settings import Game, PayoutSettings
 
 _ANALYST = "analyst"
+_RANGE = ["amount_low", "amount_high"]
+_MONEY = pa.decimal128(38, 2)
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,8 @@ class Statement:
     budget: Decimal
     coverage: Coverage
     sampled: bool
-    table: pa.Table  # id, amount, kind, value, total and, if sampled, stderr; largest amount first
+    # id, amount, kind, value, total, stderr if sampled, and the range; largest amount first
+    table: pa.Table
 
     def summary(self) -> str:
         coverage = self.coverage
@@ -36,6 +41,22 @@ class Statement:
             f"{percent:g}% of them settled."
             + (" The values are sampled: see their standard errors." if self.sampled else "")
             + ("" if coverage.complete else " Some partitions are missing from this worker's view.")
+            + self._about_ranges()
+        )
+
+    def _about_ranges(self) -> str:
+        if self.coverage.missing_evidence:
+            return f" {self.coverage.missing_evidence}"
+        [first] = self.table.slice(0, 1).to_pylist()
+        if self.table[_RANGE[0]].null_count == len(self.table):
+            return ""
+        example = ""
+        if first[_RANGE[0]] is not None:
+            low, high = (first[name] for name in _RANGE)
+            example = f": {low:,} to {high:,} for the largest, {first['amount']:,}"
+        return (
+            " As many other queries of the same kind would pay within each amount's range about "
+            f"19 times in 20{example}."
         )
 
     def self_contained(self) -> pa.Table:
@@ -48,7 +69,7 @@ class Statement:
             ("until", pa.scalar(coverage.until, pa.string())),
         ):
             table = table.append_column(name, pa.repeat(value, len(table)))
-        return table
+        return table.select([*(name for name in table.column_names if name not in _RANGE), *_RANGE])
 
 
 def make_statement(report: Report, budget: str, settings: PayoutSettings, game: Game) -> Statement:
@@ -67,11 +88,43 @@ def make_statement(report: Report, budget: str, settings: PayoutSettings, game: 
         stderr = None if stderr is None else np.append(stderr, report.analyst(players)[1] or 0.0)
     columns = {
         "id": pa.array(ids, pa.string()),
-        "amount": pa.array(split_budget(amount, totals, settings.rule, base), pa.decimal128(38, 2)),
+        "amount": pa.array(split_budget(amount, totals, settings.rule, base), _MONEY),
         "kind": kinds,
         "value": totals / n_queries,
         "total": totals,
     }
     table = pa.table(columns if stderr is None else {**columns, "stderr": stderr})
+    ends = _ranges(report, players, present, totals, float(amount), float(base), settings)
+    amounts = np.asarray(table["amount"].cast(pa.float64()))
+    for name, end, outward in zip(_RANGE, ends, (np.minimum, np.maximum), strict=True):
+        end = outward(end, amounts)  # an odd cent may have moved the amount
+        table = table.append_column(name, pa.array(end, from_pandas=True).cast(_MONEY, safe=False))
     ordered = table.sort_by([("amount", "descending"), ("total", "descending")])
     return Statement(amount, report.coverage, stderr is not None, ordered)
+
+
+def _ranges(
+    report: Report,
+    players: Players,
+    present: Ints,
+    totals: Floats,
+    budget: float,
+    base: float,
+    settings: PayoutSettings,
+) -> Floats:
+    """The low ends and the high ends. NaN where there is none, as for the analyst."""
+    ends, n_queries = np.full((2, len(totals)), np.nan), report.coverage.queries
+    if (evidence := report.evidence(players)) is None or n_queries < 2:
+        return ends
+    is_positive = settings.rule == "positive"
+    ends[:, : len(present)] = claim_ranges(
+        evidence.totals[present],
+        evidence.squares[present],
+        None if evidence.products is None else evidence.products[present],
+        n_queries,
+        report.stake,
+        settings.rule,
+    )
+    whole = (np.maximum(totals, 0) if is_positive else totals).sum()
+    ends = np.sort(ends * ((budget - base) / (whole or 1.0)) + base / len(totals), axis=0)
+    return np.minimum(ends, budget) if is_positive else ends

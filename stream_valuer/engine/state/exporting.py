@@ -38,6 +38,9 @@ class Exporter:
         for period, names in totals.items():
             for at, run in enumerate(names):
                 parts.add_named(run, partial(_run, view, name, period, at))
+        examples = view.example_runs(name)
+        for each in examples:
+            parts.add_named(each.name, partial(view.examples, name, each))
         segments, cells = view.summary.segments_of(name), []
         if view.tails and not all(segment.closed for segment in segments):
             placed = view.tails.cells
@@ -68,6 +71,7 @@ class Exporter:
                 lambda rows: corpus.ids.name_all(corpus.document_of_row[rows]),
             ),
             owner_ids=parts.add_blocks("owners", corpus.n_owners, corpus.owners.texts.__getitem__),
+            examples=[each.name for each in examples],
         )
         self._known = parts.known
         return Export(snapshot, parts.loaders)
@@ -139,5 +143,7 @@ def _live_run(view: View, segment: Segment, start: int, size: int) -> LiveRun:
 
 def _sum(tallies: Iterator[Tally]) -> Tally:
     total = RunningTally()
-    total.add_all(tallies)
+    for tally in tallies:
+        total.add(tally)
+        total.keep_examples(tally)
     return total.pack()

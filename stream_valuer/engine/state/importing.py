@@ -14,8 +14,9 @@ from stream_valuer.engine.state.view import View
 from stream_valuer.far_tail.estimate import FarCounts
 from stream_valuer.far_tail.versions import spread_far_shares
 from stream_valuer.games.linear import coefficients
-from stream_valuer.settings import Game
 from stream_valuer.store.entries import KeyRecord, PartOffsets
+from stream_valuer.store.examples import Examples
+from stream_valuer.store.manifest import StoreManifest
 from stream_valuer.store.runs import name_of
 from stream_valuer.store.snapshot import CellBlock, LiveRun, PartitionSnapshot, UnsettledSegment
 from stream_valuer.store.tally import RunningTally, Tally
@@ -43,8 +44,8 @@ class Imported:
 class Importer:
     """For one thread at a time."""
 
-    def __init__(self, game: Game) -> None:
-        self._game = game
+    def __init__(self, manifest: StoreManifest) -> None:
+        self._game, self._keeps_text = manifest.game, manifest.settings.keep_query_text
         self._cell_maps: dict[tuple[tuple[str, ...], int], FarCounts] = {}
 
     def read(
@@ -64,7 +65,11 @@ class Importer:
 
         new_runs = {run for names in periods.values() for run in names} - runs.keys()
         new_blocks = set(snapshot.key_records) - blocks.keys()
-        parts = fetch(new_runs | new_blocks | {run for each in segments for run in each.runs})
+        kept = view.example_runs(name) if state else []
+        examples = {known_as: run for run in kept for known_as in (run.name, run.came_as)}
+        new_examples = set(snapshot.examples) - examples.keys()
+        live_runs = {run for each in segments for run in each.runs}
+        parts = fetch(new_runs | new_blocks | new_examples | live_runs)
         runs |= {run: _decode(parts[run], Tally).known() for run in new_runs}
         blocks |= {block: _decode(parts[block], dict[str, KeyRecord]) for block in new_blocks}
 
@@ -74,19 +79,27 @@ class Importer:
                 batches += run.batches
                 for version, contribution in run.contributions:
                     total.add(contribution)
+                    total.keep_examples(contribution)
                     if "far" in total.columns:
                         counts = self._cell_map(snapshot, version, corpus, fetch)
                         spread_far_shares(total, counts, corpus.n_rows)
+            total.examples = list(map(self._allowed, total.examples))
             return NewSegment(named, batches, total.pack())
 
         return Imported(
             NewTotals(
                 {period: [runs[run] for run in names] for period, names in periods.items()},
                 snapshot.all_time,
+                [examples.get(run, run) for run in snapshot.examples],
+                {run: self._allowed(_decode(parts[run], Examples)) for run in new_examples},
             ),
             list(map(segment_of, segments)),
             {key: record for name in snapshot.key_records for key, record in blocks[name].items()},
         )
+
+    def _allowed(self, examples: Examples) -> Examples:
+        """Another worker's store may keep query text, while ours does not."""
+        return examples if self._keeps_text else msgspec.structs.replace(examples, texts=[])
 
     def _cell_map(
         self, snapshot: PartitionSnapshot, version: int, corpus: Corpus, fetch: Fetch

@@ -54,11 +54,15 @@ def live_contribution(
     reader: DatabaseReader, segment: Segment, tails: FarTails | None
 ) -> RunningTally:
     """What the segment adds to the totals until it is settled."""
-    total = LiveTally()
+    total, examples = LiveTally(), []
     for at in range(segment.first_live_part, segment.n_parts):
         version = reader.need(keys.part_offsets(segment.number) / at).version
-        total.add(reader.need(keys.contributions(segment.number) / at), version, tails)
-    return total.spread(tails)
+        contribution = reader.need(keys.contributions(segment.number) / at)
+        total.add(contribution, version, tails)
+        examples += [contribution.examples] if contribution.examples else []
+    tally = total.spread(tails)
+    tally.examples = examples
+    return tally
 
 
 def fold(commit: Commit, segment: Segment, contribution: Tally) -> Segment:

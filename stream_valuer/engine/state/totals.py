@@ -1,11 +1,13 @@
 """Each partition's settled and sealed totals: by period on the disk, and for all time in memory."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
+from stream_valuer.engine.state.example_runs import add_examples, replace_examples
 from stream_valuer.store import keys
-from stream_valuer.store.database import Commit, DatabaseReader
+from stream_valuer.store.database import Commit, Database, DatabaseReader
 from stream_valuer.store.entries import Partition
+from stream_valuer.store.examples import ExampleRun, Examples
 from stream_valuer.store.runs import as_runs, names_of, with_run
 from stream_valuer.store.tally import RunningTally, Tally
 
@@ -23,12 +25,14 @@ class NewTotals:
 
     periods: Mapping[str, list[Tally]]  # only those that differ
     all_time: Tally  # without columns, which follow from the periods
+    example_runs: Sequence[ExampleRun | str] = ()  # each one of ours, or a key of `examples`
+    examples: Mapping[str, Examples] = field(default_factory=dict)
 
 
 class Totals:
     """The methods that change totals fill a commit, and leave it to the ledger to write it."""
 
-    def __init__(self, reader: DatabaseReader, partitions: Mapping[str, Partition]) -> None:
+    def __init__(self, reader: Database, partitions: Mapping[str, Partition]) -> None:
         self._reader = reader
         self._all_time = {
             name: tally
@@ -42,6 +46,7 @@ class Totals:
     def add(self, partition: Partition, period: str, more: Tally, commit: Commit) -> None:
         runs = with_run(read_runs(self._reader, partition, period), more)
         _put(commit, partition.name, period, runs)
+        add_examples(self._reader, partition.name, more.examples or Examples(), commit)
         total = RunningTally(self.all_time(partition.name), more)
         self._put_all_time(commit, partition.name, total.pack())
 
@@ -50,9 +55,10 @@ class Totals:
         for period in periods:
             total.add_all(read_runs(self._reader, partition, period))
             _put(commit, partition.name, period, [])
-        _put(commit, partition.name, into, [total.pack()])
+        _put(commit, partition.name, into, with_run([], total.pack()))
 
     def replace(self, old: Partition, new: Partition, totals: NewTotals, commit: Commit) -> None:
+        replace_examples(self._reader, new.name, totals.example_runs, totals.examples, commit)
         gone = [each for each in old.periods if each in totals.periods or each not in new.periods]
         if not gone and not totals.periods:
             return

@@ -1,13 +1,32 @@
 """The corpus at one version, in the terms that the games use."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 
-from stream_valuer.arrays import Ints, Ints32
+from stream_valuer.arrays import Floats, Ints, Ints32
 from stream_valuer.corpus import ABSENT, Corpus
 from stream_valuer.games.types import Judgments, RowAttributes, Shares
 from stream_valuer.records import Players, Queries
 from stream_valuer.settings import Game
 from stream_valuer.store.tally import RunningTally
+
+
+@dataclass
+class OwnerShares(Shares):
+    """With the sums that `play_with_moments` takes over single queries."""
+
+    squares: Floats = field(init=False)
+    products: Floats = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.squares, self.products = np.zeros((2, len(self.totals)))
+
+    def add(self, other: Shares) -> None:
+        assert isinstance(other, OwnerShares)
+        super().add(other)
+        self.squares += other.squares
+        self.products += other.products
 
 
 class CorpusVersion:
@@ -50,8 +69,9 @@ class CorpusVersion:
         )
 
     def no_shares(self, players: Players, *, sampled: bool) -> Shares:
-        n_players = self.corpus.n_owners if players is Players.OWNERS else self.corpus.n_rows
-        return Shares.zeros(n_players, sampled)
+        if players is Players.OWNERS:
+            return OwnerShares.zeros(self.corpus.n_owners, sampled)
+        return Shares.zeros(self.corpus.n_rows, sampled)
 
     def tally(
         self, n_queries: int, documents: Shares | None, owners: Shares | None
@@ -61,7 +81,10 @@ class CorpusVersion:
         sums, tally.versions = tally.sums, (self.number, self.number)
         sums.queries = n_queries
         if owners is not None:
+            assert isinstance(owners, OwnerShares)
             tally.columns["owners"] = owners.totals
+            tally.columns["owner_squares"] = owners.squares
+            tally.columns["owner_products"] = owners.products
             sums.utility, sums.owners_analyst = float(owners.utility), float(owners.analyst)
             if owners.variances is not None:
                 tally.columns["owner_variances"] = owners.variances

@@ -7,13 +7,15 @@ from stream_valuer.compute import map_slices
 from stream_valuer.engine.state.indexed_corpus import Searchable
 from stream_valuer.engine.state.turn import Turn
 from stream_valuer.engine.valuation.corpus_version import CorpusVersion, add_up
+from stream_valuer.engine.valuation.evidence import Asked, head_evidence
+from stream_valuer.engine.valuation.single_queries import play_with_moments
 from stream_valuer.games.plan import Plan, live_plan
 from stream_valuer.games.play import play
 from stream_valuer.games.types import Judgments, Shares
 from stream_valuer.records import Players, Queries, Ranking
 from stream_valuer.search.searcher import Searcher
 from stream_valuer.store.manifest import StoreManifest
-from stream_valuer.store.tally import RunningTally
+from stream_valuer.store.tally import Sums, Tally
 
 _QUERIES_WORTH_A_THREAD = 64
 
@@ -47,16 +49,21 @@ class LivePath:
         """Compile the kernels on a made-up query."""
         vectors, nothing = np.array(self.searchable.vectors[:1]), np.zeros(1)
         query = Queries(vectors, [None], [None], nothing, nothing, [None], [None], nothing > 0)
-        self.value(vectors, self.search(vectors), self.version.judgments(query, np.zeros(1, int)))
+        offsets = np.zeros(1, np.int64)
+        asked = Asked.of(query, offsets, nothing, keep_text=False)
+        self.value(vectors, self.search(vectors), self.version.judgments(query, offsets), asked)
 
     def search(self, vectors: Vectors) -> Ranking:
         distances = self._game.weights == "distance"
         return self.searcher.nearest(vectors, self._n_neighbors, distances=distances)
 
-    def value(self, vectors: Vectors, ranking: Ranking, judgments: Judgments) -> RunningTally:
-        """The live contribution of some queries."""
+    def value(
+        self, vectors: Vectors, ranking: Ranking, judgments: Judgments, asked: Asked
+    ) -> Tally:
+        """The live contribution of some queries, with their evidence."""
         if not len(self.version.rows):
-            return self.version.tally(len(judgments), None, None)
+            nothing = self.version.tally(len(judgments), None, None).pack()
+            return nothing.beside(Tally(Sums(evidence_queries=len(judgments))))
 
         def work(part: slice) -> tuple[Shares, Shares | None, Floats | None]:
             return self._value_part(vectors[part], ranking[part], judgments[part])
@@ -67,7 +74,8 @@ class LivePath:
         tally = self.version.tally(len(judgments), documents, add_up(owners) if owners else None)
         if slots := [slots for _, _, slots in threads if slots is not None]:
             tally.columns["far"] = np.sum(slots, axis=0)
-        return tally
+        evidence = head_evidence(self.version, self._game, ranking, judgments, asked)
+        return tally.pack().beside(evidence)
 
     def _value_part(
         self, vectors: Vectors, ranking: Ranking, judgments: Judgments
@@ -82,7 +90,7 @@ class LivePath:
                 documents.analyst -= gained
         if self._owners_plan is not None:
             owners = self.version.no_shares(Players.OWNERS, sampled=not self._owners_plan.exact)
-            play(self._owners_plan, ranking, judgments, attributes, owners)
+            play_with_moments(self._owners_plan, ranking, judgments, attributes, owners)
         return documents, owners, slots
 
 

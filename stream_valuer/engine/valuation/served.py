@@ -5,13 +5,17 @@ game without it gives every other document, every owner and the analyst the same
 a ranking, cut after its last relevant document, as good as the whole corpus.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from zlib import crc32
 
 import numpy as np
 
 from stream_valuer.arrays import Floats, Ints, Ints32
 from stream_valuer.corpus import ABSENT, Names
+from stream_valuer.engine.valuation.evidence import Asked, Heads
+from stream_valuer.engine.valuation.single_queries import QueryShares
 from stream_valuer.errors import InputError
 from stream_valuer.games.linear import rank_weights
 from stream_valuer.games.owners import MAX_OWNERS_IN_TOP, ROUNDING
@@ -21,19 +25,12 @@ from stream_valuer.games.types import Judgments, RowAttributes, Shares
 from stream_valuer.records import Players, Ranking
 from stream_valuer.settings import Game
 from stream_valuer.settings.served import ServedSettings
+from stream_valuer.store.examples import QUERY, records
+from stream_valuer.store.grouping import distinct
 from stream_valuer.store.tally import Packed, Sums, Tally
-from stream_valuer.traffic import GradedRankings
+from stream_valuer.traffic import GradedRankings, JoinedQuery
 
 _plan = lru_cache(maxsize=64)(Plan)  # a plan keeps its coefficients
-
-
-@dataclass(frozen=True)
-class QueryShares:
-    """One game's values, with an entry for each query and player. Any other value is 0."""
-
-    queries: Ints  # indices among the queries that were valued, ascending
-    players: Ints  # rows, or owners
-    values: Floats
 
 
 @dataclass(frozen=True)
@@ -41,23 +38,44 @@ class ServedValues:
     """What each of some queries gives."""
 
     utilities: Floats  # by query
-    documents: QueryShares
-    ranks: Ints  # from 0, for each entry of `documents`
-    relevances: Floats  # likewise
+    heads: Heads  # the documents' game
     owners: QueryShares | None
     has_analyst: bool
+    queries: Sequence[JoinedQuery]
 
-    def tally(self, signs: Floats | None = None) -> Tally:
+    @property
+    def documents(self) -> QueryShares:
+        return self.heads.shares
+
+    def tally(self, signs: Floats | None = None, *, examples: bool = True) -> Tally:
         """The sparse sum. A query with the sign 0 is left out, and one with -1 taken back."""
         signs = np.ones(len(self.utilities)) if signs is None else signs
-        sums = Sums(queries=int(signs.sum()), utility=float(signs @ self.utilities))
-        columns: dict[str, Packed] = {}
-        columns["documents"], paid = _add_up(self.documents, signs)
-        sums.analyst = sums.utility - paid if self.has_analyst else 0.0
-        if self.owners is not None:
-            columns["owners"], paid = _add_up(self.owners, signs)
-            sums.owners_analyst = sums.utility - paid if self.has_analyst else 0.0
-        return Tally(sums, columns)
+        n_queries = int(signs.sum())
+        sums = Sums(n_queries, utility=float(signs @ self.utilities), evidence_queries=n_queries)
+        columns = self.heads.columns(signs)
+        columns["documents"] = _add_up(self.documents, self.documents.values, signs)
+        sums.analyst = self._analyst(self.documents, signs)
+        if (owners := self.owners) is not None:
+            columns["owners"] = _add_up(owners, owners.values, signs)
+            columns["owner_squares"] = _add_up(owners, np.square(owners.values), signs)
+            columns["owner_products"] = _add_up(owners, owners.products(), signs)
+            sums.owners_analyst = self._analyst(owners, signs)
+        found = self.heads.examples(self._asked, signs) if examples and self.queries else None
+        return Tally(sums, columns, examples=found)
+
+    def _analyst(self, shares: QueryShares, signs: Floats) -> float:
+        if not self.has_analyst:
+            return 0.0
+        return float(signs @ self.utilities - (shares.values * signs[shares.queries]).sum())
+
+    @cached_property
+    def _asked(self) -> Asked:
+        """One message may hold many queries, so a key needs the id as well as the offset."""
+        queries = self.queries
+        ids, offsets = [each.id for each in queries], np.array([each.offset for each in queries])
+        keys = np.array([crc32(each.encode()) if each else 0 for each in ids]) << 31 ^ offsets
+        facts = records(QUERY, keys, offsets, [each.time for each in queries])
+        return Asked(facts, ids, [each.text for each in queries])
 
 
 def check_served_game(game: Game, *, has_owners: bool) -> None:
@@ -103,22 +121,27 @@ def value_rankings(
         relevances = relevances * weights
     if rankings.whole_grades.any():
         relevances = np.maximum(relevances, rankings.whole_grades[query_of] * (ranks < game.k))
+    query_labels = np.full(len(lengths), ABSENT, np.int32)
     if rankings.labels:
-        wanted = labels.find_all(rankings.labels)[query_of]
+        query_labels = labels.find_all(rankings.labels)
+        wanted = query_labels[query_of]
         relevances = np.maximum(relevances, (attributes.labels[rows] == wanted) & (wanted >= 0))
     weights = np.append(rank_weights(game), 0)[np.minimum(ranks, game.k)]
     utilities = np.bincount(query_of, relevances * weights, len(lengths)).astype(np.float64)
 
-    documents = QueryShares(query_of, rows, _play(game, lengths, relevances, None))
+    # The top K was kept for evidence. Only what lies up to the last relevant document plays.
+    relevant, depths = np.flatnonzero(relevances > 0), np.zeros(len(lengths), np.int64)
+    np.maximum.at(depths, query_of[relevant], ranks[relevant] + 1)
+    plays, values = np.flatnonzero(ranks < depths[query_of]), np.zeros(len(rows))
+    values[plays] = _play(game, depths, relevances[plays], None)
+    heads = Heads(QueryShares(query_of, rows, values), ranks, relevances, query_labels, game.k)
     owners = None
     if attributes.owners is not None:
         n_owners = max(attributes.n_owners, 1)
-        pairs, positions = np.unique(
-            query_of * n_owners + attributes.owners[rows], return_inverse=True
-        )
-        values = _play(game, lengths, relevances, positions)[: len(pairs)]
+        pairs, positions = distinct(query_of[plays] * n_owners + attributes.owners[rows[plays]])
+        values = _play(game, depths, relevances[plays], positions)[: len(pairs)]
         owners = QueryShares(pairs // n_owners, pairs % n_owners, values)
-    return ServedValues(utilities, documents, ranks, relevances, owners, game.analyst)
+    return ServedValues(utilities, heads, owners, game.analyst, rankings.queries)
 
 
 def _play(game: Game, lengths: Ints, relevances: Floats, owners: Ints | None) -> Floats:
@@ -149,14 +172,10 @@ def _play(game: Game, lengths: Ints, relevances: Floats, owners: Ints | None) ->
     return shares.totals[:n]
 
 
-def _add_up(shares: QueryShares, signs: Floats) -> tuple[Packed, float]:
-    values = shares.values * signs[shares.queries]
-    if len(values) > shares.players.max(initial=0):  # then counting is cheaper than sorting
-        players, at = np.arange(shares.players.max() + 1), shares.players
-    else:
-        players, at = np.unique(shares.players, return_inverse=True)
-    totals = np.bincount(at, values).astype("<f8")
+def _add_up(shares: QueryShares, terms: Floats, signs: Floats) -> Packed:
+    counted = np.flatnonzero((terms := terms * signs[shares.queries]) != 0)
+    (players, at), terms = distinct(shares.players[counted]), terms[counted]
+    totals = np.bincount(at, terms)
     # What rounding leaves of values that cancel must not read as a gain or a loss.
-    is_left = np.abs(totals) > ROUNDING * np.bincount(at, np.abs(values))
-    packed = Packed(totals[is_left].tobytes(), players[is_left].astype("<i4").tobytes())
-    return packed, float(values.sum())
+    is_left = np.abs(totals) > ROUNDING * np.bincount(at, np.abs(terms))
+    return Packed.sparse(players, totals * is_left)

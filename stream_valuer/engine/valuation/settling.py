@@ -8,18 +8,19 @@ from itertools import groupby
 
 import numpy as np
 
-from stream_valuer.arrays import Ints, Ints32
+from stream_valuer.arrays import Floats, Ints, Ints32
 from stream_valuer.corpus import Corpus
 from stream_valuer.engine.observer import Observer
 from stream_valuer.engine.state import journal
 from stream_valuer.engine.state.backlog import Backlog, ClosedSegment
 from stream_valuer.engine.state.state import State
 from stream_valuer.engine.valuation.corpus_version import CorpusVersion
+from stream_valuer.engine.valuation.evidence import Asked, HeadCollector
 from stream_valuer.engine.valuation.exact import make_ranker, value_in_full
 from stream_valuer.errors import StoppedError
 from stream_valuer.records import Progress, Queries, Ranking
 from stream_valuer.search.exact.ranking import Ranker
-from stream_valuer.store.entries import Drift, Segment
+from stream_valuer.store.entries import Drift, PartOffsets, Segment
 from stream_valuer.store.tally import Column, RunningTally
 
 
@@ -29,6 +30,7 @@ class _Run:
 
     version: int
     offsets: Ints
+    times: Floats
     queries: Queries
     neighbors: Ints32 | None
 
@@ -100,7 +102,8 @@ class Settler:
             return None
         exact = RunningTally()
         for run in _runs(closed):
-            exact.add(self._value(closed.segment, run, meter))
+            exact.add(part := self._value(closed.segment, run, meter))
+            exact.examples += part.examples
         drift = meter.drift(closed.live, exact, self._state.corpus)
         return drift if backlog.finish(closed.segment, exact, drift) else None
 
@@ -110,6 +113,12 @@ class Settler:
         if self._ranker is None:
             self._ranker = make_ranker(vectors, manifest.game)
         self._ranker.grow(vectors)
+        game, settings = manifest.game, manifest.settings
+        version = CorpusVersion(corpus, game, run.version)
+        seeds = journal.seeds_of(segment.partition, run.offsets)
+        asked = Asked.of(run.queries, run.offsets, run.times, keep_text=settings.keep_query_text)
+        judgments = version.judgments(run.queries, seeds)
+        heads = HeadCollector(version, game, judgments, asked, settings.n_neighbors(game))
 
         def watch(which: slice, ranking: Ranking) -> None:
             if self._state.stopping.is_set():
@@ -117,18 +126,21 @@ class Settler:
                     "Settling was stopped. The next run carries on with this segment."
                 )
             meter.ranked(ranking, None if run.neighbors is None else run.neighbors[which])
+            heads.see(which, ranking)
 
-        return value_in_full(
+        exact = value_in_full(
             self._ranker,
-            CorpusVersion(corpus, manifest.game, run.version),
+            version,
             run.queries,
-            journal.seeds_of(segment.partition, run.offsets),
+            seeds,
             manifest.game,
             manifest.sampling,
             games=corpus.games,
             watch=watch,
             n_planned=segment.queries,
         )
+        heads.add_to(exact)
+        return exact
 
 
 def _runs(closed: ClosedSegment) -> Iterator[_Run]:
@@ -138,9 +150,15 @@ def _runs(closed: ClosedSegment) -> Iterator[_Run]:
         yield _Run(
             version,
             np.concatenate([part.offset_array() for part in offsets]),
+            np.concatenate(list(map(_times, offsets))),
             Queries.join([entry.queries() for entry in entries]),
             None if neighbors[0] is None else np.concatenate(neighbors),
         )
+
+
+def _times(part: PartOffsets) -> Floats:
+    unknown = np.full(len(part.offset_array()), np.nan)
+    return np.frombuffer(part.times, "<f8") if part.times else unknown
 
 
 def _length(vector: np.ndarray) -> float:

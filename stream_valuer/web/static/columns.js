@@ -1,11 +1,19 @@
 // The columns and notes that several tables share.
 
 import { h, tag } from "./dom.js";
-import { decimal, estimate } from "./format.js";
+import { count, decimal, estimate } from "./format.js";
 
 export const DOCUMENT = { name: "Document", kind: "main", cell: describe };
 export const VALUE = { name: "Value", kind: "number", cell: estimate };
 export const TOTAL = { name: "Total", kind: "number extra", cell: (row) => decimal(row.total) };
+
+export const RETRIEVED = {
+  name: "Retrieved",
+  kind: "number extra",
+  cell: (row) => (row.retrieved == null ? "–" : count(row.retrieved)),
+};
+
+export const verdictTag = (verdict) => verdict && h(`span.verdict.${verdict}`, {}, verdict);
 
 export const SAMPLED = "These values are sampled; ± is one standard error.";
 
@@ -21,13 +29,14 @@ export function remarks(page, game) {
   ];
 }
 
-function describe({ id, label, owner, text, deleted }) {
+function describe({ id, label, owner, text, deleted, verdict }) {
   const about = [label != null && `label ${label}`, owner].filter(Boolean).join(" · ");
   return [
     h(
       "div.byline",
       {},
       documentButton(id),
+      verdictTag(verdict),
       deleted && tag("deleted"),
       about !== "" && h("span.note.clipped", { title: about }, about),
     ),

@@ -1,8 +1,8 @@
-// One document and its history, in a dialog.
+// One document, why it has its value, and its history, in a dialog.
 
 import { get, pathOf } from "./api.js";
 import { historyChart } from "./charts.js";
-import { SAMPLED, TOTAL, VALUE } from "./columns.js";
+import { SAMPLED, TOTAL, VALUE, verdictTag } from "./columns.js";
 import { byId, fact, h, update } from "./dom.js";
 import { count, counted, decimal, estimate, percent, periodName } from "./format.js";
 import { table } from "./listing.js";
@@ -19,6 +19,12 @@ const COLUMNS = [
   },
   VALUE,
   TOTAL,
+];
+
+const QUERY_COLUMNS = [
+  { name: "Query", kind: "main query", cell: describeQuery },
+  { name: "Rank", kind: "number", cell: (row) => count(row.rank) },
+  VALUE,
 ];
 
 const dialog = byId("document");
@@ -46,10 +52,30 @@ byId("close").onclick = closeDocument;
 
 function load(signal) {
   const ask = (route) => get(pathOf(route, shownId), span(), signal);
-  return Promise.all([ask("v1/values"), ask("v1/history")]);
+  const why = get(pathOf("v1/explain", shownId), {}, signal);
+  return Promise.all([ask("v1/values"), ask("v1/history"), why]);
 }
 
-function show([row, { periods }]) {
+function describeQuery({ id, partition, offset, time, text }) {
+  const name = id ?? `${partition}, offset ${offset}`;
+  const about = [time?.replace("T", " ").replace(/:\d\dZ$/, " UTC"), name].filter(Boolean);
+  return [text ? h("div", { dir: "auto" }, text) : null, h("div.note", {}, about.join(" · "))];
+}
+
+function examples(title, queries) {
+  return queries.length ? [h("h3", {}, title), table(title, QUERY_COLUMNS, queries)] : [];
+}
+
+function evidence({ verdict, retrieved, relevant, traffic_stderr: stderr }) {
+  if (!verdict) return [];
+  return [
+    fact("Verdict", verdictTag(verdict), `The value is ± ${decimal(stderr)} under other traffic`),
+    fact("Retrieved", count(retrieved), "Times among a query’s answers"),
+    relevant != null && fact("Relevant", count(relevant), "Times wanted by a query nearby"),
+  ];
+}
+
+function show([row, { periods }, why]) {
   const about = Object.entries({ Label: row.label, Owner: row.owner })
     .filter(([, text]) => text != null)
     .map(([name, text]) => `${name}: ${text}`);
@@ -61,11 +87,16 @@ function show([row, { periods }]) {
     h(
       "dl.facts",
       {},
-      fact("Value", estimate(row), `${percent(row.settled_share)} settled`),
+      evidence(row),
+      fact("Value", estimate(row), `Per query, ${percent(row.settled_share)} settled`),
       fact("Total", decimal(row.total), `Over ${counted(row.queries, "query", "queries")}`),
       fact("Rank", count(row.rank), "From the most valuable"),
     ),
     row.sampled && h("p.note", {}, SAMPLED),
+    h("h3", {}, "Why, over all time"),
+    h("p.summary", {}, why.summary),
+    examples("Queries that gave it most", why.best_queries),
+    examples("Queries that cost it most", why.worst_queries),
     h("h3", {}, "Value by period"),
     periods.length > 1 && historyChart(periods),
     table("History", COLUMNS, periods.toReversed()),

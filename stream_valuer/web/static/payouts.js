@@ -19,6 +19,7 @@ const COLUMNS = [
   { name: "Payee", kind: "main", cell: (row) => PAYEES[row.kind](row.id) },
   { ...VALUE, kind: "number extra" },
   { name: "Amount", kind: "number amount", cell: (row) => money(row.amount) },
+  { name: "Range", kind: "number range", cell: range },
 ];
 
 const form = byId("payout-form");
@@ -54,6 +55,10 @@ form.onsubmit = (event) => {
   listing.rewind();
   listing.refresh();
 };
+
+function range({ amount_low: low, amount_high: high }) {
+  return low == null ? "–" : [h("span", {}, money(low)), " ", h("span", {}, `to ${money(high)}`)];
+}
 
 function readForm() {
   const { budget, by, rule, base } = Object.fromEntries(new FormData(form));

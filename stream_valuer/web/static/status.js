@@ -13,7 +13,11 @@ export function showHealth(name, tone, trouble = null) {
   document.title = trouble ? `${name} · stream-valuer` : "stream-valuer";
 }
 
+/** A store of served rankings has no vectors, and so no index and no drift. */
+const isServed = (status) => status.index === "none";
+
 export function showStatus(status) {
+  const facts = [queries, settled, documents, utility, isServed(status) ? feedback : drift, lag];
   update(byId("game"), describeGame(status));
   update(
     byId("warnings"),
@@ -21,15 +25,17 @@ export function showStatus(status) {
   );
   update(
     byId("stream"),
-    [queries, settled, documents, utility, drift, lag].map((of) => of(status)),
+    facts.map((of) => of(status)),
   );
   byId("empty").hidden = status.queries > 0;
   byId("values").hidden = status.queries === 0;
   if (status.queries === 0) showExamples(status);
 }
 
-function describeGame({ game, sampled }) {
-  const parts = [game.task, `K = ${game.k}`, game.metric, `${game.weights} weights`];
+function describeGame(status) {
+  const { game, sampled } = status;
+  const kind = isServed(status) ? ["served rankings"] : [game.task, game.metric];
+  const parts = [...kind, `K = ${game.k}`, `${game.weights} weights`];
   return [...parts, game.analyst && "with an analyst", sampled && "sampled"]
     .filter(Boolean)
     .join(" · ");
@@ -52,6 +58,7 @@ function settled({
     "Settled",
     [percent(settled / queries), meter({ settled, live, sealed })],
     `${count(live)} live · ${count(sealed)} sealed`,
+    "Settled values are exact",
   );
 }
 
@@ -64,13 +71,22 @@ function documents({ documents, owners, deleted_documents: deleted }) {
   );
 }
 
-const utility = (status) =>
-  fact("Utility", status.queries ? decimal(status.utility) : "–", "Mean of all queries");
+function utility({ queries, utility, game }) {
+  const meaning =
+    game.task === "regression"
+      ? "Squared error saved, on average"
+      : `Relevance of the top ${game.k}, on average`;
+  return fact("Utility", queries ? decimal(utility) : "–", meaning);
+}
+
+const feedback = ({ feedback = 0, unmatched_feedback: unmatched = 0 }) =>
+  fact("Feedback", count(feedback), `${count(unmatched)} matched no query`);
 
 function drift({ drift, recall }) {
   if (!drift) return fact("Drift", "–", "Not measured yet");
-  const detail = recall == null ? "At the last settling" : `Index recall ${percent(recall)}`;
-  return fact("Drift", `${(100 * drift.relative_l2).toFixed(1)}%`, detail);
+  const index = recall != null && `Index recall ${percent(recall)}`;
+  const figure = `${(100 * drift.relative_l2).toFixed(1)}%`;
+  return fact("Drift", figure, "Error of live values, when last settled", index);
 }
 
 function lag({ lag, stale_seconds: age }) {
@@ -78,7 +94,12 @@ function lag({ lag, stale_seconds: age }) {
   return fact("Lag", count(lag), lag ? "Records still to read" : !others && "Caught up", others);
 }
 
-function showExamples({ embedder, dimension, game }) {
+const SERVED_RECORDS = [
+  '{"id": "q1", "ranking": ["first id", "second id"]}',
+  '{"query_id": "q1", "document_id": "second id"}',
+];
+
+function vectorQueries({ embedder, dimension, game }) {
   const numbers = ["0.1", "0.7", "0.4"].slice(0, dimension).join(", ");
   const more = dimension > 3 ? `, … ${count(dimension)} numbers` : "";
   const content = embedder ? '"text": "what was asked"' : `"vector": [${numbers}${more}]`;
@@ -86,7 +107,12 @@ function showExamples({ embedder, dimension, game }) {
     game.task === "regression"
       ? ['"target": 2.5']
       : ['"label": "its class"', '"relevant": ["a document id"]'];
-  update(byId("example-query"), answers.map((answer) => `{${content}, ${answer}}`).join("\n"));
+  return answers.map((answer) => `{${content}, ${answer}}`);
+}
+
+function showExamples(status) {
+  const records = isServed(status) ? SERVED_RECORDS : vectorQueries(status);
+  update(byId("example-query"), records.join("\n"));
   const address = new URL(".", location.href).href.slice(0, -1);
   const variable = token.get() ? "STREAM_VALUER_TOKEN=… " : "";
   update(byId("example-command"), `${variable}stream-valuer send queries.jsonl --url ${address}`);

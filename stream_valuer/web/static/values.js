@@ -2,9 +2,9 @@
 
 import { ApiError, download, get, pathOf } from "./api.js";
 import { histogram } from "./charts.js";
-import { DOCUMENT, TOTAL, VALUE, remarks } from "./columns.js";
+import { DOCUMENT, RETRIEVED, VALUE, remarks, verdictTag } from "./columns.js";
 import { openDocument, refreshDetail } from "./detail.js";
-import { byId, h, update } from "./dom.js";
+import { byId, fact, h, update } from "./dom.js";
 import { count, counted, decimal, percent } from "./format.js";
 import { Listing } from "./listing.js";
 import { panel } from "./panel.js";
@@ -14,13 +14,19 @@ import { offerPeriods, onSpanChange, span } from "./periods.js";
 const BINS = 90;
 const TYPING_MS = 250;
 const OWNER_COLUMNS = [
-  { name: "Owner", kind: "main", cell: (row) => h("span.name", {}, row.id) },
+  { name: "Owner", kind: "main", cell: describeOwner },
   { name: "Documents", kind: "number", cell: (row) => count(row.documents) },
   { name: "Their sum", kind: "number extra", cell: (row) => decimal(row.documents_value) },
   VALUE,
 ];
 
-const prefix = byId("prefix");
+const MEANINGS = {
+  harmful: "Cost clearly more than they gave, over several queries.",
+  uncertain: "Too few queries agree to tell. Keep them for now.",
+  helpful: "Gave clearly more than they cost, over several queries.",
+};
+
+const words = byId("words");
 let status;
 let typing;
 
@@ -31,8 +37,8 @@ const overview = panel(
 );
 const valuable = documents("valuable", "v1/values", "There are no documents.");
 const harmful = documents("harmful", "v1/harmful", "No document has a negative value.");
-const matches = documents("matches", "v1/values", "No id starts with that.", () => ({
-  prefix: prefix.value,
+const matches = documents("matches", "v1/values", "No id or text matches that.", () => ({
+  search: words.value,
 }));
 const owners = new Listing(byId("owners"), 10, async (paging, signal) => {
   const page = await get("v1/owners", { ...span(), ...paging }, signal);
@@ -61,14 +67,26 @@ function documents(id, path, whenEmpty, filter = () => ({})) {
   return new Listing(byId(id), 6, async (paging, signal) => {
     const page = await get(path, { ...span(), ...paging, ...filter() }, signal);
     const note = page.count ? remarks(page, status.game) : whenEmpty;
-    return { ...page, columns: [DOCUMENT, VALUE, TOTAL], rows: page.values, note };
+    return { ...page, columns: [DOCUMENT, RETRIEVED, VALUE], rows: page.values, note };
   });
+}
+
+function describeOwner({ id, verdict }) {
+  return h("div.byline", {}, h("span.name", {}, id), verdictTag(verdict));
+}
+
+function showVerdicts({ advice, verdicts }) {
+  const [action] = advice.split(":");
+  update(byId("advice"), h("strong", {}, action), advice.slice(action.length));
+  const entry = ([verdict, n]) => fact(verdictTag(verdict), count(n), MEANINGS[verdict]);
+  update(byId("verdicts"), Object.entries(verdicts ?? {}).map(entry));
 }
 
 function showDistribution(distribution) {
   const { queries, settled_share: settled, sampled } = distribution;
   const basis = `Over ${counted(queries, "query", "queries")}, ${percent(settled)} settled`;
   update(byId("coverage"), sampled ? `${basis}, sampled` : basis);
+  showVerdicts(distribution);
   const signs = distribution.zero ? ["negative", "zero", "positive"] : ["negative", "positive"];
   const entry = (sign) => h(`li.${sign}`, {}, `${count(distribution[sign])} ${sign}`);
   update(byId("signs"), signs.map(entry));
@@ -76,11 +94,11 @@ function showDistribution(distribution) {
 }
 
 async function search() {
-  byId("matches").hidden = !prefix.value;
-  if (prefix.value) await matches.refresh();
+  byId("matches").hidden = !words.value;
+  if (words.value) await matches.refresh();
 }
 
-prefix.oninput = () => {
+words.oninput = () => {
   clearTimeout(typing);
   matches.rewind();
   typing = setTimeout(search, TYPING_MS);
@@ -89,7 +107,7 @@ prefix.oninput = () => {
 // An exact id need not be on the first page of those that start with it, so Enter opens it.
 byId("search").onsubmit = async (event) => {
   event.preventDefault();
-  const id = prefix.value;
+  const id = words.value;
   if (!id) return;
   try {
     await get(pathOf("v1/values", id), span());

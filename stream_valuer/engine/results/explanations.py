@@ -1,0 +1,154 @@
+"""Why one document has its value: the evidence in words, and the queries that counted most."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from stream_valuer.arrays import Flags, Ints, Vectors
+from stream_valuer.engine.results.report import Report
+from stream_valuer.engine.results.verdicts import Verdict
+from stream_valuer.engine.state.view import View
+from stream_valuer.engine.valuation.evidence import keys_of
+from stream_valuer.store.examples import N_EXAMPLES, Examples, merge
+
+_MEANINGS: dict[Verdict, str] = {
+    "harmful": "It has cost clearly more than it gave, over several queries. Correct or remove it.",
+    "helpful": "It has given clearly more than it cost, over several queries.",
+    "uncertain": "Too few queries agree to call it helpful or harmful. Keep it for now.",
+}
+
+
+@dataclass(frozen=True)
+class ExampleQuery:
+    """A query, and what the document earned from it among the query's nearest documents."""
+
+    id: str | None
+    time: str | None
+    rank: int  # of the document, from 1
+    value: float
+    text: str | None
+    partition: str
+    offset: int
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Over all time. The evidence is None while some of the queries have none."""
+
+    id: str
+    summary: str
+    verdict: Verdict | None
+    value: float
+    total: float
+    traffic_stderr: float | None
+    retrieved: int | None
+    relevant: int | None
+    queries: int
+    evidence_queries: int
+    label: str | None
+    query_label: str | None  # the commonest among the queries that retrieved it
+    query_label_count: int | None  # at least
+    best_queries: list[ExampleQuery]
+    worst_queries: list[ExampleQuery]
+
+
+def explain(view: View, report: Report, document_id: str) -> Explanation:
+    """`report` is of all time."""
+    corpus, coverage = report.corpus, report.coverage
+    document = corpus.find(document_id)
+    [row] = report.table(np.array([document])).to_pylist()
+    examples, labels = _examples_of(view, np.flatnonzero(corpus.document_of_row == document))
+    examples.sort(key=lambda each: (abs(each.value), each.time or "", each.offset), reverse=True)
+    best = [each for each in examples if each.value > 0][:N_EXAMPLES]
+    worst = [each for each in examples if each.value < 0][:N_EXAMPLES]
+    label, count = next(iter((+labels).most_common(1)), (None, None))
+    query_label = None if label is None else view.summary.corpus.labels.texts[label]
+
+    if row["verdict"] is None:
+        sentences = [coverage.missing_evidence or ""]
+    else:
+        sentences = _in_words(row, coverage.queries, best if row["total"] > 0 else worst)
+    if query_label is not None and query_label != row.get("label"):
+        sentences.append(
+            f"It is labelled {row.get('label')!r}, but the queries that retrieve it most often "
+            f"carry {query_label!r} ({count:,} of them)."
+        )
+    return Explanation(
+        **{name: row[name] for name in ("id", "value", "total", "verdict", "traffic_stderr")},
+        summary=" ".join(sentences),
+        retrieved=row["retrieved"],
+        relevant=row["relevant"],
+        queries=coverage.queries,
+        evidence_queries=coverage.evidence_queries,
+        label=row.get("label"),
+        query_label=query_label,
+        query_label_count=count,
+        best_queries=best,
+        worst_queries=worst,
+    )
+
+
+def known_queries(view: View, vectors: Vectors) -> Flags:
+    """Which are among the examples. Those have been counted, and others may have been."""
+    keys, known = keys_of(vectors), np.zeros(len(vectors), bool)
+    for partition in view.summary.partitions:
+        for part in _parts(view, partition):
+            known |= np.isin(keys, part.query_array()["key"])
+    return known
+
+
+def _in_words(row: dict[str, Any], n_queries: int, leading: list[ExampleQuery]) -> list[str]:
+    relevant = "" if row["relevant"] is None else f", and was relevant to {row['relevant']:,}"
+    sentences = [
+        f"{row['verdict'].capitalize()}. {_MEANINGS[row['verdict']]}",
+        f"It was retrieved for {row['retrieved']:,} of {n_queries:,} "
+        f"{'query' if n_queries == 1 else 'queries'}{relevant}.",
+    ]
+    if row["total"] < 0 and row["relevant"] == 0 and row["verdict"] == "uncertain":
+        sentences.append("Its value may be negative only because nobody has asked for it yet.")
+    if leading and row["total"] and (share := leading[0].value / row["total"]) > 0.5:
+        part = f"{share:.0%}" if share < 0.995 else "all"
+        sentences.append(f"One query accounts for {part} of its value.")
+    return sentences
+
+
+def _examples_of(view: View, rows: Ints) -> tuple[list[ExampleQuery], Counter[int]]:
+    found, labels = [], Counter[int]()
+    for partition in view.summary.partitions:
+        examples = Examples()
+        for part in _parts(view, partition):  # one at a time, since each may be large
+            examples = merge([examples, part.only(rows)])
+        queries = examples.query_array()
+        for _, at, value, rank in examples.entry_array().tolist():
+            _, offset, time = queries[at].tolist()
+            found.append(
+                ExampleQuery(
+                    id=examples.ids[at] if examples.ids else None,
+                    time=None if np.isnan(time) else _iso(time),
+                    rank=rank + 1,
+                    value=float(f"{value:.7g}"),  # it is stored in single precision
+                    text=examples.texts[at] if examples.texts else None,
+                    partition=partition,
+                    offset=offset,
+                )
+            )
+        for _, label, count in examples.label_array().tolist():
+            labels[label] += count
+    return found, labels
+
+
+def _parts(view: View, partition: str) -> Iterator[Examples]:
+    """Oldest first."""
+    for run in view.example_runs(partition):
+        yield view.examples(partition, run)
+    for segment in view.summary.segments_of(partition):
+        for at in range(segment.first_live_part, segment.n_parts):
+            yield view.contribution(segment, at).examples or Examples()
+
+
+def _iso(time: float) -> str:
+    return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%dT%H:%M:%SZ}"

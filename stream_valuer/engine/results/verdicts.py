@@ -1,0 +1,73 @@
+"""How much the queries say about each document or owner, and what follows from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+from stream_valuer.arrays import Flags, Floats, Ints
+from stream_valuer.corpus import Corpus
+from stream_valuer.games.linear import coefficients
+from stream_valuer.settings import Game
+
+Verdict: TypeAlias = Literal["harmful", "uncertain", "helpful"]
+VERDICTS: tuple[Verdict, ...] = ("harmful", "uncertain", "helpful")
+COLUMNS = {
+    "retrieved": pa.int64(),
+    "relevant": pa.int64(),
+    "traffic_stderr": pa.float64(),
+    "verdict": pa.string(),
+}
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """By document or by owner, over queries that all have evidence."""
+
+    n_queries: int
+    totals: Floats
+    squares: Floats  # the sum of the squares of single queries' values
+    retrieved: Floats
+    relevant: Floats | None  # None for regression
+    stakes: Floats  # the most that one query can give
+    products: Floats | None = None  # for owners: as in `Column`
+
+    @cached_property
+    def margins(self) -> Floats:
+        """A verdict needs a total beyond this. The stake is for a query that has not come yet."""
+        return np.asarray(np.sqrt(np.maximum(self.squares, 0) + np.square(self.stakes)))
+
+    def having(self, verdict: Verdict) -> Flags:
+        return np.asarray(self._codes == VERDICTS.index(verdict))
+
+    def columns(self, which: Ints) -> dict[str, pa.Array]:
+        n = max(self.n_queries, 1)
+        spreads = np.maximum(self.squares[which] - np.square(self.totals[which]) / n, 0)
+        columns = {
+            "retrieved": pa.array(self.retrieved[which].astype(np.int64)),
+            "traffic_stderr": pa.array(np.sqrt(spreads) / n),
+            "verdict": pa.array(VERDICTS).take(self._codes[which]),
+        }
+        if self.relevant is not None:
+            columns["relevant"] = pa.array(self.relevant[which].astype(np.int64))
+        return unknown_columns(len(which)) | columns
+
+    @cached_property
+    def _codes(self) -> np.ndarray:
+        # Rounding must not decide, as when a total equals its margin.
+        is_clear = np.abs(self.totals) > self.margins * (1 + 1e-9)
+        return np.asarray(1 + np.sign(self.totals) * is_clear, np.int8)
+
+
+def unknown_columns(n_rows: int) -> dict[str, pa.Array]:
+    return {name: pa.nulls(n_rows, kind) for name, kind in COLUMNS.items()}
+
+
+def stakes_by_count(game: Game, corpus: Corpus) -> Floats:
+    """The most that one query can give to a player of 1, 2, ... K documents."""
+    stakes = np.cumsum(coefficients(game, game.k))
+    if game.task == "regression":  # its utility is a squared error
+        stakes *= np.ptp(corpus.labels.as_numbers()[corpus.label_of_row]) ** 2
+    return stakes

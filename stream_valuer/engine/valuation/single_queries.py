@@ -1,0 +1,119 @@
+"""What single queries give. Games return sums, so each query plays with players of its own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stream_valuer.arrays import Floats, Ints, Ints32, read_only
+from stream_valuer.compute import kernel
+from stream_valuer.engine.valuation.corpus_version import OwnerShares
+from stream_valuer.games.batch import KernelBatch, grade_table, is_worthless, make_batch, relevance
+from stream_valuer.games.plan import Plan
+from stream_valuer.games.play import play
+from stream_valuer.games.types import Judgments, RowAttributes, Shares
+from stream_valuer.records import Players, Ranking
+from stream_valuer.store.grouping import distinct
+
+
+@dataclass(frozen=True)
+class QueryShares:
+    """One game's values, with an entry for each query and player. Any other value is 0."""
+
+    queries: Ints  # indices among the queries that were valued, ascending
+    players: Ints  # rows, or owners
+    values: Floats
+
+    def products(self) -> Floats:
+        """Each value times what its query gives to all the players."""
+        return np.asarray(self.values * np.bincount(self.queries, self.values)[self.queries])
+
+
+def relevances_of(ranking: Ranking, judgments: Judgments, attributes: RowAttributes) -> Floats:
+    """In the shape of the ranking."""
+    return _relevances(make_batch(ranking, judgments, attributes))
+
+
+def document_values(
+    plan: Plan, ranking: Ranking, judgments: Judgments, attributes: RowAttributes
+) -> Floats:
+    """In the shape of the ranking, for the game among the ranked rows."""
+    shares = _play_apart(plan, ranking, judgments, attributes, None, ranking.rows.size)
+    return shares.totals.reshape(ranking.rows.shape)
+
+
+def play_with_moments(
+    plan: Plan, ranking: Ranking, judgments: Judgments, attributes: RowAttributes, into: Shares
+) -> None:
+    """As `play`. An owner's values lie beyond the head too, so their squares are taken here."""
+    if plan.players is Players.DOCUMENTS or attributes.owners is None or not ranking.rows.size:
+        play(plan, ranking, judgments, attributes, into)
+        return
+    assert isinstance(into, OwnerShares)
+    rows, owner_of = read_only(ranking.rows, np.int32), read_only(attributes.owners, np.int32)
+    players, queries, owners = _number_owners(rows, owner_of, int(attributes.n_owners))
+    apart = _play_apart(plan, ranking, judgments, attributes, players, len(owners))
+    present, at = distinct(owners)
+    for column, values in (
+        (into.totals, apart.totals),
+        (into.variances, apart.variances),
+        (into.squares, np.square(apart.totals)),
+        (into.products, QueryShares(queries, owners, apart.totals).products()),
+    ):
+        if column is not None and values is not None:
+            column[present] += np.bincount(at, values)
+    into.utility += apart.utility
+    into.analyst += apart.analyst
+    into.analyst_variance += apart.analyst_variance
+
+
+def _play_apart(
+    plan: Plan,
+    ranking: Ranking,
+    judgments: Judgments,
+    attributes: RowAttributes,
+    owners: Ints32 | None,
+    n_players: int,
+) -> Shares:
+    """Each place of each ranking is a row of its own, and `owners` has one for each."""
+    rows, is_regression = ranking.rows.ravel(), plan.game.task == "regression"
+    places = np.arange(len(rows), dtype=np.int32).reshape(ranking.rows.shape)
+    numbers = attributes.numbers.take(rows) if is_regression else np.zeros(len(rows))
+    own = RowAttributes(attributes.labels.take(rows), numbers, owners, n_players)
+    if len(judgments.relevant_rows):
+        grades = relevances_of(ranking, judgments, attributes)
+        is_graded = (grades > 0) & (judgments.labels < 0)[:, None]
+        starts = np.append(0, np.cumsum(is_graded.sum(axis=1)))
+        graded = starts, places[is_graded], grades[is_graded]
+        judgments = Judgments(judgments.labels, judgments.targets, *graded, judgments.seeds)
+    shares = Shares.zeros(n_players, not plan.exact)
+    play(plan, Ranking(places, ranking.log_distances), judgments, own, shares)
+    return shares
+
+
+@kernel
+def _relevances(batch: KernelBatch) -> Floats:
+    found = np.zeros(batch.rows.shape)
+    for query in range(len(found)):
+        if not is_worthless(batch, query):
+            rows, label, labels = batch.rows[query], batch.query_labels[query], batch.labels
+            keys, grades = grade_table(batch, query)
+            for rank in range(len(rows)):
+                found[query, rank] = relevance(rows[rank], label, labels, keys, grades)
+    return found
+
+
+@kernel
+def _number_owners(rows: Ints32, owner_of: Ints32, n_owners: int) -> tuple[Ints32, Ints, Ints]:
+    """Number the pairs of a query and an owner: each place's pair, and each pair's two halves."""
+    most = len(rows) * min(rows.shape[1], n_owners)
+    players, latest = np.empty(rows.size, np.int32), np.full(n_owners, -1, np.int32)
+    queries, owners, n_pairs = np.empty(most, np.int64), np.empty(most, np.int64), 0
+    for query in range(len(rows)):
+        first = n_pairs
+        for rank in range(rows.shape[1]):
+            owner = owner_of[rows[query, rank]]
+            if latest[owner] < first:
+                latest[owner], queries[n_pairs], owners[n_pairs] = n_pairs, query, owner
+                n_pairs += 1
+            players[query * rows.shape[1] + rank] = latest[owner]
+    return players, queries[:n_pairs], owners[:n_pairs]
