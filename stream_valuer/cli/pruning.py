@@ -13,7 +13,7 @@ from stream_valuer.errors import InputError
 from stream_valuer.settings import FileSettings, SpanSettings
 
 if TYPE_CHECKING:
-    from stream_valuer.engine.results.pruning import PruningPoint, Trial
+    from stream_valuer.engine.results.pruning import PruningPoint, TriedAdvice
 
 
 def prune(
@@ -76,7 +76,7 @@ def prune(
             _draw(trial.curve, plot)
 
 
-def _show(trial: "Trial") -> None:
+def _show(trial: "TriedAdvice") -> None:
     if len(trial.advice.documents):
         screen.table(
             f"The advice on {trial.n_measuring:,} held-out queries that had no part in choosing "

@@ -39,6 +39,9 @@ class Sums(msgspec.Struct, omit_defaults=True):
     sampled_queries: int = 0
     owners_sampled_queries: int = 0
     evidence_queries: int = 0  # release 1.0 kept no evidence
+    # Of the positive values that single queries gave to the documents in their heads.
+    gains: float = 0.0
+    gain_squares: float = 0.0
 
 
 class Packed(msgspec.Struct, frozen=True, omit_defaults=True):

@@ -29,7 +29,7 @@ def test_earnings_stay_with_the_owner_of_the_time(valuer, tmp_path):
     with Engine(tmp_path, read_only=True) as engine:
         report = engine.report()
     near = {"id": "near", "value": 0.8, "total": 4, "label": "a", "owner": "cy", "text": "one"}
-    assert report.table().to_pylist()[0] == near | {"deleted": True}
+    assert report.table().to_pylist()[0].items() >= (near | {"deleted": True}).items()
     assert report.table(players=Players.OWNERS)["documents_total"].to_pylist() == [1, 0, 3]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from stream_valuer.arrays import Flags, Floats, Ints, Vectors
 from stream_valuer.engine.valuation.corpus_version import CorpusVersion
 from stream_valuer.engine.valuation.exact import make_ranker
-from stream_valuer.engine.valuation.single_queries import document_values, relevances_of
+from stream_valuer.engine.valuation.single_queries import at_ranks, document_values, relevances_of
 from stream_valuer.games.plan import live_plan
 from stream_valuer.games.types import Judgments
 from stream_valuer.records import Progress, Queries, Ranking
@@ -69,9 +69,4 @@ def _nearest(ranking: Ranking, survives: Flags, size: int) -> Ranking:
     depth = 8 * size
     while (found := survives[ranking.rows[:, :depth]]).sum(axis=1).min() < size:
         depth *= 4
-    ranks: Ints = np.argsort(~found, axis=1, kind="stable")[:, :size]
-    distances = ranking.log_distances
-    return Ranking(
-        np.take_along_axis(ranking.rows, ranks, 1),
-        None if distances is None else np.take_along_axis(distances, ranks, 1),
-    )
+    return at_ranks(ranking, np.argsort(~found, axis=1, kind="stable")[:, :size])

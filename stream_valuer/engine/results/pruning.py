@@ -47,7 +47,7 @@ class Gain:
 
 
 @dataclass(frozen=True)
-class Trial:
+class TriedAdvice:
     advice: Advice
     n_choosing: int
     n_measuring: int
@@ -58,7 +58,7 @@ class Trial:
 
 def try_pruning(
     state: State, report: Report, queries: Queries, progress: Progress = no_progress
-) -> Trial:
+) -> TriedAdvice:
     game, corpus, n_documents = state.manifest.game, report.corpus, report.corpus.n_documents
     if not len(queries) or not n_documents:
         raise InputError("Measuring needs at least one held-out query and one document.")
@@ -115,7 +115,7 @@ def try_pruning(
         )
         for count, (lowest, *at_random) in zip(counts, means, strict=True)
     ]
-    return Trial(advice, int(chooses.sum()), int((~chooses).sum()), gains, curve, warnings)
+    return TriedAdvice(advice, int(chooses.sum()), int((~chooses).sum()), gains, curve, warnings)
 
 
 def _cuts(report: Report, advice: Advice) -> list[Ints]:
@@ -129,7 +129,7 @@ def _cuts(report: Report, advice: Advice) -> list[Ints]:
 
 
 def _choose(utilities: Floats, advised: int, stake: float) -> int:
-    """The best of the cuts that clearly beat the advised one, by the verdicts' own rule."""
+    """The best of the cuts that clearly beat the advised one. One query's stake is never enough."""
     gains = utilities - utilities[advised]
     margins = np.sqrt(np.square(gains).sum(axis=1) + stake**2)
     needed = np.where(np.arange(len(gains)) > advised, _TO_REMOVE_MORE, _TO_REMOVE_FEWER)

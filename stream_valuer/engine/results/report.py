@@ -13,6 +13,7 @@ from stream_valuer.engine.results.verdicts import (
     Evidence,
     Verdict,
     stakes_by_count,
+    typical_gain,
     unknown_columns,
 )
 from stream_valuer.errors import InputError
@@ -212,6 +213,11 @@ class Report:
     def _stakes(self) -> Floats:
         return stakes_by_count(self._game, self.corpus)
 
+    @property
+    def _allowances(self) -> Floats:
+        """For a player of 1, 2, ... K documents."""
+        return self._stakes * (typical_gain(self._tally.sums, self.stake) / (self.stake or 1))
+
     @cached_property
     def _documents_evidence(self) -> Evidence:
         scores, squares = self.documents, self._by_document("squares")
@@ -222,7 +228,7 @@ class Report:
             squares if scores.variances is None else np.maximum(squares, scores.variances),
             self._by_document("retrieved"),
             None if self._game.task == "regression" else self._by_document("relevant"),
-            self._stakes[:1],
+            self._allowances[:1],
         )
 
     @cached_property
@@ -234,7 +240,7 @@ class Report:
             self._tally.column("owner_squares", n_owners),
             self._by_owner("retrieved"),
             None if self._game.task == "regression" else self._by_owner("relevant"),
-            self._stakes[np.clip(n_documents, 1, len(self._stakes)) - 1],
+            self._allowances[np.clip(n_documents, 1, self._game.k) - 1],
             self._tally.column("owner_products", n_owners),
         )
 

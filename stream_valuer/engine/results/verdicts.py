@@ -11,6 +11,7 @@ from stream_valuer.arrays import Flags, Floats, Ints
 from stream_valuer.corpus import Corpus
 from stream_valuer.games.linear import coefficients
 from stream_valuer.settings import Game
+from stream_valuer.store.tally import Sums
 
 Verdict: TypeAlias = Literal["harmful", "uncertain", "helpful"]
 VERDICTS: tuple[Verdict, ...] = ("harmful", "uncertain", "helpful")
@@ -31,13 +32,13 @@ class Evidence:
     squares: Floats  # the sum of the squares of single queries' values
     retrieved: Floats
     relevant: Floats | None  # None for regression
-    stakes: Floats  # the most that one query can give
+    allowances: Floats  # what a query that wants it would give
     products: Floats | None = None  # for owners: as in `Column`
 
     @cached_property
     def margins(self) -> Floats:
-        """A verdict needs a total beyond this. The stake is for a query that has not come yet."""
-        return np.asarray(np.sqrt(np.maximum(self.squares, 0) + np.square(self.stakes)))
+        """A verdict must stand without any one query, and with one more that goes against it."""
+        return np.asarray(np.sqrt(np.maximum(self.squares, 0)) + self.allowances)
 
     def having(self, verdict: Verdict) -> Flags:
         return np.asarray(self._codes == VERDICTS.index(verdict))
@@ -56,7 +57,7 @@ class Evidence:
 
     @cached_property
     def _codes(self) -> np.ndarray:
-        # Rounding must not decide, as when a total equals its margin.
+        # Rounding must not decide, where a total equals its margin.
         is_clear = np.abs(self.totals) > self.margins * (1 + 1e-9)
         return np.asarray(1 + np.sign(self.totals) * is_clear, np.int8)
 
@@ -71,3 +72,11 @@ def stakes_by_count(game: Game, corpus: Corpus) -> Floats:
     if game.task == "regression":  # its utility is a squared error
         stakes *= np.ptp(corpus.labels.as_numbers()[corpus.label_of_row]) ** 2
     return stakes
+
+
+def typical_gain(sums: Sums, stake: float) -> float:
+    """The mean gain of a wanted document, weighted by size, and `stake` until there are any.
+
+    It is small where many documents can stand in for each other, and so less is at risk.
+    """
+    return (sums.gain_squares + stake**2) / (sums.gains + stake) if stake else 0.0

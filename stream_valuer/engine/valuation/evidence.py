@@ -55,11 +55,17 @@ class Heads:
     labels: Ints32  # by query; negative where no document has it, or there is none
     k: int
 
-    def columns(self, signs: Floats | None = None) -> dict[str, Packed]:
+    def tally(self, asked: Asked | None, signs: Floats | None = None) -> Tally:
         """Sparse sums. A query with the sign 0 is left out, and one with -1 taken back."""
         rows, at = distinct(self.shares.players)
         weights = 1.0 if signs is None else signs[self.shares.queries]
-        return {
+        gains = weights * np.maximum(self.shares.values, 0)
+        sums = Sums(
+            evidence_queries=len(self.labels) if signs is None else int(signs.sum()),
+            gains=float(gains.sum()),
+            gain_squares=float((gains * self.shares.values).sum()),
+        )
+        columns = {
             name: Packed.sparse(rows, np.bincount(at, weights * terms))
             for name, terms in (
                 ("squares", np.square(self.shares.values)),
@@ -67,8 +73,9 @@ class Heads:
                 ("relevant", self.relevances > 0),
             )
         }
+        return Tally(sums, columns, examples=self._examples(asked, signs) if asked else None)
 
-    def examples(self, asked: Asked, signs: Floats | None = None) -> Examples:
+    def _examples(self, asked: Asked, signs: Floats | None) -> Examples:
         queries, rows, values = self.shares.queries, self.shares.players, self.shares.values
         signs = np.ones(len(self.labels)) if signs is None else signs
         top = np.flatnonzero(self.ranks < self.k)
@@ -110,8 +117,7 @@ def head_evidence(
         judgments.labels,
         game.k,
     )
-    examples = None if asked is None else heads.examples(asked)
-    return Tally(Sums(evidence_queries=n_queries), heads.columns(), examples=examples)
+    return heads.tally(asked)
 
 
 class HeadCollector:

@@ -50,18 +50,16 @@ class ServedValues:
     def tally(self, signs: Floats | None = None, *, examples: bool = True) -> Tally:
         """The sparse sum. A query with the sign 0 is left out, and one with -1 taken back."""
         signs = np.ones(len(self.utilities)) if signs is None else signs
-        n_queries = int(signs.sum())
-        sums = Sums(n_queries, utility=float(signs @ self.utilities), evidence_queries=n_queries)
-        columns = self.heads.columns(signs)
-        columns["documents"] = _add_up(self.documents, self.documents.values, signs)
+        sums = Sums(queries=int(signs.sum()), utility=float(signs @ self.utilities))
+        columns = {"documents": _add_up(self.documents, self.documents.values, signs)}
         sums.analyst = self._analyst(self.documents, signs)
         if (owners := self.owners) is not None:
             columns["owners"] = _add_up(owners, owners.values, signs)
             columns["owner_squares"] = _add_up(owners, np.square(owners.values), signs)
             columns["owner_products"] = _add_up(owners, owners.products(), signs)
             sums.owners_analyst = self._analyst(owners, signs)
-        found = self.heads.examples(self._asked, signs) if examples and self.queries else None
-        return Tally(sums, columns, examples=found)
+        asked = self._asked if examples and self.queries else None
+        return Tally(sums, columns).beside(self.heads.tally(asked, signs))
 
     def _analyst(self, shares: QueryShares, signs: Floats) -> float:
         if not self.has_analyst:

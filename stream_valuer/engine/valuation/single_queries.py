@@ -7,9 +7,17 @@ import numpy as np
 from stream_valuer.arrays import Floats, Ints, Ints32, read_only
 from stream_valuer.compute import kernel
 from stream_valuer.engine.valuation.corpus_version import OwnerShares
-from stream_valuer.games.batch import KernelBatch, grade_table, is_worthless, make_batch, relevance
+from stream_valuer.games.batch import (
+    KernelBatch,
+    Rules,
+    grade_table,
+    is_worthless,
+    make_batch,
+    relevance,
+)
 from stream_valuer.games.plan import Plan
 from stream_valuer.games.play import play
+from stream_valuer.games.player_order import order_players
 from stream_valuer.games.types import Judgments, RowAttributes, Shares
 from stream_valuer.records import Players, Ranking
 from stream_valuer.store.grouping import distinct
@@ -26,6 +34,15 @@ class QueryShares:
     def products(self) -> Floats:
         """Each value times what its query gives to all the players."""
         return np.asarray(self.values * np.bincount(self.queries, self.values)[self.queries])
+
+
+def at_ranks(ranking: Ranking, ranks: Ints | Ints32) -> Ranking:
+    """Some ranks of each query."""
+    distances = ranking.log_distances
+    return Ranking(
+        np.take_along_axis(ranking.rows, ranks, 1),
+        None if distances is None else np.take_along_axis(distances, ranks, 1),
+    )
 
 
 def relevances_of(ranking: Ranking, judgments: Judgments, attributes: RowAttributes) -> Floats:
@@ -49,6 +66,8 @@ def play_with_moments(
         play(plan, ranking, judgments, attributes, into)
         return
     assert isinstance(into, OwnerShares)
+    if 2 * plan.game.k * attributes.n_owners < ranking.rows.shape[1]:
+        ranking = _owners_nearest(plan, ranking, judgments, attributes)
     rows, owner_of = read_only(ranking.rows, np.int32), read_only(attributes.owners, np.int32)
     players, queries, owners = _number_owners(rows, owner_of, int(attributes.n_owners))
     apart = _play_apart(plan, ranking, judgments, attributes, players, len(owners))
@@ -64,6 +83,14 @@ def play_with_moments(
     into.utility += apart.utility
     into.analyst += apart.analyst
     into.analyst_variance += apart.analyst_variance
+
+
+def _owners_nearest(
+    plan: Plan, ranking: Ranking, judgments: Judgments, attributes: RowAttributes
+) -> Ranking:
+    """Only each owner's K nearest documents play, and the rest are costly to copy."""
+    ranks = _playing_ranks(plan.rules, make_batch(ranking, judgments, attributes))
+    return at_ranks(ranking, ranks) if ranks.size else ranking
 
 
 def _play_apart(
@@ -100,6 +127,21 @@ def _relevances(batch: KernelBatch) -> Floats:
             for rank in range(len(rows)):
                 found[query, rank] = relevance(rows[rank], label, labels, keys, grades)
     return found
+
+
+@kernel
+def _playing_ranks(rules: Rules, batch: KernelBatch) -> Ints32:
+    """Empty unless every query has as many, which is so in rankings of the whole corpus."""
+    ranks = np.empty((0, 0), np.int32)
+    for query in range(len(batch.rows)):
+        order = order_players(rules, batch, query)
+        if query == 0:
+            ranks = np.empty((len(batch.rows), order.n_entries), np.int32)
+        if order.n_entries != ranks.shape[1]:
+            return np.empty((0, 0), np.int32)
+        for entry in range(order.n_entries):
+            ranks[query, entry] = order.ranks[entry]
+    return ranks
 
 
 @kernel

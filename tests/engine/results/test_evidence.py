@@ -30,7 +30,8 @@ def single():
 
 def check_columns(table, values, ranks, labels):
     totals = values.sum(axis=0)
-    clear = np.abs(totals) > np.sqrt(np.square(values).sum(axis=0) + 0.2**2)
+    gains = np.append(values[values > 0], 0.2)
+    clear = np.abs(totals) > np.linalg.norm(values, axis=0) + gains @ gains / gains.sum()
     verdicts = np.where(clear, np.where(totals < 0, "harmful", "helpful"), "uncertain")
     assert table["retrieved"].to_pylist() == (ranks < 5).sum(axis=0).tolist()
     assert table["relevant"].to_pylist() == (labels[:, None] == SMALL.labels).sum(axis=0).tolist()
