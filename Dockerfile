@@ -5,10 +5,11 @@ FROM python:3.11-bookworm AS build
 ENV ANNOY_COMPILER_ARGS=-O3,-std=c++14,-fpermissive,-DANNOYLIB_MULTITHREADED_BUILD
 
 WORKDIR /source
-COPY pyproject.toml README.md ./
+COPY pyproject.toml constraints.txt README.md ./
 COPY stream_valuer stream_valuer
 RUN python -m venv /opt/venv \
-    && /opt/venv/bin/pip install --no-cache-dir --no-binary annoy ".[demo,plot]"
+    && /opt/venv/bin/pip install --no-cache-dir --no-binary annoy \
+        --constraint constraints.txt ".[demo,msk,plot]"
 
 
 FROM python:3.11-slim-bookworm

@@ -1,5 +1,6 @@
 """Compiled kernels, and running them on all cores without oversubscription."""
 
+import logging
 import os
 import sys
 import threading
@@ -15,18 +16,36 @@ from threadpoolctl import ThreadpoolController
 P = ParamSpec("P")
 T = TypeVar("T")
 
+logger = logging.getLogger(__name__)
+
 _NICENESS = 5
 
 
 def kernel(function: Callable[P, T]) -> Callable[P, T]:
     """Compile `function` on first use, cache it on disk and let it run without the GIL."""
-    return cast("Callable[P, T]", numba.njit(cache=True, nogil=True)(function))
+    return _compiled(function)
 
 
 def reassociating_kernel(function: Callable[P, T]) -> Callable[P, T]:
     """A `kernel` whose sums may be vectorised. Equal inputs still give equal results."""
-    compiler = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
-    return cast("Callable[P, T]", compiler(function))
+    return _compiled(function, fastmath={"reassoc", "contract"})
+
+
+def _compiled(function: Callable[P, T], **options: Any) -> Callable[P, T]:
+    try:
+        compiled = numba.njit(cache=True, nogil=True, **options)(function)
+    except RuntimeError:  # numba has found no folder that it can write to
+        _warn_of_no_cache()
+        compiled = numba.njit(nogil=True, **options)(function)
+    return cast("Callable[P, T]", compiled)
+
+
+@cache
+def _warn_of_no_cache() -> None:
+    logger.warning(
+        "No folder can keep compiled kernels, so every start compiles them again. "
+        "To start faster, set NUMBA_CACHE_DIR to a writable folder."
+    )
 
 
 def n_cores() -> int:

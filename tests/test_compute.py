@@ -1,10 +1,12 @@
 """Work on all cores."""
 
+import runpy
 import threading
 
+import numba
 from threadpoolctl import threadpool_info
 
-from stream_valuer.compute import map_slices
+from stream_valuer.compute import kernel, map_slices, reassociating_kernel
 
 
 def blas_threads(_=None):
@@ -35,3 +37,16 @@ def test_blas_has_one_thread_whichever_thread_starts_or_ends_last():
     third.join()
     assert seen == [1, 1]
     assert blas_threads() == before
+
+
+def test_kernels_run_where_no_cache_can_be_written(tmp_path, monkeypatch, caplog):
+    # Root may write anywhere, but nobody can make a folder inside a file.
+    blocked = tmp_path / "__pycache__"
+    blocked.touch()
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(blocked / "kernels"))
+    for name in ("HOME", "XDG_CACHE_HOME"):
+        monkeypatch.setenv(name, str(blocked))
+    (tmp_path / "source.py").write_text("def double(x):\n    return 2 * x\n")
+    double = runpy.run_path(str(tmp_path / "source.py"))["double"]
+    assert kernel(double)(2) == reassociating_kernel(double)(2) == 4
+    assert caplog.text.count("set NUMBA_CACHE_DIR") == 1

@@ -56,8 +56,11 @@ spec:
             - sh
             - -euc
             - test -f "$STREAM_VALUER_DIR/store.json" || stream-valuer init "$CORPUS"
-          envFrom:
+          # The Secret is for a command that signs in to Kafka here, such as `accept-gap`.
+          envFrom: &settings
             - configMapRef:
+                name: stream-valuer
+            - secretRef:
                 name: stream-valuer
           # A container sees all of the node's cores, whatever its limit.
           env: &threads
@@ -82,11 +85,7 @@ spec:
       containers:
         - name: worker
           image: *image
-          envFrom:
-            - configMapRef:
-                name: stream-valuer
-            - secretRef:
-                name: stream-valuer
+          envFrom: *settings
           env: *threads
           resources: *resources
           securityContext: *restricted

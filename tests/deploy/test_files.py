@@ -85,6 +85,16 @@ def test_the_pod_runs_this_release_without_service_variables():
     assert pod()["enableServiceLinks"] is False
 
 
+def test_the_init_container_can_sign_in_to_kafka_as_the_worker_does():
+    [init], [worker] = pod()["initContainers"], pod()["containers"]
+    assert init["envFrom"] == worker["envFrom"]
+    assert {"secretRef": {"name": "stream-valuer"}} in init["envFrom"]
+
+
+def test_the_image_installs_the_versions_that_are_tested():
+    assert "--constraint constraints.txt" in (ROOT / "Dockerfile").read_text()
+
+
 @pytest.mark.parametrize("path", [ROOT / "Dockerfile", COMPOSE, WORKERS], ids=lambda p: p.name)
 def test_every_variable_is_a_setting(path):
     """A misspelt one would be ignored in silence."""
