@@ -1,6 +1,7 @@
 """The HTTP server as a supervised job."""
 
 import errno
+import math
 import socket
 import threading
 
@@ -9,6 +10,7 @@ from starlette.types import ASGIApp
 
 from stream_valuer.errors import InputError
 from stream_valuer.service.supervisor import Job
+from stream_valuer.settings import ServeSettings
 
 _DRAIN_SECONDS = 10
 
@@ -37,7 +39,9 @@ def url_of(listener: socket.socket) -> str:
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
-def http_job(app: ASGIApp, listener: socket.socket) -> Job:
+def http_job(
+    app: ASGIApp, listener: socket.socket, keep_alive: float = ServeSettings.keep_alive
+) -> Job:
     def job(stopping: threading.Event) -> None:
         class Server(uvicorn.Server):
             async def on_tick(self, counter: int) -> bool:
@@ -49,6 +53,7 @@ def http_job(app: ASGIApp, listener: socket.socket) -> Job:
             log_config=None,
             access_log=False,
             server_header=False,
+            timeout_keep_alive=math.ceil(keep_alive),
             timeout_graceful_shutdown=_DRAIN_SECONDS,
         )
         Server(config).run([listener])

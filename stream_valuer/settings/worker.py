@@ -24,4 +24,7 @@ class ServeSettings(Settings):
     max_pending_mb: float = setting(
         128, "Request bodies in hand past which writes get a 429.", "positive"
     )
+    keep_alive: float = setting(
+        75, "Seconds that an idle connection stays open; keep it above a proxy's.", "positive"
+    )
     log_format: Literal["text", "json"] = setting("text", "How logs are written.")

@@ -63,7 +63,7 @@ class AccessControl:
         if not _matches(offered, self._settings.read_token):
             detail = "This needs the service's token, as `Authorization: Bearer TOKEN`."
             return JSONResponse({"detail": detail}, 401, {"WWW-Authenticate": "Bearer"})
-        if scope["method"] in ("GET", "HEAD"):
+        if scope["method"] == "GET":  # or HEAD, which arrives here as GET
             return None
         return JSONResponse({"detail": "This token can only read. Use the full token."}, 403)
 

@@ -9,6 +9,7 @@ from fastapi import HTTPException, Request
 
 from stream_valuer.compute import give_way
 from stream_valuer.limits import MAX_BODY_BYTES
+from stream_valuer.web.gzip_body import unpacked
 
 T = TypeVar("T")
 
@@ -27,12 +28,14 @@ class Admission:
 
     async def run(self, request: Request, work: Callable[[bytes], T]) -> T:
         """Read the body, and pass it to `work` on one of the writers' threads."""
-        body = bytearray()
+        body, encoding = bytearray(), request.headers.get("content-encoding", "")
         self._requests += 1
         try:
             async with asyncio.timeout(_BODY_SECONDS):
                 await self._read(request, body)
-            return await asyncio.wrap_future(self._writers.submit(lambda: work(bytes(body))))
+            # A body waits packed, so at most one for each thread is held at its full size.
+            done = self._writers.submit(lambda: work(unpacked(bytes(body), encoding)))
+            return await asyncio.wrap_future(done)
         except TimeoutError:
             raise HTTPException(408, f"The body took over {_BODY_SECONDS} s to arrive.") from None
         finally:

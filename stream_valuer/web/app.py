@@ -17,6 +17,8 @@ from stream_valuer.web.admission import Admission
 from stream_valuer.web.backend import Backend
 from stream_valuer.web.metrics import Metrics
 from stream_valuer.web.page import add_page
+from stream_valuer.web.part_routes import part_routes
+from stream_valuer.web.proxying import ProxySupport
 from stream_valuer.web.read_routes import read_routes
 from stream_valuer.web.reports import Reports
 from stream_valuer.web.write_routes import write_routes
@@ -37,11 +39,13 @@ def make_app(backend: Backend, metrics: Metrics, settings: ServeSettings) -> Fas
         title="stream-valuer", version=version("stream-valuer"), docs_url=None, redoc_url=None
     )
     app.add_middleware(AccessControl, settings=settings)
+    app.add_middleware(ProxySupport)
     for kind in (StreamValuerError, RequestValidationError, ClientDisconnect):
         app.add_exception_handler(kind, _explain)
     reports, admission = Reports(backend.engine), Admission(settings.max_pending_mb * 2**20)
     app.include_router(read_routes(backend.engine, reports))
     app.include_router(write_routes(backend, reports, admission))
+    app.include_router(part_routes(backend, admission))
     add_page(app)
     metrics.watch(backend)
 

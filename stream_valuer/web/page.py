@@ -37,6 +37,6 @@ def add_page(app: FastAPI) -> None:
     files = _PageFiles(directory=Path(__file__).with_name("static"))
     app.mount("/static", files)
 
-    @app.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)
+    @app.get("/", include_in_schema=False)
     async def get_page(request: Request) -> Response:
         return await files.get_response("index.html", request.scope)
