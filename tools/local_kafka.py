@@ -1,10 +1,12 @@
-"""A single-node Apache Kafka broker on loopback, run from Maven's jars. Needs Java 17 and Maven.
+"""Apache Kafka on loopback, run from Maven's jars. Needs Java 17 and Maven.
 
 As a script it serves in the foreground on KAFKA_PORT (9092), with a new empty log folder.
 Tests and benchmarks use it as a class:
 
     with LocalKafka() as broker:
         print(broker.address)
+
+`LocalCluster` is three such brokers, each with a copy of every partition.
 """
 
 import base64
@@ -23,7 +25,8 @@ from pathlib import Path
 
 VERSION = "4.4.0"
 HOST = "127.0.0.1"
-# Who may sign in to a secure broker, with PLAIN or SCRAM. Only admin has any permission.
+# Who may sign in to a secure broker, with PLAIN, SCRAM or an unsigned JWT for OAUTHBEARER.
+# Only admin has any permission.
 PASSWORDS = {"admin": "admin-on-loopback", "guest": "guest-on-loopback"}
 
 _ARTIFACTS = [
@@ -34,7 +37,7 @@ _ARTIFACTS = [
 _SECURE_PROTOCOLS = ["SSL", "SASL_PLAINTEXT", "SASL_SSL"]
 _SCRAM = ["SCRAM-SHA-256", "SCRAM-SHA-512"]
 # A quick start and a small footprint matter more here than peak speed.
-_JAVA = ["java", "-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"]
+_JAVA = ["java", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"]
 _START_SECONDS = 120
 _STOP_SECONDS = 30
 
@@ -46,9 +49,12 @@ class LocalKafkaError(Exception):
 class LocalKafka:
     """With `secure`, it also listens with mutual TLS and with SASL, and checks permissions."""
 
+    _heap_mb = 768
+
     def __init__(self, port: int | None = None, *, secure: bool = False) -> None:
         self._jars = fetch_jars()
         self._secure = secure
+        self.cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
         names = ["PLAINTEXT", "CONTROLLER", *(_SECURE_PROTOCOLS if secure else [])]
         self._ports = dict(
             zip(names, _free_ports([port or 0] + [0] * (len(names) - 1)), strict=True)
@@ -78,17 +84,24 @@ class LocalKafka:
 
     def start(self) -> None:
         """Return once the broker serves. After `stop`, it has the same ports and records."""
+        self.launch()
+        self.wait_until_started()
+
+    def launch(self) -> None:
         settings, log = self.folder / "server.properties", self.folder / "broker.log"
         if not settings.exists():
             self._format(settings)
         with log.open("wb") as output:
             self.process = subprocess.Popen(
-                _java(self._jars, "kafka.Kafka", settings),
+                _java(self._jars, "kafka.Kafka", settings, heap_mb=self._heap_mb),
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
             )
-        deadline = time.monotonic() + _START_SECONDS
+
+    def wait_until_started(self) -> None:
+        assert self.process is not None
+        log, deadline = self.folder / "broker.log", time.monotonic() + _START_SECONDS
         while b"Kafka Server started" not in log.read_bytes():
             if self.process.poll() is not None or time.monotonic() > deadline:
                 raise LocalKafkaError(f"The broker did not start:\n{log.read_text()[-2000:]}")
@@ -130,8 +143,7 @@ class LocalKafka:
                 for name, password in PASSWORDS.items()
             ]
         path.write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
-        cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
-        arguments = ["format", f"--cluster-id={cluster}", f"--config={path}", *users]
+        arguments = ["format", f"--cluster-id={self.cluster_id}", f"--config={path}", *users]
         _run(_java(self._jars, "kafka.tools.StorageTool", *arguments))
 
     def _settings(self) -> dict[str, object]:
@@ -170,6 +182,10 @@ class LocalKafka:
         package = "org.apache.kafka.common.security"
         modules = {"PLAIN": f"{package}.plain.PlainLoginModule required {users};"}
         modules |= dict.fromkeys(_SCRAM, f"{package}.scram.ScramLoginModule required;")
+        modules["OAUTHBEARER"] = (
+            f"{package}.oauthbearer.OAuthBearerLoginModule required "
+            'unsecuredLoginStringClaim_sub="admin";'
+        )
         return {
             "ssl.keystore.type": "PEM",
             "ssl.keystore.location": keystore,
@@ -177,6 +193,7 @@ class LocalKafka:
             "ssl.truststore.location": self.certificate,
             "ssl.client.auth": "required",
             "sasl.enabled.mechanisms": ",".join(modules),
+            "connections.max.reauth.ms": 3_600_000,  # so that a session ends with its token
             "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
             "super.users": "User:ANONYMOUS;User:admin;User:CN=admin",
             **{
@@ -185,6 +202,58 @@ class LocalKafka:
                 for mechanism, module in modules.items()
             },
         }
+
+
+class _ClusterNode(LocalKafka):
+    _heap_mb = 320
+
+    def __init__(self, number: int, ports: list[int], controller_ports: list[int]) -> None:
+        super().__init__(ports[number])
+        self._ports["CONTROLLER"] = controller_ports[number]
+        self._number, self._controller_ports = number, controller_ports
+
+    def _settings(self) -> dict[str, object]:
+        voters = (f"{at}@{HOST}:{port}" for at, port in enumerate(self._controller_ports))
+        return super()._settings() | {
+            "node.id": self._number,
+            "controller.quorum.voters": ",".join(voters),
+            "default.replication.factor": 3,
+            "min.insync.replicas": 2,
+            "offsets.topic.replication.factor": 3,
+            "transaction.state.log.replication.factor": 3,
+            "transaction.state.log.min.isr": 2,
+        }
+
+
+class LocalCluster:
+    """Any one of `brokers`, whose node ids are their indices, may `stop` and `start` again.
+
+    With two down there is no quorum: `launch` both, and then `wait_until_started`.
+    """
+
+    def __init__(self) -> None:
+        ports = _free_ports([0] * 6)
+        self.brokers = [_ClusterNode(number, ports[:3], ports[3:]) for number in range(3)]
+        self.address = ",".join(broker.address for broker in self.brokers)
+        self.cluster_id = self.brokers[0].cluster_id
+
+    def __enter__(self) -> "LocalCluster":
+        with ExitStack() as on_failure:
+            on_failure.callback(self.close)
+            for broker in self.brokers:
+                broker.cluster_id = self.cluster_id
+                broker.launch()
+            for broker in self.brokers:
+                broker.wait_until_started()
+            on_failure.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        for broker in self.brokers:
+            broker.close()
 
 
 def fetch_jars() -> Path:
@@ -219,8 +288,8 @@ def _xml(group: str, artifact: str, version: str) -> str:
     )
 
 
-def _java(jars: Path, main_class: str, *arguments: object) -> list[str]:
-    return [*_JAVA, "-cp", str(jars / "*"), main_class, *map(str, arguments)]
+def _java(jars: Path, main_class: str, *arguments: object, heap_mb: int = 768) -> list[str]:
+    return [*_JAVA, f"-Xmx{heap_mb}m", "-cp", str(jars / "*"), main_class, *map(str, arguments)]
 
 
 def _run(command: list[str], stdin: bytes = b"") -> None:

@@ -7,20 +7,29 @@ from pathlib import Path
 
 import pytest
 
-from tools.local_kafka import LocalKafka, LocalKafkaError
+from tools.local_kafka import LocalCluster, LocalKafka, LocalKafkaError
 
 
 @pytest.fixture(scope="session")
 def local_kafka():
     """A broker of our own, for the tests that stop it or sign in to it."""
+    with made_or_skipped(LocalKafka, secure=True) as broker:
+        yield broker
+
+
+@pytest.fixture
+def local_cluster():
+    with made_or_skipped(LocalCluster) as cluster:
+        yield cluster
+
+
+def made_or_skipped(kind, **options):
     try:
-        broker = LocalKafka(secure=True)
+        return kind(**options)
     except LocalKafkaError as error:
         if os.environ.get("CI", "").lower() == "true":
             pytest.fail(f"No Kafka broker: {error}", pytrace=False)
         pytest.skip(f"No Kafka broker: {error}")
-    with broker:
-        yield broker
 
 
 @pytest.fixture(scope="session")
