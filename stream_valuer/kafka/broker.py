@@ -10,9 +10,11 @@ from typing import Any, Literal, TypeVar
 
 from kafka import KafkaAdminClient, OffsetSpec, TopicPartition
 from kafka import errors as kafka_errors
+from kafka.admin import ConfigResource
 from kafka.net.compat import KafkaNetClient
 
 from stream_valuer.errors import BrokerError, InputError
+from stream_valuer.kafka.header_names import accept_any_header_name
 from stream_valuer.kafka.options import FIXED, client_options, mask
 from stream_valuer.settings import KafkaSettings
 
@@ -42,6 +44,11 @@ _REMEDIES = {
     "disconnected": "Check --kafka-username, the password, --kafka-security and --kafka-mechanism.",
     "": "Check that the broker runs, and --kafka and --kafka-security.",
 }
+_TOKEN_REMEDY = "Check that the broker takes this --kafka-mechanism, and this token or AWS role."
+
+
+class RecordRefusedError(BrokerError):
+    """A topic does not take a record, for its size or its form."""
 
 
 class UnavailableError(BrokerError):
@@ -96,6 +103,9 @@ class Broker:
         self.settings = settings
         self.stopping = threading.Event()  # once it is set, every wait is short
         self._options = client_options(settings)
+        if tokens := self._options.get("sasl_oauth_token_provider"):
+            tokens.renew()  # here its error can name the cause
+        accept_any_header_name()
         self._log = _ClientLog(self._options)
         wait = max(settings.kafka_wait, 1)
         try:
@@ -145,6 +155,11 @@ class Broker:
             raise forbidden(f"{operation} on the topic {topic}") from None
         except (kafka_errors.RetriableError, kafka_errors.UnknownBrokerIdError) as error:
             raise self.unavailable(self.quote(error)) from None
+        except (kafka_errors.MessageSizeTooLargeError, kafka_errors.InvalidRecordError) as error:
+            raise RecordRefusedError(
+                f"The topic {topic} refuses a record ({self.quote(error)}). Check its "
+                "max.message.bytes, and that a topic of queries is not compacted."
+            ) from None
         except kafka_errors.KafkaError as error:
             raise BrokerError(
                 f"Kafka at {self.settings.kafka} refuses work on the topic {topic} "
@@ -181,6 +196,13 @@ class Broker:
                 raise kafka_errors.for_code(found["error_code"])(name)
             return dict(found)
 
+    def settings_of(self, name: str, keys: list[str]) -> dict[str, str]:
+        """Of a topic. Empty if the user may not see them."""
+        with self.doing("DescribeConfigs", name):
+            resource = ConfigResource("topic", name, keys)
+            found = self.admin.describe_configs([resource], config_filter="all")
+        return {key: entry["value"] for key, entry in found["topic"][name].items()}
+
     def confirm(self, topic: Topic) -> int:
         """Check that the name still means this topic, and so has so far. Counts its partitions."""
         deadline = time.monotonic() + _METADATA_SECONDS
@@ -214,6 +236,8 @@ class Broker:
         cause, remedy = next(
             (cause, _REMEDIES[word]) for word in _REMEDIES for cause in causes if word in cause
         )
+        if "--kafka-username" in remedy and "sasl_oauth_token_provider" in self._options:
+            remedy = _TOKEN_REMEDY
         return f"Cannot reach Kafka at {self.settings.kafka} within {wait:g} s ({cause}). {remedy}"
 
 

@@ -10,7 +10,9 @@ from typing import Any
 from kafka import errors as kafka_errors
 
 from stream_valuer.engine.ingest.batches import TopicRecord
+from stream_valuer.errors import BrokerError
 from stream_valuer.kafka.broker import TopicLostError, UnavailableError
+from stream_valuer.kafka.compaction import CompactionWatch
 from stream_valuer.kafka.dead_letters import send_dead_letters
 from stream_valuer.kafka.gaps import find_gaps, gap_error
 from stream_valuer.kafka.key_header import read_key
@@ -18,6 +20,7 @@ from stream_valuer.kafka.membership import Membership
 from stream_valuer.kafka.reader import RangeReader
 from stream_valuer.kafka.refilling import refill_some
 from stream_valuer.kafka.replicas import Replicas
+from stream_valuer.kafka.stalls import StallWatch
 from stream_valuer.kafka.writer import Writer
 from stream_valuer.store.entries import Lag
 
@@ -25,6 +28,8 @@ logger = logging.getLogger(__name__)
 
 _REPORT_SECONDS = 1.0
 _STUCK_SECONDS = 15.0
+_HUNG_CHECKS = 600
+_HAND_OVER_SECONDS = 5.0
 
 
 class Consumer:
@@ -38,6 +43,8 @@ class Consumer:
         self._reader = RangeReader(self._broker, self._topic)
         self._dead_letters = Writer(self._broker, replicas.topics.dead_letters)
         self._group = Membership(self._broker, self._topic, self._hand_over)
+        self._compaction, self._stalls = CompactionWatch(self._broker, self._topic), StallWatch()
+        self._watched_poll: tuple[object, int] = (None, 0)  # and how often it has been seen
         self._announced: frozenset[int] | None = None
         self._committed: dict[int, int] = {}
         self._reported_at = -_REPORT_SECONDS
@@ -55,6 +62,7 @@ class Consumer:
         except UnavailableError:
             # The client may be past records that were not committed. Restoring seeks back.
             self._group.pause_all()
+            self._stalls.reset()
             raise
         except TopicLostError as error:
             if error.topic != self._topic:
@@ -70,6 +78,16 @@ class Consumer:
             return f"The worker has taken nothing in for {idle:.0f} s, and {cause}."
         return None
 
+    def check_not_hung(self) -> None:
+        """For another thread, whenever the broker has answered it. Nothing can end a hung poll."""
+        (watched, n_seen), poll = self._watched_poll, self._group.poll_in_hand
+        self._watched_poll = poll, n_seen + 1 if poll is watched else 1
+        if poll is not None and self._watched_poll[1] > _HUNG_CHECKS:
+            raise BrokerError(
+                f"Reading {self._topic.name} has stalled: Kafka's client has hung for minutes, "
+                "although the broker answers. Nothing is lost: start the worker again."
+            )
+
     def has_reached(self, ends: Mapping[int, int]) -> bool:
         """Whether each of our partitions is restored, and committed up to its end."""
         assigned, positions = self._group.assigned, self._positions()
@@ -82,10 +100,11 @@ class Consumer:
         )
 
     def _report(self) -> None:
-        """Tell the store our lag, and the group our positions."""
+        """Tell the store our lag and the group our positions, and look for trouble."""
         self._reported_at = time.monotonic()
         name, stored = self._topic.partition_name, self._engine.replication.partitions()
         names = tuple(map(name, range(self._broker.confirm(self._topic))))
+        self._compaction.check()
         ends = self._broker.end_offsets(self._topic, self._group.assigned or ())
         unread = {
             name(number): max(0, end - stored[name(number)].position)
@@ -98,6 +117,23 @@ class Consumer:
         if (positions := self._positions()) and positions != self._committed:
             self._group.commit(positions)
             self._committed = positions
+        waiting = {name(number): at for number, at in positions.items() if at < ends[number]}
+        is_busy, self._group.has_kept_up = not self._group.has_kept_up, False
+        if stalled := self._stalls.check(waiting, is_busy=is_busy):
+            logger.warning(
+                "Reading has stalled: input waits in %s, and nothing comes in. "
+                "Joining the group again with a new consumer.",
+                ", ".join(stalled),
+            )
+            self._renew()
+
+    def _renew(self) -> None:
+        """The new consumer joins at its first poll, and reads from the stored positions."""
+        old, self._group = self._group, Membership(self._broker, self._topic, self._hand_over)
+        self._announced = None
+        self._hand_over(_HAND_OVER_SECONDS)
+        with suppress(kafka_errors.KafkaError):
+            old.leave()
 
     def close(self) -> None:
         with suppress(kafka_errors.KafkaError):
@@ -138,6 +174,9 @@ class Consumer:
         self._broker.confirm(self._topic)
         self._replicas.changes.catch_up()
         for number, (records, position) in moved.items():
+            if len(records) < position - stored[number]:
+                name = self._topic.partition_name(number)
+                self._compaction.check_skipped(name, stored[number], position)
             self._commit(number, records, position)
             self._advanced_at = time.monotonic()
 
@@ -146,7 +185,7 @@ class Consumer:
             TopicRecord(
                 each.value,
                 each.offset,
-                each.timestamp / 1000,
+                (each.timestamp or 0) / 1000,  # the oldest message format has none
                 read_key(each.headers) if each.headers else None,
             )
             for each in polled

@@ -57,7 +57,7 @@ class KafkaLink:
         """Loops that ride out passing trouble, and return soon after their event is set."""
         steps = {
             "kafka-consume": (lambda: self._consumer.step(), 0.0),
-            "kafka-follow": (lambda: self._replicas.follow(), _FOLLOW_SECONDS),
+            "kafka-follow": (self._follow, _FOLLOW_SECONDS),
             "kafka-publish": (self._publish_if_due, 0.0),
         }
         return {name: partial(self._run, name, *step) for name, step in steps.items()}
@@ -129,6 +129,10 @@ class KafkaLink:
                 if self._troubles.pop(job, None) and not self._troubles:
                     logger.info("Kafka is back.")
                 stop.wait(pause)
+
+    def _follow(self) -> None:
+        self._replicas.follow()
+        self._consumer.check_not_hung()
 
     def _publish_within(self, seconds: float) -> None:
         with self._publishing:

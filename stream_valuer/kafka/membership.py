@@ -35,6 +35,8 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         self._broker, self._topic, self._hand_over = broker, topic, hand_over
         self.assigned: frozenset[int] | None = None  # None during a rebalance
         self.active: frozenset[int] = frozenset()  # assigned, and not paused
+        self.has_kept_up = False  # set whenever a poll leaves room for more records
+        self.poll_in_hand: object | None = None  # a new object for each poll, while it lasts
         with broker.doing("Read", topic.name), ExitStack() as stack:
             self._consumer = broker.client(KafkaConsumer, _DEFAULTS, group_id=broker.settings.group)
             stack.callback(self.leave)
@@ -76,13 +78,15 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def poll(self) -> dict[int, tuple[list[Any], int]]:
         """Each active partition's new records, and the offset after them and any markers."""
-        polled = self._consumer.poll(0 if self.paused else _POLL_MS)
+        polled = self._poll(0 if self.paused else _POLL_MS)
+        if sum(map(len, polled.values())) < self._consumer.config["max_poll_records"]:
+            self.has_kept_up = True
         # The client starts a join afresh if it ends between two polls, so leave no time between.
         deadline = time.monotonic() + _JOIN_SECONDS
         while self.assigned is None and time.monotonic() < deadline:
             if self._broker.stopping.is_set():
                 break
-            self._consumer.poll(_POLL_MS // 2)
+            self._poll(_POLL_MS // 2)
         return {
             place.partition: (polled.get(place, []), self._consumer.position(place, 0))
             for place in map(self._place, self.active)
@@ -99,6 +103,13 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
     def leave(self) -> None:
         self._hand_over = lambda seconds: None
         self._consumer.close(autocommit=False, timeout_ms=_LEAVE_MS)
+
+    def _poll(self, timeout_ms: int) -> dict[Any, list[Any]]:
+        self.poll_in_hand = object()
+        try:
+            return dict(self._consumer.poll(timeout_ms))
+        finally:
+            self.poll_in_hand = None
 
     def _place(self, number: int) -> Any:
         return TopicPartition(self._topic.name, number)

@@ -8,6 +8,7 @@ from typing import Any
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
 
 from stream_valuer.errors import InputError
+from stream_valuer.kafka.tokens import token_provider
 from stream_valuer.settings import KafkaSettings
 
 _KNOWN: dict[str, Any] = {
@@ -47,6 +48,8 @@ def client_options(settings: KafkaSettings) -> dict[str, Any]:
         "ssl_certfile": settings.kafka_cert_file,
         "ssl_keyfile": settings.kafka_key_file,
     }
+    if provider := token_provider(settings):
+        options |= {"sasl_mechanism": "OAUTHBEARER", "sasl_oauth_token_provider": provider}
     options |= dict(_parse(text, at) for at, text in enumerate(settings.kafka_option, 1))
     _check_security(options)
     return options

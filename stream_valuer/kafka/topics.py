@@ -3,13 +3,14 @@
 import logging
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from kafka import errors as kafka_errors
-from kafka.admin import ConfigResource
 
 from stream_valuer.errors import BrokerError, InputError
 from stream_valuer.kafka.broker import Broker, Topic, forbidden
+from stream_valuer.kafka.compaction import refuse_compaction
 
 logger = logging.getLogger(__name__)
 
@@ -18,7 +19,13 @@ _SNAPSHOT_PARTITIONS = 4  # the first holds manifests, the others chunks
 _DEFAULT_MESSAGE_BYTES = 1_048_588  # Kafka's own default
 _LEGAL_NAME = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
 _OWN_PERMISSIONS = ("Read", "Write", "DescribeConfigs")
+_SETTING_REFUSED = (
+    kafka_errors.InvalidConfigurationError,
+    kafka_errors.InvalidRequestError,
+    kafka_errors.PolicyViolationError,
+)
 
+_INPUT_PREFERS = {"cleanup.policy": "delete"}  # whatever the cluster's default is
 _SNAPSHOTS_NEED = {"cleanup.policy": "compact"}
 _SNAPSHOTS_PREFER = {
     # Only closed segments are compacted, and only after readers have had a minute.
@@ -42,8 +49,16 @@ class Topics:
 
 def open_input(broker: Broker, permission: str) -> Topic:
     """The topic with queries, created if it is missing."""
-    _check_name(broker.settings.topic, "--topic")
-    return _open(broker, broker.settings.topic, INPUT_PARTITIONS, [permission])
+    name = broker.settings.topic
+    _check_name(name, "--topic")
+    topic = _open(broker, name, INPUT_PARTITIONS, [permission], preferred=_INPUT_PREFERS)
+    if not refuse_compaction(broker, name):
+        logger.warning(
+            "Cannot tell whether the topic %s is compacted, which would lose queries. Check that "
+            "its cleanup.policy is delete, or grant this user DescribeConfigs on it.",
+            name,
+        )
+    return topic
 
 
 def open_topics(broker: Broker) -> Topics:
@@ -89,7 +104,7 @@ def _open(
     preferred: Mapping[str, str] = {},
 ) -> Topic:
     if (found := broker.describe(name)) is None:
-        _create(broker, name, n_partitions, {**preferred, **needed})
+        _create(broker, name, n_partitions, needed, preferred)
         found = broker.describe(name)
     if found is None or any(each["leader_id"] < 0 for each in found["partitions"]):
         raise broker.unavailable(f"the topic {name} has no leader yet")
@@ -98,8 +113,8 @@ def _open(
         missing = [each for each in permissions if each.upper() not in granted]
         if missing:
             raise forbidden(f"{' and '.join(missing)} on the topic {name}")
-    settings = _settings_of(broker, name, ["max.message.bytes", *needed])
-    if needed and not settings:
+    settings = broker.settings_of(name, ["max.message.bytes", *needed])
+    if not settings and (needed or "DESCRIBECONFIGS" in granted):
         raise broker.unavailable(f"no settings of the topic {name}, which need DescribeConfigs")
     if wrong := [key for key in needed if settings.get(key) != needed[key]]:
         has = ", ".join(f"{key}={settings.get(key)}" for key in wrong)
@@ -112,21 +127,48 @@ def _open(
     return Topic(name, found.get("topic_id") or "", len(found["partitions"]), limit)
 
 
-def _create(broker: Broker, name: str, n_partitions: int, settings: dict[str, str]) -> None:
-    """With the cluster's default number of replicas."""
-    with broker.doing("Create", name):
+def _create(
+    broker: Broker,
+    name: str,
+    n_partitions: int,
+    needed: Mapping[str, str],
+    preferred: Mapping[str, str],
+) -> None:
+    """With the cluster's default number of replicas, and the preferred settings that it allows."""
+
+    def create(settings: Mapping[str, str], *, validate_only: bool = False) -> None:
+        wanted = {name: {"num_partitions": n_partitions, "configs": {**settings, **needed}}}
+        broker.admin.create_topics(wanted, validate_only=validate_only)
+
+    def is_allowed(settings: Mapping[str, str]) -> bool:
         try:
-            broker.admin.create_topics(
-                {name: {"num_partitions": n_partitions, "configs": settings}}
+            create(settings, validate_only=True)
+        except _SETTING_REFUSED:
+            return False
+        return True
+
+    # Another worker may be quicker.
+    with broker.doing("Create", name), suppress(kafka_errors.TopicAlreadyExistsError):
+        allowed = preferred
+        if not is_allowed(preferred):
+            allowed = {key: value for key, value in preferred.items() if is_allowed({key: value})}
+        # Some brokers refuse a setting only when they are asked in earnest.
+        for settings in (allowed, {}):
+            try:
+                create(settings)
+                break
+            except _SETTING_REFUSED as error:
+                cause = broker.quote(error)
+        else:
+            needs = "".join(f", {key}={value}" for key, value in needed.items())
+            raise BrokerError(
+                f"Kafka refuses to create the topic {name} ({cause}). Ask the cluster's operator "
+                f"to create it, with {n_partitions} partition(s){needs}."
             )
-        except kafka_errors.TopicAlreadyExistsError:
-            return  # another worker was quicker
-    logger.info("Created the topic %s.", name)
-
-
-def _settings_of(broker: Broker, name: str, keys: list[str]) -> dict[str, str]:
-    """Empty if the user may not see them."""
-    with broker.doing("DescribeConfigs", name):
-        resource = ConfigResource("topic", name, keys)
-        found = broker.admin.describe_configs([resource], config_filter="all")
-    return {key: entry["value"] for key, entry in found["topic"][name].items()}
+        logger.info("Created the topic %s.", name)
+        if refused := [key for key in preferred if key not in settings]:
+            logger.warning(
+                "The broker refuses the optional %s for %s, so its own defaults apply. "
+                "Counts are not affected.",
+                *(", ".join(refused), name),
+            )

@@ -16,6 +16,7 @@ _ENVELOPE_BYTES = 1024  # room for a batch's framing, a key and our headers
 _BATCH_BYTES = 256 * 2**10
 _WINDOW_BYTES = 8 * 2**20
 _WAIT_SECONDS = 0.2
+_CLOSE_SECONDS = 0.5
 # What a producer cannot recover from, and a new one can.
 _PRODUCER_BROKEN = (
     kafka_errors.IllegalStateError,
@@ -23,6 +24,11 @@ _PRODUCER_BROKEN = (
     kafka_errors.OutOfOrderSequenceNumberError,
     kafka_errors.UnknownProducerIdError,
 )
+
+
+class _Producer(KafkaProducer):  # type: ignore[misc]
+    def flush(self, timeout: float | None = None) -> None:
+        """`close` flushes first, and would leave the producer running if that timed out."""
 
 
 class Message(NamedTuple):
@@ -61,7 +67,7 @@ class Writer:
                 self.broker.describe(self.topic.name)  # fails quickly while the broker is down
                 batch_bytes = min(_BATCH_BYTES, self.max_value_bytes)
                 self._producer = self.broker.client(
-                    KafkaProducer,
+                    _Producer,
                     {"batch_size": batch_bytes, "linger_ms": 2, "max_block_ms": 3000},
                     max_request_size=self.topic.max_message_bytes,
                 )
@@ -88,11 +94,7 @@ class Writer:
             if producer is None or producer is not self._producer:
                 return
             self._producer = None
-        # `close` alone gives up before it has stopped the producer, if records are still waiting.
-        producer._sender.force_close()
-        producer._sender.join(1)
-        with suppress(kafka_errors.KafkaError):
-            producer.close(timeout=0)
+        producer.close(timeout=_CLOSE_SECONDS)
 
 
 class Pipeline:

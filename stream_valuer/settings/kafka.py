@@ -17,11 +17,13 @@ class KafkaSettings(Settings):
     kafka_security: Literal["plaintext", "ssl", "sasl_plaintext", "sasl_ssl"] = setting(
         "plaintext", "The security protocol."
     )
-    kafka_mechanism: Literal["plain", "scram-sha-256", "scram-sha-512"] = setting(
-        "plain", "The SASL mechanism."
+    kafka_mechanism: Literal[
+        "plain", "scram-sha-256", "scram-sha-512", "oauthbearer", "aws-msk-iam"
+    ] = setting("plain", "The SASL mechanism.")
+    kafka_username: str | None = setting(None, "The SASL user, or OAuth's client id.")
+    kafka_password: str | None = setting(
+        None, "The SASL password, or OAuth's client secret.", secret=True
     )
-    kafka_username: str | None = setting(None, "The SASL user.")
-    kafka_password: str | None = setting(None, "The SASL password.", secret=True)
     kafka_ca_file: Path | None = setting(None, "The authority that signed the broker's key.")
     kafka_cert_file: Path | None = setting(None, "The client's certificate, for mutual TLS.")
     kafka_key_file: Path | None = setting(None, "The client's key, for mutual TLS.")
@@ -30,3 +32,8 @@ class KafkaSettings(Settings):
     )
     kafka_wait: float = setting(15, "Seconds to wait for a broker at start-up.", "seconds")
     publish_every: float = setting(10, "Seconds between snapshots sent to Kafka.", "positive")
+    kafka_oauth_url: str | None = setting(None, "OAuth's token endpoint, or file:PATH of a token.")
+    kafka_oauth_scope: str | None = setting(None, "The scope to ask the token endpoint for.")
+    kafka_oauth_extension: tuple[str, ...] = setting(
+        (), "NAME=VALUE to send to the broker with the token; may be repeated."
+    )

@@ -6,11 +6,13 @@ from dataclasses import replace
 
 import pytest
 from kafka import TopicPartition
+from kafka.admin import ConfigResource
 
 from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.errors import InputError
 from stream_valuer.kafka.key_header import HEADER, key_header
 from stream_valuer.kafka.sending import Sender
+from stream_valuer.service.backends import Linked
 from tests.support.processes import wait_for
 
 pytestmark = pytest.mark.xdist_group("kafka")
@@ -121,6 +123,15 @@ def test_a_retry_counts_once_whoever_reads_it(scene):
     assert member.status().rejected_by_reason == {"reused_key": 2}
 
 
+def test_a_part_of_a_request_is_not_taken_for_another_part(scene):
+    member, messages = scene.start("a"), scene.queries(30)
+    backend, whole = Linked(member.engine, member.link), IdempotencyKey.of("key", messages)
+    for start, end, is_new in [(0, 20, True), (20, 25, True), (5, 25, False), (0, 30, True)]:
+        assert backend.submit(messages[start:end], None, replace(whole, index=start)) == is_new
+        member.catch_up()
+    scene.assert_exact(member)
+
+
 def test_a_message_past_the_topics_limit_is_refused_before_any_is_sent(scene):
     scene.create_topic(1, max_message_bytes=5000)
     member = scene.start("a")
@@ -131,17 +142,40 @@ def test_a_message_past_the_topics_limit_is_refused_before_any_is_sent(scene):
     scene.assert_exact(member)
 
 
-@pytest.mark.long
-def test_offsets_that_compaction_has_removed(local_scene):
-    scene = local_scene
-    scene.create_topic(1, cleanup_policy="compact", segment_ms=100, min_cleanable_dirty_ratio=0)
-    scene.produce(scene.queries(1), key=b"first")
-    scene.produce([*scene.queries(30, count=False), *scene.queries(1)], key=b"replaced")
+class RawName(str):
+    """A header's name that the producer writes as bytes that are not UTF-8."""
 
-    def is_compacted():
-        scene.produce(scene.queries(1), key=str(scene.n_queries).encode())
-        return len(scene.records(scene.topic)) == scene.n_queries
+    def encode(self, *_):
+        return b"\xff\xfe"
 
-    wait_for(is_compacted)
+
+def test_no_header_key_or_timestamp_stops_the_rest(scene):
+    scene.create_topic(1)
+    odd = [(RawName("ab"), b"\xff"), ("", b""), (HEADER, b"")]
+    for codec in (None, "zstd"):
+        scene.produce(scene.queries(3), key=b"\xff\0", headers=odd, compression_type=codec)
+    with scene.producer() as producer:
+        for timestamp in (0, 1, -(2**62)):
+            producer.send(scene.topic, *scene.queries(1), b"", timestamp_ms=timestamp).get(60)
+    # The stamp beside such a name still holds.
+    [query] = scene.queries(1)
+    scene.produce([query] * 2, headers=[odd[0], key_header(IdempotencyKey.of("key", [query]), 0)])
     scene.start("a").catch_up().close()
-    scene.assert_exact(scene.start("b"))
+    for topic in (scene.snapshots, scene.changes):
+        scene.produce([b"\xff", None], topic=topic, partition=0, key=b"\xff", headers=odd)
+    scene.assert_exact(scene.start("b"))  # which reads the unsettled ones again
+    assert scene.records(scene.topic)[0].headers[0] == ("\ufffd\ufffd", b"\xff")
+
+
+def test_a_dead_letter_that_its_topic_refuses_goes_without_its_value(scene):
+    scene.create_topic(1)
+    member = scene.start("a")
+    scene.admin.alter_configs(
+        [ConfigResource("topic", scene.dead_letters, {"max.message.bytes": "2000"})]
+    )
+    limit = ConfigResource("topic", scene.dead_letters, ["max.message.bytes"])
+    wait_for(lambda: scene.admin.describe_configs([limit])["topic"][scene.dead_letters])
+    scene.produce([b"x" * 5000, *scene.queries(2)])
+    scene.assert_exact(member)
+    [letter] = scene.records(scene.dead_letters)
+    assert (letter.value, dict(letter.headers)["truncated-from"]) == (b"", b"5000")
