@@ -8,7 +8,7 @@ from kafka import KafkaConsumer, TopicPartition
 from kafka import errors as kafka_errors
 
 from stream_valuer.errors import BrokerError
-from stream_valuer.kafka.broker import Broker, Topic
+from stream_valuer.kafka.broker import Broker, Topic, UnavailableError
 
 _POLL_MS = 200
 
@@ -43,7 +43,11 @@ class RangeReader:
             self._consumer.seek(place, start)
         position, moved_at = start, time.monotonic()
         while position < end:
-            self._broker.check_patience(moved_at, f"records from {self._topic.name}")
+            try:
+                self._broker.check_patience(moved_at, f"records from {self._topic.name}")
+            except UnavailableError:
+                self.close()  # the client may be what has stalled, so the next read gets a new one
+                raise
             records, reached = self._poll(place, position)
             if wanted := [record for record in records if record.offset < end]:
                 yield wanted

@@ -7,7 +7,10 @@ import pytest
 
 from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.errors import BrokerError
+from stream_valuer.kafka.broker import Broker
+from stream_valuer.kafka.reader import RangeReader
 from stream_valuer.kafka.stalls import StallWatch
+from stream_valuer.kafka.topics import open_input
 from tests.kafka.scene import Scene
 from tests.support.processes import wait_for
 
@@ -55,6 +58,20 @@ def test_a_frozen_partition_gets_a_new_consumer(scene, monkeypatch, caplog):
     scene.produce(scene.queries(10))
     scene.assert_exact(member)
     assert f"input waits in {scene.topic}-1 at offset 5," in caplog.text
+
+
+def test_a_stalled_range_is_read_again_with_a_new_consumer(scene, monkeypatch):
+    scene.create_topic(1)
+    scene.produce(scene.queries(3))
+    with closing(Broker(scene.settings)) as broker:
+        reader = RangeReader(broker, open_input(broker, "Read"))
+        list(reader.read(0, 0, 1))
+        reader._consumer.poll = lambda *_, **__: {}
+        with monkeypatch.context() as patch, pytest.raises(BrokerError, match="no records"):
+            patch.setattr("stream_valuer.kafka.broker._PATIENCE_SECONDS", 0.01)
+            list(reader.read(0, 0, 3))
+        assert sum(map(len, reader.read(0, 0, 3))) == 3
+        reader.close()
 
 
 def test_a_hung_client_stops_the_worker(scene, monkeypatch):
