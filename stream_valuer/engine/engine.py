@@ -112,7 +112,7 @@ class Engine:
         return self._ingest.decode_request(messages)
 
     def is_counted(self, key: IdempotencyKey, n_records: int) -> bool:
-        return self._state.n_counted(key, n_records) >= n_records
+        return not self._state.uncounted(key, n_records)
 
     def replay(
         self,

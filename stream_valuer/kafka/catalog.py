@@ -196,7 +196,7 @@ class Catalog:
             if entry.key != key:
                 raise ValueError("its key is another entry's")
             self._entries[key] = entry
-        except (msgspec.MsgspecError, ValueError) as error:
+        except (msgspec.MsgspecError, ValueError, RecursionError) as error:
             logger.warning(
                 "Offset %d of %s is unreadable, and is passed over: %s.",
                 *(record.offset, self._topic.partition_name(CATALOG_PARTITION), error),

@@ -124,7 +124,7 @@ class ChangeLog:
                 return None
             payload = b"".join(parts)
             self._check(decode_changes(payload))
-        except (msgspec.MsgspecError, ValueError) as error:
+        except (msgspec.MsgspecError, ValueError, RecursionError) as error:
             logger.warning(
                 "Offset %d of %s is not a change of this corpus, and is passed over: %s.",
                 *(record.offset, self._topic.name, error),

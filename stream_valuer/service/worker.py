@@ -58,7 +58,7 @@ def run_worker(
             # Setting an event could deadlock inside a handler; appending cannot.
             signal.signal(number, lambda received, _: signalled.append(received))
         url = url_of(listener)
-        supervisor.start("http", http_job(app, listener))
+        supervisor.start("http", http_job(app, listener, settings.keep_alive))
         give_way()  # the jobs started from here on inherit this, so readers come first
         for name, job in jobs.items():
             supervisor.start(name, job)

@@ -15,7 +15,7 @@ from stream_valuer.engine.state.state import State
 from stream_valuer.engine.state.turn import Batch, Turn
 from stream_valuer.engine.valuation.live import LivePath, LivePaths
 from stream_valuer.engine.valuation.unknowns import count_unknown
-from stream_valuer.errors import ConflictError, InputError
+from stream_valuer.errors import InputError
 from stream_valuer.formats.messages import Decoder
 from stream_valuer.limits import EARLIEST_TIME, MAX_SECONDS_AHEAD
 from stream_valuer.records import Decoded, Queries, Rejection, Schema
@@ -104,13 +104,15 @@ class Ingest:
         with self._state.turn() as turn:
             name = self._state.local_partition
             start = turn.position(name)
-            offsets = start + np.arange(len(queries or ()))
-            position = start + len(offsets)
-            batch = Batch(name, position, rejections=rejections, commit=commit or Commit())
+            batch = Batch(name, start, rejections=rejections, commit=commit or Commit())
             if key is not None:
-                if self._is_retry(key, max(len(offsets), 1)):
+                n_records = len(queries or ()) or 1
+                if not (fresh := self._state.uncounted(key, n_records)):
                     return False
-                turn.check_key(batch, key, start)
+                turn.mark_key(batch, key, n_records, start)
+                queries = queries and queries[np.array(fresh)]
+            offsets = start + np.arange(len(queries or ()))
+            batch.position += len(offsets)
             self._take(turn, batch, queries, offsets, None)
             return True
 
@@ -130,15 +132,6 @@ class Ingest:
             + (f"{others} more are bad too. " if others else "")
             + "Nothing in the request was applied."
         )
-
-    def _is_retry(self, key: IdempotencyKey, n_records: int) -> bool:
-        n_counted = self._state.n_counted(key, n_records)
-        if 0 < n_counted < n_records:
-            raise ConflictError(
-                f"{n_counted:,} of the request's {n_records:,} queries were counted through Kafka. "
-                "Send it to a worker that runs with --kafka, which counts only the others."
-            )
-        return n_counted > 0
 
     def _take(
         self,

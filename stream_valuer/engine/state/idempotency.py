@@ -8,6 +8,7 @@ from typing import Literal, Self
 
 import msgspec
 
+from stream_valuer.engine.state.local import is_local
 from stream_valuer.records import Queries
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit
@@ -62,6 +63,7 @@ class KeyLog:
 
     def __init__(self, partition: str, entries: Iterable[tuple[str, KeyRecord]] = ()) -> None:
         self._folder = keys.KEY_RECORDS / partition
+        self._is_local = is_local(partition)
         self.entries = dict(sorted(entries, key=lambda entry: entry[1].offset))
 
     def check(self, key: IdempotencyKey, offset: int, pending: dict[str, KeyRecord]) -> KeyCheck:
@@ -78,8 +80,24 @@ class KeyLog:
         pending[name] = KeyRecord(record.body, bytes(records), record.offset)
         return "new"
 
-    def find(self, key: IdempotencyKey) -> KeyRecord | None:
-        return self.entries.get(key.name.hex())
+    def counted(self, key: IdempotencyKey) -> int | None:
+        """A bit for each of a request's records that is counted here. None if the key is reused."""
+        if (record := self.entries.get(key.name.hex())) is None:
+            return 0
+        if record.body != key.body:
+            return None
+        bits = int.from_bytes(record.records, "little")
+        if not self._is_local:
+            return bits
+        # Format 1 set the first bit alone for a whole request, so records have those after it.
+        return -1 if bits & 1 else bits >> 1
+
+    def marked(self, key: IdempotencyKey, n_records: int, offset: int) -> KeyRecord:
+        """A local partition's record of the key, with so many more from `key.index` on."""
+        before = self.entries.get(key.name.hex()) or KeyRecord(key.body, b"", offset)
+        bits = int.from_bytes(before.records, "little") | (2**n_records - 1) << key.index + 1
+        n_bytes = -(-bits.bit_length() // 8)
+        return KeyRecord(key.body, bits.to_bytes(n_bytes, "little"), before.offset)
 
     def keep(self, pending: dict[str, KeyRecord], commit: Commit) -> None:
         for key, record in pending.items():

@@ -13,7 +13,7 @@ from stream_valuer.engine.state.backlog import Backlog
 from stream_valuer.engine.state.idempotency import REUSED_KEY, IdempotencyKey
 from stream_valuer.engine.state.indexed_corpus import IndexedCorpus
 from stream_valuer.engine.state.ledger import Ledger
-from stream_valuer.engine.state.local import Local, is_local
+from stream_valuer.engine.state.local import Local
 from stream_valuer.engine.state.locks import Locks
 from stream_valuer.engine.state.rejections import RejectionLog
 from stream_valuer.engine.state.replication import Replication
@@ -122,18 +122,17 @@ class State:
     def latest_rejections(self, limit: int) -> list[KeptRejection]:
         return self._rejections.latest(limit)
 
-    def n_counted(self, key: IdempotencyKey, n_records: int) -> int:
-        """How many of a request's records this worker knows to be counted. Refuses a reused key."""
+    def uncounted(self, key: IdempotencyKey, n_records: int) -> list[int]:
+        """Of so many records from `key.index` on, those not known as counted. Refuses a reuse."""
         with self._locks.ledger:
             self._database.check_writable()  # after a failed write, a key's record proves nothing
-            counts = [0]
-            for name in self._ledger.partitions:
-                if record := self._ledger.key_log(name).find(key):
-                    if record.body != key.body:
-                        raise ConflictError(f"The request is refused: {REUSED_KEY}.")
-                    n_seen = int.from_bytes(record.records).bit_count()
-                    counts.append(n_records if is_local(name) else n_seen)
-            return max(counts)
+            counted = 0
+            for partition in self._ledger.partitions:
+                if (more := self._ledger.key_log(partition).counted(key)) is None:
+                    raise ConflictError(f"The request is refused: {REUSED_KEY}.")
+                counted |= more
+        bits = f"{counted >> key.index & 2**n_records - 1:0{n_records}b}"[::-1]
+        return [at for at in range(n_records) if bits[at] == "0"]
 
     def check_files(self) -> None:
         """Raise, and write no more, if the store's files have been removed or cut short."""

@@ -63,13 +63,21 @@ class Turn:
     def check_key(self, batch: Batch, key: IdempotencyKey, offset: int) -> KeyCheck:
         """Whether a record is new. If so, the batch will remember it.
 
-        A request that came without Kafka was counted whole, by whichever store took it.
+        Some store may have counted it without Kafka, so local partitions are asked too.
         """
         with self._locks.ledger:
             for name in filter(is_local, self._ledger.partitions):
-                if record := self._ledger.key_log(name).find(key):
-                    return "repeated" if record.body == key.body else "reused"
+                if (counted := self._ledger.key_log(name).counted(key)) is None:
+                    return "reused"
+                if counted >> key.index & 1:
+                    return "repeated"
             return self._ledger.key_log(batch.partition).check(key, offset, batch.key_records)
+
+    def mark_key(self, batch: Batch, key: IdempotencyKey, n_records: int, offset: int) -> None:
+        """Have a local batch remember so many of a request's records, from `key.index` on."""
+        with self._locks.ledger:
+            log = self._ledger.key_log(batch.partition)
+            batch.key_records[key.name.hex()] = log.marked(key, n_records, offset)
 
     def commit(self, batch: Batch) -> None:
         with self._locks.writing():
