@@ -1,5 +1,6 @@
 """The status, for people."""
 
+from stream_valuer.engine.results.feedback import unmatched_in_words
 from stream_valuer.engine.results.status import Status
 
 
@@ -24,6 +25,9 @@ def describe(status: Status) -> str:
         "Snapshot": "none yet" if age is None else f"{age:,.0f} s old",
         "Store": f"{status.store_bytes / 2**20:,.1f} MiB",
     }
+    if status.served:
+        del lines["Live path"], lines["Last settling"]
+        lines |= _served_lines(status)
     for each in status.partitions:
         lines[each.name] = f"{each.queries:,} queries, next offset {each.offset:,}" + (
             f", from a snapshot {each.stale_seconds:,.0f} s old" if each.stale_seconds else ""
@@ -31,3 +35,21 @@ def describe(status: Status) -> str:
     width = max(map(len, lines)) + 2
     rows = [f"{name:<{width}}{text}" for name, text in lines.items()]
     return "\n".join([*rows, *(f"Warning: {warning}" for warning in status.warnings)])
+
+
+def _served_lines(status: Status) -> dict[str, str]:
+    game, unmatched = status.game, unmatched_in_words(status.unmatched_by_cause)
+    examples = (
+        f"{each.query_id!r}" + (f" on {each.document_id!r}" if each.document_id else "")
+        for each in status.unmatched_examples[:3]
+    )
+    lines = {
+        "Game": f"served rankings, K = {game.k}, {game.weights} weights"
+        + (", with an analyst" if game.analyst else ""),
+        "Queries": f"{status.queries:,}",
+        "Feedback": f"{status.feedback:,}" + (f" (unmatched: {unmatched})" if unmatched else ""),
+        "Unmatched": ", ".join(examples),
+        "Ignored": ", ".join(f"{kind!r} {n:,}" for kind, n in status.ignored.items()),
+        "Join": f"{status.join_ids:,} query ids held for late feedback",
+    }
+    return {name: text for name, text in lines.items() if text}

@@ -7,7 +7,9 @@ from typing import Literal
 
 from stream_valuer.records import Rejection
 
-Stage = Literal["decode", "search", "value", "commit", "settle", "snapshot", "publish", "rebuild"]
+Stage = Literal[
+    "decode", "join", "search", "value", "commit", "settle", "snapshot", "publish", "rebuild"
+]
 
 
 class Observer:

@@ -9,17 +9,17 @@ from typing import Any
 
 from kafka import errors as kafka_errors
 
-from stream_valuer.engine.ingest.batches import TopicRecord
 from stream_valuer.errors import BrokerError
 from stream_valuer.kafka.broker import TopicLostError, UnavailableError
 from stream_valuer.kafka.compaction import CompactionWatch
 from stream_valuer.kafka.dead_letters import send_dead_letters
 from stream_valuer.kafka.gaps import find_gaps, gap_error
-from stream_valuer.kafka.key_header import read_key
 from stream_valuer.kafka.membership import Membership
 from stream_valuer.kafka.reader import RangeReader
+from stream_valuer.kafka.records import records_of
 from stream_valuer.kafka.refilling import refill_some
 from stream_valuer.kafka.replicas import Replicas
+from stream_valuer.kafka.served_input import ServedInput
 from stream_valuer.kafka.stalls import StallWatch
 from stream_valuer.kafka.writer import Writer
 from stream_valuer.store.entries import Lag
@@ -35,11 +35,19 @@ _HAND_OVER_SECONDS = 5.0
 class Consumer:
     """One thread calls `step`. Any may call `problem` and `has_reached`."""
 
-    def __init__(self, replicas: Replicas, publish_within: Callable[[float], None]) -> None:
+    def __init__(
+        self,
+        replicas: Replicas,
+        publish_within: Callable[[float], None],
+        served: ServedInput,
+        *,
+        has_registry: bool,
+    ) -> None:
         """`publish_within` asks for snapshots, and waits up to so many seconds for them."""
         self._replicas, self._publish_within = replicas, publish_within
         self._engine, self._broker = replicas.engine, replicas.broker
-        self._topic = replicas.topics.input
+        self._topic, self._has_registry = replicas.topics.input, has_registry
+        self._served = served if self._engine.manifest.served else None
         self._reader = RangeReader(self._broker, self._topic)
         self._dead_letters = Writer(self._broker, replicas.topics.dead_letters)
         self._group = Membership(self._broker, self._topic, self._hand_over)
@@ -88,6 +96,10 @@ class Consumer:
                 "although the broker answers. Nothing is lost: start the worker again."
             )
 
+    @property
+    def reading(self) -> list[str]:
+        return [self._topic.partition_name(number) for number in self._group.active]
+
     def has_reached(self, ends: Mapping[int, int]) -> bool:
         """Whether each of our partitions is restored, and committed up to its end."""
         assigned, positions = self._group.assigned, self._positions()
@@ -111,7 +123,7 @@ class Consumer:
             for number, end in sorted(ends.items())
             if name(number) in stored
         }
-        self._engine.replication.report_lag(Lag(unread, names))
+        self._engine.replication.report_lag(Lag(unread, names, dict(self._replicas.source_lag)))
         if self._group.assigned == self._group.active and not any(unread.values()):
             self._advanced_at = time.monotonic()
         if (positions := self._positions()) and positions != self._committed:
@@ -181,22 +193,22 @@ class Consumer:
             self._advanced_at = time.monotonic()
 
     def _commit(self, number: int, polled: list[Any], position: int) -> None:
-        records = [
-            TopicRecord(
-                each.value,
-                each.offset,
-                (each.timestamp or 0) / 1000,  # the oldest message format has none
-                read_key(each.headers) if each.headers else None,
-            )
-            for each in polled
-        ]
+        records = records_of(polled, has_registry=self._has_registry)
+        on_rejected = partial(send_dead_letters, self._dead_letters, self._topic.name, number)
+        if self._served:
+            partition = self._served.partition(number, on_rejected)
+            self._engine.served_topic.take_records(partition, records, position)
+            return
+        name, origin = self._topic.partition_name(number), self._topic.id
         self._engine.take_records(
-            self._topic.partition_name(number),
-            records,
-            position=position,
-            origin=self._topic.id,
-            on_rejected=partial(send_dead_letters, self._dead_letters, self._topic.name, number),
+            name, records, position=position, origin=origin, on_rejected=on_rejected
         )
+
+    def _read_again(self, number: int) -> bool:
+        """Some of what a snapshot names by offsets alone. Returns whether more is left."""
+        if self._served:
+            return self._served.rebuild_some(self._reader, number)
+        return refill_some(self._replicas, self._reader, number, has_registry=self._has_registry)
 
     def _restore(self) -> None:
         paused, name = sorted(self._group.paused), self._topic.partition_name
@@ -209,7 +221,7 @@ class Consumer:
                 self._commit(number, [], first)
             self._publish_within(0)  # from now on, the group can tell a gap from a first start
         for number in paused:
-            if refill_some(self._replicas, self._reader, number):
+            if self._read_again(number):
                 break  # poll in between, to keep our place in the group
             self._group.read_from(
                 number, self._engine.replication.partitions()[name(number)].position

@@ -1,6 +1,6 @@
 """Rejected records, copied to a topic with their reason in headers."""
 
-from stream_valuer.engine.ingest.batches import TopicRecord
+from stream_valuer.engine.ingest.topic_records import TopicRecord
 from stream_valuer.kafka.broker import RecordRefusedError
 from stream_valuer.kafka.writer import Message, Writer
 from stream_valuer.records import Rejection

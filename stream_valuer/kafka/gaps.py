@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from stream_valuer.engine.engine import Engine
 from stream_valuer.errors import BrokerError
+from stream_valuer.kafka.broker import Topic
 from stream_valuer.kafka.lineage import command_for
 from stream_valuer.kafka.replicas import Replicas
 from stream_valuer.settings import KafkaSettings
@@ -68,8 +69,22 @@ def accept_gaps(engine: Engine, settings: KafkaSettings) -> list[str]:
             engine.settle()
         for gap in gaps:
             engine.replication.accept_gap(gap.partition, position=gap.position, origin=topic.id)
+        for gap in replicas.broker.persist(lambda: list(_source_gaps(replicas))):
+            engine.note_source(gap.partition, gap.position, [], {})
+            gaps.append(gap)
         replicas.broker.persist(replicas.publish)
     return [f"{gap.partition} carries on from offset {gap.position}: {gap.cause}." for gap in gaps]
+
+
+def _source_gaps(replicas: Replicas) -> Iterator[Gap]:
+    for name, position in replicas.engine.replication.source_positions().items():
+        partition, _, topic_id = name.partition("@")
+        topic, _, number = partition.rpartition("-")
+        if (found := replicas.broker.describe(topic)) and (found.get("topic_id") or "") == topic_id:
+            source = Topic(topic, topic_id, len(found["partitions"]), 0)
+            [first] = replicas.broker.first_offsets(source, [int(number)]).values()
+            if position < first:
+                yield Gap(name, f"retention has deleted offsets {position} to {first - 1}", first)
 
 
 def _numbers(partitions: dict[str, Partition], topic: str) -> Iterator[int]:

@@ -91,7 +91,7 @@ class LineageGuard:
     def check_local(self, name: str, *, was_member: bool = True) -> None:
         """Refuse a copy whose own queries are not those that the group has under its name."""
         ours = self._engine.replication.partitions().get(name)
-        if not (ours and ours.queries and (theirs := self._group_state(name))):
+        if not (ours and (ours.queries or ours.writers) and (theirs := self._group_state(name))):
             return
         where = f"The store in {self._engine.directory}"
         if theirs.epoch > ours.epoch:

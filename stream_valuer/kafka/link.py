@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 
@@ -14,12 +14,15 @@ from stream_valuer.kafka.broker import UnavailableError
 from stream_valuer.kafka.consuming import Consumer
 from stream_valuer.kafka.replicas import Replicas
 from stream_valuer.kafka.sending import Router
+from stream_valuer.kafka.served_input import ServedInput
+from stream_valuer.kafka.sources import SourceReader, SourceTopic
 from stream_valuer.kafka.writer import Writer
 from stream_valuer.records import Change
 from stream_valuer.settings import KafkaSettings
 
 logger = logging.getLogger(__name__)
 
+EXPIRE_SECONDS = 60.0
 _FOLLOW_SECONDS = 0.5
 _RETRY_SECONDS = 0.5
 _TICK_SECONDS = 0.05
@@ -28,8 +31,17 @@ _TICK_SECONDS = 0.05
 class KafkaLink:
     """Call `start`, run each of `jobs` on a thread, and `close` once they have returned."""
 
-    def __init__(self, engine: Engine, settings: KafkaSettings) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        settings: KafkaSettings,
+        sources: Sequence[SourceTopic] = (),
+        *,
+        has_registry: bool = False,
+    ) -> None:
         self._engine, self._settings = engine, settings
+        self._sources, self._has_registry = sources, has_registry
+        self._source_readers: list[SourceReader] = []
         self._stack = ExitStack()
         self._is_open = False
         self._troubles: dict[str, str] = {}  # by job, until its next step works
@@ -46,20 +58,40 @@ class KafkaLink:
             self._writer = Writer(replicas.broker, replicas.topics.input)
             stack.callback(self._writer.close)
             self._router = Router(self._writer)
-            self._consumer = replicas.broker.persist(
-                lambda: Consumer(replicas, self._publish_within)
+            persist, framed = replicas.broker.persist, {"has_registry": self._has_registry}
+            served = ServedInput(replicas, self._writer, **framed)
+            self._consumer = persist(
+                lambda: Consumer(replicas, self._publish_within, served, **framed)
             )
             stack.callback(self._consumer.close)
+            for source in self._sources:
+                reader = persist(
+                    partial(
+                        SourceReader,
+                        replicas,
+                        source,
+                        self._writer,
+                        served,
+                        self._publish_within,
+                        **framed,
+                    )
+                )
+                stack.callback(reader.close)
+                self._source_readers.append(reader)
             stack.callback(self._publish_last)  # before leaving, so the next reader finds it
             self._stack, self._is_open = stack.pop_all(), True
 
     def jobs(self) -> dict[str, Callable[[threading.Event], None]]:
         """Loops that ride out passing trouble, and return soon after their event is set."""
-        steps = {
+        steps: dict[str, tuple[Callable[[], None], float]] = {
             "kafka-consume": (lambda: self._consumer.step(), 0.0),
             "kafka-follow": (self._follow, _FOLLOW_SECONDS),
             "kafka-publish": (self._publish_if_due, 0.0),
         }
+        for reader in self._source_readers:
+            steps[f"kafka-source-{reader.topic.name}"] = reader.step, 0.0
+        if self._engine.manifest.served:
+            steps["kafka-expire"] = self._expire_join, EXPIRE_SECONDS
         return {name: partial(self._run, name, *step) for name, step in steps.items()}
 
     def close(self) -> None:
@@ -96,17 +128,48 @@ class KafkaLink:
     def wait_until_caught_up(self, timeout: float) -> None:
         """Return once our partitions hold every query that the topic has now, ready to settle."""
         self._check_open()
-        deadline = time.monotonic() + timeout
-        broker, topic = self._replicas.broker, self._replicas.topics.input
-        ends = broker.end_offsets(topic, range(broker.confirm(topic)))
-        while not self._consumer.has_reached(ends):
-            if self._failure or broker.stopping.is_set() or time.monotonic() > deadline:
-                cause = self.problem() or "Try again once its lag has fallen."
-                raise BrokerError(f"The worker has not caught up with {topic.name}. {cause}")
-            time.sleep(_TICK_SECONDS)
+        deadline, broker = time.monotonic() + timeout, self._replicas.broker
+        for is_reached in self._stages(of_all_workers=False):
+            while not is_reached():
+                if self._failure or broker.stopping.is_set() or time.monotonic() > deadline:
+                    cause = self.problem() or "Try again once its lag has fallen."
+                    raise BrokerError(
+                        f"The worker has not caught up with {self._settings.topic}. {cause}"
+                    )
+                time.sleep(_TICK_SECONDS)
 
     def publish_soon(self) -> None:
         self._publish_within(0)
+
+    def _stages(self, *, of_all_workers: bool) -> Iterator[Callable[[], bool]]:
+        """Tests that all that has arrived by now has passed each stage, to be awaited in turn."""
+        broker, topic = self._replicas.broker, self._replicas.topics.input
+        for reader in self._source_readers:
+            yield partial(self._has_group_reached, reader.ends())
+        # A served record that a producer has put in the wrong partition passes the topic twice.
+        for _ in range(2 if self._engine.manifest.served else 1):
+            ends = broker.end_offsets(topic, range(broker.confirm(topic)))
+            named = {topic.partition_name(number): end for number, end in ends.items()}
+            yield (
+                partial(self._has_group_reached, named)
+                if of_all_workers
+                else partial(self._consumer.has_reached, ends)
+            )
+
+    def _has_group_reached(self, ends: Mapping[str, int]) -> bool:
+        replication = self._engine.replication
+        positions = {name: each.position for name, each in replication.partitions().items()}
+        positions |= replication.source_positions()
+        return all(positions.get(name, 0) >= end for name, end in ends.items())
+
+    def _expire_join(self) -> None:
+        """Only once the group has caught up, so a backlog still finds the queries that it judges."""
+        started = time.time()
+        for is_reached in self._stages(of_all_workers=True):
+            while not is_reached():
+                if self._replicas.broker.stopping.wait(_FOLLOW_SECONDS):
+                    return
+        self._engine.expire_join(started, self._consumer.reading)
 
     def _check_open(self) -> None:
         if not self._is_open:

@@ -30,7 +30,13 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
     committed offsets are never used.
     """
 
-    def __init__(self, broker: Broker, topic: Topic, hand_over: Callable[[float], None]) -> None:
+    def __init__(
+        self,
+        broker: Broker,
+        topic: Topic,
+        hand_over: Callable[[float], None],
+        group: str | None = None,
+    ) -> None:
         """`hand_over` is called when the partitions go, with the seconds that it may take."""
         self._broker, self._topic, self._hand_over = broker, topic, hand_over
         self.assigned: frozenset[int] | None = None  # None during a rebalance
@@ -38,7 +44,9 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         self.has_kept_up = False  # set whenever a poll leaves room for more records
         self.poll_in_hand: object | None = None  # a new object for each poll, while it lasts
         with broker.doing("Read", topic.name), ExitStack() as stack:
-            self._consumer = broker.client(KafkaConsumer, _DEFAULTS, group_id=broker.settings.group)
+            self._consumer = broker.client(
+                KafkaConsumer, _DEFAULTS, group_id=group or broker.settings.group
+            )
             stack.callback(self.leave)
             self._consumer.subscribe([topic.name], listener=self)
             # This fetches the topic's metadata. A leader without it would assign nothing.

@@ -3,12 +3,15 @@
 import numpy as np
 
 from stream_valuer.kafka.reader import RangeReader, RecordsGoneError
+from stream_valuer.kafka.records import records_of
 from stream_valuer.kafka.replicas import Replicas
 
 _STEP_QUERIES = 16_384  # segments of different periods interleave, so one pass serves several
 
 
-def refill_some(replicas: Replicas, reader: RangeReader, number: int) -> bool:
+def refill_some(
+    replicas: Replicas, reader: RangeReader, number: int, *, has_registry: bool
+) -> bool:
     """Refill a partition's oldest such segments, or seal them. Returns whether more are left."""
     engine, broker, topic = replicas.engine, replicas.broker, replicas.topics.input
     missing = engine.replication.missing_queries(topic.partition_name(number))
@@ -25,7 +28,8 @@ def refill_some(replicas: Replicas, reader: RangeReader, number: int) -> bool:
     if intact:
         wanted = set(np.concatenate(intact).tolist())
         try:
-            for records in reader.read(number, min(wanted), max(wanted) + 1):
+            for polled in reader.read(number, min(wanted), max(wanted) + 1):
+                records = records_of(polled, has_registry=has_registry)
                 messages.update(
                     (each.offset, each.value) for each in records if each.offset in wanted
                 )

@@ -33,6 +33,7 @@ class Replicas:
         self.engine = engine
         self._adopting = threading.Lock()
         self._reading: frozenset[str] = frozenset()  # nothing replaces these under their reader
+        self.source_lag: dict[str, int] = {}  # by topic; its reader keeps it up to date
         with ExitStack() as stack:
             broker = self.broker = Broker(settings)
             stack.callback(broker.close)

@@ -18,6 +18,7 @@ INPUT_PARTITIONS = 6
 _SNAPSHOT_PARTITIONS = 4  # the first holds manifests, the others chunks
 _DEFAULT_MESSAGE_BYTES = 1_048_588  # Kafka's own default
 _LEGAL_NAME = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
+_OWN_SUFFIXES = ("snapshots", "changes", "dead-letters")
 _OWN_PERMISSIONS = ("Read", "Write", "DescribeConfigs")
 _SETTING_REFUSED = (
     kafka_errors.InvalidConfigurationError,
@@ -61,10 +62,21 @@ def open_input(broker: Broker, permission: str) -> Topic:
     return topic
 
 
+def open_source(broker: Broker, name: str) -> Topic:
+    """A topic of the user's. It is never created, since its name may be misspelt."""
+    _check_name(name, "--source")
+    if name in (broker.settings.topic, *(f"{broker.settings.group}.{s}" for s in _OWN_SUFFIXES)):
+        raise InputError(f"--source {name} is a topic that workers write to. Use another --topic.")
+    if broker.describe(name) is None:
+        raise broker.unavailable(f"it has no topic {name}, which --source names")
+    refuse_compaction(broker, name)
+    return _open(broker, name, 0, ["Read"])
+
+
 def open_topics(broker: Broker) -> Topics:
     """Create the topics that are missing, and check those that are not."""
     group, topic = broker.settings.group, broker.settings.topic
-    names = [f"{group}.{suffix}" for suffix in ("snapshots", "changes", "dead-letters")]
+    names = [f"{group}.{suffix}" for suffix in _OWN_SUFFIXES]
     _check_name(names[-1], "--group")
     if topic in names:
         raise InputError(f"{topic} is one of the group's own topics. Use another --topic.")

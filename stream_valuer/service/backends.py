@@ -7,6 +7,7 @@ from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.kafka.link import KafkaLink
 from stream_valuer.records import Change, Queries
 from stream_valuer.store.entries import Drift
+from stream_valuer.traffic import Traffic
 
 _CATCH_UP_SECONDS = 600
 
@@ -18,7 +19,7 @@ class Embedded:
         self.engine = engine
 
     def submit(
-        self, messages: Sequence[bytes], queries: Queries, key: IdempotencyKey | None
+        self, messages: Sequence[bytes], queries: Queries | Traffic, key: IdempotencyKey | None
     ) -> bool:
         return self.engine.take_local(queries, key)
 
@@ -46,7 +47,7 @@ class Linked(Embedded):
         self._link = link
 
     def submit(
-        self, messages: Sequence[bytes], queries: Queries, key: IdempotencyKey | None
+        self, messages: Sequence[bytes], queries: Queries | Traffic, key: IdempotencyKey | None
     ) -> bool:
         if key is not None and self.engine.is_counted(key, len(messages)):
             return False

@@ -2,11 +2,13 @@
 
 import logging
 import threading
+import time
 from collections.abc import Callable
 
 from stream_valuer.engine.engine import Engine
 from stream_valuer.errors import InputError, StoppedError, StoreError
-from stream_valuer.service.backends import Embedded
+from stream_valuer.kafka.link import EXPIRE_SECONDS
+from stream_valuer.service.backends import Embedded, Linked
 from stream_valuer.service.supervisor import Job
 from stream_valuer.settings import ServeSettings
 
@@ -27,6 +29,8 @@ def periodic_jobs(backend: Embedded, settings: ServeSettings) -> dict[str, Job]:
         "rebuild": (_CHECK_SECONDS, lambda: _rebuild_if_due(engine, settings.rebuild_share)),
         "disk": (_CHECK_SECONDS, engine.check_health),
     }
+    if engine.manifest.served and not isinstance(backend, Linked):  # else the link knows when
+        steps["expire"] = (EXPIRE_SECONDS, lambda: engine.expire_join(time.time()))
     return {name: _every(seconds, step) for name, (seconds, step) in steps.items() if seconds}
 
 

@@ -10,13 +10,21 @@ from pathlib import Path
 
 from stream_valuer.compute import give_way
 from stream_valuer.engine.engine import Engine
+from stream_valuer.errors import InputError
 from stream_valuer.kafka.link import KafkaLink
 from stream_valuer.service.backends import Embedded, Linked
 from stream_valuer.service.bus_errors import explaining_bus_errors
+from stream_valuer.service.decoders import Decoders
 from stream_valuer.service.http import bind, http_job, url_of
 from stream_valuer.service.jobs import periodic_jobs
 from stream_valuer.service.supervisor import Supervisor
-from stream_valuer.settings import JournalSettings, KafkaSettings, ServeSettings
+from stream_valuer.settings import (
+    JournalSettings,
+    KafkaSettings,
+    ServeSettings,
+    SourceSettings,
+    TrafficSettings,
+)
 from stream_valuer.store.entries import Lag
 from stream_valuer.web.access import check_access_settings
 from stream_valuer.web.app import make_app
@@ -29,28 +37,44 @@ _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
 def run_worker(
-    directory: Path, settings: ServeSettings, kafka: KafkaSettings, journal: JournalSettings
+    directory: Path,
+    settings: ServeSettings,
+    kafka: KafkaSettings,
+    journal: JournalSettings,
+    sources: SourceSettings,
+    traffic: TrafficSettings,
 ) -> None:
     """Serve until SIGTERM or SIGINT. Raises what stopped it otherwise. Needs the main thread."""
     check_access_settings(settings)
     for number in _SIGNALS:
         signal.signal(number, lambda *_: sys.exit(0))
-    metrics = Metrics()
+    if sources.source and not kafka.kafka:
+        raise InputError("--source names a Kafka topic, so it needs --kafka HOST:PORT.")
+    metrics, decoders = Metrics(), Decoders(sources, traffic)
     with ExitStack() as stack:
         stack.enter_context(explaining_bus_errors(directory))
         listener = stack.enter_context(bind(settings.host, settings.port))
-        engine = stack.enter_context(Engine(directory, journal, observer=metrics))
+        engine = stack.enter_context(
+            Engine(
+                directory,
+                journal,
+                observer=metrics,
+                decoder=decoders.queries,
+                served_decoder=decoders.served,
+            )
+        )
         engine.warm_up()
         backend, jobs = Embedded(engine), {}
         if kafka.kafka:
-            link = KafkaLink(engine, kafka)
+            topics = decoders.sources(is_served=engine.manifest.served is not None)
+            link = KafkaLink(engine, kafka, topics, has_registry=bool(sources.schema_registry))
             stack.callback(link.close)
             link.start()
             backend, jobs = Linked(engine, link), link.jobs()
         else:
             engine.replication.report_lag(Lag())
         jobs |= periodic_jobs(backend, settings)
-        app = make_app(backend, metrics, settings)
+        app = make_app(backend, metrics, settings, traffic)
         _tune_interpreter()
 
         supervisor, signalled = Supervisor(engine.stopping), list[int]()

@@ -9,7 +9,7 @@ from stream_valuer.settings.game import Game, Method, Metric, Sampling, Stopping
 from stream_valuer.settings.index import IndexKind, IndexSettings
 from stream_valuer.settings.kafka import KafkaSettings
 from stream_valuer.settings.results import Payee, PayoutRule, PayoutSettings, SpanSettings
-from stream_valuer.settings.served import RegistrySettings, ServedSettings, TrafficSettings
+from stream_valuer.settings.served import ServedSettings, SourceSettings, TrafficSettings
 from stream_valuer.settings.store import JournalSettings, PeriodLength, StoreSettings, Tail
 from stream_valuer.settings.worker import ServeSettings
 
@@ -26,11 +26,11 @@ __all__ = [
     "PayoutRule",
     "PayoutSettings",
     "PeriodLength",
-    "RegistrySettings",
     "Sampling",
     "ServeSettings",
     "ServedSettings",
     "Settings",
+    "SourceSettings",
     "SpanSettings",
     "Stopping",
     "StoreSettings",

@@ -91,9 +91,12 @@ class TrafficSettings(Settings):
 
 
 @dataclass(frozen=True)
-class RegistrySettings(Settings):
-    """Schema Registry. Where the schemas of Avro and framed JSON messages are."""
+class SourceSettings(Settings):
+    """Sources. Your own Kafka topics, and where the schemas of Avro and framed JSON are."""
 
+    source: tuple[str, ...] = setting(
+        (), "TOPIC[:FORMAT] to read as it is, as native, ubi or otlp; may be repeated."
+    )
     schema_registry: str | None = setting(None, "The registry's URL.")
     schema_registry_auth: str | None = setting(None, "USER:PASSWORD for it.", secret=True)
 

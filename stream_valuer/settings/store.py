@@ -44,3 +44,6 @@ class JournalSettings(Settings):
     journal_limit_mb: float = setting(
         4096, "Past this size of unsettled queries, the oldest are sealed.", "positive"
     )
+    max_served_documents: int = setting(
+        10_000_000, "Reject a served query that would add documents beyond so many.", "count"
+    )

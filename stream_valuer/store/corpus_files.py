@@ -15,6 +15,7 @@ from stream_valuer.corpus import Corpus
 from stream_valuer.errors import StoreError
 from stream_valuer.files import checksum
 from stream_valuer.records import Documents, Progress
+from stream_valuer.served_corpus import ServedCorpus
 from stream_valuer.store.manifest import RESTORE_ADVICE, StoreLayout, StoreManifest
 
 _COLUMNS = pa.schema([(name, pa.large_string()) for name in ("id", "label", "owner", "text")])
@@ -37,18 +38,21 @@ def write_corpus(
     with layout.vectors.open("wb") as file:
         for chunk in chunks:
             vectors = np.ascontiguousarray(chunk.vectors, "<f4")
-            file.write(vectors.data)
+            file.write(vectors.reshape(-1).data)
             nothing = [None] * len(chunk)
             labels, owners = chunk.labels or nothing, chunk.owners or nothing
             parts.append(pa.table([chunk.ids, labels, owners, chunk.texts or nothing], _COLUMNS))
             names.update(_lines(zip(chunk.ids, labels, owners, strict=True)))
             # An embedder's last digits differ between processors, so its input stands for it.
-            content.update(_lines(chunk.texts or ()) if chunk.embedded else vectors.data)
+            content.update(
+                _lines(chunk.texts or ()) if chunk.embedded else vectors.reshape(-1).data
+            )
             dimension, embedded = vectors.shape[1], chunk.embedded
             n_documents += len(chunk)
             progress("Reading documents", n_documents, None)
     with pa.ipc.new_file(layout.documents, _COLUMNS) as writer:
-        writer.write_table(pa.concat_tables(parts).combine_chunks())
+        table = pa.concat_tables([_COLUMNS.empty_table(), *parts])
+        writer.write_batch(pa.record_batch([each.combine_chunks() for each in table], _COLUMNS))
     fingerprint = hashlib.sha256(names.digest() + content.digest()).hexdigest()[:32]
     return WrittenCorpus(n_documents, dimension, embedded, fingerprint)
 
@@ -60,13 +64,13 @@ def read_corpus(layout: StoreLayout, manifest: StoreManifest) -> Corpus:
     ids, labels, owners, texts = (
         column if column.null_count < len(column) else None for column in table.columns
     )
-    assert ids is not None
-    return Corpus.first(
-        ids.to_pylist(),
+    corpus = Corpus.first(
+        [] if ids is None else ids.to_pylist(),
         None if labels is None else labels.to_pylist(),
         None if owners is None else owners.to_pylist(),
         texts,
     )
+    return ServedCorpus.of(corpus, manifest.served.owner_of) if manifest.served else corpus
 
 
 class VectorFile:
@@ -81,6 +85,8 @@ class VectorFile:
         """Compare version 0 with its checksum, and later rows with what the log says they are."""
         n_first = self._manifest.n_documents
         _check(self._path, n_first * self._row_bytes, self._manifest.vectors_checksum)
+        if not self._row_bytes:
+            return
         vectors = self.mapped(n_first + len(sources))
         for vector, source in zip(vectors[n_first:], sources, strict=True):
             if vector.tobytes() != _bytes_of(source, vectors):
@@ -92,10 +98,14 @@ class VectorFile:
     def mapped(self, n_rows: int) -> Floats32:
         self.check_size(n_rows)
         shape = (n_rows, self._manifest.dimension)
+        if not self._row_bytes:  # a served store's rows have no vectors
+            return np.zeros(shape, np.float32)
         return np.asarray(np.memmap(self._path, "<f4", "r", shape=shape))
 
     def write(self, first_row: int, sources: Sequence[Floats32 | int]) -> None:
         """Write new rows and sync them. Rows that a crash left uncommitted are overwritten."""
+        if not self._row_bytes:
+            return
         earlier = self.mapped(first_row)
         with self._path.open("r+b") as file:
             file.seek(first_row * self._row_bytes)

@@ -1,6 +1,6 @@
 """RocksDB behind typed keys, with synced atomic commits."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -34,6 +34,11 @@ class Commit:
 
     def delete(self, key: Key[Any]) -> None:
         self.writes.append((key.in_journal, key.path.encode(), None))
+
+    def put_encoded(self, folder: Key[Any], values: Mapping[str, bytes | None]) -> None:
+        """For many small values that are encoded already. None deletes."""
+        prefix, in_journal = f"{folder.path}/", folder.in_journal
+        self.writes += [(in_journal, (prefix + name).encode(), values[name]) for name in values]
 
     def then(self, sequel: Callable[[], None]) -> None:
         """For a change in memory that must not show before the writes are on the disk."""
@@ -116,12 +121,23 @@ class Database(DatabaseReader):
             encoded = self._family(key.in_journal).get(key.path.encode())
             return None if encoded is None else msgspec.msgpack.decode(encoded, type=key.type)
 
-    def scan(self, folder: Key[T]) -> Iterator[tuple[str, T]]:
+    def get_encoded(self, folder: Key[Any], names: Sequence[str]) -> list[bytes | None]:
+        prefix = f"{folder.path}/"
+        with self._reading():
+            return list(self._family(folder.in_journal).get([(prefix + n).encode() for n in names]))
+
+    def scan(self, folder: Key[T]) -> Generator[tuple[str, T]]:
         """The rest of the path and the value of each key in `folder`, in order."""
         prefix = f"{folder.path}/".encode()
         with self._reading():
             for key, encoded in self._entries(folder.in_journal, prefix):
                 yield key[len(prefix) :].decode(), msgspec.msgpack.decode(encoded, type=folder.type)
+
+    def keys_in(self, folder: Key[Any]) -> Generator[str]:
+        prefix = f"{folder.path}/".encode()
+        with self._reading():
+            for key, _ in self._entries(folder.in_journal, prefix):
+                yield key[len(prefix) :].decode()
 
     def everything(self) -> Iterator[tuple[bool, bytes, bytes]]:
         """Every entry as `Commit.writes` holds them. RocksDB checks each block's checksum."""
@@ -161,8 +177,9 @@ class Database(DatabaseReader):
         """Write atomically and return once it is on the disk."""
         main = self._family(False)
         batch = rocksdict.WriteBatch(raw_mode=True)
+        journal = main.get_column_family_handle(JOURNAL)
         for in_journal, key, value in commit.writes:
-            family = main.get_column_family_handle(JOURNAL) if in_journal else None
+            family = journal if in_journal else None
             if value is None:
                 batch.delete(key, family)
             else:

@@ -29,6 +29,38 @@ class LocalPartitions(msgspec.Struct, frozen=True):
     former: tuple[str, ...] = ()  # those of the folders that this one was copied from
 
 
+@dataclass(frozen=True)  # not a Struct, because the HTTP schema shows it too
+class UnmatchedFeedback:
+    """Feedback that has found no query so far, for an operator to look at."""
+
+    query_id: str
+    document_id: str | None
+    cause: str
+    offset: int
+
+
+class JoinWindow(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Which records of a partition the feedback join still holds: all that it takes to rebuild it."""
+
+    horizon: int = 0  # the first offset that is held
+    n_partitions: int = 0  # among which query ids are shared out
+    marks: tuple[tuple[int, float], ...] = ()  # the offsets below each were taken in by that time
+    edits: tuple[
+        tuple[int, int], ...
+    ] = ()  # from each offset on, the corpus's `last_edit` was that
+    skipped: tuple[tuple[int, int], ...] = ()  # ranges of offsets that idempotency keys kept out
+    unmatched: tuple[UnmatchedFeedback, ...] = ()  # a few of those that have waited longest
+
+
+class JoinProgress(msgspec.Struct, frozen=True):
+    """Up to where this store's own copy of a partition's join has been built."""
+
+    origin: str
+    epoch: int
+    position: int
+    n_ids: int = 0
+
+
 class Partition(msgspec.Struct, frozen=True):
     """How far one input partition has been read, and what its totals are made of."""
 
@@ -47,10 +79,16 @@ class Partition(msgspec.Struct, frozen=True):
     periods: tuple[str, ...] = ()  # those that have settled or sealed totals
     as_of: float = 0.0  # when the worker that read the partition last vouched for this state
     first_origin: str = ""  # the topic's id before any gap; empty while that is `origin`
-    # For a local partition: the latest processes that added queries, each as a random number and
-    # the count of queries before its first. Two states with different pasts have different writers.
+    # For a local partition: the latest processes that added records, each as a random number and
+    # the offset of its first. Two states with different pasts have different writers.
     writers: tuple[tuple[int, int], ...] = ()
     removed: bool = False  # by an operator; this empty state outranks the one that it replaced
+    feedback: dict[str, int] = {}  # by whether it is matched, or why not
+    ignored: dict[str, int] = {}  # records that are not ours, by kind
+    sources: dict[
+        str, int
+    ] = {}  # the next offset of each source partition that this store forwarded
+    window: JoinWindow | None = None  # in a served store
 
     @property
     def progress(self) -> tuple[int, ...]:
@@ -62,12 +100,13 @@ class Partition(msgspec.Struct, frozen=True):
         finished = self.settled_queries + self.sealed_queries
         return (
             *(self.epoch, self.position, finished, self.settled_queries, self.versions_met),
-            *(sum(self.rejected.values()), self.writer_of(self.queries) or 0),
+            sum(sum(each.values()) for each in (self.rejected, self.ignored, self.sources)),
+            self.writer_of(self.position) or 0,
         )
 
-    def writer_of(self, n_queries: int) -> int | None:
-        """Which process added the last of the first `n_queries`, if that is recorded."""
-        return next((writer for writer, start in reversed(self.writers) if start < n_queries), None)
+    def writer_of(self, position: int) -> int | None:
+        """Which process added the last record before `position`, if that is recorded."""
+        return next((writer for writer, start in reversed(self.writers) if start < position), None)
 
 
 class Segment(msgspec.Struct, frozen=True):
@@ -84,6 +123,7 @@ class Segment(msgspec.Struct, frozen=True):
     closed: bool = False
     has_queries: bool = True  # false when it came in a snapshot and has not been read again
     snapshot_parts: tuple[str, ...] = ()  # the names of the parts that it came in
+    is_final: bool = False  # in a served store, whose segments only spare rewriting the totals
 
     @property
     def n_bytes(self) -> int:
@@ -209,6 +249,7 @@ class Lag(msgspec.Struct, frozen=True):
 
     records: dict[str, int] = {}  # unread, in each partition that this worker reads
     partitions: tuple[str, ...] = ()  # all of the topic's
+    sources: dict[str, int] = {}  # unread, in each partition of a source that this worker reads
 
 
 class _StoredChange(msgspec.Struct, frozen=True, omit_defaults=True):

@@ -41,6 +41,10 @@ LANDMARKS = Key("landmark", tuple[str, int])
 REJECTIONS = Key("rejection", entries.KeptRejection)  # / number
 CHANGES = Key("change", bytes)  # / corpus version
 
+JOIN_PROGRESS = Key("join-progress", entries.JoinProgress)  # / partition, or "local"
+JOIN_STATES = Key("join", bytes, in_journal=True)  # / the same / query id; as the join encodes it
+JOIN_BATCHES = Key("joined", list[str], in_journal=True)  # / the same / end offset: the ids changed
+
 INDEX = Key("index", entries.ActiveIndex)
 CELLS = Key("cells", dict[str, entries.StoredArray])  # of the far tail
 DRIFT = Key("drift", entries.Drift)

@@ -11,7 +11,7 @@ import msgspec
 
 from stream_valuer.errors import ConflictError, InputError, StoreError
 from stream_valuer.files import atomic_path
-from stream_valuer.settings import Game, Sampling, StoreSettings
+from stream_valuer.settings import Game, Sampling, ServedSettings, StoreSettings
 
 FORMAT = 2
 _FIRST_GAME_FIELDS = ("k", "metric", "task", "weights", "analyst")
@@ -75,10 +75,11 @@ class StoreManifest(msgspec.Struct, frozen=True, kw_only=True):
     fingerprint: str  # of the ids, labels, owners and vectors, whatever file they came from
     documents_checksum: int
     vectors_checksum: int
+    served: ServedSettings | None = None  # a store of served rankings has no vectors and no index
 
     @property
     def has_far_tail(self) -> bool:
-        return self.settings.tail == "far" and self.game.is_linear
+        return self.settings.tail == "far" and self.game.is_linear and not self.served
 
     def identity(self) -> dict[str, Any]:
         """What workers must agree on to add up their totals.
@@ -96,11 +97,12 @@ class StoreManifest(msgspec.Struct, frozen=True, kw_only=True):
             "period": self.settings.period,
             "embedder": self.embedder,
             "corpus": self.fingerprint,
+            **({"served": msgspec.to_builtins(self.served)} if self.served else {}),
         }
 
     def check_identity(self, theirs: Mapping[str, Any], whose: str) -> None:
         """Refuse to mix totals of another game or corpus with ours."""
-        defaults = msgspec.to_builtins(Game())
+        defaults = msgspec.to_builtins(Game()) | {"served": None}
         ours, theirs = defaults | self.identity(), defaults | dict(theirs)
         if unknown := sorted(theirs.keys() - ours.keys()):
             raise ConflictError(
@@ -150,9 +152,14 @@ def read_manifest(layout: StoreLayout) -> StoreManifest:
 
 def _refuse_unknown_settings(content: dict[str, Any], layout: StoreLayout) -> None:
     """To ignore one would be to play another game."""
-    groups = {"game": Game, "sampling": Sampling, "settings": StoreSettings}
+    groups = {
+        "game": Game,
+        "sampling": Sampling,
+        "settings": StoreSettings,
+        "served": ServedSettings,
+    }
     for key, group in groups.items():
-        for name in content[key].keys() - {spec.name for spec in fields(group)}:
+        for name in (content.get(key) or {}).keys() - {spec.name for spec in fields(group)}:
             raise StoreError(
                 f"The store in {layout.root} has the setting {name}, which this release does not "
                 "know. Upgrade stream-valuer."

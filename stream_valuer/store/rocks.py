@@ -25,6 +25,9 @@ def _options(create: bool) -> rocksdict.Options:
     options.set_max_bytes_for_level_base(4 * _MEMTABLE_BYTES)
     # So that the sequence number speaks for both families, whatever logs are lost.
     options.set_atomic_flush(True)
+    table = rocksdict.BlockBasedOptions()
+    table.set_bloom_filter(10, False)  # most query ids that the join looks up are new
+    options.set_block_based_table_factory(table)
     options.set_keep_log_file_num(2)
     options.set_max_log_file_size(2**20)
     # The default would drop acknowledged writes that follow a damaged one, without a word.

@@ -10,7 +10,7 @@ from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.requests import ClientDisconnect
 
 from stream_valuer.errors import ConflictError, InputError, NotFoundError, StreamValuerError
-from stream_valuer.settings import ServeSettings
+from stream_valuer.settings import ServeSettings, TrafficSettings
 from stream_valuer.web import schemas
 from stream_valuer.web.access import AccessControl, is_public
 from stream_valuer.web.admission import Admission
@@ -21,6 +21,7 @@ from stream_valuer.web.part_routes import part_routes
 from stream_valuer.web.proxying import ProxySupport
 from stream_valuer.web.read_routes import read_routes
 from stream_valuer.web.reports import Reports
+from stream_valuer.web.served_routes import served_routes
 from stream_valuer.web.write_routes import write_routes
 
 _STATUS_CODES = ((NotFoundError, 404), (ConflictError, 409), (InputError, 422))
@@ -32,7 +33,12 @@ class _IdConvertor(PathConvertor):
     regex = r"[\s\S]+"
 
 
-def make_app(backend: Backend, metrics: Metrics, settings: ServeSettings) -> FastAPI:
+def make_app(
+    backend: Backend,
+    metrics: Metrics,
+    settings: ServeSettings,
+    traffic: TrafficSettings | None = None,
+) -> FastAPI:
     register_url_convertor("id", _IdConvertor())
     # FastAPI's own documentation pages would load scripts from outside.
     app = FastAPI(
@@ -46,6 +52,7 @@ def make_app(backend: Backend, metrics: Metrics, settings: ServeSettings) -> Fas
     app.include_router(read_routes(backend.engine, reports))
     app.include_router(write_routes(backend, reports, admission))
     app.include_router(part_routes(backend, admission))
+    app.include_router(served_routes(backend, admission, traffic or TrafficSettings()))
     add_page(app)
     metrics.watch(backend)
 

@@ -7,6 +7,7 @@ from stream_valuer.engine.engine import Engine
 from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.records import Change, Queries
 from stream_valuer.store.entries import Drift
+from stream_valuer.traffic import Traffic
 
 
 class Backend(Protocol):
@@ -15,7 +16,7 @@ class Backend(Protocol):
     engine: Engine
 
     def submit(
-        self, messages: Sequence[bytes], queries: Queries, key: IdempotencyKey | None
+        self, messages: Sequence[bytes], queries: Queries | Traffic, key: IdempotencyKey | None
     ) -> bool:
         """Return once the queries are durable. False if they are known to be a retry."""
 

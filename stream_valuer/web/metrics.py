@@ -13,6 +13,7 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessColl
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from stream_valuer.engine.ingest.join import Match
 from stream_valuer.engine.observer import Observer, Stage
 from stream_valuer.engine.results.status import Status
 from stream_valuer.records import Reason, Rejection
@@ -54,6 +55,12 @@ _GAUGES: dict[str, tuple[str, Callable[[Status], float | None]]] = {
         "Age of the newest value file.",
         lambda status: status.snapshot_age_seconds,
     ),
+    "feedback": ("Feedback records of the whole stream.", lambda status: status.feedback),
+    "ignored_records": (
+        "Records of the whole stream that are neither queries nor feedback.",
+        lambda status: sum(status.ignored.values()),
+    ),
+    "join_ids": ("Query ids that this worker holds for late feedback.", lambda s: s.join_ids),
     "journal_bytes": ("Size of the unsettled queries.", lambda status: status.journal_bytes),
     "store_bytes": ("Size of the store on disk.", lambda status: status.store_bytes),
 }
@@ -106,3 +113,12 @@ class _StatusGauges(Collector):
         for name, (meaning, read) in _GAUGES.items():
             value = read(status)
             yield GaugeMetricFamily(_PREFIX + name, meaning, math.nan if value is None else value)
+        # A gauge, since early feedback is unmatched only until its query comes.
+        unmatched = GaugeMetricFamily(
+            f"{_PREFIX}unmatched_feedback",
+            "Feedback of the stream without a query.",
+            labels=["cause"],
+        )
+        for cause in get_args(Match)[1:]:
+            unmatched.add_metric([cause], status.unmatched_by_cause.get(cause, 0))
+        yield unmatched

@@ -33,7 +33,8 @@ def copy_store(source: Path, target: Path) -> int:
 
 def _generation(directory: Path) -> int:
     with Database(StoreLayout(directory).database, read_only=True) as database:
-        return database.need(keys.INDEX).generation
+        active = database.get(keys.INDEX)
+    return active.generation if active else 0
 
 
 def _copy(state: State, generation: int, target: Path) -> None:
@@ -42,7 +43,9 @@ def _copy(state: State, generation: int, target: Path) -> None:
     if faults := [fault for found in checks.values() for fault in found]:
         raise StoreError(f"{state.layout.root} is not copied, because it is damaged: {faults[0]}")
     with new_store(target) as layout:
-        shutil.copytree(state.layout.index(generation), layout.index(generation))
+        layout.indexes.mkdir()
+        if not state.manifest.served:
+            shutil.copytree(state.layout.index(generation), layout.index(generation))
         shutil.copyfile(state.layout.documents, layout.documents)
         shutil.copyfile(state.layout.vectors, layout.vectors)
         with Database(layout.database, create=True) as database:

@@ -4,21 +4,32 @@ import fcntl
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
 from stream_valuer.arrays import Vectors
 from stream_valuer.engine.state.indexed_corpus import IndexedCorpus
 from stream_valuer.engine.valuation.corpus_version import CorpusVersion
 from stream_valuer.engine.valuation.exact import plan_for
+from stream_valuer.engine.valuation.served import check_served_game
 from stream_valuer.errors import ConflictError, InputError, StoreError, StoreLockedError
 from stream_valuer.files import checksum, remove, sync
 from stream_valuer.formats.embedders import DEFAULT_EMBEDDER, load_embedder
-from stream_valuer.records import Documents, Progress, Schema, no_progress
+from stream_valuer.records import Change, Documents, Progress, Schema, no_progress
 from stream_valuer.search.indexes.manifest import IndexReport
-from stream_valuer.settings import Game, IndexSettings, JournalSettings, Sampling, StoreSettings
-from stream_valuer.store.corpus_files import write_corpus
+from stream_valuer.served_corpus import NO_LABEL
+from stream_valuer.settings import (
+    Game,
+    IndexSettings,
+    JournalSettings,
+    Sampling,
+    ServedSettings,
+    StoreSettings,
+)
+from stream_valuer.store.corpus_files import WrittenCorpus, write_corpus
 from stream_valuer.store.database import Database
 from stream_valuer.store.manifest import StoreLayout, StoreManifest, write_manifest
 
@@ -54,26 +65,32 @@ def create_store(
                 f"The sample queries have {sample_queries.shape[1]} dimensions, and the corpus "
                 f"has {written.dimension}."
             )
-        manifest = StoreManifest(
-            game=spec.game,
-            sampling=spec.sampling,
-            settings=spec.settings,
-            dimension=written.dimension,
-            embedder=spec.embedder or (DEFAULT_EMBEDDER if written.embedded else None),
-            n_documents=written.n_documents,
-            fingerprint=written.fingerprint,
-            documents_checksum=checksum(layout.documents),
-            vectors_checksum=checksum(layout.vectors),
-        )
+        manifest = _manifest(layout, spec, written)
         with Database(layout.database, create=True) as database:
             indexed = IndexedCorpus(layout, manifest, database)
             _refuse_unaffordable(manifest, CorpusVersion(indexed.corpus, manifest.game))
             built = indexed.build(spec.index, sample_queries, progress)
             indexed.activate(built)
-        sync(layout.documents)
-        sync(layout.vectors)
-        write_manifest(layout, manifest)
+        _finish(layout, manifest)
     return built.index.report
+
+
+def create_served_store(
+    directory: Path,
+    catalog: Iterable[Change],
+    game: Game,
+    settings: StoreSettings,
+    served: ServedSettings,
+    progress: Progress = no_progress,
+) -> int:
+    """Returns how many documents the catalog has. Any others appear as they are served."""
+    check_served_game(game, has_owners=True)
+    with new_store(directory) as layout:
+        written = write_corpus(layout, _as_documents(iter(catalog), served), progress)
+        Database(layout.database, create=True).close()
+        spec = StoreSpec(game, settings=settings)
+        _finish(layout, replace(_manifest(layout, spec, written), served=served))
+    return written.n_documents
 
 
 @contextmanager
@@ -106,6 +123,37 @@ def new_store(directory: Path) -> Iterator[StoreLayout]:
             marker.unlink()
             if not existed and not any(directory.iterdir()):
                 directory.rmdir()
+
+
+def _manifest(layout: StoreLayout, spec: StoreSpec, written: WrittenCorpus) -> StoreManifest:
+    return StoreManifest(
+        game=spec.game,
+        sampling=spec.sampling,
+        settings=spec.settings,
+        dimension=written.dimension,
+        embedder=spec.embedder or (DEFAULT_EMBEDDER if written.embedded else None),
+        n_documents=written.n_documents,
+        fingerprint=written.fingerprint,
+        documents_checksum=checksum(layout.documents),
+        vectors_checksum=checksum(layout.vectors),
+    )
+
+
+def _finish(layout: StoreLayout, manifest: StoreManifest) -> None:
+    sync(layout.documents)
+    sync(layout.vectors)
+    write_manifest(layout, manifest)
+
+
+def _as_documents(catalog: Iterator[Change], served: ServedSettings) -> Iterator[Documents]:
+    while some := list(islice(catalog, 8192)):
+        yield Documents(
+            [each.id for each in some],
+            np.zeros((len(some), 0), np.float32),
+            [each.label or NO_LABEL for each in some],
+            [each.owner or served.owner_of(each.id) for each in some],
+            [each.text for each in some],
+        )
 
 
 def _clear(layout: StoreLayout) -> None:

@@ -1,14 +1,21 @@
 """Taking a batch in: the one pipeline that Kafka, HTTP, files and Python all feed."""
 
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from stream_valuer.arrays import Floats, Ints
+from stream_valuer.engine.ingest.topic_records import (
+    OnRejected,
+    TopicRecord,
+    arrivals,
+    report_rejected,
+    sift,
+)
 from stream_valuer.engine.observer import Observer
-from stream_valuer.engine.state.idempotency import REUSED_KEY, IdempotencyKey
+from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.engine.state.journal import Part, seeds_of
 from stream_valuer.engine.state.periods import group_by_period
 from stream_valuer.engine.state.state import State
@@ -17,23 +24,9 @@ from stream_valuer.engine.valuation.live import LivePath, LivePaths
 from stream_valuer.engine.valuation.unknowns import count_unknown
 from stream_valuer.errors import InputError
 from stream_valuer.formats.messages import Decoder
-from stream_valuer.limits import EARLIEST_TIME, MAX_SECONDS_AHEAD
 from stream_valuer.records import Decoded, Queries, Rejection, Schema
 from stream_valuer.store.database import Commit
 from stream_valuer.store.entries import JournalQueries, PartOffsets
-
-
-@dataclass(frozen=True, slots=True)
-class TopicRecord:
-    """One message of a topic."""
-
-    value: bytes | None
-    offset: int
-    timestamp: float  # seconds since the epoch
-    key: IdempotencyKey | None = None
-
-
-OnRejected = Callable[[list[tuple[TopicRecord, Rejection]]], None]
 
 
 class Ingest:
@@ -62,32 +55,17 @@ class Ingest:
     ) -> None:
         """Commit a topic's records and the offset after them, which may lie past markers and gaps.
 
-        Records before the stored position are counted already, and are passed over. `on_rejected`
-        runs before the commit, so a crash can repeat a dead letter but not lose it.
+        Records before the stored position are counted already, and are passed over.
         """
         with self._state.turn() as turn:
             if position < (start := turn.position(partition)):
                 return
-            batch, fresh, refused = Batch(partition, position, origin), [], []
-            for record in records:
-                if record.offset < start:
-                    continue
-                found = turn.check_key(batch, record.key, record.offset) if record.key else "new"
-                if found == "new":
-                    fresh.append(record)
-                elif found == "reused":
-                    refused.append((record, Rejection(0, "reused_key", REUSED_KEY)))
-                else:
-                    batch.repeated += 1
+            batch = Batch(partition, position, origin)
+            kept, refused = sift(turn, batch, records, start)
+            fresh = [records[at] for at in kept]
             decoded = self.decode([record.value for record in fresh])
             refused += [(fresh[rejection.index], rejection) for rejection in decoded.rejections]
-            refused = [
-                (record, replace(rejection, place=f"{partition}, offset {record.offset}"))
-                for record, rejection in refused
-            ]
-            if refused:
-                on_rejected(refused)
-            batch.rejections = [rejection for _, rejection in refused]
+            batch.rejections = report_rejected(partition, refused, on_rejected)
             offsets = np.array([record.offset for record in fresh], np.int64)[decoded.kept]
             timestamps = np.array([record.timestamp for record in fresh], np.float64)[decoded.kept]
             self._take(turn, batch, decoded.queries, offsets, timestamps)
@@ -119,19 +97,32 @@ class Ingest:
     def decode_request(self, messages: Sequence[bytes]) -> Queries:
         """All of a request's queries, or an error that names its first bad record."""
         decoded = self.decode(messages)
-        if not decoded.rejections:
-            return decoded.queries
-        rejections = [
-            replace(each, place=f"request, record {each.index + 1}") for each in decoded.rejections
-        ]
-        self.take_local(None, rejections)  # only to count them, and keep them for the operator
+        if decoded.rejections:
+            raise self.refuse_request(decoded.rejections, len(messages))
+        return decoded.queries
+
+    def refuse_request(self, rejections: Sequence[Rejection], n_records: int) -> InputError:
+        """Count and keep a request's bad records. Returns the error that names the first."""
+        placed = [replace(each, place=f"request, record {each.index + 1}") for each in rejections]
+        self.take_local(None, placed)
         first, others = rejections[0], len(rejections) - 1
-        raise InputError(
-            f"Record {first.index + 1} of {len(messages)} (index {first.index}): "
+        return InputError(
+            f"Record {first.index + 1} of {n_records} (index {first.index}): "
             f"{first.detail.rstrip('.')}. "
             + (f"{others} more are bad too. " if others else "")
             + "Nothing in the request was applied."
         )
+
+    def note_unused(
+        self, rejections: Sequence[Rejection], ignored: Mapping[str, int], sources: dict[str, int]
+    ) -> None:
+        """Count records that reach no partition, and record how far their sources are read."""
+        with self._state.turn() as turn:
+            local = self._state.local_partition
+            batch = Batch(local, turn.position(local), rejections=rejections, ignored=ignored)
+            batch.sources = sources
+            turn.commit(batch)
+        self._observer.took(0, rejections)
 
     def _take(
         self,
@@ -176,9 +167,7 @@ class Ingest:
 
 
 def _times(given: Floats, timestamps: Floats | None) -> Floats:
-    """The query's own time, else its record's if that is believable, else now."""
-    now = time.time()
-    if timestamps is None:
-        return np.where(np.isnan(given), now, given)
-    believable = (timestamps >= EARLIEST_TIME) & (timestamps <= now + MAX_SECONDS_AHEAD)
-    return np.where(np.isnan(given), np.where(believable, timestamps, now), given)
+    """The query's own time, else when it arrived."""
+    return np.where(
+        np.isnan(given), time.time() if timestamps is None else arrivals(timestamps), given
+    )

@@ -8,16 +8,16 @@ those that it finds so, and is a copy only if they agree far beyond what chance 
 import math
 from collections import Counter
 from collections.abc import Container, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_valuer.arrays import Floats
+from stream_valuer.arrays import Floats, Ints
 from stream_valuer.engine.state.idempotency import digest
 from stream_valuer.engine.state.state import State
-from stream_valuer.records import Decoded
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit
 from stream_valuer.store.entries import ReplayedBatch
@@ -31,17 +31,25 @@ _CERTAIN = math.log(1e20)
 _SHIFTS = 4  # the likeliest ways to lay two batches side by side
 
 
+@dataclass(frozen=True)
+class Digested:
+    """A batch's records, with a digest of each query that would count again if it came again."""
+
+    n_records: int
+    kept: Ints  # those queries' indices among the records
+    queries: Sequence[bytes]
+
+
 class Overlaps:
     """For one batch of a file."""
 
-    def __init__(
-        self, state: State, file: str, first_record: int, batch: Decoded, queries: Sequence[bytes]
-    ) -> None:
+    def __init__(self, state: State, file: str, first_record: int, records: Digested) -> None:
+        queries = records.queries
         self._state, self._file, self._queries = state, file, queries
         self._namesake = keys.LAST_OF_NAME / digest(repr((file, first_record)).encode()).hex()
-        self._records = np.zeros(batch.n_records, "<u4")
+        self._records = np.zeros(records.n_records, "<u4")
         self._valid = np.frombuffer(b"".join(queries), "<u4")[::4] | np.uint32(1)
-        self._records[batch.kept] = self._valid
+        self._records[records.kept] = self._valid
 
     def remember(self, name: str, commit: Commit) -> None:
         commit.put(keys.REPLAYED_BATCHES / name, ReplayedBatch(self._file, self._records.tobytes()))

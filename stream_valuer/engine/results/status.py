@@ -4,13 +4,18 @@ import time
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
+from stream_valuer.engine.results.feedback import feedback_warnings
 from stream_valuer.engine.state.state import State
 from stream_valuer.engine.valuation.unknowns import unknown_warnings
-from stream_valuer.settings import Game
-from stream_valuer.store.entries import Drift
+from stream_valuer.settings import Game, ServedSettings
+from stream_valuer.store import keys
+from stream_valuer.store.entries import Drift, UnmatchedFeedback
 from stream_valuer.store.manifest import StoreLayout, list_value_files
+
+_N_EXAMPLES = 10
 
 
 @dataclass(frozen=True)
@@ -60,6 +65,13 @@ class Status:
     store_bytes: int
     snapshot_age_seconds: float | None
     warnings: list[str]
+    served: ServedSettings | None  # None in a store with vectors, which has none of what follows
+    feedback: int
+    unmatched_feedback: int
+    unmatched_by_cause: dict[str, int]
+    unmatched_examples: list[UnmatchedFeedback]
+    ignored: dict[str, int]  # records of a log that are neither queries nor feedback, by kind
+    join_ids: int  # the query ids that this worker holds for late feedback
 
 
 def read_status(state: State) -> Status:
@@ -69,10 +81,15 @@ def read_status(state: State) -> Status:
     periods = {segment.period for segment in summary.segments}
     settled = sum(partition.settled_queries for partition in partitions)
     rejected = sum((Counter(partition.rejected) for partition in partitions), Counter[str]())
+    feedback = Counter[str]()
+    for partition in partitions:
+        feedback.update(partition.feedback)
+    unmatched = {cause: n for cause, n in feedback.items() if n and cause != "matched"}
+    examples = (one for each in partitions if each.window for one in each.window.unmatched)
     status = Status(
         documents=corpus.n_documents,
         deleted_documents=corpus.n_ids - corpus.n_documents,
-        owners=corpus.n_owners,
+        owners=corpus.n_owners if corpus.has_owners else 0,
         corpus_version=corpus.version,
         queries=sums.queries,
         live_queries=sums.queries - settled - sums.sealed_queries,
@@ -87,7 +104,7 @@ def read_status(state: State) -> Status:
         sampled=bool(sums.sampled_queries or sums.owners_sampled_queries),
         drift=drift,
         recall=drift.recall if drift else None,
-        lag=sum(lag.records.values()),
+        lag=sum(lag.records.values()) + sum(lag.sources.values()),
         stale_seconds=summary.stale_seconds,
         complete=summary.complete,
         partitions=[
@@ -107,15 +124,28 @@ def read_status(state: State) -> Status:
         index=summary.index_kind,
         tail=manifest.settings.tail,
         neighbors=manifest.settings.n_neighbors(manifest.game),
-        live_error_bound=manifest.settings.epsilon if manifest.game.is_linear else None,
+        live_error_bound=manifest.settings.epsilon
+        if manifest.game.is_linear and not manifest.served
+        else None,
         dimension=manifest.dimension,
         embedder=manifest.embedder,
         journal_bytes=summary.journal_bytes,
         store_bytes=_size(state.layout.parts),
         snapshot_age_seconds=_value_file_age(state.layout),
         warnings=[],
+        served=manifest.served,
+        feedback=feedback.total(),
+        unmatched_feedback=sum(unmatched.values()),
+        unmatched_by_cause=unmatched,
+        unmatched_examples=list(islice(dict.fromkeys(examples), _N_EXAMPLES)),
+        ignored=dict(sum((Counter(each.ignored) for each in partitions), Counter[str]())),
+        join_ids=sum(progress.n_ids for _, progress in state.scan(keys.JOIN_PROGRESS)),
     )
-    status.warnings.extend(_warnings(status))
+    status.warnings.extend(_served_warnings(status) if status.served else _warnings(status))
+    if not status.complete:
+        status.warnings.append(
+            "Some partitions have no snapshot yet, so their queries are missing here."
+        )
     return status
 
 
@@ -133,8 +163,20 @@ def _warnings(status: Status) -> list[str]:
             "The epsilon bound holds for documents only: owners' live values have none. "
             "Settle before paying."
         )
-    if not status.complete:
-        warnings.append("Some partitions have no snapshot yet, so their queries are missing here.")
+    return warnings
+
+
+def _served_warnings(status: Status) -> list[str]:
+    warnings = feedback_warnings(
+        status.feedback, status.unmatched_feedback, Counter(status.ignored)
+    )
+    if status.unknown_ids:
+        warnings.append(f"{status.unknown_ids:,} relevant ids were not ranked, and earn nothing.")
+    if status.sealed_queries:
+        warnings.append(
+            f"{status.sealed_queries:,} queries have a label in place of feedback. Unserved "
+            "documents may have it too, so their values are not exact, and count as sealed."
+        )
     return warnings
 
 

@@ -22,7 +22,7 @@ class Part:
 
     period: str
     offsets: PartOffsets
-    queries: JournalQueries
+    queries: JournalQueries | None  # None for served queries, whose values are final
     contribution: Tally
 
 
@@ -35,7 +35,8 @@ def seeds_of(partition: str, offsets: Ints) -> Ints:
 def append(commit: Commit, segment: Segment, part: Part) -> Segment:
     number, at = segment.number, segment.n_parts
     query_bytes = commit.put(keys.part_offsets(number) / at, part.offsets)
-    query_bytes += commit.put(keys.queries(number) / at, part.queries)
+    if part.queries is not None:
+        query_bytes += commit.put(keys.queries(number) / at, part.queries)
     live_bytes = commit.put(keys.contributions(number) / at, part.contribution)
     return replace(
         segment,

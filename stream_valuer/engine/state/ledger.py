@@ -20,14 +20,16 @@ from stream_valuer.engine.state.periods import kept_as, month_of, month_to_roll_
 from stream_valuer.engine.state.totals import NewTotals, Totals
 from stream_valuer.engine.state.view import Summary, View
 from stream_valuer.far_tail.versions import LiveTally
-from stream_valuer.settings import JournalSettings, StoreSettings
+from stream_valuer.settings import JournalSettings
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, Database
 from stream_valuer.store.entries import Drift, Lag, Partition, Segment
+from stream_valuer.store.manifest import StoreManifest
 from stream_valuer.store.tally import RunningTally, Tally
 
 logger = logging.getLogger(__name__)
 
+_FOLD_BYTES = 16 * 2**20  # adding to the totals rewrites them, so it waits until it is worth it
 _MAX_PARTS = 512  # bounds the work of reading one segment, when batches are tiny
 _COMPACT_AFTER_BYTES = 64 * 2**20
 
@@ -41,10 +43,11 @@ class Ledger:
         locks: Locks,
         indexed: IndexedCorpus,
         journal_settings: JournalSettings,
-        store_settings: StoreSettings,
+        manifest: StoreManifest,
     ) -> None:
         self._database, self._locks, self._indexed = database, locks, indexed
-        self._settings, self._keep_periods = journal_settings, store_settings.keep_periods
+        self._settings, self._keep_periods = journal_settings, manifest.settings.keep_periods
+        self._is_served = manifest.served is not None
         self._lag, self._drift = database.get(keys.LAG) or Lag(), database.get(keys.DRIFT)
         self._key_logs: dict[str, KeyLog] = {}
         self.revision = 0  # grows with every commit
@@ -107,7 +110,7 @@ class Ledger:
     def new_segment(self, partition: str, period: str, commit: Commit) -> Segment:
         self._next_segment += 1
         commit.put(keys.NEXT_SEGMENT, self._next_segment)
-        return Segment(self._next_segment - 1, partition, period)
+        return Segment(self._next_segment - 1, partition, period, is_final=self._is_served)
 
     def take(self, partition: Partition, parts: Sequence[journal.Part], commit: Commit) -> None:
         """Commit a batch: its queries, their contributions and the partition's next offset."""
@@ -122,7 +125,10 @@ class Ledger:
         for part in parts:
             self._live[name].add(part.contribution, part.offsets.version, self._indexed.far_tails)
         for segment in touched.values():
-            if segment.queries >= self._settings.segment_queries or segment.n_parts >= _MAX_PARTS:
+            if segment.is_final:
+                if segment.n_bytes >= _FOLD_BYTES or segment.n_parts >= _MAX_PARTS:
+                    self.fold(segment)
+            elif segment.queries >= self._settings.segment_queries or segment.n_parts >= _MAX_PARTS:
                 self.close(segment)
         self._seal_past_limit()
 
@@ -145,11 +151,18 @@ class Ledger:
     def settle(self, segment: Segment, exact: RunningTally, drift: Drift) -> None:
         commit = Commit()
         commit.put(keys.DRIFT, drift)
-        self._finish(segment, exact, commit)
+        self._finish(segment, exact, commit, settled=segment.queries)
         self._drift = drift
 
-    def seal(self, segment: Segment, why: str) -> None:
+    def fold(self, segment: Segment) -> None:
+        """Add a final segment to the totals. Its queries have counted as settled all along."""
         self._finish(segment, None, Commit())
+
+    def seal(self, segment: Segment, why: str) -> None:
+        if segment.is_final:
+            self.fold(segment)
+            return
+        self._finish(segment, None, Commit(), sealed=segment.queries)
         logger.warning(
             "Sealed a segment of %s (period %s, queries: %d): %s. Its live values are final.",
             *(segment.partition, segment.period, segment.queries, why),
@@ -210,19 +223,26 @@ class Ledger:
             oldest = min(kept, default=self._next_segment)
         self._database.compact_journal(oldest)
 
-    def _finish(self, segment: Segment, exact: RunningTally | None, commit: Commit) -> None:
-        """Swap a segment's live contribution for `exact`, or else seal it, and drop its queries."""
+    def _finish(
+        self,
+        segment: Segment,
+        exact: RunningTally | None,
+        commit: Commit,
+        *,
+        settled: int = 0,
+        sealed: int = 0,
+    ) -> None:
+        """Swap a segment's live contribution for `exact`, or else keep it, and drop its queries."""
         name = segment.partition
         partition, live = self.partition(name), self.live_contribution(segment)
         period = kept_as(segment.period, partition.periods)
-        final, sealed = (live if exact is None else exact).pack(), 0
-        if exact is None:
-            sealed = final.sums.sealed_queries = segment.queries
+        final = (live if exact is None else exact).pack()
+        final.sums.sealed_queries += sealed
         self.totals.add(partition, period, final, commit)
         journal.drop(commit, segment)
         partition = replace(
             partition,
-            settled_queries=partition.settled_queries + segment.queries - sealed,
+            settled_queries=partition.settled_queries + settled,
             sealed_queries=partition.sealed_queries + sealed,
             periods=tuple(sorted({*partition.periods, period})),
         )

@@ -7,6 +7,7 @@ states that have diverged are refused when they meet.
 
 import secrets
 import uuid
+from collections.abc import Mapping
 
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, Database
@@ -40,22 +41,29 @@ class Local:
         """Those whose queries only this folder, or one that it was copied from, has ever had."""
         return (*self._partitions.former, self._partitions.current)
 
+    def first_state(self, partitions: Mapping[str, Partition]) -> Partition:
+        """A copy carries on at its source's offset, so late feedback still finds its queries."""
+        for name in reversed(self._partitions.former):
+            if source := partitions.get(name):
+                return Partition(self.name, position=source.position, window=source.window)
+        return Partition(self.name)
+
     def writers_after(
-        self, before: Partition, n_queries: int, commit: Commit
+        self, before: Partition, position: int, commit: Commit
     ) -> tuple[tuple[int, int], ...]:
-        """The partition's writers, once this process has committed `n_queries` more."""
+        """The partition's writers, once this process has committed up to `position`."""
         if before.name != self.name:
             return before.writers
         commit.put(keys.LOCAL_PARTITIONS, self._partitions)
-        if not n_queries or before.writer_of(before.queries) == self._writer:
+        if position == before.position or before.writer_of(before.position) == self._writer:
             return before.writers
-        return (*before.writers, (self._writer, before.queries))[-_KEPT_WRITERS:]
+        return (*before.writers, (self._writer, before.position))[-_KEPT_WRITERS:]
 
 
 def share_a_past(one: Partition, other: Partition) -> bool | None:
     """Whether one state of a local partition leads on to the other. None if neither recorded it."""
-    n_common = min(one.queries, other.queries)
-    writers = one.writer_of(n_common), other.writer_of(n_common)
-    if n_common and writers == (None, None) and one.queries != other.queries:
+    common = min(one.position, other.position)
+    writers = one.writer_of(common), other.writer_of(common)
+    if min(one.queries, other.queries) and writers == (None, None) and one.queries != other.queries:
         return None
     return writers[0] == writers[1]

@@ -94,7 +94,7 @@ class Replication:
         while True:
             with self._locks.ledger:
                 view, key_records = ledger.view(), dict(ledger.key_log(name).entries)
-                progress = self._progress(name)
+                progress, segments = self._progress(name), ledger.segments_of(name)
             if snapshot.corpus_version > (version := view.summary.corpus.version):
                 raise StoreError(
                     f"The snapshot of {name} needs corpus version {snapshot.corpus_version}, and "
@@ -104,7 +104,8 @@ class Replication:
                 return False
             imported = self._importer.read(snapshot, fetch, view, key_records)
             with self._locks.turn, self._locks.writing():
-                if self._progress(name) == progress:  # else we settled while the parts came
+                # Else our totals have changed while the parts came.
+                if (self._progress(name), ledger.segments_of(name)) == (progress, segments):
                     self._replace(snapshot, imported)
                     break
         ledger.reclaim_space()
@@ -115,6 +116,14 @@ class Replication:
         with self._locks.ledger:
             if (partition := self._ledger.partitions.get(name)) and partition.as_of < as_of:
                 self._ledger.partitions[name] = replace(partition, as_of=as_of)
+
+    def source_positions(self) -> dict[str, int]:
+        """How far any worker is known to have forwarded each partition of the sources."""
+        positions: dict[str, int] = {}
+        for partition in self.partitions().values():
+            for name, position in partition.sources.items():
+                positions[name] = max(position, positions.get(name, 0))
+        return positions
 
     def can_settle(self, name: str) -> bool:
         with self._locks.ledger:
@@ -177,14 +186,18 @@ class Replication:
                 position=position,
                 origin=origin,
                 first_origin=before.first_origin or before.origin,
+                window=None,
             )
             self._ledger.save(Commit(), after)
 
     def remove(self, name: str, *, position: int, origin: str) -> None:
         """Put an empty state in a partition's place, which outranks every earlier snapshot."""
         with self._locks.turn, self._locks.writing():
-            epoch, commit = self._ledger.partition(name).epoch + 1, Commit()
-            empty = Partition(name, origin, epoch, position, removed=True)
+            old, commit = self._ledger.partition(name), Commit()
+            # What it has forwarded stays counted elsewhere, and must not be forwarded again.
+            empty = Partition(
+                name, origin, old.epoch + 1, position, removed=True, sources=old.sources
+            )
             self._ledger.key_log(name).replace({}, commit)
             self._ledger.replace_partition(empty, NewTotals({}, Tally()), [], [], commit)
 

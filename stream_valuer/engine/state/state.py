@@ -40,6 +40,7 @@ class State:
     ) -> None:
         self.layout = StoreLayout(directory)
         manifest = self.manifest = read_manifest(self.layout)
+        self.journal_settings = journal or JournalSettings()
         self.stopping = threading.Event()  # long work gives up once this is set
         database = self._database = Database(self.layout.database, read_only=read_only)
         locks = self._locks = Locks(database)
@@ -48,9 +49,7 @@ class State:
                 manifest = self.manifest = migrate(self.layout, manifest, database)
             self._local = Local(self.layout, database)
             indexed = self._indexed = IndexedCorpus(self.layout, manifest, database)
-            self._ledger = Ledger(
-                database, locks, indexed, journal or JournalSettings(), manifest.settings
-            )
+            self._ledger = Ledger(database, locks, indexed, self.journal_settings, manifest)
             self._rejections = RejectionLog(database)
         except BaseException:
             database.close()
@@ -147,13 +146,28 @@ class State:
     def turn(self) -> Iterator[Turn]:
         with self._locks.turn:
             self.check_files()
-            yield Turn(self._locks, self._ledger, self._indexed, self._rejections, self._local)
+            yield Turn(
+                self._database,
+                self._locks,
+                self._ledger,
+                self._indexed,
+                self._rejections,
+                self._local,
+            )
             self._ledger.reclaim_space()
 
     @contextmanager
     def backlog(self) -> Iterator[Backlog]:
         with self._locks.settling:
             yield Backlog(self._locks, self._ledger, self._database)
+
+    def fold_served(self) -> None:
+        """Move the contributions of served queries from their segments into the totals."""
+        with self._locks.writing():
+            for segment in list(self._ledger.segments.values()):
+                if segment.is_final and segment.has_queries:  # else it is another worker's
+                    self._ledger.fold(segment)
+        self._ledger.reclaim_space()
 
     def change(self, changes: Sequence[Change]) -> int:
         """Apply changes as one corpus version, all or none. Returns how many altered anything."""
@@ -171,6 +185,8 @@ class State:
         self, other_settings: Mapping[str, Any], sample_queries: Vectors | None, progress: Progress
     ) -> IndexReport:
         """Build a new index while batches go on, then swap it in. Values are not touched."""
+        if self.manifest.served:
+            raise InputError("A store of served rankings has no index, so there is none to build.")
         with self._locks.rebuilding:
             if not self.corpus.n_documents:
                 raise InputError("Every document has been deleted, so there is nothing to index.")

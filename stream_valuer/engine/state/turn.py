@@ -2,21 +2,25 @@
 
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
+from stream_valuer.corpus import Corpus
 from stream_valuer.engine.state.idempotency import IdempotencyKey, KeyCheck
 from stream_valuer.engine.state.indexed_corpus import IndexedCorpus, Searchable
+from stream_valuer.engine.state.joins import JoinStates
 from stream_valuer.engine.state.journal import Part
 from stream_valuer.engine.state.ledger import Ledger
 from stream_valuer.engine.state.local import Local, is_local
 from stream_valuer.engine.state.locks import Locks
 from stream_valuer.engine.state.rejections import RejectionLog
 from stream_valuer.records import Rejection
-from stream_valuer.store.database import Commit
-from stream_valuer.store.entries import KeyRecord
+from stream_valuer.store.database import Commit, Database
+from stream_valuer.store.entries import JoinWindow, KeyRecord, Partition
+from stream_valuer.store.tally import RunningTally, Tally
+from stream_valuer.traffic import count_ignored
 
 
 @dataclass
@@ -31,6 +35,10 @@ class Batch:
     repeated: int = 0
     unknown_ids: int = 0
     unknown_labels: int = 0
+    feedback: Mapping[str, int] = field(default_factory=dict)  # changes, so some may be negative
+    ignored: Mapping[str, int] = field(default_factory=dict)
+    sources: Mapping[str, int] = field(default_factory=dict)
+    window: JoinWindow | None = None
     key_records: dict[str, KeyRecord] = field(default_factory=dict)
     commit: Commit = field(default_factory=Commit)  # whatever else must be written with it
 
@@ -44,21 +52,38 @@ class Turn:
 
     def __init__(
         self,
+        database: Database,
         locks: Locks,
         ledger: Ledger,
         indexed: IndexedCorpus,
         rejections: RejectionLog,
         local: Local,
     ) -> None:
-        self._locks, self._ledger = locks, ledger
+        self._database, self._locks, self._ledger = database, locks, ledger
         self._indexed, self._rejections, self._local = indexed, rejections, local
 
     def searchable(self) -> Searchable:
         return self._indexed.searchable()
 
-    def position(self, partition: str) -> int:
+    @property
+    def corpus(self) -> Corpus:
+        return self._indexed.corpus
+
+    def partition(self, name: str) -> Partition:
         with self._locks.ledger:
-            return self._ledger.partition(partition).position
+            if name == self._local.name and name not in self._ledger.partitions:
+                return self._local.first_state(self._ledger.partitions)
+            return self._ledger.partition(name)
+
+    def position(self, partition: str) -> int:
+        return self.partition(partition).position
+
+    def join_states(self, partition: str) -> JoinStates:
+        return JoinStates(self._database, self.partition(partition))
+
+    def write(self, commit: Commit) -> None:
+        """For what only a turn reads, such as the join's states."""
+        self._database.commit(commit)
 
     def check_key(self, batch: Batch, key: IdempotencyKey, offset: int) -> KeyCheck:
         """Whether a record is new. If so, the batch will remember it.
@@ -81,21 +106,36 @@ class Turn:
 
     def commit(self, batch: Batch) -> None:
         with self._locks.writing():
-            before = self._ledger.partition(batch.partition)
+            before = self.partition(batch.partition)
+            final = RunningTally(
+                *(Tally(p.contribution.sums) for p in batch.parts if not p.queries)
+            )
+            ignored = Counter(before.ignored)
+            for kind, count in batch.ignored.items():
+                count_ignored(ignored, kind, count)
             reasons = Counter[str](rejection.reason for rejection in batch.rejections)
             after = replace(
                 before,
                 origin=batch.origin,
                 position=batch.position,
                 queries=before.queries + batch.n_queries,
+                settled_queries=before.settled_queries
+                + final.sums.queries
+                - final.sums.sealed_queries,
+                sealed_queries=before.sealed_queries + final.sums.sealed_queries,
                 rejected=dict(Counter(before.rejected) + reasons),
                 repeated=before.repeated + batch.repeated,
                 unknown_ids=before.unknown_ids + batch.unknown_ids,
                 unknown_labels=before.unknown_labels + batch.unknown_labels,
                 versions_met=before.versions_met + self._indexed.corpus.version * batch.n_queries,
                 as_of=time.time(),
-                writers=self._local.writers_after(before, batch.n_queries, batch.commit),
+                writers=self._local.writers_after(before, batch.position, batch.commit),
                 removed=False,
+                feedback=before.feedback
+                | {match: before.feedback.get(match, 0) + n for match, n in batch.feedback.items()},
+                ignored=dict(ignored),
+                sources={**before.sources, **batch.sources},
+                window=batch.window or before.window,
             )
             self._rejections.keep(batch.partition, batch.rejections, batch.commit)
             self._ledger.key_log(batch.partition).keep(batch.key_records, batch.commit)

@@ -16,7 +16,7 @@ from stream_valuer.errors import InputError, StreamValuerError
 from stream_valuer.formats.batch import EXCERPT_LENGTH
 from stream_valuer.formats.cells import RecordError
 from stream_valuer.records import Decoded, Rejection
-from stream_valuer.settings.served import RegistrySettings
+from stream_valuer.settings.served import SourceSettings
 from stream_valuer.traffic import Traffic
 
 D = TypeVar("D", Decoded, Traffic)
@@ -26,6 +26,7 @@ SCHEMA_HEADER = "__value_schema_id"
 _TIMEOUT_SECONDS = 10.0
 # The registry's codes for no such subject, version and schema. Any other 404 is a wrong URL.
 _UNKNOWN = (40401, 40402, 40403)
+_FRAME_BYTES = {0: 5, 1: 17}  # by the first byte: it and an id, or it and a GUID
 
 
 class RegistryError(StreamValuerError):
@@ -35,7 +36,7 @@ class RegistryError(StreamValuerError):
 class SchemaRegistry:
     """Fetches each schema once. Messages that are not framed pass as they are."""
 
-    def __init__(self, settings: RegistrySettings) -> None:
+    def __init__(self, settings: SourceSettings) -> None:
         user, _, password = (settings.schema_registry_auth or "").partition(":")
         self._url = (settings.schema_registry or "").rstrip("/")
         self._auth = (user, password) if settings.schema_registry_auth else None
@@ -45,16 +46,14 @@ class SchemaRegistry:
         self,
         messages: Sequence[bytes | None],
         decoder: Callable[[Sequence[bytes | None]], D],
-        headers: Sequence[bytes | None] | None = None,
     ) -> D:
-        """Run `decoder` on the plain messages. `headers` has each one's `SCHEMA_HEADER`."""
+        """Run `decoder` on the plain messages. A `SCHEMA_HEADER` goes in front of its message."""
         plain: list[bytes | None] = []
         faults: dict[int, Rejection] = {}
         unusable: dict[str, RecordError] = {}  # not for longer, as the schema may yet arrive
         for index, message in enumerate(messages):
             try:
-                header = headers[index] if headers else None
-                plain.append(message and self._unframe(message, header, unusable))
+                plain.append(message and self._unframe(message, unusable))
             except RecordError as fault:
                 plain.append(None)  # which every decoder rejects
                 excerpt = (message or b"")[:EXCERPT_LENGTH].decode(errors="replace")
@@ -62,13 +61,10 @@ class SchemaRegistry:
         decoded = decoder(plain)
         return replace(decoded, rejections=[faults.get(r.index, r) for r in decoded.rejections])
 
-    def _unframe(
-        self, message: bytes, header: bytes | None, unusable: dict[str, RecordError]
-    ) -> bytes:
-        if not header and message[0] == 0:
-            header, message = message[:5], message[5:]
-        if not header:
+    def _unframe(self, message: bytes, unusable: dict[str, RecordError]) -> bytes:
+        if (n_bytes := _FRAME_BYTES.get(message[0])) is None:
             return message
+        header, message = message[:n_bytes], message[n_bytes:]
         path = _schema_path(header)
         if path not in self._readers and path not in unusable:
             try:

@@ -7,7 +7,7 @@ import pytest
 
 from stream_valuer import InputError, Valuer
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.ingest.batches import TopicRecord
+from stream_valuer.engine.ingest.topic_records import TopicRecord
 from stream_valuer.engine.state.periods import month_to_roll_up
 
 DAYS = np.datetime64("2026-01-10") + np.arange(60)  # up to 2026-03-10

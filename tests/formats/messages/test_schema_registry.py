@@ -25,7 +25,7 @@ from stream_valuer.formats.messages.schema_registry import (
     RegistryError,
     SchemaRegistry,
 )
-from stream_valuer.settings.served import RegistrySettings, TrafficSettings
+from stream_valuer.settings.served import SourceSettings, TrafficSettings
 from stream_valuer.traffic import ServedQuery
 
 
@@ -89,7 +89,7 @@ def client(url):
 
 @pytest.fixture
 def registry(url):
-    return SchemaRegistry(RegistrySettings(url, "me:secret"))
+    return SchemaRegistry(SourceSettings(url, "me:secret"))
 
 
 @pytest.mark.parametrize("in_header", [False, True])
@@ -103,7 +103,8 @@ def test_avro_with_references(client, registry, in_header):
     header = dict(context.headers).get(SCHEMA_HEADER)
     assert bool(header) == in_header
     decoder = traffic_decoder("native", TrafficSettings(ranking_field=("hits.id",)))
-    traffic = registry.decode([message, message[:-1], message + b"x"], decoder, [header] * 3)
+    message = (header or b"") + message
+    traffic = registry.decode([message, message[:-1], message + b"x"], decoder)
     assert traffic.records == [ServedQuery(["a", "b"], time=1_700_000_000)]
     assert ["does not fit" in each.detail for each in traffic.rejections] == [True, True]
 
@@ -131,4 +132,4 @@ def test_a_registry_that_refuses_or_is_down_rejects_nothing(url):
         down = f"http://127.0.0.1:{closed.server_port}"
     for address, words in [(url, "answered 401"), (down, "cannot be reached")]:
         with pytest.raises(RegistryError, match=words):
-            SchemaRegistry(RegistrySettings(address, "me:x")).decode([b"\0\0\0\0\1"], decode_native)
+            SchemaRegistry(SourceSettings(address, "me:x")).decode([b"\0\0\0\0\1"], decode_native)

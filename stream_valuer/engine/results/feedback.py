@@ -1,0 +1,30 @@
+"""What to tell people about feedback that found no query, and about records that were ignored."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+from stream_valuer.formats.traffic_checks import IGNORED_ACTION
+
+_CAUSES = {
+    "no_query": "with no such query",
+    "not_ranked": "on a document that its query did not rank",
+    "outside_window": "outside --feedback-window",
+}
+
+
+def unmatched_in_words(by_cause: Mapping[str, int]) -> str:
+    return ", ".join(f"{n:,} {why}" for cause, why in _CAUSES.items() if (n := by_cause.get(cause)))
+
+
+def feedback_warnings(n_feedback: int, n_unmatched: int, ignored: Counter[str]) -> list[str]:
+    """Signs that the logs were not read as they were meant."""
+    kinds = (kind for kind, _ in ignored.most_common() if kind.startswith(IGNORED_ACTION))
+    actions = ", ".join(kind.removeprefix(IGNORED_ACTION) for kind in kinds)
+    if actions and not n_feedback:
+        return [f"No event is feedback. Choose with --action NAME=GRADE among these: {actions}."]
+    if 2 * n_unmatched > n_feedback:
+        return [
+            "Most feedback is unmatched, and counts for nothing. Check that the logs cover "
+            "the same time, and that feedback has the ids of the queries and their documents."
+        ]
+    return []

@@ -1,0 +1,95 @@
+"""The client's records as the engine's, and records that a worker forwards as messages.
+
+A forwarded message is a *bundle*: lines of JSON for one partition, with a header that lists when
+each first arrived. A producer costs so much for each message that single records would be slow.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import msgspec
+
+from stream_valuer.engine.ingest.join import query_id_of
+from stream_valuer.engine.ingest.served_topic import partition_of
+from stream_valuer.engine.ingest.topic_records import TopicRecord
+from stream_valuer.formats.cells import RecordError
+from stream_valuer.formats.messages.native import encode_native
+from stream_valuer.formats.messages.schema_registry import SCHEMA_HEADER
+from stream_valuer.kafka.key_header import read_key
+from stream_valuer.kafka.writer import Message, Writer
+from stream_valuer.traffic import TrafficRecord
+
+ARRIVALS_HEADER = "stream-valuer-arrivals"
+_BUNDLE_BYTES = 256 * 2**10
+_BYTES_PER_TIME = 32
+
+_decode_times = msgspec.json.Decoder(list[float]).decode
+
+
+def records_of(polled: Sequence[Any], *, has_registry: bool) -> list[TopicRecord]:
+    """With a registry, a schema that a header names is put in front of its value, as a frame."""
+    records = []
+    for each in polled:
+        timestamp = (each.timestamp or 0) / 1000  # the oldest message format has none
+        if not each.headers:
+            records.append(TopicRecord(each.value, each.offset, timestamp))
+            continue
+        value, headers, key = each.value, dict(each.headers), read_key(each.headers)
+        if has_registry and value and (schema := headers.get(SCHEMA_HEADER)):
+            value = schema + value
+        times = _times_in(headers.get(ARRIVALS_HEADER)) or [timestamp]
+        lines = value.split(b"\n", len(times) - 1) if value and not key else [value]
+        records += [
+            TopicRecord(line, each.offset, time, key)
+            for line, time in zip(lines, times, strict=False)
+        ]
+    return records
+
+
+def arrivals_header(times: Sequence[float]) -> tuple[str, bytes]:
+    return ARRIVALS_HEADER, msgspec.json.encode(times)
+
+
+def forward(
+    writer: Writer,
+    n_partitions: int,
+    records: Sequence[TrafficRecord],
+    times: Sequence[float],
+) -> dict[int, RecordError]:
+    """Write records to the partitions of their ids. Returns the faults of those too large for it."""
+    limit, faults = writer.max_value_bytes - _BYTES_PER_TIME, {}
+    lines: list[list[tuple[bytes, float]]] = [[] for _ in range(n_partitions)]
+    for at, (record, time) in enumerate(zip(records, times, strict=True)):
+        if len(line := encode_native(record)) <= limit:
+            lines[partition_of(query_id_of(record) or "", n_partitions)].append((line, time))
+        else:
+            faults[at] = too_large(len(line), writer)
+    size = min(limit, _BUNDLE_BYTES)
+    writer.write(each for number, some in enumerate(lines) for each in _bundles(number, some, size))
+    return faults
+
+
+def too_large(n_bytes: int, writer: Writer) -> RecordError:
+    return RecordError(
+        "too_large",
+        f"the record has {n_bytes:,} bytes, more than the topic {writer.topic.name} takes. "
+        "Raise its max.message.bytes.",
+    )
+
+
+def _bundles(number: int, lines: list[tuple[bytes, float]], size: int) -> Iterator[Message]:
+    start = n_bytes = 0
+    for end, (line, _) in enumerate(lines, 1):
+        n_bytes += len(line) + _BYTES_PER_TIME
+        if end == len(lines) or n_bytes + len(lines[end][0]) > size:
+            values, times = zip(*lines[start:end], strict=True)
+            yield Message(number, None, b"\n".join(values), [arrivals_header(times)])
+            start, n_bytes = end, 0
+
+
+def _times_in(header: bytes | None) -> list[float]:
+    """A malformed header is no header."""
+    try:
+        return _decode_times(header) if header else []
+    except (msgspec.MsgspecError, UnicodeError):
+        return []
