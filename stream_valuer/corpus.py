@@ -170,6 +170,11 @@ class Corpus:
     def _id_column(self) -> pa.Array:
         return pa.array(self.ids.texts[: self.n_ids], pa.large_string())
 
+    def labels_of(self, rows: Ints32) -> list[str]:
+        """The distinct labels of some rows."""
+        counts = np.bincount(self.label_of_row[rows]) if self.has_labels else np.zeros(0)
+        return self.labels.name_all(np.flatnonzero(counts))
+
     def texts_of(self, rows: Ints32) -> list[str | None]:
         first = self.first_texts
         if first is None:

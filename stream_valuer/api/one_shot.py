@@ -6,7 +6,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from stream_valuer.api import frames
 from stream_valuer.api.values import Values, values_of
+from stream_valuer.api.wording import naming_arguments
 from stream_valuer.engine.results.one_shot import value_once
 from stream_valuer.formats.memory import documents_from_arrays, queries_from_arrays
 from stream_valuer.records import (
@@ -16,6 +18,7 @@ from stream_valuer.records import (
 from stream_valuer.settings import Game, Method, Metric, Sampling, Stopping, Task, Weights
 
 
+@naming_arguments()
 def knn_shapley(
     vectors: ArrayLike,
     labels: ArrayLike | None,
@@ -39,10 +42,10 @@ def knn_shapley(
     """The Shapley value of each document, or of each owner, for K-nearest-neighbour search.
 
     Args:
-        vectors: Shape (n_documents, dimension).
+        vectors: Shape (n_documents, dimension): an array, a sparse matrix or a frame.
         labels: Shape (n_documents,). Classes, or numbers for regression. None if every query
             has `relevant`.
-        query_vectors: Shape (n_queries, dimension).
+        query_vectors: Shape (n_queries, dimension). A frame's columns are matched by name.
         query_labels: Shape (n_queries,). Classes, or the targets for regression.
         k: How many nearest documents answer a query.
         metric: "euclidean", "cosine" or "dot".
@@ -73,11 +76,21 @@ def knn_shapley(
         vectors, labels, ids=ids, owners=owners, schema=Schema(metric, task), keep_float64=True
     )
     schema = Schema(metric, task, documents.vectors.shape[1])
+    query_vectors = frames.in_corpus_order(query_vectors, frames.column_names(vectors))
     queries = queries_from_arrays(
         query_vectors, query_labels, relevant=relevant, schema=schema, keep_float64=True
     )
+    needs_ids = ids is None and (owners is None or relevant is not None)
+    frames.check_indexes(
+        vectors=vectors, labels=labels, ids=ids, owners=owners, needs_ids=needs_ids
+    )
+    frames.check_indexes(query_vectors=query_vectors, query_labels=query_labels, relevant=relevant)
+    frames.check_relevant(relevant, len(documents))
+    if task == "classification":
+        frames.check_corpus_labels(documents.labels)
+        frames.check_query_labels(documents.labels or (), queries.labels)
     players = Players.chosen(owners=owners is not None)
     report, notes = value_once(documents, queries, game, sampling, games=[players])
     for note in notes:
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=3)
     return values_of(report, players)

@@ -9,7 +9,10 @@ from typing import Any, Self, TypeVar
 
 from numpy.typing import ArrayLike
 
+from stream_valuer.api import frames
 from stream_valuer.api.values import Values, values_of
+from stream_valuer.api.wording import naming_arguments
+from stream_valuer.corpus import ABSENT
 from stream_valuer.engine.admin.creation import StoreSpec, create_store
 from stream_valuer.engine.engine import Engine
 from stream_valuer.engine.results.statements import make_statement
@@ -52,6 +55,7 @@ class Valuer:
     [0.833, -0.167, 0.333]
     """
 
+    @naming_arguments()
     def __init__(
         self, directory: str | os.PathLike[str], *, read_only: bool = False, **settings: Any
     ) -> None:
@@ -62,12 +66,14 @@ class Valuer:
         journal = _take(JournalSettings, settings)
         _refuse_rest(settings)
         self._engine = Engine(Path(directory), journal, read_only=read_only)
+        self._columns: list[Any] | None = None  # of the first frame; a store does not keep names
 
     @classmethod
+    @naming_arguments()
     def create(
         cls,
         directory: str | os.PathLike[str],
-        vectors: ArrayLike | None,
+        vectors: ArrayLike | None = None,
         labels: ArrayLike | None = None,
         *,
         ids: ArrayLike | None = None,
@@ -96,8 +102,13 @@ class Valuer:
         documents = documents_from_arrays(
             vectors, labels, ids=ids, owners=owners, texts=texts, schema=spec.schema
         )
+        given = {"vectors": vectors, "texts": texts, "labels": labels, "ids": ids, "owners": owners}
+        frames.check_indexes(needs_ids=ids is None, **given)
+        frames.check_corpus_labels(documents.labels if spec.game.task == "classification" else ())
         create_store(Path(directory), [documents], spec)
-        return cls(directory, **asdict(journal))
+        valuer = cls(directory, **asdict(journal))
+        valuer._columns = frames.column_names(vectors)
+        return valuer
 
     def __enter__(self) -> Self:
         return self
@@ -109,14 +120,16 @@ class Valuer:
         """Release the store, as leaving a `with` block does."""
         self._engine.close()
 
+    @naming_arguments()
     def add_queries(
         self,
-        vectors: ArrayLike | None,
+        vectors: ArrayLike | None = None,
         labels: ArrayLike | None = None,
         *,
         relevant: Sequence[Iterable[Any] | Mapping[Any, float] | None] | None = None,
         times: ArrayLike | None = None,
         texts: Sequence[str] | None = None,
+        ids: ArrayLike | None = None,
         idempotency_key: str | None = None,
     ) -> int:
         """Value queries on the live path, all or none, and return once they are durable.
@@ -126,14 +139,31 @@ class Valuer:
             labels: Shape (n_queries,). Classes, or the targets for regression.
             relevant: For each query, in place of its label: ids, or a map from id to grade.
             times: When each query was asked. By default, now.
+            texts, ids: Shape (n_queries,). What was asked, and under which id.
             idempotency_key: A repeat of the call with the same key adds nothing.
 
         Returns:
             How many queries were added.
         """
+        corpus = self._engine.corpus
+        self._columns = self._columns or frames.unchecked_names(vectors)
         queries = queries_from_arrays(
-            vectors, labels, relevant=relevant, times=times, texts=texts, schema=self._engine.schema
+            frames.in_corpus_order(vectors, self._columns),
+            labels,
+            relevant=relevant,
+            times=times,
+            texts=texts,
+            ids=ids,
+            schema=self._engine.schema,
         )
+        frames.check_indexes(
+            vectors=vectors, texts=texts, labels=labels, relevant=relevant, times=times, ids=ids
+        )
+        frames.check_relevant(relevant, corpus.n_documents)
+        if any(label and corpus.labels.find(label) == ABSENT for label in set(queries.labels)):
+            frames.check_query_labels(
+                corpus.labels_of(corpus.rows_at(corpus.version)), queries.labels
+            )
         key = (
             None
             if idempotency_key is None
@@ -141,11 +171,13 @@ class Valuer:
         )
         return len(queries) if self._engine.take_local(queries, key) else 0
 
+    @naming_arguments()
     def settle(self) -> int:
         """Replace every live value by the exact one. Returns how many queries were settled."""
         drift = self._engine.settle()
         return drift.queries if drift else 0
 
+    @naming_arguments()
     def values(
         self, *, owners: bool = False, since: str | None = None, until: str | None = None
     ) -> Values:
@@ -154,6 +186,7 @@ class Valuer:
             self._engine.report(Span.parse(since, until)), Players.chosen(owners=owners)
         )
 
+    @naming_arguments()
     def payouts(
         self,
         budget: str | int | Decimal,
@@ -177,6 +210,7 @@ class Valuer:
         """As `stream-valuer status --json`."""
         return asdict(self._engine.status())
 
+    @naming_arguments()
     def put_document(
         self,
         document_id: str,
@@ -197,6 +231,7 @@ class Valuer:
         """Take a document out for every later query. It keeps what it has earned."""
         self._engine.change([deletion_of(document_id)])
 
+    @naming_arguments()
     def reindex(self, **settings: Any) -> None:
         """Rebuild the index, which folds changes in; `index="faiss"` and the like switch it."""
         given = dict(settings)

@@ -1,15 +1,27 @@
 """The result that Python programs get."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from stream_valuer.arrays import Floats
 from stream_valuer.engine.results.report import Report
+from stream_valuer.errors import InputError
+from stream_valuer.formats.cells import to_name
 from stream_valuer.records import Players
+
+_COLUMN_NAMES = {"ids": "id", "values": "value", "totals": "total"}  # as in an export
+_SHOWN = 3  # at each end
 
 
 @dataclass(frozen=True, eq=False)
 class Values:
     """Shapley values, per document in corpus order or per owner in order of first appearance.
+
+    `values[id]` is one value, `values.row(id)` all that is known of it, and `to_frame()` a table.
 
     Attributes:
         ids: The documents' or owners' ids, as text.
@@ -33,11 +45,61 @@ class Values:
     exact: bool
     n_queries: int
 
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.ids)
+
+    def __contains__(self, player: object) -> bool:
+        try:
+            return to_name(player) in self._positions
+        except InputError:
+            return False
+
+    def __getitem__(self, player: object) -> float:
+        """The value of a document or owner, by its id. 7 and "7" are the same id."""
+        return float(self.row(player)["value"])
+
+    def row(self, player: object) -> dict[str, Any]:
+        """Every column, for one id."""
+        if player not in self:
+            raise KeyError(player)
+        at = self._positions[to_name(player)]
+        cells = {name: column[at] for name, column in self._columns.items()}
+        return {name: c.item() if isinstance(c, np.generic) else c for name, c in cells.items()}
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each id, and the column names of an export."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("to_frame() needs pandas. Run pip install pandas.") from error
+        return pandas.DataFrame(self._columns)
+
     def __repr__(self) -> str:
-        return (
+        order = np.argsort(-self.values, kind="stable")
+        shown = order if len(order) <= 2 * _SHOWN else np.r_[order[:_SHOWN], order[-_SHOWN:]]
+        lines = [f"  {self.values[at]:>10.4g}  {self.ids[at]!r}" for at in shown]
+        lines[_SHOWN:_SHOWN] = [f"  {'...':>10}"] * (len(shown) < len(order))
+        heading = (
             f"<Values of {len(self.ids):,} ids over {self.n_queries:,} queries: "
             f"utility={self.utility:.6g}, exact={self.exact}>"
         )
+        return "\n".join([heading, *lines])
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {player: at for at, player in enumerate(self.ids)}
+
+    @property
+    def _columns(self) -> dict[str, Any]:
+        """The fields that have an entry for each id."""
+        return {
+            _COLUMN_NAMES.get(spec.name, spec.name): column
+            for spec in fields(self)
+            if isinstance(column := getattr(self, spec.name), list | np.ndarray)
+        }
 
 
 def values_of(report: Report, players: Players) -> Values:

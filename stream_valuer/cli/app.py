@@ -7,12 +7,12 @@ from typing import Annotated
 
 import typer
 
-from stream_valuer.cli import demo, pruning, results, screen, stores, streaming
+from stream_valuer.cli import demo, inspecting, pruning, results, screen, stores, streaming
 from stream_valuer.cli.options import with_settings
 from stream_valuer.errors import StreamValuerError
 
 COMMANDS: dict[str, list[Callable[..., None]]] = {
-    "Start": [demo.demo, results.value, stores.init, streaming.serve],
+    "Start": [demo.demo, inspecting.inspect, results.value, stores.init, streaming.serve],
     "Feed": [streaming.send, streaming.replay, streaming.update, streaming.settle],
     "Read": [results.status, results.export, results.payouts, pruning.prune, results.rejections],
     "Maintain": [
@@ -43,7 +43,7 @@ def make_app(arguments: Sequence[str]) -> typer.Typer:
 
 
 def main() -> None:
-    logging.basicConfig(format="Warning: %(message)s")
+    screen.show_notes()
     # The Kafka client logs every retry, and its settings; we report what matters ourselves.
     logging.getLogger("kafka").setLevel(logging.CRITICAL + 1)
     try:

@@ -1,9 +1,12 @@
 """Reading whole files for the commands that need all their records at once."""
 
+from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 
 from stream_valuer.errors import InputError
-from stream_valuer.formats.files.reading import read_documents, read_queries
+from stream_valuer.formats.files.column_map import ColumnMap
+from stream_valuer.formats.files.reading import read_documents, read_queries, skip_or_stop
 from stream_valuer.records import Documents, Progress, Queries, Schema
 from stream_valuer.settings import FileSettings
 
@@ -14,22 +17,48 @@ def refuse_overwriting(out: Path | None, *inputs: Path | None) -> None:
             raise InputError(f"--out would overwrite the input {path}. Choose another name.")
 
 
-def all_documents(path: Path, schema: Schema, files: FileSettings, progress: Progress) -> Documents:
-    parts = []
-    for part in read_documents(path, schema, files):
+def corpus_and_queries(
+    corpus: Path,
+    asked: Path,
+    schema: Schema,
+    files: FileSettings,
+    progress: Progress,
+    *,
+    embeds: bool,
+) -> tuple[Documents, Queries]:
+    """`embeds` lets text stand in for a query's vector, even if the corpus brings its own."""
+    parts: list[Documents] = []
+    layouts: list[ColumnMap] = []
+    for part in read_documents(corpus, schema, files, layouts):
         parts.append(part)
         progress("Reading documents", sum(map(len, parts)), None)
-    return Documents.join(parts)
+    documents = Documents.join(parts)
+    parts.clear()
+    embed = schema.embed if documents.embedded or embeds else None
+    schema = replace(schema, dimension=documents.vectors.shape[1], embed=embed)
+    queries = all_queries(asked, schema, files, corpus_labels=set(documents.labels or ()))
+    names = {str(code): name for code, name in enumerate(layouts[0].class_names)}
+    labels = set(filter(None, queries.labels))
+    if names and len(labels & names.keys()) > len(labels & set(names.values())):
+        queries = replace(queries, labels=[names.get(each or "", each) for each in queries.labels])
+    return documents, queries
 
 
 def all_queries(
-    path: Path, schema: Schema, files: FileSettings, at_most: int | None = None
+    path: Path,
+    schema: Schema,
+    files: FileSettings,
+    at_most: int | None = None,
+    *,
+    corpus_labels: Collection[str] = (),
 ) -> Queries:
-    """There is no store to keep a rejection in, so the first bad record is an error."""
+    """There is no store to keep a rejection in, so a bad record is an error or is skipped."""
     parts: list[Queries] = []
-    for batch in read_queries(path, schema, files):
+    for batch in read_queries(path, schema, files, corpus_labels=corpus_labels):
         for rejection in batch.rejections:
-            raise InputError(f"{rejection.place}: {rejection.detail}")
+            skip_or_stop(files, rejection.place, rejection.detail)
+        if not len(batch.queries):
+            continue
         parts.append(batch.queries)
         if at_most is not None and sum(map(len, parts)) >= at_most:
             break

@@ -35,8 +35,8 @@ Embedder = Annotated[
 ]
 _SINGLE_SETTINGS = {"dir", "url", "token", "embedder"}
 
-CorpusFile = Annotated[Path, typer.Argument(help="Documents: a file, a BEIR folder, or -.")]
-QueriesFile = Annotated[Path, typer.Argument(help="Queries: a file, a BEIR folder, or -.")]
+CorpusFile = Annotated[Path, typer.Argument(help="Documents: a file, a folder, or -.")]
+QueriesFile = Annotated[Path, typer.Argument(help="Queries: a file, a folder, or -.")]
 Out = Annotated[Path, typer.Option(help="A .csv, .parquet or .jsonl file, or - for the screen.")]
 Owners = Annotated[bool, typer.Option("--owners", help="Values of owners, not of documents.")]
 Again = Annotated[bool, typer.Option("--again", help="Count queries that were sent before, too.")]

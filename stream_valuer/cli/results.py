@@ -1,7 +1,7 @@
 """Commands that read values. All of them work beside a running worker."""
 
 import json
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -69,9 +69,15 @@ def value(
     files: FileSettings,
     owners: Owners = False,
     embedder: Embedder = None,
+    ignore_identical_ids: Annotated[
+        bool,
+        typer.Option(
+            "--ignore-identical-ids", help="No query retrieves the document with its own id."
+        ),
+    ] = False,
 ) -> None:
     """Value a corpus for a file of queries: one shot, exact, no store."""
-    from stream_valuer.cli.inputs import all_documents, all_queries, refuse_overwriting
+    from stream_valuer.cli.inputs import corpus_and_queries, refuse_overwriting
     from stream_valuer.engine.admin.creation import StoreSpec
     from stream_valuer.engine.results.one_shot import value_once
     from stream_valuer.formats.files.exports import check_export_path
@@ -83,16 +89,17 @@ def value(
         raise InputError("Only one of the corpus and the queries can come from standard input.")
     schema = StoreSpec(game, embedder=embedder).schema
     with screen.progress() as progress:
-        documents = all_documents(corpus, schema, files, progress)
-        embed = schema.embed if documents.embedded or embedder else None
-        schema = replace(schema, dimension=documents.vectors.shape[1], embed=embed)
+        documents, asked = corpus_and_queries(
+            corpus, queries, schema, files, progress, embeds=bool(embedder)
+        )
         report, warnings = value_once(
             documents,
-            all_queries(queries, schema, files),
+            asked,
             game,
             sampling,
             games=list(Players) if owners else [Players.DOCUMENTS],
             progress=progress,
+            ignore_identical_ids=ignore_identical_ids,
         )
     screen.warn(*warnings)
     _write_values(report, out, game, owners=owners)

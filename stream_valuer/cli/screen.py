@@ -1,9 +1,10 @@
 """What commands show: results on standard output, progress and warnings on standard error."""
 
+import logging
 import shutil
 import sys
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,7 +17,40 @@ _LOG_EVERY_SECONDS = 5
 
 
 def note(message: str) -> None:
-    print(message, file=sys.stderr)
+    print(_printable(message, keep="\n"), file=sys.stderr)
+
+
+class _Notes(logging.Handler):
+    """Hands each line of the log to `show`."""
+
+    def __init__(self, show: Callable[[str], None]) -> None:
+        super().__init__()
+        self._show = show
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._show(("Warning: " if record.levelno > logging.INFO else "") + self.format(record))
+
+
+def show_notes() -> None:
+    """Show every warning, and how files and labels are read."""
+    if not any(isinstance(handler, _Notes) for handler in logging.root.handlers):
+        logging.root.addHandler(_Notes(note))
+    for name in ("stream_valuer.formats", "stream_valuer.labels"):
+        logging.getLogger(name).setLevel(logging.INFO)
+
+
+@contextmanager
+def held_notes() -> Iterator[list[str]]:
+    """Collect the notes about files, and do not show them."""
+    notes: list[str] = []
+    logger = logging.getLogger("stream_valuer.formats")
+    logger.addHandler(handler := _Notes(lambda line: notes.append(_printable(line))))
+    logger.propagate = False
+    try:
+        yield notes
+    finally:
+        logger.propagate = True
+        logger.removeHandler(handler)
 
 
 def warn(*messages: str) -> None:
@@ -113,6 +147,9 @@ def _cell(value: object) -> str:
         return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
     if isinstance(value, int):
         return f"{value:,}"
-    # Documents are other people's text, and a terminal obeys control characters.
-    text = "" if value is None else str(value)
-    return "".join(char if char.isprintable() else " " for char in text[:200])
+    return _printable("" if value is None else str(value)[:200])
+
+
+def _printable(text: str, keep: str = "") -> str:
+    """Documents are other people's text, and a terminal obeys control characters."""
+    return "".join(char if char.isprintable() or char in keep else " " for char in text)

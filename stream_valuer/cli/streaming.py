@@ -49,6 +49,8 @@ def send(
     from stream_valuer.cli.sending import keyed_batches, send_to_kafka, send_to_worker
 
     url = url if given_most_directly(context, "kafka", "url") == "url" else None
+    if files.skip_bad:
+        screen.warn("--skip-bad does not apply to `send`: the worker judges each record.")
     with screen.progress() as progress:
         batches = keyed_batches(queries, files, again=again, progress=progress)
         outcome = (
@@ -63,14 +65,24 @@ def replay(
     journal: JournalSettings,
     files: FileSettings,
     again: Again = False,
+    allow_unmatched: Annotated[
+        bool,
+        typer.Option("--allow-unmatched", help="Go on though the first queries match nothing."),
+    ] = False,
 ) -> None:
     """Run a file of queries through the live path, with no server. It resumes where it stopped."""
+    from stream_valuer.cli.matching import refusing_unmatched
     from stream_valuer.engine.engine import Engine
     from stream_valuer.engine.ingest.replay import BATCH_SIZE
     from stream_valuer.formats.files.reading import read_queries
+    from stream_valuer.formats.files.source import name_of
 
     with Engine(dir, journal) as engine, screen.progress() as progress:
-        batches = read_queries(queries, engine.schema, files, BATCH_SIZE)
+        batches = read_queries(
+            queries, engine.schema, files, BATCH_SIZE, engine.corpus.labels.texts
+        )
+        if not allow_unmatched:
+            batches = refusing_unmatched(batches, engine.corpus, name_of(queries))
         result = engine.replay(batches, again=again, progress=progress)
         status = engine.status()
     print(f"Took {screen.count(result.queries, 'query', 'queries')}; {dir} has {status.queries:,}.")

@@ -21,7 +21,8 @@ def update_store(
     path: Path, files: FileSettings, directory: Path, progress: Progress
 ) -> tuple[int, int]:
     with Engine(directory) as engine:
-        return _apply(read_changes(path, engine.schema, files), engine.change, progress)
+        changes = read_changes(path, engine.schema, files, corpus_labels=engine.corpus.labels.texts)
+        return _apply(changes, engine.change, progress)
 
 
 def update_worker(
@@ -38,7 +39,7 @@ def update_worker(
 
         batches = (
             chunk[start : start + _CHANGES_PER_REQUEST]
-            for chunk in read_changes(path, schema, files)
+            for chunk in read_changes(path, schema, files, embeds=bool(status["embedder"]))
             for start in range(0, len(chunk), _CHANGES_PER_REQUEST)
         )
         return _apply(batches, post, progress)

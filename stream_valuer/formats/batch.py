@@ -1,9 +1,9 @@
 """Unchecked records, column by column: the form into which every source is brought."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any, Literal, TypeAlias, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,7 +34,7 @@ class Places:
     numbers: Sequence[int | str]
 
     def __getitem__(self, row: int) -> str:
-        return f"{self.prefix} {self.numbers[row]}"
+        return f"{self.prefix} {self.numbers[row]}" if self.prefix else str(self.numbers[row])
 
 
 @dataclass
@@ -47,9 +47,44 @@ class RawBatch:
     originals: Sequence[bytes | None] = ()  # each record's bytes, where the source is text
     are_messages: bool = False  # whether the originals are JSON with the canonical keys
     is_untyped: bool = False  # whether the source writes numbers and strings alike
+    inferred: frozenset[Field] = frozenset()  # found by neither a flag nor a usual name
+    class_names: Sequence[str] = ()  # of the labels 0, 1, ..., where the source has them
 
     def __len__(self) -> int:
         return len(self.places.numbers)
+
+    def take(self, rows: Sequence[int]) -> Self:
+        """Some of the records."""
+
+        def of(cells: Any) -> Any:
+            return cells[list(rows)] if isinstance(cells, np.ndarray) else [cells[i] for i in rows]
+
+        return replace(
+            self,
+            places=Places(self.places.prefix, of(self.places.numbers)),
+            columns={name: of(column) for name, column in self.columns.items()},
+            faults={new: self.faults[old] for new, old in enumerate(rows) if old in self.faults},
+            originals=self.originals and of(self.originals),
+        )
+
+    def followed_by(self, other: Self) -> Self:
+        """One batch from two whose places have the same prefix."""
+        columns: dict[Field, Column] = {}
+        for name in self.columns | other.columns:
+            first, second = self.columns.get(name), other.columns.get(name)
+            arrays = [each for each in (first, second) if isinstance(each, np.ndarray)]
+            if len(arrays) == 2 and len({(a.shape[1:], a.dtype) for a in arrays}) == 1:
+                columns[name] = np.concatenate(arrays)
+            else:
+                columns[name] = self.cells(name) + other.cells(name)
+        return replace(
+            self,
+            places=Places(self.places.prefix, [*self.places.numbers, *other.places.numbers]),
+            columns=columns,
+            faults=self.faults | {len(self) + row: fault for row, fault in other.faults.items()},
+            originals=self.originals and other.originals and [*self.originals, *other.originals],
+            are_messages=self.are_messages and other.are_messages,
+        )
 
     def reject(self, row: int, fault: RecordError) -> None:
         """Note a fault, unless the record already has one."""
@@ -124,3 +159,15 @@ class RawBatch:
             return (self.originals[row] or b"")[:EXCERPT_LENGTH].decode(errors="replace")
         cells = (f"{name}={quote(column[row])}" for name, column in self.columns.items())
         return ", ".join(cells)[:EXCERPT_LENGTH]
+
+
+def rebatched(batches: Iterable[RawBatch], size: int) -> Iterator[RawBatch]:
+    """Batches of exactly `size`, but for the last."""
+    pending = None
+    for batch in filter(None, batches):
+        pending = pending.followed_by(batch) if pending else batch
+        while len(pending) >= size:
+            yield pending.take(range(size))
+            pending = pending.take(range(size, len(pending)))
+    if pending:
+        yield pending

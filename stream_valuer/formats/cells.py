@@ -7,7 +7,7 @@ one canonical form or raises `RecordError`.
 import re
 import reprlib
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from contextlib import suppress
 from datetime import UTC, date, datetime
 from decimal import Decimal
@@ -18,7 +18,7 @@ import numpy as np
 
 from stream_valuer.arrays import Flags, Floats
 from stream_valuer.errors import InputError
-from stream_valuer.limits import EARLIEST_TIME, MAX_MAGNITUDE, MAX_SECONDS_AHEAD
+from stream_valuer.limits import EARLIEST_TIME, MAX_MAGNITUDE, MAX_RELEVANT, MAX_SECONDS_AHEAD
 from stream_valuer.records import Reason
 
 NUMBER = re.compile(
@@ -27,6 +27,7 @@ NUMBER = re.compile(
 _REALS = (int, float, Decimal, np.integer, np.floating)
 _LARGEST_EXACT_FLOAT = 2**53
 # As seconds this is the year 5138 and as milliseconds 1973, so no valid time reads both ways.
+# The same holds for each finer unit.
 _FIRST_MILLISECOND = 1e11
 _YES = ("true", "t", "yes", "y", "x", "1", "1.0")
 _NO = ("false", "f", "no", "n", "0", "0.0")
@@ -123,12 +124,20 @@ def to_relevant(cell: object) -> dict[str, float]:
     """Document ids, each with its grade."""
     if isinstance(cell, np.ndarray):
         cell = cell.tolist()
+    if isinstance(cell, Sized) and not isinstance(cell, str):
+        check_relevant_count(len(cell))
     if isinstance(cell, Mapping):
         return {_to_relevant_id(key): _to_grade(grade) for key, grade in cell.items()}
     if isinstance(cell, list | tuple | set | frozenset | range):
         return dict.fromkeys(map(_to_relevant_id, cell), 1.0)
     detail = f"relevant must be a list of ids or a map from id to grade, not {quote(cell)}."
     raise RecordError("bad_label", detail)
+
+
+def check_relevant_count(n_ids: int) -> None:
+    if n_ids > MAX_RELEVANT:
+        detail = f"relevant has over {MAX_RELEVANT:,} ids. Keep the best, or give a label instead."
+        raise RecordError("too_large", detail)
 
 
 def to_time(cell: object) -> float:
@@ -169,9 +178,9 @@ def as_number(cell: object) -> float | None:
         return np.inf
 
 
-def epoch_seconds(numbers: Floats) -> Floats:
-    """Seconds, from epoch seconds or milliseconds."""
-    return np.where(numbers >= _FIRST_MILLISECOND, numbers / 1000, numbers)
+def epoch_seconds(numbers: Any) -> Any:
+    """Seconds, from epoch seconds, milliseconds, microseconds or nanoseconds."""
+    return numbers / 1000.0 ** sum(numbers >= _FIRST_MILLISECOND * 1000**step for step in range(3))
 
 
 def datetime_seconds(moments: Any) -> Any:
@@ -194,7 +203,7 @@ def _as_seconds(cell: object) -> float | None:
     if isinstance(cell, date):
         return datetime(cell.year, cell.month, cell.day, tzinfo=UTC).timestamp()
     number = as_number(cell)
-    return number / 1000 if number and number >= _FIRST_MILLISECOND else number
+    return number and float(epoch_seconds(number))
 
 
 def _as_datetime(text: str) -> datetime | None:

@@ -1,5 +1,6 @@
 """From unchecked batches to queries, documents and changes, the same for every source."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -15,6 +16,9 @@ from stream_valuer.formats.cells import RecordError, quote
 from stream_valuer.formats.vectors import check_vectors, has_vector
 from stream_valuer.limits import MAX_MAGNITUDE
 from stream_valuer.records import Change, Decoded, Documents, Queries, Rejection, Schema
+
+# Sees a checked batch. If it does not raise, the bad records are left out.
+OnFaults = Callable[[RawBatch], None]
 
 _to_owner = partial(cells.to_name, what="owner")
 
@@ -60,8 +64,10 @@ def check_queries(
     return Decoded(queries[kept], kept, rejections)
 
 
-def check_changes(batch: RawBatch, schema: Schema) -> list[Change]:
-    """One change for each record, or an error that names the first bad one."""
+def check_changes(
+    batch: RawBatch, schema: Schema, on_faults: OnFaults = RawBatch.raise_first_fault
+) -> list[Change]:
+    """One change for each good record."""
     ids = batch.strings("id", cells.to_name)
     for row in np.flatnonzero(~_present(ids)).tolist():
         batch.reject(row, RecordError("malformed", "the change has no id. Add the document's."))
@@ -74,12 +80,13 @@ def check_changes(batch: RawBatch, schema: Schema) -> list[Change]:
         for deleted, given, text in zip(deletions, has_vector(batch), texts, strict=True)
     ]
     vectors = _some_vectors(batch, schema, np.flatnonzero(is_moved).tolist())
-    batch.raise_first_fault()
+    on_faults(batch)
     return [
         Change(document_id, delete=True)
         if deletions[row]
         else Change(document_id, False, vectors.get(row), labels[row], owners[row], texts[row])
         for row, document_id in enumerate(cast("list[str]", ids))
+        if row not in batch.faults
     ]
 
 
@@ -102,17 +109,25 @@ def refuse_empty_changes(changes: list[Change], places: Places) -> list[Change]:
 class CorpusChecker:
     """Checks a corpus batch after batch: one dimension, complete columns, no id twice."""
 
-    def __init__(self, schema: Schema, *, keep_float64: bool = False) -> None:
+    def __init__(
+        self,
+        schema: Schema,
+        *,
+        keep_float64: bool = False,
+        on_faults: OnFaults = RawBatch.raise_first_fault,
+    ) -> None:
+        self._on_faults = on_faults
         self._schema = schema
         self._keep_float64 = keep_float64
         self._first_place = ""
         self._has: dict[Field, bool] = {}  # which fields the first record has
         self._ids: set[str] = set()
         self._earlier: list[tuple[list[str], Places]] = []
+        self._n_records = 0
         self.n_documents = 0
 
     def check(self, batch: RawBatch) -> Documents:
-        """The documents of a batch that is not empty, or an error that names the first bad one."""
+        """The good documents of a batch that is not empty."""
         self._first_place = self._first_place or batch.places[0]
         labels = _document_labels(batch, self._schema)
         if self._schema.task == "regression":
@@ -125,14 +140,22 @@ class CorpusChecker:
         embedded = not self._is_complete(batch, "vector", np.array(has_vector(batch)))
         schema = self._schema if embedded else replace(self._schema, embed=None)
         vectors = check_vectors(batch, schema, keep_float64=self._keep_float64)
-        batch.raise_first_fault()
-
         if ids is None:
-            ids = list(map(str, range(self.n_documents, self.n_documents + len(batch))))
+            ids = list(map(str, range(self._n_records, self._n_records + len(batch))))
         else:
-            self._refuse_duplicates(ids, batch.places)
-        self._schema = replace(self._schema, dimension=vectors.shape[1])
-        self.n_documents += len(batch)
+            self._reject_duplicates(ids, batch)
+        self._n_records += len(batch)
+        self._on_faults(batch)
+
+        def good(cells: Any) -> Any:
+            return cells and [cell for row, cell in enumerate(cells) if row not in batch.faults]
+
+        if batch.faults:
+            vectors = np.delete(vectors, list(batch.faults), axis=0)
+            ids, complete_labels, owners, texts = map(good, (ids, complete_labels, owners, texts))
+        if len(vectors):
+            self._schema = replace(self._schema, dimension=vectors.shape[1])
+        self.n_documents += len(vectors)
         return Documents(ids, vectors, complete_labels, owners, texts, embedded)
 
     def _complete(self, batch: RawBatch, name: Field, values: list[str | None]) -> list[str] | None:
@@ -140,37 +163,60 @@ class CorpusChecker:
         return cast("list[str]", values) if is_complete else None
 
     def _is_complete(self, batch: RawBatch, name: Field, present: Flags) -> bool:
-        """Whether all documents have the field. If only some do, the first gap is a fault."""
+        """Whether all documents have the field. If only some do, each gap is a fault."""
         expected = self._has.setdefault(name, bool(present.any()))
-        gap = RecordError("malformed", f"the document has no {name}. Give every document one.")
-        if expected and not present.all():
-            batch.reject(int(present.argmin()), gap)
-        elif not expected and present.any():
+        remedy = f"Give every document one{_or_ignore(batch, name)}."
+        gap = RecordError("malformed", f"the document has no {name}. {remedy}")
+        if expected:
+            for row in np.flatnonzero(~present).tolist():
+                batch.reject(row, gap)
+        elif present.any():
             raise InputError(f"{self._first_place}: {gap}")
         return expected
 
-    def _refuse_duplicates(self, ids: list[str], places: Places) -> None:
-        self._earlier.append((ids, places))
-        self._ids.update(ids)
-        if len(self._ids) == self.n_documents + len(ids):
+    def _reject_duplicates(self, ids: list[str], batch: RawBatch) -> None:
+        if not batch.faults and len(set(ids)) == len(ids) and self._ids.isdisjoint(ids):
+            self._ids.update(ids)
+            self._earlier.append((ids, batch.places))
             return
-        first: dict[str, tuple[Places, int]] = {}
-        for some_ids, some_places in self._earlier:
-            for row, document_id in enumerate(some_ids):
-                if document_id in first:
-                    first_places, first_row = first[document_id]
-                    raise InputError(
-                        f"{some_places[row]}: the id {quote(document_id)} is a duplicate of "
-                        f"{first_places[first_row]}. Give every document its own id."
-                    )
-                first[document_id] = some_places, row
+        kept = [""] * len(ids)
+        self._earlier.append((kept, batch.places))
+        is_first = True  # finding the original is slow, so only one of a batch names it
+        for row, document_id in enumerate(ids):
+            if row in batch.faults:
+                continue
+            if document_id not in self._ids:
+                self._ids.add(document_id)
+                kept[row] = document_id
+                continue
+            places = (
+                at[some.index(document_id)] for some, at in self._earlier if document_id in some
+            )
+            detail = (
+                f"the id {quote(document_id)} is a duplicate of "
+                f"{next(places) if is_first else 'an earlier one'}. "
+                f"Give every document its own id{_or_ignore(batch, 'id')}."
+            )
+            batch.reject(row, RecordError("malformed", detail))
+            is_first = False
+
+
+def _or_ignore(batch: RawBatch, name: Field) -> str:
+    return f', or ignore the column with --{name}-column ""' if name in batch.inferred else ""
 
 
 def _as_given(batch: RawBatch, name: Field) -> list[str | None]:
     """For a field that only describes a query, and so is no reason to reject it."""
     if name not in batch.columns:
         return [None] * len(batch)
-    return [None if cells.is_missing(cell) else str(cell) for cell in batch.cells(name)]
+    return [None if cells.is_missing(cell) else _described(cell) for cell in batch.cells(name)]
+
+
+def _described(cell: object) -> str:
+    try:
+        return cells.to_name(cell)
+    except RecordError:
+        return str(cell).encode(errors="replace").decode()
 
 
 def _present(values: list[Any]) -> Flags:

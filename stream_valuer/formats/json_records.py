@@ -13,13 +13,30 @@ from numpy.typing import NDArray
 
 from stream_valuer.arrays import Ints
 from stream_valuer.errors import InputError
-from stream_valuer.formats.cells import RecordError, quote
-from stream_valuer.formats.text import split_lines
-from stream_valuer.limits import MAX_MESSAGE_BYTES, MAX_NESTING
+from stream_valuer.formats.cells import RecordError, check_relevant_count, quote
+from stream_valuer.formats.text import BLOCK_BYTES, endless, split_lines
+from stream_valuer.limits import MAX_MESSAGE_BYTES, MAX_NESTING, MAX_RELEVANT, MAX_RUN_BYTES
 
 _decode = msgspec.json.Decoder().decode
 _IS_MARK = bytes(byte in b'"[]{},' for byte in range(256))
 _DEPTH_STEP = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
+
+
+class _Unparsed(msgspec.Struct):
+    relevant: msgspec.Raw = msgspec.Raw()
+
+
+def count_relevant(message: bytes) -> int:
+    """How many relevant ids a record has, without an object for each."""
+    try:
+        text = bytes(msgspec.json.decode(message, type=_Unparsed).relevant)
+    except (msgspec.DecodeError, UnicodeError, RecursionError):
+        return 0
+    if text.count(b",") < MAX_RELEVANT:  # near enough: an id may hold a comma
+        return text.count(b",") + bool(text)
+    scanner = _BracketScanner()
+    blocks = (text[start : start + BLOCK_BYTES] for start in range(0, len(text), BLOCK_BYTES))
+    return 1 + sum(int((scanner.scan(block)[1] == ord(",")).sum()) for block in blocks)
 
 
 def parse_record(message: bytes | None) -> dict[str, Any]:
@@ -29,6 +46,8 @@ def parse_record(message: bytes | None) -> dict[str, Any]:
     if len(message) > MAX_MESSAGE_BYTES:
         detail = f"the record is over the limit of {MAX_MESSAGE_BYTES >> 20} MiB. Shorten it."
         raise RecordError("too_large", detail)
+    if len(message) > 2 * MAX_RELEVANT:
+        check_relevant_count(count_relevant(message))
     # `find` is far quicker than `count`, and most messages hold no second bracket.
     if message.find(b"[") >= 0 or message.find(b"{", 1) >= 0:
         _refuse_deep_nesting(message)
@@ -56,7 +75,7 @@ def split_records(blocks: Iterable[bytes], name: str) -> tuple[str, Iterator[tup
     is_indented = first.startswith(b"{") and not first.endswith(b"}") and second[:1] in b'"}[],:'
     if is_array or (is_indented and second):
         return "record", enumerate(_split_values(blocks, name, is_array), 1)
-    lines = enumerate(split_lines(blocks), 1)
+    lines = enumerate(split_lines(blocks, name), 1)
     return "line", ((number, line) for number, line in lines if line.strip(b" \t\x1a"))
 
 
@@ -90,7 +109,7 @@ def _split_values(blocks: Iterable[bytes], name: str, is_array: bool) -> Iterato
     """The items of an array, or the objects that follow one another."""
     scanner = _BracketScanner()
     pending = b""
-    n_records = 0
+    n_records = n_pending = 0
     is_closed = False
     for block in blocks:
         positions, marks, depths = scanner.scan(block)
@@ -108,6 +127,9 @@ def _split_values(blocks: Iterable[bytes], name: str, is_array: bool) -> Iterato
             if record or mark == ord(","):
                 n_records += 1
                 yield record
+        n_pending = len(block) - start + (0 if start else n_pending)
+        if n_pending > MAX_RUN_BYTES:
+            raise endless(name)
         # What is cut off here still leaves the record too large to pass.
         pending = (pending + block[start:]).lstrip()[: 2 * MAX_MESSAGE_BYTES]
     if scanner.depth or pending.strip(b" \t\r\n\x1a"):

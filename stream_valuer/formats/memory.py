@@ -1,9 +1,11 @@
-"""Documents, queries and changes from lists, NumPy arrays and pandas objects."""
+"""Documents, queries and changes from lists, NumPy arrays sparse matrices and frames."""
 
+import math
 from collections.abc import Iterable, Mapping, Set
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import Column, Field, Places, RawBatch
@@ -14,6 +16,7 @@ from stream_valuer.formats.checks import (
     check_queries,
     refuse_empty_changes,
 )
+from stream_valuer.limits import MAX_DENSE_BYTES
 from stream_valuer.records import Change, Documents, Queries, Schema
 
 
@@ -43,13 +46,21 @@ def queries_from_arrays(
     relevant: Any = None,
     times: Any = None,
     texts: Any = None,
+    ids: Any = None,
     schema: Schema,
     keep_float64: bool = False,
 ) -> Queries:
     """Checked queries. Each has a label (its target, in regression) or relevant ids."""
     batch = _batch(
         "queries",
-        {"vector": vectors, "text": texts, "label": labels, "relevant": relevant, "time": times},
+        {
+            "vector": vectors,
+            "text": texts,
+            "label": labels,
+            "relevant": relevant,
+            "time": times,
+            "id": ids,
+        },
     )
     decoded = check_queries(batch, schema, keep_float64=keep_float64)
     batch.raise_first_fault()
@@ -67,7 +78,7 @@ def change_from_values(
 ) -> Change:
     """A checked change to one document. What is left at None stays as it is."""
     if hasattr(vector, "__array__"):
-        vector = np.asarray(vector)
+        vector = _as_array(vector)
     batch = RawBatch(
         Places("Document", [quote(document_id)]),
         {
@@ -110,7 +121,9 @@ def _batch(kind: str, given: dict[Field, Any]) -> RawBatch:
 def _column(values: Any, name: Field, kind: str) -> Column:
     """One cell for each record. A list stays a list: NumPy would make [1, "a"] all text."""
     if hasattr(values, "__array__"):
-        array = np.asarray(values)
+        array = _as_array(values)
+        if array.shape[1:] == (1,) and len(array) and np.ndim(array[0, 0]):
+            array = array[:, 0]  # a frame whose one column holds lists
         if array.ndim == 1 or (array.ndim == 2 and name in ("relevant", "vector")):
             return array
         if array.ndim == 2 and array.shape[1] == 1:
@@ -129,7 +142,13 @@ def _column(values: Any, name: Field, kind: str) -> Column:
 
 def _vector_column(values: Any, kind: str) -> Column:
     if hasattr(values, "toarray"):
-        raise InputError(f"The vectors of the {kind} are sparse. Pass vectors.toarray().")
+        if (n_bytes := math.prod(values.shape) * max(values.dtype.itemsize, 4)) > MAX_DENSE_BYTES:
+            raise InputError(
+                f"The sparse vectors of the {kind} would take {n_bytes / 2**30:,.1f} GiB as an "
+                f"array, and the limit is {MAX_DENSE_BYTES >> 30} GiB. Reduce their dimensions, as "
+                "TruncatedSVD does, or pass vectors.toarray() if you have the memory."
+            )
+        values = values.toarray()
     column = _column(values, "vector", kind)
     if len(column) and isinstance(column[0], int | float | np.number):
         raise InputError(
@@ -137,8 +156,16 @@ def _vector_column(values: Any, kind: str) -> Column:
             "Use reshape(1, -1) for one vector, or reshape(-1, 1) for one number each."
         )
     if isinstance(column, list) and column and hasattr(column[0], "__array__"):
-        return [np.asarray(cell) if hasattr(cell, "__array__") else cell for cell in column]
+        return [_as_array(cell) if hasattr(cell, "__array__") else cell for cell in column]
     return column
+
+
+def _as_array(values: Any) -> NDArray[Any]:
+    """NumPy has no bfloat16, and float32 holds each one exactly."""
+    if str(getattr(values, "dtype", "")) == "torch.bfloat16":
+        values = values.float()
+    array = np.asarray(values)
+    return array.astype(np.float32) if array.dtype.name == "bfloat16" else array
 
 
 def _plural(name: Field) -> str:

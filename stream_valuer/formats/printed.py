@@ -9,13 +9,18 @@ import msgspec
 import numpy as np
 
 from stream_valuer.arrays import Vectors
-from stream_valuer.formats.cells import NUMBER, RecordError, quote
+from stream_valuer.formats.cells import NUMBER, RecordError, as_number, check_relevant_count, quote
 
 _FLOATS = msgspec.json.Decoder(list[float])
 _LONGEST_NUMBER = 32
 _SCALAR_CALL = re.compile(r"(?:np|numpy)\.\w{1,12}\(([^()]*)\)")
 _ARRAY_CALL = re.compile(r"[A-Za-z_.]*\(?(\[.*\])(?:,[^\[\]]*\)|\)|::[\w\[\]()]+)?", re.DOTALL)
-_ITEM = re.compile(r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+"|[:,]|[^\s:,]+""")
+_QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
+_TOKEN = re.compile(rf"{_QUOTED}|[:,]|[^\s:,]+")
+_ITEM = re.compile(rf"(?:{_QUOTED})(?=\s*+(?:,|$)|\s++['\".])|[^,\s][^,]*")
+_LABEL_LIST = re.compile(
+    rf"[\[({{](?:\s*+(?:{_QUOTED}),?)++\s*[\])}}]|\[[\d\s,]*\]|\[[^\[\],\d]*,[^\[\]]*\]"
+)
 
 
 def parse_vector(text: str) -> Vectors:
@@ -54,18 +59,40 @@ def from_bytes(data: bytes) -> Vectors:
 
 def parse_relevant(text: str) -> list[str] | dict[str, str]:
     """Ids, or ids with grades. Nothing is read as a number, so 007 stays 007."""
+    check_relevant_count(sum(map(text.count, ",;|")) + 1)
     text = _unwrap(text.strip())
     if text[:1] + text[-1:] not in ("[]", "{}", "()"):
         return [word.strip() for word in re.split(r"[,;|]", text) if word.strip()]
-    items = _ITEM.findall(text[1:-1])
-    if "..." in items:
+    inner = text[1:-1].strip()
+    tokens = _TOKEN.findall(inner)
+    if "..." in tokens:
         _refuse_shortened(text, "list of relevant ids")
-    is_map = text[0] == "{" and len(items) % 4 == 3 and set(items[1::4]) == {":"}
-    if is_map:
-        return dict(zip(map(_unquote, items[::4]), map(_unquote, items[2::4]), strict=True))
-    if ":" in items:
+    if text[0] == "{" and _is_map(tokens, inner):
+        return dict(zip(map(_unquote, tokens[::4]), map(_unquote, tokens[2::4]), strict=True))
+    if re.search(r"""['"]\s*:|: +[\d.]+\s*(,|$)""", inner) and text[0] == "{":
         raise RecordError("bad_label", f"relevant cannot be read: {quote(text)}. Write it as JSON.")
-    return [_unquote(item) for item in items if item != ","]
+    # NumPy parts numbers by spaces alone, but the spaces of `[Red fox]` are within an id.
+    if not re.search(r"""[,'"]""", inner) and all(re.search(r"\d", w) for w in inner.split()):
+        return inner.split()
+    return [_unquote(item.rstrip()) for item in _ITEM.findall(inner)]
+
+
+def parse_label(text: str) -> str | list[str] | dict[str, str]:
+    """A printed list as a list, so that it is refused like one and does not become a class."""
+    if text.endswith(("]", ")", "}")) and _LABEL_LIST.fullmatch(_unwrap(text)):
+        with suppress(RecordError):
+            return parse_relevant(text)
+    return text
+
+
+def _is_map(tokens: list[str], inner: str) -> bool:
+    """PostgreSQL prints the list of the one id `doc:7` as `{doc:7}`."""
+    if len(tokens) % 4 != 3 or set(tokens[1::4]) != {":"}:
+        return False
+    keys, grades = tokens[::4], map(as_number, tokens[2::4])
+    are_grades = all(grade is not None and 0 <= grade <= 1 for grade in grades)
+    is_spaced = bool(re.search(r": +[-\d.]", inner))
+    return inner[0] in "'\"" or is_spaced or (are_grades and len(set(keys)) == len(keys))
 
 
 def _split_numbers(text: str) -> list[str]:

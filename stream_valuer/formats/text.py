@@ -9,7 +9,7 @@ from itertools import chain
 from typing import IO
 
 from stream_valuer.errors import InputError
-from stream_valuer.limits import MAX_MESSAGE_BYTES
+from stream_valuer.limits import MAX_BLANK_BYTES, MAX_MESSAGE_BYTES, MAX_RUN_BYTES
 
 BLOCK_BYTES = 2**20
 
@@ -33,6 +33,8 @@ _NOT_WESTERN = re.compile(rf"[^\x00-\x7f]{{4}}|[a-z][{_SYMBOLS}][a-z]")
 _WESTERN_UTF8 = re.compile(rb"\xc3[\x80-\xbf]|\xc2[\xa0-\xbf]|\xe2[\x80\x82][\x80-\xbf]")
 _ASCII = bytes(range(128))
 _LEAST_COHERENCE = 0.4
+_SPACES = b" \t\r\n"
+_LONG_RUN = 4096
 
 
 def utf8_blocks(
@@ -50,15 +52,21 @@ def utf8_blocks(
         raise InputError(f"{name} is not a text file. Save it as CSV, JSON Lines or Parquet.")
     blocks = chain([head[len(mark) :]], iter(partial(stream.read, BLOCK_BYTES), b""))
     if not guess and encoding in (None, "utf-8"):
-        return blocks
-    return _transcode(blocks, name, encoding)
+        return _without_padding(blocks, name)
+    return _without_padding(_transcode(blocks, name, encoding), name)
 
 
-def split_lines(blocks: Iterable[bytes]) -> Iterator[bytes]:
+def split_lines(blocks: Iterable[bytes], name: str = "The file") -> Iterator[bytes]:
     """Lines without their endings. An overlong line is cut, but stays over the size limit."""
     pending = b""
+    n_unbroken = 0
     after_return = False
     for block in filter(None, blocks):
+        n_unbroken = 0 if b"\n" in block or b"\r" in block else n_unbroken + len(block)
+        if n_unbroken > MAX_RUN_BYTES:
+            raise endless(name)
+        if n_unbroken and len(pending) > MAX_MESSAGE_BYTES:
+            continue
         lines = (block.removeprefix(b"\n") if after_return else block).splitlines()
         after_return = block.endswith(b"\r")
         if lines:
@@ -67,6 +75,34 @@ def split_lines(blocks: Iterable[bytes]) -> Iterator[bytes]:
             yield from lines
     if pending:
         yield pending
+
+
+def endless(name: str) -> InputError:
+    return InputError(
+        f"{name} has a line or record of over {MAX_RUN_BYTES >> 20} MiB, where "
+        f"{MAX_MESSAGE_BYTES >> 20} MiB is the limit. Check what wrote it."
+    )
+
+
+def _without_padding(blocks: Iterable[bytes], name: str) -> Iterator[bytes]:
+    """A spreadsheet may end in a million empty rows, which are dropped unread. Others cost time."""
+    held: list[bytes] = []
+    n_blank = 0
+    for block in filter(None, blocks):
+        is_long = len(block) >= _LONG_RUN
+        if (is_long or held) and not block.strip(_SPACES + b",;|"):
+            held.append(block)
+            if sum(map(len, held)) <= MAX_RUN_BYTES:
+                continue
+        n_blank += sum(map(len, held))
+        if is_long and 10 * len(block.translate(None, b"\r\n")) < len(block):
+            n_blank += len(block)
+        if n_blank > MAX_BLANK_BYTES:
+            raise InputError(
+                f"{name} has over {MAX_BLANK_BYTES >> 20} MiB of blank lines. Remove them."
+            )
+        yield from (*held, block)
+        held = []
 
 
 def _unmarked_utf16(head: bytes) -> str | None:

@@ -20,3 +20,8 @@ class FileSettings(Settings):
     encoding: str | None = setting(None, "The text encoding, such as cp1252.")
     delimiter: str | None = setting(None, "The character between the cells of a CSV file.")
     split: str = setting("test", "For a BEIR folder: which qrels file to read.")
+    qrels: str | None = setting(
+        None, "A file that says which documents each query id finds relevant."
+    )
+    class_codes: bool = setting(False, "Keep class codes as labels, though the file names them.")
+    skip_bad: bool = setting(False, "Skip and list bad records, and go on with the rest.")

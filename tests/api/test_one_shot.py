@@ -85,7 +85,7 @@ def test_feedback_needs_no_labels_and_reports_unknown_ids():
 
 def test_a_label_that_no_document_has_is_counted_and_adds_nothing():
     with pytest.warns(UserWarning, match="spelling"):
-        result = knn_shapley(LINE, list("ababa"), [[0]], ["A"])
+        result = knn_shapley(LINE, list("ababa"), [[0]], ["c"])
     assert result.n_queries == 1
     assert not result.values.any()
 

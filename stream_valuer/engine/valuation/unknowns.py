@@ -16,7 +16,7 @@ def unknown_warnings(n_ids: int, n_labels: int, n_queries: int) -> list[str]:
     if 2 * n_labels > n_queries:
         warnings.append(
             f"{n_labels:,} of {n_queries:,} queries have a label that no document has, so they "
-            "add nothing. Labels compare as exact text: check their spelling and letter case."
+            "add nothing. Check their spelling, and that both sides have names or both have codes."
         )
     if n_ids:
         warnings.append(f"{n_ids:,} of the relevant ids are unknown: no document has them.")

@@ -1,6 +1,10 @@
 """Parquet and Arrow (Feather) files."""
 
-from collections.abc import Iterable, Iterator
+import json
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,47 +13,146 @@ import pyarrow.parquet as pq
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import Column, Field, Places, RawBatch
-from stream_valuer.formats.files.columns import ColumnMap
+from stream_valuer.formats.files.nesting import is_opened, nested_cell
 from stream_valuer.formats.files.source import Source
 
 ARROW_FILE_MAGIC = b"ARROW1"
 
 _BUFFER_BYTES = 2**18
+_UNNAMED_INDEX = "__index_level_0__"
+_BAD_METADATA = (ValueError, LookupError, TypeError, AttributeError)
 
 
 def read_parquet(source: Source) -> Iterator[RawBatch]:
     """Only the columns in use, and only a few pages of each at a time."""
     with source.seekable() as file:
         parquet = pq.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False)
-        layout = source.finder.find(parquet.schema_arrow.names, source.name)
-        parts = parquet.iter_batches(source.batch_size, columns=layout.names, use_threads=False)
-        yield from _batches(parts, layout, source)
+
+        def read(names: list[str], size: int = source.batch_size) -> Iterator[pa.RecordBatch]:
+            yield from parquet.iter_batches(size, columns=names, use_threads=False)
+
+        def head(name: str) -> Iterator[pa.RecordBatch]:
+            return read([name], source.finder.sample_size)
+
+        yield from _batches(source, parquet.schema_arrow, parquet.metadata.num_rows, head, read)
 
 
 def read_arrow(source: Source) -> Iterator[RawBatch]:
     """Arrow's file format or its stream format."""
     if not source.head.startswith(ARROW_FILE_MAGIC):
         stream = pa.ipc.open_stream(source.stream)
-        yield from _batches(stream, source.finder.find(stream.schema.names, source.name), source)
+        yield from _peeked_batches(source, stream.schema, None, iter(stream))
         return
     with source.seekable() as file:
         reader = pa.ipc.open_file(file)
-        parts = map(reader.get_batch, range(reader.num_record_batches))
-        yield from _batches(parts, source.finder.find(reader.schema.names, source.name), source)
+        parts = partial(map, reader.get_batch, range(reader.num_record_batches))
+        has_index = _pandas_index(reader.schema, None)[1] is not None
+        n_rows = sum(map(len, parts())) if has_index else None
+        yield from _peeked_batches(source, reader.schema, n_rows, parts())
+
+
+def _peeked_batches(
+    source: Source, schema: pa.Schema, n_rows: int | None, parts: Iterator[pa.RecordBatch]
+) -> Iterator[RawBatch]:
+    first: list[pa.RecordBatch] = []
+    while (
+        sum(map(len, first)) < source.finder.sample_size and (part := next(parts, None)) is not None
+    ):
+        first.append(part)
+    return _batches(source, schema, n_rows, lambda _: first, lambda _: chain(first, parts))
 
 
 def _batches(
-    parts: Iterable[pa.RecordBatch], layout: ColumnMap, source: Source
+    source: Source,
+    schema: pa.Schema,
+    n_rows: int | None,
+    head: Callable[[str], Iterable[pa.RecordBatch]],
+    read: Callable[[list[str]], Iterable[pa.RecordBatch]],
 ) -> Iterator[RawBatch]:
+    """`head` reads the start of one column, and `read` all of several."""
+    if n_rows == 0:  # such as an empty part, which must not decide for the others
+        return
+    finder = source.finder
+    paths = list(_paths(schema, finder.flags))
+    steps = dict(paths)
+    index, numbers = _pandas_index(schema, n_rows)
+    if index in steps or (index == _UNNAMED_INDEX and finder.folder):
+        numbers = None
+
+    def sample(key: str) -> list[Any]:
+        if key in steps and schema.get_field_index(steps[key][0]) < 0:  # two of that name
+            return []
+        if key not in steps:
+            return list((numbers or ())[: finder.sample_size])
+        for table in _even_tables(head(steps[key][0]), steps[key][:1], finder.sample_size):
+            array = _array(table, steps[key])
+            with suppress(ValueError, OverflowError):  # Python has no object for such a cell
+                return list(_column(array[:16] if array.type.num_fields else array, "id"))
+            break
+        return []
+
+    names = [name for name, _ in paths] + ([index] if index and numbers else [])
+    layout = finder.find(names, source.name, sample, index=index)
+    if finder.task != "regression" and not finder.settings.class_codes:
+        layout.class_names += _class_names(schema, layout.columns.get("label"))
+        if layout.class_names != finder.layouts[0].class_names:
+            raise InputError(
+                f"{source.name} names its classes unlike the first part. Save it again."
+            )
+    needed = list(dict.fromkeys(steps[key][0] for key in layout.names if key in steps))
+    needed = needed or schema.names[:1]
     start = 0
-    for table in _even_tables(parts, layout.names, source.batch_size):
+    for table in _even_tables(read(needed), needed, source.batch_size):
+        rows = range(start, start + len(table))
         columns = {
-            name: _column(table[key].combine_chunks(), name) for name, key in layout.columns.items()
+            name: _column(_array(table, steps[key]), name)
+            if key in steps
+            else [numbers.start + row * numbers.step for row in rows if numbers]
+            for name, key in layout.columns.items()
         }
         if layout.dimensions:
-            columns["vector"] = _side_by_side(table, layout.dimensions, source.name)
-        yield RawBatch(Places(f"{source.name}, row", range(start, start + len(table))), columns)
+            arrays = {key: _array(table, steps[key]) for key in layout.dimensions}
+            columns["vector"] = _side_by_side(arrays, layout.dimensions, source.name)
+        yield RawBatch(Places(f"{source.name}, row", rows), columns, class_names=layout.class_names)
         start += len(table)
+
+
+def _paths(
+    fields: Iterable[pa.Field], flags: list[str], above: tuple[str, ...] = ()
+) -> Iterator[tuple[str, list[str]]]:
+    """Each column's dotted name, and the steps to it."""
+    for field in fields:
+        steps = (*above, field.name)
+        yield ".".join(steps), list(steps)
+        if pa.types.is_struct(field.type) and is_opened(".".join(steps), flags):
+            yield from _paths(field.type, flags, steps)
+
+
+def _array(table: pa.Table, steps: list[str]) -> pa.Array:
+    array = table[steps[0]].combine_chunks()
+    for step in steps[1:]:
+        array = array.flatten()[array.type.get_field_index(step)]
+    return array
+
+
+def _pandas_index(schema: pa.Schema, n_rows: int | None) -> tuple[str | None, range | None]:
+    """The name of the index, and its numbers if only the metadata holds them."""
+    with suppress(*_BAD_METADATA):
+        (index,) = schema.pandas_metadata["index_columns"]
+        if isinstance(index, str):
+            return index, None
+        numbers = range(index["start"], index["stop"], index["step"])
+        if n_rows in (None, len(numbers)) and (index["name"] or numbers != range(len(numbers))):
+            return str(index["name"] or _UNNAMED_INDEX), numbers
+    return None, None
+
+
+def _class_names(schema: pa.Schema, column: str | None) -> list[str]:
+    """As Hugging Face records them."""
+    with suppress(*_BAD_METADATA):
+        features = json.loads(schema.metadata[b"huggingface"])["info"]["features"]
+        return list(map(str, nested_cell(features, column or "")["names"]))
+    return []
 
 
 def _even_tables(
@@ -70,15 +173,16 @@ def _even_tables(
 def _column(array: pa.Array, name: Field) -> Column:
     if isinstance(array, pa.ExtensionArray) and name == "vector":
         array = array.storage
-    if pa.types.is_dictionary(array.type):
+    # Arrow cannot decode the string views of polars' categories, but it can list them.
+    if pa.types.is_dictionary(array.type) and array.type.value_type != pa.string_view():
         array = array.dictionary_decode()
+    if pa.types.is_map(array.type):
+        return [cell and (cell if name == "id" else dict(cell)) for cell in array.to_pylist()]
     if name == "vector" and (matrix := _matrix(array)) is not None:
         return matrix
     if pa.types.is_timestamp(array.type) or pa.types.is_date(array.type):
         return np.asarray(array.to_numpy(zero_copy_only=False))
     cells: list[Any] = array.to_pylist()
-    if pa.types.is_map(array.type):
-        return [None if cell is None else dict(cell) for cell in cells]
     if pa.types.is_struct(array.type) and name == "relevant":
         # pandas saves maps as one struct that has every row's keys.
         return [cell and {k: v for k, v in cell.items() if v is not None} for cell in cells]
@@ -97,17 +201,17 @@ def _matrix(array: pa.Array) -> Column | None:
     return numbers.reshape(len(array), lengths[0])
 
 
-def _side_by_side(table: pa.Table, dimensions: list[str], name: str) -> Column:
-    matrix = np.empty((len(dimensions), len(table)), np.float32)
+def _side_by_side(arrays: dict[str, pa.Array], dimensions: list[str], name: str) -> Column:
+    matrix = np.empty((len(dimensions), len(arrays[dimensions[0]])), np.float32)
     for row, key in zip(matrix, dimensions, strict=True):
-        column = table[key]
+        column = arrays[key]
         if not _is_numeric(column.type):
             raise InputError(
                 f"{name}: the column {key!r} holds {column.type}, so it cannot be a dimension. "
                 "Save it as numbers, or name the vector's columns with --vector-column."
             )
         with np.errstate(all="ignore"):  # what overflows is rejected as infinite
-            row[:] = column.to_numpy()
+            row[:] = column.to_numpy(zero_copy_only=False)
     return matrix.T
 
 

@@ -1,33 +1,39 @@
 """BEIR folders: corpus.jsonl, queries.jsonl and qrels/SPLIT.tsv."""
 
 import logging
-import math
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import RawBatch
-from stream_valuer.formats.cells import RecordError, as_number, quote, to_name
+from stream_valuer.formats.cells import RecordError, to_name
+from stream_valuer.formats.files import compression
 from stream_valuer.formats.files.columns import ColumnFinder
 from stream_valuer.formats.files.json_files import Record, parse_records, record_batches
+from stream_valuer.formats.files.qrels import Grades, read_qrels, warn_of_unseen
 from stream_valuer.formats.files.source import open_source
-from stream_valuer.formats.text import split_lines
 
 logger = logging.getLogger(__name__)
 
 _STANDARD_KEYS = {"_id", "title", "text", "metadata"}
 
 
+def is_beir(folder: Path) -> bool:
+    return any(_find(folder, [name]) for name in ("corpus.jsonl", "queries.jsonl"))
+
+
 def read_beir(folder: Path, finder: ColumnFinder, batch_size: int) -> Iterator[RawBatch]:
     """The folder's corpus, or its queries that the split judges."""
     is_queries = finder.role == "queries"
+    finder = replace(finder, infers=("vector",))  # BEIR's metadata holds no labels or times
     path = _member(folder, "queries.jsonl" if is_queries else "corpus.jsonl")
     with open_source(path, finder, batch_size) as source:
         unit, records = parse_records(source)
         if is_queries:
-            records = _judged(records, _read_qrels(folder, finder), source.name)
+            qrels = finder.settings.qrels or _qrels(folder, finder.settings.split)
+            records = _judged(records, read_qrels(Path(qrels), finder), source.name)
         else:
             records = _titled(records, source.name)
         for batch in record_batches(source, unit, records):
@@ -35,14 +41,23 @@ def read_beir(folder: Path, finder: ColumnFinder, batch_size: int) -> Iterator[R
             yield batch
 
 
+def _find(folder: Path, names: list[str]) -> Path | None:
+    paths = (folder / (name + packed) for name in names for packed in ("", *compression.SUFFIXES))
+    return next((path for path in paths if path.is_file()), None)
+
+
 def _member(folder: Path, name: str) -> Path:
-    for path in (folder / name, folder / f"{name}.gz"):
-        if path.is_file():
-            return path
-    splits = sorted(path.name.split(".")[0] for path in folder.glob("qrels/*.tsv*"))
-    if name.startswith("qrels") and splits:
-        raise InputError(f"{folder} has no {name}. Set --split to one of {', '.join(splits)}.")
+    if path := _find(folder, [name]):
+        return path
     raise InputError(f"{folder} is a folder without {name}. Name a file, or a BEIR folder.")
+
+
+def _qrels(folder: Path, split: str) -> Path:
+    if path := _find(folder, [f"qrels/{split}.{suffix}" for suffix in ("tsv", "jsonl", "csv")]):
+        return path
+    splits = sorted({path.name.split(".")[0] for path in folder.glob("qrels/[!.]*.*")})
+    remedy = f"Set --split to one of {', '.join(splits)}" if splits else "Name a file with --qrels"
+    raise InputError(f"{folder} has no qrels/{split}.tsv. {remedy}.")
 
 
 def _titled(records: Iterable[Record], name: str) -> Iterator[Record]:
@@ -60,9 +75,7 @@ def _titled(records: Iterable[Record], name: str) -> Iterator[Record]:
         logger.warning("%s: left out %d documents with no title and no text.", name, n_blank)
 
 
-def _judged(
-    records: Iterable[Record], grades: dict[str, dict[str, float]], name: str
-) -> Iterator[Record]:
+def _judged(records: Iterable[Record], grades: Grades, name: str) -> Iterator[Record]:
     """The queries of the split, with their grades. The file holds those of all splits."""
     unseen = set(grades)
     for record in records:
@@ -73,26 +86,4 @@ def _judged(
             unseen.discard(query_id)
             record.cells["relevant"] = grades[query_id]
         yield record
-    if unseen:
-        logger.warning("%s lacks %d judged queries, such as %r.", name, len(unseen), min(unseen))
-
-
-def _read_qrels(folder: Path, finder: ColumnFinder) -> dict[str, dict[str, float]]:
-    """Each query's relevant documents, with scores divided by the file's highest."""
-    scores: dict[str, dict[str, float]] = defaultdict(dict)
-    with open_source(_member(folder, f"qrels/{finder.settings.split}.tsv"), finder, 1) as source:
-        for number, line in enumerate(split_lines(source.text_blocks(guess_code_page=True)), 1):
-            cells = [cell.strip() for cell in line.decode(errors="replace").split("\t")]
-            score = as_number(cells[-1])
-            if len(cells) == 3 and score is not None and math.isfinite(score):
-                scores[cells[0]][cells[1]] = score
-            elif any(cells) and (scores or len(cells) != 3):  # else blank, or the header
-                raise InputError(
-                    f"{source.name}, line {number}: expected a query id, a document id and a "
-                    f"score between tabs, not {quote(cells)}. Correct the line."
-                )
-    highest = max((max(judged.values()) for judged in scores.values()), default=0)
-    return {
-        query_id: {key: score / highest for key, score in judged.items() if score > 0}
-        for query_id, judged in scores.items()
-    }
+    warn_of_unseen(unseen, name)

@@ -1,106 +1,144 @@
 """Which of a file's columns holds which field."""
 
 import logging
-import re
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import CHANGE_FIELDS, DOCUMENT_FIELDS, QUERY_FIELDS, Field
+from stream_valuer.formats.files.column_contents import Sample
+from stream_valuer.formats.files.column_inference import ANSWERS, Inference
+from stream_valuer.formats.files.column_map import ColumnMap
+from stream_valuer.formats.files.column_names import (
+    USUAL_NAMES,
+    flagged_dimensions,
+    listed,
+    named,
+    plain,
+    unwrapped,
+    usual_dimensions,
+)
+from stream_valuer.limits import MAX_COLUMNS
 from stream_valuer.settings import FileSettings, Task
 
 Role: TypeAlias = Literal["documents", "queries", "changes"]
 
 logger = logging.getLogger(__name__)
 
-# In order of preference, in lower case, and without punctuation.
-_USUAL_NAMES: dict[Field, str] = {
-    "id": "id ids docid docids documentid documentids corpusid queryid qid uid uuid",
-    "vector": "vector vectors embedding embeddings emb embs vec vecs features",
-    "text": "text texts content contents pagecontent body passage sentence utterance",
-    "label": "label labels category categories class classes classlabel intent y",
-    "owner": "owner owners ownerid seller contributor provider",
-    "target": "target targets",
-    "relevant": "relevant relevantids relevantdocs relevantdocuments",
-    "time": "time times timestamp timestamps datetime ts createdat date",
-    "delete": "delete deleted",
-}
 _DOCUMENT_TEXT_NAMES = ["document", "documents", "description"]
 _QUERY_TEXT_NAMES = ["query", "queries", "question", "querytext"]
-_DIMENSION_PREFIXES = (*_USUAL_NAMES["vector"].split(), "dim", "feature", "pixel", "x", "v", "")
 _FIELDS = {"documents": DOCUMENT_FIELDS, "queries": QUERY_FIELDS, "changes": CHANGE_FIELDS}
-_NUMBERED = re.compile(r"([^\W\d]*)(\d{1,9})")
-_NAMES_SHOWN = 12
-
-
-@dataclass
-class ColumnMap:
-    """The column of each field. A vector has one column, or one for each of its `dimensions`."""
-
-    columns: dict[Field, str] = field(default_factory=dict)
-    dimensions: list[str] = field(default_factory=list)
-
-    @property
-    def names(self) -> list[str]:
-        return list(dict.fromkeys([*self.columns.values(), *self.dimensions]))
-
-    @property
-    def has_vector(self) -> bool:
-        return "vector" in self.columns or bool(self.dimensions)
-
-    @property
-    def is_canonical(self) -> bool:
-        """Whether each field goes by its own name, as in a message."""
-        return not self.dimensions and all(key == name for key, name in self.columns.items())
 
 
 @dataclass(frozen=True)
 class ColumnFinder:
-    """Finds fields by the user's flags, else by their usual names in any letter case."""
+    """Finds fields by the user's flags, else by their usual names, else by what columns hold."""
 
     role: Role
     settings: FileSettings
     task: Task | None  # None when sending, where only the service knows it
     needs_vectors: bool = True  # False for the table beside a file of vectors
+    embeds: bool | None = False  # whether the text is to be embedded; None if nobody can say
+    infers: tuple[Field, ...] | None = None  # which fields may be inferred; None for all
+    folder: str | None = None  # of which the file is a part
+    folder_cells: Mapping[str, str] = field(default_factory=dict)
+    layouts: list[ColumnMap] = field(default_factory=list)  # one for each file read so far
 
-    def find(self, names: Sequence[str], source: str) -> ColumnMap:
-        """The layout of a table, or an error that lists its columns."""
-        layout = self.match(names)
-        self.check(layout, names, source)
+    @property
+    def sample_size(self) -> int:
+        """No more than a batch holds, so that every command reads a file alike."""
+        return 2048 if self.role == "documents" else 128
+
+    @property
+    def flags(self) -> list[str]:
+        """The columns that the user has named."""
+        flags = [flag for name in _FIELDS[self.role] if (flag := self._flag(name))]
+        return flags + [part.strip() for flag in flags if "," in flag for part in flag.split(",")]
+
+    def find(
+        self,
+        names: Sequence[str],
+        source: str,
+        sample: Sample = lambda _: [],
+        *,
+        index: str | None = None,
+        layout: ColumnMap | None = None,
+        may_lack: bool = False,
+    ) -> ColumnMap:
+        """The layout of a table, or an error that lists its columns.
+
+        `index` is the column of a pandas index, and `layout` what the reader has matched itself.
+        """
+        if len(names) > MAX_COLUMNS:
+            raise InputError(f"{source} has over {MAX_COLUMNS:,} columns. Check what wrote it.")
+        in_folder = {key: cell for key, cell in self.folder_cells.items() if key not in names}
+        names = [*names, *in_folder]
+        layout = layout or self.match(names)
+        if self.layouts:  # the first part of a table decides for all
+            for name, column in self.layouts[0].columns.items():
+                if name in self.layouts[0].inferred and column in names and not layout.has(name):
+                    layout.infer(name, column)
+        else:
+            wanted = {
+                name: self._usual_names(name)
+                for name in _FIELDS[self.role]
+                if self._flag(name) != "" and name in (self.infers or [name])
+                if name != "vector" or (self.needs_vectors and not self._is_flagged(layout, names))
+            }
+
+            def cells(name: str) -> list[object]:
+                return [in_folder[name]] if name in in_folder else sample(name)
+
+            own = [name for name in names if name not in in_folder or not name.endswith("id")]
+            Inference(layout, own, cells, source, self.role).run(wanted, index, self.embeds)
+        (self.check_flags if may_lack else self.check)(layout, names, source)
+        used = set(layout.names)
+        ignored = [n for n in names if n not in used and n.partition(".")[0] not in used]
+        parents = {name.rpartition(".")[0] for name in names if "." in name}
+        description = layout.describe([name for name in ignored if name not in parents])
+        self.announce(replace(layout, columns=dict(layout.columns)), source, description)
+        for name, column in list(layout.columns.items()):
+            if column in in_folder:
+                layout.folder_cells[name] = in_folder[layout.columns.pop(name)]
         return layout
 
+    def announce(self, layout: ColumnMap, source: str, description: str) -> None:
+        """Say what is used, once for a table."""
+        if not self.layouts:
+            logger.info("Reading %s from %s: %s.", self.role, self.folder or source, description)
+        self.layouts.append(layout)
+
     def match(self, names: Sequence[str]) -> ColumnMap:
-        """Whatever can be found."""
+        """Whatever can be found by flags and usual names."""
         layout = ColumnMap()
         fields = [name for name in _FIELDS[self.role] if self._flag(name) != ""]
         for name in fields:
-            if (flag := self._flag(name)) and (column := _named(names, [flag])):
+            if (flag := self._flag(name)) and (column := _flagged(names, flag)):
                 layout.columns[name] = column
         if self.needs_vectors and "vector" not in layout.columns and (flag := self._flag("vector")):
-            layout.dimensions = _flagged_dimensions(names, flag)
+            layout.dimensions = flagged_dimensions(names, flag)
         flagged = set(layout.columns)
         taken = set(layout.names)
         free = [name for name in names if name not in taken]
         for name in fields:
-            is_found = layout.has_vector if name == "vector" else name in layout.columns
-            if not is_found and (column := _named(free, self._usual_names(name))):
+            if not layout.has(name) and (column := named(free, self._usual_names(name))):
                 layout.columns[name] = column
         self._choose_label_or_target(layout, free, flagged)
         if not self.needs_vectors:
             layout.columns.pop("vector", None)
         elif not layout.has_vector and "vector" in fields:
-            layout.dimensions = _usual_dimensions(free, any_prefix="text" not in layout.columns)
+            layout.dimensions = usual_dimensions(free, any_prefix="text" not in layout.columns)
         return layout
 
     def check(self, layout: ColumnMap, names: Sequence[str], source: str) -> None:
         """Refuse a layout with which no record could be used."""
         self.check_flags(layout, names, source)
         if len(set(names)) < len(names):
+            counts = Counter(names)
             for column in layout.names:
-                if names.count(column) > 1:
+                if counts[column] > 1:
                     raise InputError(f"{source} has two columns named {column!r}. Rename one.")
         found = layout.columns.keys()
         if self.role == "changes":
@@ -111,37 +149,48 @@ class ColumnFinder:
         elif self.needs_vectors and not layout.has_vector and "text" not in found:
             flags = "--text-column or --vector-column (which also takes a list: a,b,c)"
             raise _lacks(source, "vectors or text", names, flags)
+        elif self.role == "queries" and self.settings.qrels:
+            if "id" not in found:
+                raise _lacks(source, "the ids that --qrels needs", names, "--id-column")
         elif self.task == "regression" and not found & {"label", "target"}:
             raise _lacks(source, "the numbers for regression", names, "--target-column")
         elif self.role == "queries" and not found & {"label", "relevant", "target"}:
-            flags = "--label-column or --relevant-column"
+            flags = "--label-column or --relevant-column; or give --qrels"
             raise _lacks(source, "labels or relevant ids", names, flags)
 
     def check_flags(self, layout: ColumnMap, names: Sequence[str], source: str) -> None:
         """Refuse a flag that names no column."""
         for name in _FIELDS[self.role]:
             flag = self._flag(name)
-            if not flag or _named(names, [flag]):
+            if not flag or _flagged(names, flag):
                 continue
-            if name == "vector" and (not self.needs_vectors or _flagged_dimensions(names, flag)):
+            if name == "vector" and (not self.needs_vectors or flagged_dimensions(names, flag)):
                 continue
             # One flag serves a corpus and its queries, and may be meant for the corpus alone.
             if self.role != "queries" or name not in DOCUMENT_FIELDS:
                 raise InputError(
-                    f"{source} has no column {flag!r}; it has {_listed(names)}. "
+                    f"{source} has no column {flag!r}; it has {listed(names)}. "
                     f"Correct --{name}-column."
                 )
             if name != "id" and name in layout.columns:
                 used = layout.columns[name]
                 logger.warning("%s has no column %r; reading %r instead.", source, flag, used)
 
+    def _is_flagged(self, layout: ColumnMap, names: Sequence[str]) -> bool:
+        flag = self._flag("vector")
+        return bool(flag and layout.dimensions == flagged_dimensions(names, flag) != [])
+
     def _flag(self, name: Field) -> str | None:
+        if name in ANSWERS and self.role == "queries" and self.settings.qrels and not self.infers:
+            return ""
         if name == "label" and self.role != "queries" and self.task == "regression":
             return self.settings.label_column or self.settings.target_column
         return getattr(self.settings, f"{name}_column", None)
 
     def _usual_names(self, name: Field) -> list[str]:
-        names = _USUAL_NAMES[name].split()
+        names = USUAL_NAMES[name].split()
+        if name == "id" and self.role == "queries" and self.settings.qrels:
+            return ["queryid", "qid", *names]
         if name == "text":
             return names + (_QUERY_TEXT_NAMES if self.role == "queries" else _DOCUMENT_TEXT_NAMES)
         return names
@@ -151,13 +200,13 @@ class ColumnFinder:
     ) -> None:
         """scikit-learn calls classes `target` too, and a table of prices may have a `category`."""
         columns = layout.columns
-        target = columns.get("target") or _named(free, self._usual_names("target"))
-        if target is None:
+        target = columns.get("target") or named(free, self._usual_names("target"))
+        if target is None or (self.role == "queries" and self.settings.qrels):
             return
         if "label" in flagged:
             columns.pop("target", None)
             return
-        is_weak = "label" not in columns or _plain(columns["label"]) not in ("label", "labels")
+        is_weak = "label" not in columns or plain(columns["label"]) not in ("label", "labels")
         target_wins = "target" in flagged or (self.task == "regression" and is_weak)
         if self.role != "queries":
             if (target_wins or "label" not in columns) and self._flag("label") != "":
@@ -168,63 +217,14 @@ class ColumnFinder:
             columns["label"] = columns.pop("target", target)
 
 
-@lru_cache(maxsize=4096)
-def _plain(name: str) -> str:
-    return re.sub(r"[\W_]+", "", name.casefold())
-
-
-def _named(names: Sequence[str], wanted: Sequence[str]) -> str | None:
-    """The first wanted name that is there; spelt exactly, if there is a choice."""
-    plain = {_plain(name): name for name in reversed(names)}
-    for candidate in wanted:
-        if candidate in names:
-            return candidate
-        if (key := _plain(candidate)) and key in plain:
-            return plain[key]
-    return None
-
-
-def _numbered_groups(names: Sequence[str]) -> dict[str, list[str]]:
-    """Columns such as dim_0 and dim_1 by their prefix, in the order of their numbers."""
-    groups = defaultdict(list)
-    for name in names:
-        if parts := _NUMBERED.fullmatch(_plain(name)):
-            groups[parts[1]].append((int(parts[2]), name))
-    # Bare numbers are a header only if they count up; otherwise the line is a row of data.
-    bare = [name for _, name in groups.get("", [])]
-    if all(bare != [str(first + i) for i in range(len(bare))] for first in (0, 1)):
-        del groups[""]
-    return {prefix: [name for _, name in sorted(group)] for prefix, group in groups.items()}
-
-
-def _flagged_dimensions(names: Sequence[str], flag: str) -> list[str]:
-    if "," not in flag:
-        return _numbered_groups(names).get(_plain(flag), [])
-    listed = [_named(names, [name.strip()]) for name in flag.split(",")]
-    return [] if None in listed else list(filter(None, listed))
-
-
-def _usual_dimensions(names: Sequence[str], *, any_prefix: bool) -> list[str]:
-    """The one group of numbered columns. Beside text, it takes a usual prefix or many columns."""
-    groups = _numbered_groups(names)
-    for pandas_index in ("unnamed", "indexlevel", "level"):
-        groups.pop(pandas_index, None)
-    several = [group for group in groups.values() if len(group) >= (2 if any_prefix else 8)]
-    usual = [groups[prefix] for prefix in _DIMENSION_PREFIXES if prefix in groups]
-    candidates = [group for group in usual if len(group) > 1] or several
-    if not candidates and any_prefix:
-        candidates = [group for group in usual if not group[0].strip().isdigit()]
-    return candidates[0] if len(candidates) == 1 else []
-
-
-def _listed(names: Sequence[str]) -> str:
-    shown = ", ".join(repr(name[:40]) for name in names[:_NAMES_SHOWN]) or "none"
-    n_more = len(names) - _NAMES_SHOWN
-    return f"{shown} and {n_more:,} more" if n_more > 0 else shown
+def _flagged(names: Sequence[str], flag: str) -> str | None:
+    """A flag may leave out the wrapper."""
+    inner = {unwrapped(name): name for name in reversed(names)}
+    return named(names, [flag]) or inner.get(named(list(inner), [flag]) or "\0")
 
 
 def _lacks(source: str, what: str, names: Sequence[str], flags: str) -> InputError:
     return InputError(
-        f"{source} has no column with {what}; its columns are {_listed(names)}. "
+        f"{source} has no column with {what}; its columns are {listed(names)}. "
         f"Add one under a usual name, or name it with {flags}."
     )

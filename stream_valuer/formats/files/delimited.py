@@ -2,24 +2,24 @@
 
 import csv
 import math
-import re
-from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain, islice
 from operator import itemgetter
-from typing import NamedTuple
 
 import msgspec
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import Field, Places, RawBatch
 from stream_valuer.formats.cells import RecordError, as_number
-from stream_valuer.formats.files.columns import ColumnMap
+from stream_valuer.formats.files.column_map import ColumnMap
 from stream_valuer.formats.files.decimal_marks import find_decimal_mark, with_decimal_point
+from stream_valuer.formats.files.exports import unguarded
 from stream_valuer.formats.files.source import Source, chunks
+from stream_valuer.formats.files.text_rows import TextRow, split_rows
+from stream_valuer.formats.printed import parse_label
 from stream_valuer.formats.text import split_lines
-from stream_valuer.limits import MAX_MESSAGE_BYTES
+from stream_valuer.limits import MAX_COLUMNS, MAX_HEADER_BYTES, MAX_MESSAGE_BYTES
 
 _DELIMITERS = ",\t;|"
 _HEADER_LINES = 30  # the header is looked for in so many lines
@@ -28,34 +28,51 @@ _TOTAL_WORDS = ("total", "totals", "grand total", "sum")
 _FLOATS = msgspec.json.Decoder(list[float])
 
 
-class _TextRow(NamedTuple):
-    line: int
-    original: str
-    cells: list[str]
-    fault: RecordError | None = None
-
-
 def read_delimited(source: Source) -> Iterator[RawBatch]:
     """Every cell stays text, except where a number is called for."""
     # The limit is global, and by default too low for a long vector in one cell.
     csv.field_size_limit(max(csv.field_size_limit(), MAX_MESSAGE_BYTES))
     blocks = source.text_blocks(guess_code_page=True)
-    lines = enumerate(map(_decode, split_lines(blocks)), 1)
+    lines = enumerate(map(_decode, split_lines(blocks, source.name)), 1)
     head = list(islice((item for item in lines if item[1].strip()), 1))
     if not head:
         return
-    head += islice(lines, _HEADER_LINES)
+    if _is_too_long(head[0][1]):
+        raise InputError(
+            f"{source.name}, line {head[0][0]}: the header is over {MAX_HEADER_BYTES >> 20} MiB "
+            f"or {MAX_COLUMNS:,} columns. Check what wrote it."
+        )
+    while len(head) <= _HEADER_LINES and not _is_too_long("".join(line for _, line in head)):
+        if (item := next(lines, None)) is None:
+            break
+        head.append(item)
     position, delimiter, names = _find_header([line for _, line in head], source)
-    layout = source.finder.find(names, source.name)
-    rows = _split_rows(chain(head[position + 1 :], lines), delimiter)
-    if len(layout.names) > 1 and not all(map(str.isdigit, names)):
+    finder, header = source.finder, head[position][1]
+    is_metadata = not finder.needs_vectors and "meta" in source.path.name and "\t" not in header
+    if is_metadata and source.suffix == ".tsv" and not finder.match([header.strip()]).columns:
+        # The Embedding Projector's table of one column has no header.
+        position, delimiter, names = -1, "\t", ["label"]
+    rows = split_rows(chain(head[position + 1 :], lines), delimiter, len(names))
+    if len(names) > 1 and not all(map(str.isdigit, names)):
         # Files that were joined end to end repeat their header, which cannot be data here.
-        rows = (row for row in rows if row.original.lstrip("\ufeff") != head[position][1])
-    sample = list(islice(rows, _SAMPLE_ROWS))
-    if _has_row_names(sample, names):
-        names = ["", *names]
-    table = _Table(source, names, layout, delimiter, sample)
+        rows = (row for row in rows if row.original.lstrip("\ufeff") != header)
+    sample = list(islice(rows, max(_SAMPLE_ROWS, finder.sample_size)))
+    n_unnamed = int(_has_row_names(sample[:_SAMPLE_ROWS], names))
+    at = {name: index + n_unnamed for index, name in reversed(list(enumerate(names)))}
+
+    def first_cells(name: str) -> list[str]:
+        good = (row.cells for row in sample[: finder.sample_size] if not row.fault)
+        return [cells[at[name]].strip() if at[name] < len(cells) else "" for cells in good]
+
+    # A delimiter at the end of each line makes nameless columns too.
+    layout = finder.find([n for i, n in enumerate(names) if n or not i], source.name, first_cells)
+    names = [""] * n_unnamed + names
+    table = _Table(source, names, layout, delimiter, sample[:_SAMPLE_ROWS])
     yield from map(table.batch, chunks(chain(sample, rows), source.batch_size))
+
+
+def _is_too_long(header: str) -> bool:
+    return len(header) > MAX_HEADER_BYTES or max(map(header.count, _DELIMITERS)) > MAX_COLUMNS
 
 
 def _decode(line: bytes) -> str:
@@ -68,6 +85,8 @@ def _find_header(lines: list[str], source: Source) -> tuple[int, str, list[str]]
     delimiters = _delimiters(source)
     best, best_score = (0, delimiters[0], [lines[0]]), (-1, 0, 0)
     for position, line in enumerate(lines):
+        if _is_too_long(line):
+            break
         for delimiter in delimiters:
             if delimiter in line or delimiter == delimiters[0]:
                 with suppress(csv.Error):
@@ -90,58 +109,7 @@ def _delimiters(source: Source) -> str:
     return delimiter
 
 
-def _split_rows(lines: Iterator[tuple[int, str]], delimiter: str) -> Iterator[_TextRow]:
-    """The rows that are not blank. A broken quote costs one line, not the rest of the file."""
-    ahead: deque[tuple[int, str]] = deque()
-    taken: list[tuple[int, str]] = []
-
-    def feed() -> Iterator[str]:
-        while item := (ahead.popleft() if ahead else next(lines, None)):
-            taken.append(item)
-            yield item[1] + "\n"
-
-    def new_reader() -> Iterator[list[str]]:
-        return csv.reader(feed(), delimiter=delimiter, skipinitialspace=True, strict=True)
-
-    reader = new_reader()
-    while True:
-        taken.clear()
-        try:
-            cells = next(reader, None)
-        except csv.Error:
-            ahead.extendleft(reversed(taken[1:]))
-            reader = new_reader()
-            yield _split_one_line(*taken[0], delimiter)
-            continue
-        if cells is None:
-            return
-        original = "\n".join(line for _, line in taken)
-        if len(original) > MAX_MESSAGE_BYTES:
-            yield _TextRow(taken[0][0], original, [], _too_large())
-        elif any(cell.strip(" \t\u00a0\x1a") for cell in cells):
-            yield _TextRow(taken[0][0], original, cells)
-
-
-def _split_one_line(number: int, line: str, delimiter: str) -> _TextRow:
-    """A second try at a line that strict CSV refuses."""
-    if len(line) > MAX_MESSAGE_BYTES:
-        return _TextRow(number, line, [], _too_large())
-    with suppress(csv.Error):
-        unpadded = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', line)
-        reader = csv.reader([unpadded], delimiter=delimiter, skipinitialspace=True, strict=True)
-        return _TextRow(number, line, next(reader))
-    if delimiter == "\t":  # much TSV is written with no quoting at all
-        return _TextRow(number, line, line.split("\t"))
-    detail = 'a quote is not closed where its cell ends. Write a quote within a cell as "".'
-    return _TextRow(number, line, [], RecordError("malformed", detail))
-
-
-def _too_large() -> RecordError:
-    detail = f"the row is over the limit of {MAX_MESSAGE_BYTES >> 20} MiB. Shorten it."
-    return RecordError("too_large", detail)
-
-
-def _has_row_names(sample: list[_TextRow], names: list[str]) -> bool:
+def _has_row_names(sample: list[TextRow], names: list[str]) -> bool:
     """R numbers its rows in a first column that the header leaves out."""
     return len(sample) > 1 and all(
         len(row.cells) == len(names) + 1 and row.cells[0] == str(number) and row.cells[-1]
@@ -158,13 +126,14 @@ class _Table:
         names: list[str],
         layout: ColumnMap,
         delimiter: str,
-        sample: list[_TextRow],
+        sample: list[TextRow],
     ) -> None:
-        position = {name: index for index, name in enumerate(names)}
+        position = {name: index for index, name in reversed(list(enumerate(names)))}
+        self._is_export = source.finder.role == "changes"
         self._name = source.name
         self._positions = {name: position[key] for name, key in layout.columns.items()}
         self._dimensions = [position[key] for key in layout.dimensions]
-        self._n_named = max(index for index, name in enumerate(names) if name) + 1
+        self._n_named = max((index for index, name in enumerate(names) if name), default=0) + 1
         self._width = len(names)
         numeric: list[Field] = ["target", "time"]
         if source.finder.task == "regression":
@@ -176,7 +145,7 @@ class _Table:
         self._summed = columns[-1] if self._dimensions else next(iter(columns), None)
         self._sum = 0.0
 
-    def batch(self, rows: list[_TextRow]) -> RawBatch:
+    def batch(self, rows: list[TextRow]) -> RawBatch:
         batch = RawBatch(
             Places(f"{self._name}, line", [row.line for row in rows]),
             {},
@@ -187,6 +156,10 @@ class _Table:
         for name, position in self._positions.items():
             column = map(itemgetter(position), table)
             batch.columns[name] = list(column if name == "text" else map(str.strip, column))
+            if self._is_export:
+                batch.columns[name] = list(map(unguarded, batch.columns[name]))
+        if "label" in batch.columns and "label" not in self._numeric:
+            batch.columns["label"] = list(map(parse_label, batch.columns["label"]))
         for name in self._numeric:
             cells = enumerate(batch.cells(name))
             batch.columns[name] = [self._numbers([cell], row, batch)[0] for row, cell in cells]
@@ -197,7 +170,7 @@ class _Table:
             ]
         return batch
 
-    def _fit(self, row: _TextRow, index: int, batch: RawBatch) -> list[str]:
+    def _fit(self, row: TextRow, index: int, batch: RawBatch) -> list[str]:
         """The row's cells, as many as the header has."""
         cells = row.cells
         # Spreadsheets drop empty cells at the end, but among dimensions a gap shifts the rest.

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -18,8 +19,15 @@ from stream_valuer.files import atomic_path
 
 _TEXT_ROWS = 2048  # a few milliseconds of work, so that other threads get their turn
 _PARQUET_ROWS = 65_536
-_FORMULA_START = "^[=+\\-@\t\r\uff1d\uff0b\uff0d\uff20]"
+# A text that looks guarded already gets another mark, so that `unguarded` undoes exactly one.
+_FORMULA_START = "^'*[=+\\-@\t\r\uff1d\uff0b\uff0d\uff20]"
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _SIGNED_NUMBER = r"^[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+
+
+def unguarded(cell: str) -> str:
+    """A cell of an exported table, without the mark that keeps a spreadsheet from running it."""
+    return cell[1:] if cell[:1] == "'" and re.match(_FORMULA_START, cell) else cell
 
 
 def check_export_path(path: Path) -> None:
@@ -42,7 +50,8 @@ def write_table(table: pa.Table, path: Path) -> None:
     check_export_path(path)
     if str(path) == "-":
         sys.stdout.flush()
-        sys.stdout.buffer.writelines(stream_table(table, "csv"))
+        content = stream_table(table, "csv")
+        sys.stdout.buffer.writelines(map(_harmless, content) if sys.stdout.isatty() else content)
         sys.stdout.buffer.flush()
         return
     pieces = _WRITERS[path.suffix.lower().removeprefix(".")](table)
@@ -58,6 +67,11 @@ def write_table(table: pa.Table, path: Path) -> None:
 def stream_table(table: pa.Table, format: Literal["csv", "parquet", "jsonl"]) -> Iterator[bytes]:
     """A file's content in small pieces."""
     return _WRITERS[format](table)
+
+
+def _harmless(piece: bytes) -> bytes:
+    """A terminal obeys control characters, and documents are other people's text."""
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], piece.decode()).encode()
 
 
 def _slices(table: pa.Table, n_rows: int) -> Iterator[pa.Table]:

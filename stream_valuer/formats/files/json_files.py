@@ -1,13 +1,18 @@
 """JSON Lines, and JSON files that hold an array of objects."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
+
+import msgspec
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import Places, RawBatch
 from stream_valuer.formats.cells import RecordError
-from stream_valuer.formats.files.columns import ColumnMap
+from stream_valuer.formats.files.column_map import ColumnMap
+from stream_valuer.formats.files.column_names import WRAPPERS
+from stream_valuer.formats.files.nesting import nested_cell, nested_names
 from stream_valuer.formats.files.source import Source, chunks
 from stream_valuer.formats.json_records import parse_record, split_records
 
@@ -41,29 +46,53 @@ def record_batches(source: Source, unit: str, records: Iterable[Record]) -> Iter
     for chunk in chunks(records, source.batch_size):
         objects = [record.cells for record in chunk]
         names = list(dict.fromkeys(chain.from_iterable(objects)))
-        _extend(layout, finder.match(names))
+        names += nested_names(objects, names, finder.flags)
+        found = finder.match(names)
         if is_first and names:
-            if len(objects) == 1 < source.batch_size and _holds_a_table(
-                objects[0], layout.columns.get("vector")
+            is_flagged = any("." in flag for flag in finder.flags)
+            if (
+                len(objects) == 1 < source.batch_size
+                and not is_flagged
+                and _holds_a_table(objects[0], found.columns.get("vector"))
             ):
                 raise InputError(
                     f"{source.name} is one object that holds all the records. Save an array of "
                     "objects, or one on each line (in pandas, to_json(orient='records'))."
                 )
+            sample = partial(_column, [cells for cells in objects[: finder.sample_size] if cells])
             # A query or a change that lacks a key is judged alone: the next one may have it.
-            check = finder.check if finder.role == "documents" else finder.check_flags
-            check(layout, names, source.name)
+            layout = finder.find(names, source.name, sample, may_lack=finder.role != "documents")
             is_first = False
+        else:
+            _extend(layout, found)
+        if "relevant" in layout.columns and not layout.columns.keys() & {"label", "target"}:
+            chunk = [_without_null(record, layout.columns["relevant"]) for record in chunk]
         batch = RawBatch(
             Places(f"{source.name}, {unit}", [record.number for record in chunk]),
-            {name: [cells.get(key) for cells in objects] for name, key in layout.columns.items()},
+            {name: _column(objects, key) for name, key in layout.columns.items()},
             {row: record.fault for row, record in enumerate(chunk) if record.fault},
             originals=[record.original for record in chunk],
             are_messages=layout.is_canonical,
         )
         if layout.dimensions:
-            batch.columns["vector"] = [list(map(cells.get, layout.dimensions)) for cells in objects]
+            batch.columns["vector"] = list(
+                map(list, zip(*(_column(objects, key) for key in layout.dimensions), strict=True))
+            )
         yield batch
+
+
+def _column(objects: list[dict[str, Any]], key: str) -> list[Any]:
+    if "." in key:
+        return [nested_cell(cells, key) for cells in objects]
+    return [cells.get(key) for cells in objects]
+
+
+def _without_null(record: Record, key: str) -> Record:
+    """A table's empty cell, saved as JSON: the query found nothing relevant."""
+    if record.cells.get(key, []) not in (None, ""):
+        return record
+    record.cells[key] = []
+    return record._replace(original=msgspec.json.encode(record.cells))
 
 
 def _parse(number: int, original: bytes) -> Record:
@@ -75,9 +104,14 @@ def _parse(number: int, original: bytes) -> Record:
 
 def _holds_a_table(cells: dict[str, Any], vector_key: str | None) -> bool:
     """Whether an object has whole columns, or a list of records, in place of cells."""
-    vector = cells.get(vector_key or "")
-    is_one_vector = isinstance(vector, list) and not any(isinstance(item, list) for item in vector)
-    return not is_one_vector and all(isinstance(cell, list | dict) for cell in cells.values())
+    vectors = [cells.get(vector_key)] if vector_key else cells.values()
+    is_one_vector = any(
+        isinstance(vector, list) and not any(isinstance(item, list | dict) for item in vector)
+        for vector in vectors
+    )
+    is_wrapped = cells.keys() <= set(WRAPPERS)
+    is_nested = all(isinstance(cell, list | dict) for cell in cells.values())
+    return is_nested and not is_one_vector and not is_wrapped
 
 
 def _extend(layout: ColumnMap, found: ColumnMap) -> None:

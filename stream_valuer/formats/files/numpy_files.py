@@ -6,7 +6,7 @@ import os
 import tokenize
 import zipfile
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from itertools import count
 from typing import IO, Any
 
@@ -21,7 +21,6 @@ from stream_valuer.limits import MAX_DIMENSION, MAX_MESSAGE_BYTES
 
 # Names that suggest vectors only for a whole matrix, and not for a table's column.
 _MATRIX_NAMES = ("x", "data", "arr_0")
-_ENCRYPTED = 0x1  # among the flags of a zip member
 
 
 def read_npz(source: Source) -> Iterator[RawBatch]:
@@ -30,11 +29,9 @@ def read_npz(source: Source) -> Iterator[RawBatch]:
         names = [name[: -len(".npy")] for name in archive.namelist() if name.endswith(".npy")]
         if not names:
             raise InputError(
-                f"{source.name} is a zip archive with no NumPy arrays. "
-                "Unpack it, or save a spreadsheet as CSV."
+                f"{source.name} is a zip archive that holds neither one file nor NumPy arrays. "
+                "Unpack it."
             )
-        if any(member.flag_bits & _ENCRYPTED for member in archive.infolist()):
-            raise InputError(f"{source.name} is encrypted. Save it without a password.")
         layout = source.finder.match(names)
         layout.dimensions = []
         matrices = [name for usual in _MATRIX_NAMES for name in names if name.lower() == usual]
@@ -42,7 +39,16 @@ def read_npz(source: Source) -> Iterator[RawBatch]:
             layout.columns["vector"] = matrices[0]
         if layout.columns.get("vector") == "arr_0" and len(names) > 1:
             layout.columns.pop("vector")  # the other unnamed arrays would be silently lost
-        source.finder.check(layout, names, source.name)
+
+        def sample(key: str) -> list[Any]:
+            with suppress(InputError), archive.open(f"{key}.npy") as member:
+                array = _Array(member, key)
+                if len(names) == 1 or not key.startswith("arr_"):
+                    n_rows = 16 if len(array.shape) > 1 else source.finder.sample_size
+                    return list(array.rows(0, min(n_rows, array.shape[0])))
+            return []
+
+        layout = source.finder.find(names, source.name, sample, layout=layout)
         arrays = {
             name: _Array(stack.enter_context(archive.open(f"{key}.npy")), f"{source.name}: {key}")
             for name, key in layout.columns.items()

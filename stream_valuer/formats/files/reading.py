@@ -1,52 +1,71 @@
 """Documents, queries and changes from files, in bounded memory. "-" is standard input."""
 
-import base64
-import json
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+import logging
+from collections.abc import Collection, Generator, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats import cells
-from stream_valuer.formats.batch import Field, RawBatch
+from stream_valuer.formats.batch import RawBatch
 from stream_valuer.formats.cells import RecordError
 from stream_valuer.formats.checks import CorpusChecker, check_changes, check_queries, is_empty
-from stream_valuer.formats.files.columns import ColumnFinder
+from stream_valuer.formats.embedders import DEFAULT_EMBEDDER, load_embedder
+from stream_valuer.formats.files.as_messages import FileMessages, as_messages
+from stream_valuer.formats.files.column_map import ColumnMap
+from stream_valuer.formats.files.columns import ColumnFinder, Role
+from stream_valuer.formats.files.dates import with_dates
+from stream_valuer.formats.files.folders import is_pattern
 from stream_valuer.formats.files.registry import read_batches
 from stream_valuer.formats.files.source import name_of
 from stream_valuer.formats.printed import parse_relevant
-from stream_valuer.formats.vectors import to_vector
-from stream_valuer.limits import MAX_MESSAGE_BYTES
+from stream_valuer.labels import LabelMatcher
 from stream_valuer.records import Change, Decoded, Documents, Schema
-from stream_valuer.settings import FileSettings, Task
+from stream_valuer.settings import FileSettings
 
 CHUNK_SIZE = 2048  # documents or changes
 
+logger = logging.getLogger(__name__)
 
-def read_documents(path: Path, schema: Schema, settings: FileSettings) -> Iterator[Documents]:
-    """A corpus in chunks. The first bad document raises."""
-    checker = CorpusChecker(schema)
+
+def read_documents(
+    path: Path, schema: Schema, settings: FileSettings, layouts: list[ColumnMap] | None = None
+) -> Iterator[Documents]:
+    """A corpus in chunks. The first bad document raises. `layouts` receives how it was read."""
+    checker = CorpusChecker(schema, on_faults=partial(_skip_or_stop, settings))
     measurements = _MeasurementDetector(name_of(path))
-    for batch in read_batches(path, ColumnFinder("documents", settings, schema.task), CHUNK_SIZE):
-        documents = checker.check(batch)
-        if batch.is_untyped and schema.task == "classification" and documents.labels:
-            measurements.see(documents.labels)
-        yield documents
+    finder = replace(
+        _finder("documents", settings, schema), layouts=[] if layouts is None else layouts
+    )
+    labels: dict[str, None] = {}
+    for batch in read_batches(path, finder, CHUNK_SIZE):
+        documents = checker.check(name_classes(batch))
+        if schema.task == "classification" and documents.labels:
+            labels |= dict.fromkeys(documents.labels)
+            if batch.is_untyped:
+                measurements.see(documents.labels)
+        if len(documents):
+            yield documents
     if checker.n_documents == 0:
         raise InputError(f"{name_of(path)} holds no documents. Give a corpus of at least one.")
     measurements.conclude()
+    for warning in LabelMatcher(labels).warnings():
+        logger.warning("%s", warning)
 
 
 def read_queries(
-    path: Path, schema: Schema, settings: FileSettings, batch_size: int = 1024
+    path: Path,
+    schema: Schema,
+    settings: FileSettings,
+    batch_size: int = 1024,
+    corpus_labels: Collection[str] = (),
 ) -> Iterator[Decoded]:
     """Queries and rejections, exactly `batch_size` records at a time but for the last."""
-    for batch in _query_batches(path, settings, schema.task, batch_size):
-        decoded = check_queries(batch, schema)
+    for batch in query_batches(path, _finder("queries", settings, schema), batch_size):
+        decoded = check_queries(name_classes(batch, corpus_labels), schema)
         if schema.dimension is None and len(decoded.queries):
             schema = replace(schema, dimension=decoded.queries.vectors.shape[1])
         yield decoded
@@ -54,23 +73,31 @@ def read_queries(
 
 def read_messages(
     path: Path, settings: FileSettings, batch_size: int = 1024
-) -> Iterator[list[bytes]]:
-    """Each record as a query message of one line. Bad ones too, for the service to record."""
-    for batch in _query_batches(path, settings, None, batch_size):
-        columns = {name: batch.cells(name) for name in batch.columns}
-        yield [
-            _original(batch, row)
-            if batch.are_messages or row in batch.faults
-            else _message({name: column[row] for name, column in columns.items()})
-            for row in range(len(batch))
-        ]
+) -> Iterator[FileMessages]:
+    """Each record as a query message."""
+    finder = ColumnFinder("queries", settings, None, embeds=None)
+    for number, batch in enumerate(query_batches(path, finder, batch_size)):
+        messages = FileMessages()
+        messages.identity = [] if number else as_messages(batch, batch.inferred & {"id", "time"})
+        # An id only describes a query, and is not worth making a retry differ from the first try.
+        messages += as_messages(name_classes(batch), batch.inferred & {"id"})
+        yield messages
 
 
-def read_changes(path: Path, schema: Schema, settings: FileSettings) -> Iterator[list[Change]]:
+def read_changes(
+    path: Path,
+    schema: Schema,
+    settings: FileSettings,
+    *,
+    embeds: bool = False,
+    corpus_labels: Collection[str] = (),
+) -> Iterator[list[Change]]:
     """Changes in chunks. An empty cell keeps what is there. The first bad row raises."""
     n_rows = n_changes = 0
-    for batch in read_batches(path, ColumnFinder("changes", settings, schema.task), CHUNK_SIZE):
-        changes = [change for change in check_changes(batch, schema) if not is_empty(change)]
+    for batch in read_batches(path, _finder("changes", settings, schema, embeds), CHUNK_SIZE):
+        batch = name_classes(batch, corpus_labels)
+        checked = check_changes(batch, schema, partial(_skip_or_stop, settings))
+        changes = [change for change in checked if not is_empty(change)]
         n_rows += len(batch)
         n_changes += len(changes)
         if changes:
@@ -80,6 +107,38 @@ def read_changes(path: Path, schema: Schema, settings: FileSettings) -> Iterator
             f"{name_of(path)} changes nothing. "
             "Beside each id, give a vector, text, label or owner, or set delete to true."
         )
+
+
+def skip_or_stop(settings: FileSettings, place: str, detail: str) -> None:
+    """What a bad record leads to, where no store keeps it as a rejection."""
+    if not settings.skip_bad:
+        raise InputError(f"{place}: {detail} To skip and list bad records, pass --skip-bad.")
+    logger.warning("Skipped %s: %s", place, detail)
+
+
+def _skip_or_stop(settings: FileSettings, batch: RawBatch) -> None:
+    for row, fault in sorted(batch.faults.items()):
+        skip_or_stop(settings, batch.places[row], str(fault))
+
+
+def _finder(
+    role: Role, settings: FileSettings, schema: Schema, embeds: bool = False
+) -> ColumnFinder:
+    """Text wins over a column of vectors in a corpus that embeds, or if the user names a model."""
+    is_offered = schema.dimension is None and schema.embed is load_embedder(DEFAULT_EMBEDDER)
+    embeds = embeds or (schema.embed is not None and not is_offered)
+    return ColumnFinder(role, settings, schema.task, embeds=embeds)
+
+
+def name_classes(batch: RawBatch, corpus_labels: Collection[str] = ()) -> RawBatch:
+    """Class codes by their names, unless the corpus goes by the codes. -1 means no class."""
+    names = dict(enumerate(batch.class_names))
+    known = set(corpus_labels) if names else set()
+    if names and len(known & set(map(str, names))) <= len(known & set(names.values())):
+        batch.columns["label"] = [
+            names.get(code) if isinstance(code, int) else code for code in batch.cells("label")
+        ]
+    return batch
 
 
 class _MeasurementDetector:
@@ -119,11 +178,12 @@ def _is_canonical_number(label: str) -> bool:
     return text in (repr(number), f"{number:.0f}", f"{number:.17g}", f"{number:.18e}")
 
 
-def _query_batches(
-    path: Path, settings: FileSettings, task: Task | None, batch_size: int
-) -> Iterator[RawBatch]:
+def query_batches(path: Path, finder: ColumnFinder, batch_size: int) -> Generator[RawBatch]:
+    """Unchecked queries, with their printed lists and dates parsed."""
+    read = partial(read_batches, path, finder, batch_size)
+    can_read_again = str(path) != "-" and (path.is_file() or path.is_dir() or is_pattern(path))
     batch = None
-    for batch in read_batches(path, ColumnFinder("queries", settings, task), batch_size):
+    for batch in with_dates(read(), read if can_read_again else None):
         _parse_relevant_cells(batch)
         yield batch
     if batch is None:
@@ -131,56 +191,20 @@ def _query_batches(
 
 
 def _parse_relevant_cells(batch: RawBatch) -> None:
-    """In a table, one cell may hold a printed list or a lone id."""
-    if "relevant" not in batch.columns or batch.are_messages:
+    """In a table, one cell may hold a printed list, a lone id, or nothing for no click."""
+    if "relevant" not in batch.columns or (batch.are_messages and "relevant" not in batch.inferred):
         return
+    is_table = batch.is_untyped or not batch.originals  # JSON can leave the key out instead
+    is_only_answer = not batch.columns.keys() & {"label", "target"}
     parsed = batch.cells("relevant")
     for row, cell in enumerate(parsed):
         try:
-            if isinstance(cell, str) and cell:
+            if cells.is_missing(cell):
+                parsed[row] = [] if is_table and is_only_answer else None
+            elif isinstance(cell, str):
                 parsed[row] = parse_relevant(cell)
             elif isinstance(cell, int | float) and not isinstance(cell, bool):
-                parsed[row] = None if cells.is_missing(cell) else [cell]
+                parsed[row] = [cell]
         except RecordError as fault:
             batch.reject(row, fault)
     batch.columns["relevant"] = parsed
-
-
-def _original(batch: RawBatch, row: int) -> bytes:
-    original = batch.originals[row] if batch.originals else None
-    if not original or len(original) > MAX_MESSAGE_BYTES:  # which no broker or server would take
-        original = batch.excerpt(row).encode() or b"null"
-    return original.replace(b"\n", b" ").replace(b"\r", b" ")
-
-
-def _message(record: dict[Field, Any]) -> bytes:
-    message = {}
-    for name, cell in record.items():
-        if not cells.is_missing(cell):
-            message[name] = cell
-            with suppress(RecordError):
-                message[name] = _TO_JSON[name](cell)
-    # Unlike msgspec, Python's encoder can spell out infinity and broken text.
-    return json.dumps(message, separators=(",", ":"), default=_stand_in, skipkeys=True).encode()
-
-
-def _stand_in(cell: object) -> object:
-    """For a cell that JSON has no type for: its number, or a form that the service refuses."""
-    number = cells.as_number(cell)
-    return {"unreadable": cells.quote(cell)} if number is None else number
-
-
-def _to_base64(cell: Any) -> str:
-    with np.errstate(all="ignore"):  # what overflows is rejected as infinite
-        return base64.b64encode(to_vector(cell).astype("<f4").tobytes()).decode()
-
-
-_TO_JSON: dict[Field, Callable[[Any], Any]] = {
-    "id": cells.to_name,
-    "vector": _to_base64,
-    "text": cells.to_text,
-    "label": cells.to_class,
-    "relevant": cells.to_relevant,
-    "target": cells.to_target,
-    "time": cells.to_time,
-}

@@ -1,24 +1,42 @@
 """An open file or standard input, with all that a reader needs to know."""
 
-import gzip
+import codecs
 import io
+import lzma
 import shutil
 import sys
 import tempfile
+import zipfile
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any, TypeVar, cast
+from typing import IO, Any, TypeVar
 
+import pyarrow as pa
+
+from stream_valuer.errors import InputError
+from stream_valuer.formats.files import compression
 from stream_valuer.formats.files.columns import ColumnFinder
 from stream_valuer.formats.text import utf8_blocks
 
 T = TypeVar("T")
 
 _HEAD_BYTES = 256
-_GZIP_MAGIC = b"\x1f\x8b"
+# What the libraries raise for a damaged file.
+_DAMAGE = (
+    OSError,
+    EOFError,
+    UnicodeError,
+    NotImplementedError,
+    MemoryError,  # a damaged length asks for terabytes
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    pa.ArrowException,
+)
 
 
 @dataclass(frozen=True)
@@ -30,6 +48,7 @@ class Source:
     head: bytes  # the first bytes of the stream, which have not been consumed
     finder: ColumnFinder
     batch_size: int
+    member: str | None = None  # the file's name within a zip
 
     @property
     def name(self) -> str:
@@ -37,8 +56,14 @@ class Source:
 
     @property
     def suffix(self) -> str:
-        """The extension in lower case, past any .gz."""
-        return Path(self.path.name.lower().removesuffix(".gz")).suffix
+        """The extension in lower case, past that of any compression."""
+        return compression.without_compression(self.member or self.path.name).suffix.lower()
+
+    @property
+    def is_json(self) -> bool:
+        """Whether the content begins as JSON does."""
+        start = self.head.lstrip(codecs.BOM_UTF8 + codecs.BOM_UTF16 + b"\0 \t\r\n")
+        return start.startswith((b"{", b"["))
 
     def text_blocks(self, *, guess_code_page: bool) -> Iterator[bytes]:
         """The content as UTF-8."""
@@ -47,14 +72,9 @@ class Source:
 
     @contextmanager
     def seekable(self) -> Iterator[IO[bytes]]:
-        """The content as a real file. A pipe or a gzipped file is copied to a temporary one."""
-        if self.stream.seekable():
-            yield self.stream
-            return
-        with tempfile.TemporaryFile() as copy:
-            shutil.copyfileobj(self.stream, copy)
-            copy.seek(0)
-            yield copy
+        """The content as a real file. A pipe or a compressed file is copied to a temporary one."""
+        with ExitStack() as stack:
+            yield _seekable(self.stream, stack)
 
 
 def name_of(path: Path) -> str:
@@ -73,11 +93,49 @@ def open_source(path: Path, finder: ColumnFinder, batch_size: int) -> Iterator[S
             stream.seek(0)
         else:
             stream = io.BufferedReader(_Rewound(head, stream))
-        if head.startswith(_GZIP_MAGIC):
-            unzipped = cast("IO[bytes]", stack.enter_context(gzip.GzipFile(fileobj=stream)))
-            head = unzipped.read(_HEAD_BYTES)
-            stream = io.BufferedReader(_Rewound(head, unzipped))
-        yield Source(path, stream, head, finder, batch_size)
+        name, member = name_of(path), None
+        if content := compression.decompressed(stream, head, name):
+            head, stream = _peeked(stack.enter_context(content))
+        if head.startswith(compression.ZIP_MAGIC):
+            stream = _seekable(stream, stack)
+            archive = stack.enter_context(zipfile.ZipFile(stream))
+            if member := compression.lone_member(archive, name):
+                head, stream = _peeked(stack.enter_context(archive.open(member)))
+            else:
+                stream.seek(0)
+        yield Source(path, stream, head, finder, batch_size, member)
+
+
+@contextmanager
+def explained_errors(path: Path) -> Iterator[None]:
+    """Turn what goes wrong while a file is read into an error that names it."""
+    name = name_of(path)
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise InputError(f"{name} does not exist. Check the path.") from error
+    except PermissionError as error:
+        raise InputError(f"{name} may not be read. Check its permissions.") from error
+    except _DAMAGE as error:
+        cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
+        raise InputError(
+            f"{name} cannot be read: {cause}. "
+            "Check that it is complete, and of the format that its name says."
+        ) from error
+
+
+def _peeked(stream: IO[bytes]) -> tuple[bytes, IO[bytes]]:
+    head = stream.read(_HEAD_BYTES)
+    return head, io.BufferedReader(_Rewound(head, stream))
+
+
+def _seekable(stream: IO[bytes], stack: ExitStack) -> IO[bytes]:
+    if stream.seekable():
+        return stream
+    copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    shutil.copyfileobj(stream, copy)
+    copy.seek(0)
+    return copy
 
 
 def chunks(items: Iterable[T], size: int) -> Iterator[list[T]]:

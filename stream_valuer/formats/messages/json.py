@@ -2,15 +2,15 @@
 
 import codecs
 from collections.abc import Sequence
-from itertools import islice
+from itertools import accumulate, islice
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import CHANGE_FIELDS, QUERY_FIELDS, Field, Places, RawBatch
 from stream_valuer.formats.cells import RecordError, quote, to_name
 from stream_valuer.formats.checks import check_changes, check_queries, refuse_empty_changes
-from stream_valuer.formats.json_records import parse_record, split_records
+from stream_valuer.formats.json_records import count_relevant, parse_record, split_records
 from stream_valuer.formats.text import BLOCK_BYTES
-from stream_valuer.limits import MAX_BODY_BYTES, MAX_BODY_RECORDS
+from stream_valuer.limits import MAX_BODY_BYTES, MAX_BODY_RECORDS, MAX_BODY_RELEVANT, MAX_RELEVANT
 from stream_valuer.records import Change, Decoded, Schema
 
 
@@ -33,6 +33,13 @@ def split_body(body: bytes) -> list[bytes]:
     messages = [message for _, message in islice(records, MAX_BODY_RECORDS + 1)]
     if len(messages) > MAX_BODY_RECORDS:
         raise InputError(f"The body has over {MAX_BODY_RECORDS:,} records. Send it in parts.")
+    if len(body) > 2 * MAX_BODY_RELEVANT and any(
+        total > MAX_BODY_RELEVANT for total in accumulate(map(count_relevant, messages))
+    ):
+        raise InputError(
+            f"The body has over {MAX_BODY_RELEVANT:,} relevant ids. Send it in parts, "
+            f"with at most {MAX_RELEVANT:,} in a query."
+        )
     return messages
 
 

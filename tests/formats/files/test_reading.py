@@ -197,7 +197,8 @@ def test_the_first_good_vector_decides_for_the_whole_file(tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "words"),
     [
-        ("a.xlsx", "text", "format .* is unknown"),
+        ("a.docx", "text", "format .* is unknown"),
+        ("a.xlsx", "text", "cannot be read"),
         ("a.parquet", "text", "cannot be read"),
         ("a.npy.gz", gzip.compress(huge_header(), mtime=0), "cannot be read|cut short"),
         ("a.npy", "text", "not a NumPy array"),

@@ -81,7 +81,7 @@ BAD = {
         message(label=None, relevant={"d": np.nan}),
     ],
     "bad_time": [
-        message(time=value) for value in (0, -1e9, 1.7e15, True, "01/02/2024", "9999-01-01", [1])
+        message(time=value) for value in (0, -1e9, 1.7e21, True, "01/02/2024", "9999-01-01", [1])
     ],
 }
 

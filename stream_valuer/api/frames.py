@@ -1,0 +1,101 @@
+"""What notebooks pass: frames whose columns have names, and whose rows have an index."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from stream_valuer.errors import InputError
+from stream_valuer.formats.files.column_names import listed
+from stream_valuer.labels import LabelMatcher
+
+
+def column_names(frame: Any) -> list[Any] | None:
+    """Of a pandas or polars frame, or an Arrow table."""
+    for attribute in ("column_names", "columns"):
+        if hasattr(type(frame), attribute):
+            return list(getattr(frame, attribute))
+    return None
+
+
+def unchecked_names(frame: Any) -> list[Any] | None:
+    """The columns of queries for a store whose own column names are not known."""
+    names = column_names(frame)
+    if names and len(names) > 1 and names != list(range(len(names))):
+        _warn("The store has no column names, so columns match by position. Check their order.")
+    return names
+
+
+def in_corpus_order(frame: Any, corpus_names: list[Any] | None) -> Any:
+    """The queries' columns, matched by name to the corpus's."""
+    names = column_names(frame)
+    if names is None or corpus_names is None or names == corpus_names:
+        return frame
+    if len(names) == len(corpus_names) == 1:
+        return frame
+    missing = [str(name) for name in corpus_names if name not in names]
+    if len(missing) == len(corpus_names):
+        _warn("The queries and the corpus share no column name, so columns match by position.")
+        return frame
+    if missing or len(set(names)) < len(names):
+        cause = f"lack the corpus's columns {listed(missing)}" if missing else "repeat a column"
+        raise InputError(f"The queries {cause}. Rename them, or pass arrays to match by position.")
+    return frame.select(corpus_names) if hasattr(type(frame), "select") else frame[corpus_names]
+
+
+def check_indexes(*, needs_ids: bool = False, **arguments: Any) -> None:
+    """Rows match by position, and a pandas index may say otherwise."""
+    indexes = [
+        (name, each.index)
+        for name, each in arguments.items()
+        if hasattr(getattr(each, "index", None), "equals")
+    ]
+    for name, index in indexes[1:]:
+        if len(index) == len(indexes[0][1]) and not index.equals(indexes[0][1]):
+            _warn(
+                f"The indexes of `{indexes[0][0]}` and `{name}` disagree, and rows match by "
+                f"position. To match by index, pass {name}.loc[{indexes[0][0]}.index]."
+            )
+    for name, index in indexes[: int(needs_ids)]:
+        if list(index) != list(range(len(index))):
+            _warn(
+                f"The index of `{name}` is ignored, and documents are numbered from 0. "
+                f"To keep it, pass ids={name}.index."
+            )
+
+
+def check_relevant(relevant: Any, n_documents: int) -> None:
+    """A mask has an entry for each document, and would be read as the ids 0 and 1."""
+    if not hasattr(relevant, "__len__") or not len(relevant) or n_documents < 2:
+        return
+    rows = np.asarray(relevant) if hasattr(relevant, "__array__") else relevant
+    if all(_is_mask(row, n_documents) for row in rows):
+        _warn(
+            "`relevant` looks like a 0/1 mask, but it is read as lists of ids. "
+            "For a mask, pass the ids that it picks, such as np.flatnonzero(row) for each row."
+        )
+
+
+def check_corpus_labels(labels: Iterable[str] | None) -> None:
+    for warning in LabelMatcher(labels or ()).warnings():
+        _warn(warning)
+
+
+def check_query_labels(corpus_labels: Iterable[str], labels: list[str | None]) -> None:
+    matcher = LabelMatcher(corpus_labels)
+    for label in dict.fromkeys(filter(None, labels)):
+        matcher.match(label)
+    for note in matcher.notes:
+        _warn(note)
+
+
+def _is_mask(row: Any, n_documents: int) -> bool:
+    if not isinstance(row, list | tuple | np.ndarray) or len(row) != n_documents:
+        return False
+    return all(cell in (0, 1) for cell in row) and len(set(row)) < len(row)
+
+
+def _warn(message: str) -> None:
+    # Past this function, its caller, the public function and its `naming_arguments`.
+    warnings.warn(message, stacklevel=5)

@@ -1,0 +1,46 @@
+"""The check that keeps `replay` from counting a file that was meant for another corpus."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from stream_valuer.corpus import ABSENT, Corpus
+from stream_valuer.errors import InputError
+from stream_valuer.formats.files.column_names import listed
+from stream_valuer.labels import LabelMatcher
+from stream_valuer.records import Decoded, Queries
+
+
+def refusing_unmatched(batches: Iterable[Decoded], corpus: Corpus, name: str) -> Iterator[Decoded]:
+    """The same batches, unless nothing can match in the first that names a label or an id."""
+    remaining = iter(batches)
+    for batch in remaining:
+        is_telling = any(batch.queries.labels) or any(batch.queries.relevant)
+        if is_telling:
+            _check(batch.queries, corpus, name)
+        yield batch
+        if is_telling:
+            break
+    yield from remaining
+
+
+def _check(queries: Queries, corpus: Corpus, name: str) -> None:
+    labels = list(dict.fromkeys(filter(None, queries.labels)))
+    ids = list(dict.fromkeys(key for relevant in queries.relevant for key in relevant or ()))
+    present = corpus.labels_of(corpus.rows_at(corpus.version))
+    documents = corpus.ids.find_all(ids)
+    if any(map(LabelMatcher(present).match, labels)):
+        return
+    if not np.all(corpus.deleted[documents[documents != ABSENT]]):
+        return
+    if labels:
+        theirs = f"the labels {listed(present[:3])}" if present else "no labels"
+        cause = f"labels such as {listed(labels[:3])}, and the corpus has {theirs}"
+    else:
+        cause = f"relevant ids such as {listed(ids[:3])}, and the corpus's are like "
+        cause += listed(corpus.ids.texts[:3])
+    raise InputError(
+        f"No query at the start of {name} matches any document, so replay stops before counting "
+        f"them: they have {cause}. Check the file with `stream-valuer inspect`. Counted queries "
+        "cannot be taken back; to count these, pass --allow-unmatched."
+    )

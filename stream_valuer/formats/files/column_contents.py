@@ -1,0 +1,90 @@
+"""What a column with an unusual name holds, judged by its first cells."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from stream_valuer.formats.cells import RecordError, as_number, is_missing, to_name, to_time
+from stream_valuer.formats.files.column_names import USUAL_NAMES, plain
+from stream_valuer.formats.files.dates import spelt_date
+from stream_valuer.formats.vectors import to_vector
+
+Sample: TypeAlias = Callable[[str], list[Any]]  # a column's first cells
+
+_VECTOR_NAME = re.compile(r"emb|vec", re.IGNORECASE)
+_PRINTED_LIST = re.compile(r"\s*(?:[\w.]+\()?[\[{(]")
+_WHOLE_NUMBER_LISTS = re.compile(r"(id|mask|token|span|offset|page|range|tag|label|position)s?$")
+_ID_WORDS = ("id", "uid", "uuid", "guid", "key", "pk", "pmid", "sku", "identifier")
+_ID_NAME = re.compile(r"(chunk|passage|item|product|article|node|record|row|point|page|para)id")
+_TIME_NAME = re.compile(r"time|date|epoch|created|(^|[\W_])(ts|at|when)($|[\W_])|(?-i:At$)", re.I)
+_UNNAMED_INDEX = re.compile(r"|Unnamed: 0|__index_level_0__")
+_CELLS = 16  # enough to tell a kind
+
+
+def holds_vectors(name: str, cells: list[Any]) -> bool:
+    """Whether the cells are lists of numbers, nearly all of one length."""
+    cells = _present(cells)[:_CELLS]
+    is_named = bool(_VECTOR_NAME.search(name))
+    vectors = [
+        vector
+        for cell in cells
+        if is_named or isinstance(cell, list | np.ndarray) or _is_printed_list(cell)
+        if (vector := _attempt(to_vector, cell)) is not None
+    ]
+    # Any short word is valid base64.
+    is_packed = any(isinstance(cell, str) and re.fullmatch(r"[\w+/-]+", cell) for cell in cells)
+    lengths = [len(vector) for vector in vectors if len(vector) >= (8 if is_packed else 2)]
+    if not lengths or max(map(lengths.count, lengths)) <= len(cells) * (0.4 if is_named else 0.7):
+        return False
+    is_whole = all((vector == np.round(vector)).all() for vector in vectors)
+    return not (is_whole and _WHOLE_NUMBER_LISTS.search(plain(name)))
+
+
+def holds_times(name: str, cells: list[Any]) -> bool:
+    """Whether nearly all cells are plausible times. Bare numbers need a name that says so."""
+    cells = _present(cells)
+    if not cells or (as_number(cells[0]) is not None and not _TIME_NAME.search(name)):
+        return False
+    moments = (spelt_date(cell, True) or spelt_date(cell, False) or cell for cell in cells)
+    return sum(_attempt(to_time, moment) is not None for moment in moments) >= 0.75 * len(cells)
+
+
+def holds_numbers(cells: list[Any]) -> bool:
+    cells = [c.replace(",", ".") if isinstance(c, str) else c for c in _present(cells)[:_CELLS]]
+    return bool(cells) and None not in map(as_number, cells)
+
+
+def holds_names(cells: list[Any], *, distinct: bool) -> bool:
+    """Whether every cell could be an id, a label or an owner."""
+    names = [None if is_missing(cell) else _attempt(to_name, cell) for cell in cells]
+    return None not in names and (not distinct or len(set(names)) == len(names))
+
+
+def is_id_name(name: str) -> bool:
+    """`chunk_id` and `chunkId` are. `valid` is not, and `label_id` is of another field."""
+    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    others = f"{USUAL_NAMES['label']} {USUAL_NAMES['owner']} relevant target".split()
+    is_id = bool(words) and words[-1] in _ID_WORDS and not set(words) & set(others)
+    return is_id or bool(_ID_NAME.fullmatch(plain(name)))
+
+
+def is_unnamed_index(name: str) -> bool:
+    """As pandas saves one."""
+    return bool(_UNNAMED_INDEX.fullmatch(name))
+
+
+def _is_printed_list(cell: object) -> bool:
+    return isinstance(cell, str) and bool(_PRINTED_LIST.match(cell))
+
+
+def _present(cells: Sequence[Any]) -> list[Any]:
+    return [cell for cell in cells[:128] if not is_missing(cell)]
+
+
+def _attempt(convert: Callable[[Any], Any], cell: object) -> Any:
+    try:
+        return convert(cell)
+    except RecordError:
+        return None

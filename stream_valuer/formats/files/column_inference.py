@@ -1,0 +1,129 @@
+"""The fields that no flag and no usual name gave: wrapped ones, and lone obvious columns."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from stream_valuer.errors import InputError
+from stream_valuer.formats.batch import Field
+from stream_valuer.formats.files import column_contents as contents
+from stream_valuer.formats.files.column_map import ColumnMap
+from stream_valuer.formats.files.column_names import listed, named, unwrapped, usual_dimensions
+
+ANSWERS: tuple[Field, ...] = ("label", "relevant", "target")
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Inference:
+    """Adds to `layout`."""
+
+    layout: ColumnMap
+    names: Sequence[str]
+    sample: contents.Sample
+    source: str
+    role: str
+
+    def run(
+        self, wanted: Mapping[Field, list[str]], index: str | None, embeds: bool | None
+    ) -> None:
+        """`wanted` has the usual names of each field that may be inferred."""
+        for name, usual in wanted.items():
+            if name not in ("vector", "delete") and not self.layout.has(name):
+                self._unwrap(name, usual)
+        if "vector" in wanted and "vector" not in self.layout.columns:
+            self._find_vector(wanted["vector"], embeds)
+        if "time" in wanted and not self.layout.has("time"):
+            fitting = [name for name in self._free if contents.holds_times(name, self.sample(name))]
+            self._take_lone("time", fitting)
+        if "id" in wanted and not self.layout.has("id"):
+            self._find_id(index)
+        if "vector" in wanted and self.layout.dimensions:
+            self._warn_of_unused_numbers()
+
+    @property
+    def _free(self) -> list[str]:
+        taken = set(self.layout.names)
+        return [name for name in self.names if name not in taken]
+
+    def _wrapped(self, usual: list[str]) -> str | None:
+        inner = {unwrapped(name): name for name in self._free[::-1] if unwrapped(name) != name}
+        return inner.get(named(list(inner), usual) or "")
+
+    def _unwrap(self, name: Field, usual: list[str]) -> None:
+        column = self._wrapped([*usual, "target"] if name == "label" else usual)
+        if column is None or (name in ANSWERS and any(map(self.layout.has, ANSWERS))):
+            return
+        cells = self.sample(column)
+        if name == "time":
+            fits = contents.holds_times(column, cells)
+        elif self.role == "documents" and name != "text":
+            fits = contents.holds_names(cells, distinct=name == "id")
+            fits = fits or (name == "label" and contents.holds_numbers(cells))
+        else:
+            fits = name != "label" or not self._wrapped(["relevant", "relevantids"])
+        if fits:
+            self.layout.infer(name, column)
+        elif name in ("label", "owner") and self.role == "documents":
+            note = "%s: ignoring %r, as some documents lack a single value. --%s-column takes it."
+            logger.warning(note, self.source, column, name)
+
+    def _find_vector(self, usual: list[str], embeds: bool | None) -> None:
+        if usual_dimensions(self.layout.dimensions, any_prefix=False):
+            return  # columns such as dim_0, and not just address1 and address2
+        fitting = [name for name in self._free if contents.holds_vectors(name, self.sample(name))]
+        if (wrapped := self._wrapped(usual)) in fitting:
+            fitting = [wrapped]
+        if not fitting:
+            return
+        if "text" in self.layout.columns and embeds is not False:
+            if embeds is None:
+                note = "%s: using the text. If the store does not embed, give --vector-column %s."
+                logger.warning(note, self.source, listed(fitting))
+        elif len(fitting) > 1:
+            raise InputError(
+                f"{self.source} has several columns of vectors: {listed(fitting)}. "
+                "Name one with --vector-column."
+            )
+        else:
+            self.layout.dimensions = []
+            self.layout.infer("vector", fitting[0])
+
+    def _find_id(self, index: str | None) -> None:
+        free = self._free
+        for candidates in (
+            [name for name in free if name == index and not contents.is_unnamed_index(name)],
+            [name for name in free if contents.is_id_name(name)],
+            [name for name in free if contents.is_unnamed_index(name) and name in (index, free[0])],
+        ):
+            distinct = self.role != "changes"
+            fitting = [
+                n for n in candidates if contents.holds_names(self.sample(n), distinct=distinct)
+            ]
+            if self.role == "changes":  # a row number must not pick the document to change
+                fitting = [name for name in fitting if not contents.is_unnamed_index(name)]
+            if fitting:
+                self._take_lone("id", fitting)
+                return
+
+    def _take_lone(self, name: Field, fitting: list[str]) -> None:
+        if len(fitting) == 1:
+            self.layout.infer(name, fitting[0])
+        elif fitting:
+            note = "%s: each of %s could be the %s, so none is used. Name one with --%s-column."
+            logger.warning(note, self.source, listed(fitting), name, name)
+
+    def _warn_of_unused_numbers(self) -> None:
+        unused = [
+            name
+            for name in self._free
+            if not contents.is_unnamed_index(name) and not contents.is_id_name(name)
+            if contents.holds_numbers(self.sample(name))
+        ]
+        if unused:
+            note = (
+                "%s: the vector is made of the numbered columns, without the numbers in %s. "
+                "To choose its columns, list them with --vector-column a,b,c."
+            )
+            logger.warning(note, self.source, listed(unused))
