@@ -71,16 +71,20 @@ def replay(
     ] = False,
 ) -> None:
     """Run a file of queries through the live path, with no server. It resumes where it stopped."""
+    from stream_valuer.cli.earlier_readings import counted_once
     from stream_valuer.cli.matching import refusing_unmatched
     from stream_valuer.engine.engine import Engine
     from stream_valuer.engine.ingest.replay import BATCH_SIZE
+    from stream_valuer.formats.files.column_map import ColumnMap
     from stream_valuer.formats.files.reading import read_queries
     from stream_valuer.formats.files.source import name_of
 
     with Engine(dir, journal) as engine, screen.progress() as progress:
-        batches = read_queries(
-            queries, engine.schema, files, BATCH_SIZE, engine.corpus.labels.texts
-        )
+        layouts: list[ColumnMap] = []
+        labels = engine.corpus.labels.texts
+        batches = read_queries(queries, engine.schema, files, BATCH_SIZE, labels, layouts)
+        if not again:
+            batches = counted_once(batches, layouts, engine.n_replayed)
         if not allow_unmatched:
             batches = refusing_unmatched(batches, engine.corpus, name_of(queries))
         result = engine.replay(batches, again=again, progress=progress)

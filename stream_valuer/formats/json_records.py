@@ -31,7 +31,7 @@ def count_relevant(message: bytes) -> int:
     try:
         text = bytes(msgspec.json.decode(message, type=_Unparsed).relevant)
     except (msgspec.DecodeError, UnicodeError, RecursionError):
-        return 0
+        text = message.partition(b'"relevant"')[2]  # the lenient parser may yet read it
     if text.count(b",") < MAX_RELEVANT:  # near enough: an id may hold a comma
         return text.count(b",") + bool(text)
     scanner = _BracketScanner()

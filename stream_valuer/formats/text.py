@@ -33,7 +33,7 @@ _NOT_WESTERN = re.compile(rf"[^\x00-\x7f]{{4}}|[a-z][{_SYMBOLS}][a-z]")
 _WESTERN_UTF8 = re.compile(rb"\xc3[\x80-\xbf]|\xc2[\xa0-\xbf]|\xe2[\x80\x82][\x80-\xbf]")
 _ASCII = bytes(range(128))
 _LEAST_COHERENCE = 0.4
-_SPACES = b" \t\r\n"
+_BLANKS = b" \t\r\n,;|"
 _LONG_RUN = 4096
 
 
@@ -90,12 +90,12 @@ def _without_padding(blocks: Iterable[bytes], name: str) -> Iterator[bytes]:
     n_blank = 0
     for block in filter(None, blocks):
         is_long = len(block) >= _LONG_RUN
-        if (is_long or held) and not block.strip(_SPACES + b",;|"):
+        if (is_long or held) and not block.strip(_BLANKS):
             held.append(block)
             if sum(map(len, held)) <= MAX_RUN_BYTES:
                 continue
         n_blank += sum(map(len, held))
-        if is_long and 10 * len(block.translate(None, b"\r\n")) < len(block):
+        if is_long and _is_mostly_blank(block):
             n_blank += len(block)
         if n_blank > MAX_BLANK_BYTES:
             raise InputError(
@@ -103,6 +103,11 @@ def _without_padding(blocks: Iterable[bytes], name: str) -> Iterator[bytes]:
             )
         yield from (*held, block)
         held = []
+
+
+def _is_mostly_blank(block: bytes) -> bool:
+    n_lines = max(block.count(b"\n"), block.count(b"\r"))
+    return n_lines > _LONG_RUN and 10 * len(block.translate(None, _BLANKS)) < n_lines
 
 
 def _unmarked_utf16(head: bytes) -> str | None:

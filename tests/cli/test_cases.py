@@ -106,6 +106,17 @@ def test_replay_finds_times_and_labels_and_stops_at_the_wrong_file(cli):
     assert "the corpus has no labels" in cli("replay q-cat.jsonl --dir bare", code=1).err
 
 
+def test_a_file_that_was_read_less_fully_before_does_not_count_twice(cli):
+    cli("init plain.jsonl --dir store --index flat")
+    cli("replay 16-event-time.csv --dir store --time-column=")
+    output = cli("replay 16-event-time.csv --dir store")
+    assert "store has 1" in output.out
+    assert "ignored again" in output.err
+    Path("rejected.jsonl").write_text('{"vector": [0, 0], "relevant": ["a"]}\n{"vector": [1, 0]}')
+    cli("replay rejected.jsonl --dir store")
+    assert "replayed before" in cli("replay 13-no-click.csv --dir store", code=1).err
+
+
 def test_a_label_matches_by_the_corpus_version_that_the_query_met(tmp_path):
     with Valuer.create(tmp_path, [[0], [1]], ["cat", "dog"], k=1, index="flat") as valuer:
         with pytest.warns(UserWarning, match="'CAT' is read as"):

@@ -37,9 +37,7 @@ def read_documents(
     """A corpus in chunks. The first bad document raises. `layouts` receives how it was read."""
     checker = CorpusChecker(schema, on_faults=partial(_skip_or_stop, settings))
     measurements = _MeasurementDetector(name_of(path))
-    finder = replace(
-        _finder("documents", settings, schema), layouts=[] if layouts is None else layouts
-    )
+    finder = _finder("documents", settings, schema, layouts)
     labels: dict[str, None] = {}
     for batch in read_batches(path, finder, CHUNK_SIZE):
         documents = checker.check(name_classes(batch))
@@ -62,9 +60,10 @@ def read_queries(
     settings: FileSettings,
     batch_size: int = 1024,
     corpus_labels: Collection[str] = (),
+    layouts: list[ColumnMap] | None = None,
 ) -> Iterator[Decoded]:
     """Queries and rejections, exactly `batch_size` records at a time but for the last."""
-    for batch in query_batches(path, _finder("queries", settings, schema), batch_size):
+    for batch in query_batches(path, _finder("queries", settings, schema, layouts), batch_size):
         decoded = check_queries(name_classes(batch, corpus_labels), schema)
         if schema.dimension is None and len(decoded.queries):
             schema = replace(schema, dimension=decoded.queries.vectors.shape[1])
@@ -94,7 +93,9 @@ def read_changes(
 ) -> Iterator[list[Change]]:
     """Changes in chunks. An empty cell keeps what is there. The first bad row raises."""
     n_rows = n_changes = 0
-    for batch in read_batches(path, _finder("changes", settings, schema, embeds), CHUNK_SIZE):
+    for batch in read_batches(
+        path, _finder("changes", settings, schema, embeds=embeds), CHUNK_SIZE
+    ):
         batch = name_classes(batch, corpus_labels)
         checked = check_changes(batch, schema, partial(_skip_or_stop, settings))
         changes = [change for change in checked if not is_empty(change)]
@@ -122,12 +123,19 @@ def _skip_or_stop(settings: FileSettings, batch: RawBatch) -> None:
 
 
 def _finder(
-    role: Role, settings: FileSettings, schema: Schema, embeds: bool = False
+    role: Role,
+    settings: FileSettings,
+    schema: Schema,
+    layouts: list[ColumnMap] | None = None,
+    *,
+    embeds: bool = False,
 ) -> ColumnFinder:
     """Text wins over a column of vectors in a corpus that embeds, or if the user names a model."""
     is_offered = schema.dimension is None and schema.embed is load_embedder(DEFAULT_EMBEDDER)
     embeds = embeds or (schema.embed is not None and not is_offered)
-    return ColumnFinder(role, settings, schema.task, embeds=embeds)
+    return ColumnFinder(
+        role, settings, schema.task, embeds=embeds, layouts=[] if layouts is None else layouts
+    )
 
 
 def name_classes(batch: RawBatch, corpus_labels: Collection[str] = ()) -> RawBatch:

@@ -147,7 +147,8 @@ def test_vectors_without_a_header(tmp_path, name, table):
         '"query-id"\t"corpus-id"\t"score"\n"1"\t"a"\t2\n"1"\t"b"\t1\n',
         "doc_id,relevance,qid\na,2,1\nb,1,1\n",
         "1 0 a 2\n1 Q0 b 1\n1 0 c 0\n",
-        '{"query-id": 1, "corpus-id": "a", "score": 2}\n{"query-id": 1, "corpus-id": "b", "score": 1}',
+        '{"query-id": 1, "corpus-id": "a", "score": 2}\n'
+        '{"query-id": 1, "corpus-id": "b", "score": 1}',
     ],
 )
 def test_qrels_for_any_queries(tmp_path, qrels):
