@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from stream_valuer.cli import screen
 from stream_valuer.corpus import ABSENT, Corpus
 from stream_valuer.errors import InputError
 from stream_valuer.formats.files.column_names import listed
@@ -18,10 +19,22 @@ def refusing_unmatched(batches: Iterable[Decoded], corpus: Corpus, name: str) ->
         is_telling = any(batch.queries.labels) or any(batch.queries.relevant)
         if is_telling:
             _check(batch.queries, corpus, name)
+            _warn_of_copies(batch.queries, corpus)
         yield batch
         if is_telling:
             break
     yield from remaining
+
+
+def _warn_of_copies(queries: Queries, corpus: Corpus) -> None:
+    documents = corpus.ids.find_all(queries.ids)
+    named = np.flatnonzero(documents != ABSENT)
+    texts = corpus.texts_of(corpus.latest_row[documents[named]])
+    if any(text and text == queries.texts[query] for query, text in zip(named, texts, strict=True)):
+        screen.warn(
+            "Some queries are also documents, with the same id and text, and so retrieve "
+            "themselves. A store cannot leave those out; `value --ignore-identical-ids` can."
+        )
 
 
 def _check(queries: Queries, corpus: Corpus, name: str) -> None:

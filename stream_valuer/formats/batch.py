@@ -24,6 +24,7 @@ QUERY_FIELDS: tuple[Field, ...] = ("id", "vector", "text", "label", "relevant", 
 CHANGE_FIELDS: tuple[Field, ...] = (*DOCUMENT_FIELDS, "delete")
 
 EXCERPT_LENGTH = 200
+NO_CLICK = ()  # stands in a table's empty cell of relevant ids
 
 
 @dataclass(frozen=True)

@@ -81,6 +81,8 @@ def test_a_query_that_is_a_document_too(cli):
     output = cli(f"{line} --ignore-identical-ids")
     assert values(output) == {"a": 0, "b": 1, "c": 0}
     assert "Mean utility: 1." in output.err
+    cli("init 07-self-match --dir store --index flat")
+    assert "retrieve themselves" in cli("replay 07-self-match --dir store").err
 
 
 def test_control_characters_reach_a_pipe_but_not_a_terminal(cli, monkeypatch):

@@ -84,11 +84,11 @@ def _batches(
             return []
         if key not in steps:
             return list((numbers or ())[: finder.sample_size])
-        for table in _even_tables(head(steps[key][0]), steps[key][:1], finder.sample_size):
-            array = _array(table, steps[key])
-            with suppress(ValueError, OverflowError):  # Python has no object for such a cell
+        # A column that cannot be read is no fault, unless it turns out to be needed.
+        with suppress(pa.ArrowException, ValueError, OverflowError, OSError):
+            for table in _even_tables(head(steps[key][0]), steps[key][:1], finder.sample_size):
+                array = _array(table, steps[key])
                 return list(_column(array[:16] if array.type.num_fields else array, "id"))
-            break
         return []
 
     names = [name for name, _ in paths] + ([index] if index and numbers else [])

@@ -4,12 +4,13 @@ import base64
 import json
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from stream_valuer.formats import cells
-from stream_valuer.formats.batch import Field, RawBatch
+from stream_valuer.formats.batch import NO_CLICK, Field, RawBatch
 from stream_valuer.formats.cells import RecordError
 from stream_valuer.formats.vectors import to_vector
 from stream_valuer.limits import MAX_MESSAGE_BYTES
@@ -18,22 +19,34 @@ from stream_valuer.limits import MAX_MESSAGE_BYTES
 class FileMessages(list[bytes]):
     """A batch of messages.
 
-    The first also has an `identity`: its messages without an inferred id or time, and with
-    class codes as they are. A file is known by that, whichever release has sent it.
+    The first also has an `identity`: its messages without what is inferred, by which a file is
+    known whichever release has sent it.
     """
 
     identity: list[bytes]
 
 
-def as_messages(batch: RawBatch, without: Collection[Field]) -> list[bytes]:
+def as_messages(batch: RawBatch) -> list[bytes]:
     """Each record on one line. Bad ones too, for the service to record."""
+    # An id only describes a query, and is not worth making a retry differ from the first try.
+    return _messages(batch, batch.inferred & {"id"})
+
+
+def identity_of(batch: RawBatch) -> list[bytes]:
+    columns = dict(batch.columns)
+    if "relevant" in columns:
+        columns["relevant"] = [None if c is NO_CLICK else c for c in batch.cells("relevant")]
+    return _messages(replace(batch, columns=columns), batch.inferred & {"id", "time"})
+
+
+def _messages(batch: RawBatch, without: Collection[Field]) -> list[bytes]:
     columns = {name: batch.cells(name) for name in batch.columns if name not in without}
     are_messages = batch.are_messages and not batch.inferred & columns.keys()
     return [
         _original(batch, row)
-        if are_messages or row in batch.faults
+        if (are_messages and relevant is not NO_CLICK) or row in batch.faults
         else _message({name: column[row] for name, column in columns.items()})
-        for row in range(len(batch))
+        for row, relevant in enumerate(batch.cells("relevant"))
     ]
 
 

@@ -13,12 +13,13 @@ from stream_valuer.formats.vectors import to_vector
 
 Sample: TypeAlias = Callable[[str], list[Any]]  # a column's first cells
 
-_VECTOR_NAME = re.compile(r"emb|vec", re.IGNORECASE)
+_VECTOR_NAME = re.compile(r"(?<![a-z])(emb|vec)|embedding|vector", re.IGNORECASE)
 _PRINTED_LIST = re.compile(r"\s*(?:[\w.]+\()?[\[{(]")
 _WHOLE_NUMBER_LISTS = re.compile(r"(id|mask|token|span|offset|page|range|tag|label|position)s?$")
 _ID_WORDS = ("id", "uid", "uuid", "guid", "key", "pk", "pmid", "sku", "identifier")
 _ID_NAME = re.compile(r"(chunk|passage|item|product|article|node|record|row|point|page|para)id")
 _TIME_NAME = re.compile(r"time|date|epoch|created|(^|[\W_])(ts|at|when)($|[\W_])|(?-i:At$)", re.I)
+_SERIAL_OR_DATE = re.compile(r"4\d{4}([.,]\d+)?$|\d+[-/.]\d+[-/.]\d")
 _UNNAMED_INDEX = re.compile(r"|Unnamed: 0|__index_level_0__")
 _CELLS = 16  # enough to tell a kind
 
@@ -26,7 +27,8 @@ _CELLS = 16  # enough to tell a kind
 def holds_vectors(name: str, cells: list[Any]) -> bool:
     """Whether the cells are lists of numbers, nearly all of one length."""
     cells = _present(cells)[:_CELLS]
-    is_named = bool(_VECTOR_NAME.search(name))
+    is_hash = all(isinstance(cell, str) and re.fullmatch(r"[\da-f]+", cell) for cell in cells)
+    is_named = bool(_VECTOR_NAME.search(name)) and not is_hash
     vectors = [
         vector
         for cell in cells
@@ -45,10 +47,17 @@ def holds_vectors(name: str, cells: list[Any]) -> bool:
 def holds_times(name: str, cells: list[Any]) -> bool:
     """Whether nearly all cells are plausible times. Bare numbers need a name that says so."""
     cells = _present(cells)
-    if not cells or (as_number(cells[0]) is not None and not _TIME_NAME.search(name)):
+    if not cells or (as_number(cells[0]) is not None and not _is_time_name(name)):
         return False
     moments = (spelt_date(cell, True) or spelt_date(cell, False) or cell for cell in cells)
     return sum(_attempt(to_time, moment) is not None for moment in moments) >= 0.75 * len(cells)
+
+
+def holds_unreadable_times(name: str, cells: list[Any]) -> bool:
+    """Whether a column is named for a time, and holds a spreadsheet's day numbers or odd dates."""
+    return _is_time_name(name) and any(
+        _SERIAL_OR_DATE.match(str(cell)) for cell in _present(cells)[:_CELLS]
+    )
 
 
 def holds_numbers(cells: list[Any]) -> bool:
@@ -73,6 +82,10 @@ def is_id_name(name: str) -> bool:
 def is_unnamed_index(name: str) -> bool:
     """As pandas saves one."""
     return bool(_UNNAMED_INDEX.fullmatch(name))
+
+
+def _is_time_name(name: str) -> bool:
+    return bool(_TIME_NAME.search(name)) and not is_id_name(name)
 
 
 def _is_printed_list(cell: object) -> bool:

@@ -35,8 +35,7 @@ class Inference:
         if "vector" in wanted and "vector" not in self.layout.columns:
             self._find_vector(wanted["vector"], embeds)
         if "time" in wanted and not self.layout.has("time"):
-            fitting = [name for name in self._free if contents.holds_times(name, self.sample(name))]
-            self._take_lone("time", fitting)
+            self._find_time()
         if "id" in wanted and not self.layout.has("id"):
             self._find_id(index)
         if "vector" in wanted and self.layout.dimensions:
@@ -89,6 +88,15 @@ class Inference:
         else:
             self.layout.dimensions = []
             self.layout.infer("vector", fitting[0])
+
+    def _find_time(self) -> None:
+        samples = {name: self.sample(name) for name in self._free}
+        fitting = [name for name, cells in samples.items() if contents.holds_times(name, cells)]
+        self._take_lone("time", fitting)
+        odd = [n for n, cells in samples.items() if contents.holds_unreadable_times(n, cells)]
+        if odd and not fitting:
+            note = "%s: ignoring %s, whose times cannot be read. Write them as 2025-03-31."
+            logger.warning(note, self.source, listed(odd))
 
     def _find_id(self, index: str | None) -> None:
         free = self._free

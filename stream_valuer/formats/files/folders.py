@@ -71,7 +71,9 @@ def read_parts(
             for batch in read(
                 part, replace(finder, folder=str(path), folder_cells=cells), batch_size
             ):
-                for name, cell in finder.layouts[-1].folder_cells.items():
+                for name, cell in (
+                    finder.layouts[-1].folder_cells if finder.layouts else {}
+                ).items():
                     batch.columns[name] = [cell] * len(batch)
                     batch.are_messages = False
                 batch.places = Places("", [batch.places[row] for row in range(len(batch))])

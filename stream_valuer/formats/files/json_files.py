@@ -5,10 +5,8 @@ from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
-import msgspec
-
 from stream_valuer.errors import InputError
-from stream_valuer.formats.batch import Places, RawBatch
+from stream_valuer.formats.batch import NO_CLICK, Places, RawBatch
 from stream_valuer.formats.cells import RecordError
 from stream_valuer.formats.files.column_map import ColumnMap
 from stream_valuer.formats.files.column_names import WRAPPERS
@@ -66,7 +64,10 @@ def record_batches(source: Source, unit: str, records: Iterable[Record]) -> Iter
         else:
             _extend(layout, found)
         if "relevant" in layout.columns and not layout.columns.keys() & {"label", "target"}:
-            chunk = [_without_null(record, layout.columns["relevant"]) for record in chunk]
+            key = layout.columns["relevant"]
+            for cells in objects:
+                if cells.get(key, NO_CLICK) in (None, ""):  # a table's empty cell, saved as JSON
+                    cells[key] = NO_CLICK
         batch = RawBatch(
             Places(f"{source.name}, {unit}", [record.number for record in chunk]),
             {name: _column(objects, key) for name, key in layout.columns.items()},
@@ -85,14 +86,6 @@ def _column(objects: list[dict[str, Any]], key: str) -> list[Any]:
     if "." in key:
         return [nested_cell(cells, key) for cells in objects]
     return [cells.get(key) for cells in objects]
-
-
-def _without_null(record: Record, key: str) -> Record:
-    """A table's empty cell, saved as JSON: the query found nothing relevant."""
-    if record.cells.get(key, []) not in (None, ""):
-        return record
-    record.cells[key] = []
-    return record._replace(original=msgspec.json.encode(record.cells))
 
 
 def _parse(number: int, original: bytes) -> Record:

@@ -95,7 +95,7 @@ def _text_rows(source: Source) -> Iterator[tuple[str, list[Any]]]:
                 continue
         if header and len(cells) == len(header):
             cells = _by_name(dict(zip(header, cells, strict=True)))
-        elif len(cells) == 4:
+        elif not header and len(cells) == 4:
             del cells[1]  # TREC's iteration
         yield f"line {number}", cells
 

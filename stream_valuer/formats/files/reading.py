@@ -10,11 +10,11 @@ import numpy as np
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats import cells
-from stream_valuer.formats.batch import RawBatch
+from stream_valuer.formats.batch import NO_CLICK, RawBatch
 from stream_valuer.formats.cells import RecordError
 from stream_valuer.formats.checks import CorpusChecker, check_changes, check_queries, is_empty
 from stream_valuer.formats.embedders import DEFAULT_EMBEDDER, load_embedder
-from stream_valuer.formats.files.as_messages import FileMessages, as_messages
+from stream_valuer.formats.files.as_messages import FileMessages, as_messages, identity_of
 from stream_valuer.formats.files.column_map import ColumnMap
 from stream_valuer.formats.files.columns import ColumnFinder, Role
 from stream_valuer.formats.files.dates import with_dates
@@ -77,9 +77,8 @@ def read_messages(
     finder = ColumnFinder("queries", settings, None, embeds=None)
     for number, batch in enumerate(query_batches(path, finder, batch_size)):
         messages = FileMessages()
-        messages.identity = [] if number else as_messages(batch, batch.inferred & {"id", "time"})
-        # An id only describes a query, and is not worth making a retry differ from the first try.
-        messages += as_messages(name_classes(batch), batch.inferred & {"id"})
+        messages.identity = [] if number else identity_of(batch)
+        messages += as_messages(name_classes(batch))
         yield messages
 
 
@@ -208,7 +207,7 @@ def _parse_relevant_cells(batch: RawBatch) -> None:
     for row, cell in enumerate(parsed):
         try:
             if cells.is_missing(cell):
-                parsed[row] = [] if is_table and is_only_answer else None
+                parsed[row] = NO_CLICK if is_table and is_only_answer else None
             elif isinstance(cell, str):
                 parsed[row] = parse_relevant(cell)
             elif isinstance(cell, int | float) and not isinstance(cell, bool):

@@ -45,6 +45,26 @@ def test_obvious_columns(save, make):
     assert corpus(save(make)) == EXPECTED
 
 
+def test_columns_that_only_look_the_part(tmp_path, caplog):
+    text = f"text,label,embedding_key,candidate_id,event_time\nhi,a,{'ab' * 32},1700000000,46086\n"
+    path = write(tmp_path / "q.csv", text)
+    assert "vector" not in json.loads(next(read_messages(path, FileSettings()))[0])
+    assert "--vector-column" not in caplog.text
+    assert "ignoring 'event_time', whose times cannot be read" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [("q.csv", "text,relevant\nhi,\n"), ("q.jsonl", '{"text":"hi","relevant":null}')],
+)
+def test_a_query_without_a_click_counts_read_or_sent(tmp_path, name, content):
+    path = write(tmp_path / name, content)
+    assert queries(path, PLANE)[0].relevant == [{}]
+    (sent,) = read_messages(path, FileSettings())
+    assert json.loads(sent[0])["relevant"] == {}
+    assert json.loads(sent.identity[0]).get("relevant") is None
+
+
 def test_dotted_flags(save):
     path = save(lambda i, v, c: {"k": {"n": i}, "vector": {"a": v, "b": [1]}, "payload": {"z": c}})
     assert corpus(path, id_column="k.n", vector_column="vector.a", label_column="z") == EXPECTED
