@@ -53,7 +53,7 @@ class Names:
 
 
 @dataclass(frozen=True)
-class _Row:
+class Row:
     document: int
     label: int
     owner: int
@@ -116,7 +116,7 @@ class Corpus:
 
     @cached_property
     def n_owners(self) -> int:
-        return int(self.owner_of_row.max()) + 1
+        return int(self.owner_of_row.max(initial=ABSENT)) + 1
 
     @property
     def has_labels(self) -> bool:
@@ -213,14 +213,14 @@ class Corpus:
         so that every worker reaches the same corpus from the same log.
         """
         version = self.version
-        new: list[_Row] = []
+        new: list[Row] = []
         ended: dict[int, int] = {}
         current: dict[str, int] = {}
         for changes in versions:
             version += 1
             for change in changes:
                 row = current.get(change.id, self._alive_row(change.id))
-                if self._problem(change, row != ABSENT):
+                if not self._applies(change, row != ABSENT):
                     continue
                 if row != ABSENT:
                     ended[row] = version
@@ -235,6 +235,9 @@ class Corpus:
         if not 0 <= document < self.n_ids or self.deleted[document]:
             return ABSENT
         return int(self.latest_row[document])
+
+    def _applies(self, change: Change, is_present: bool) -> bool:
+        return self._problem(change, is_present) is None
 
     def _problem(self, change: Change, is_present: bool) -> str | None:
         if change.delete:
@@ -261,15 +264,15 @@ class Corpus:
             or change.text not in (None, old.text)
         )
 
-    def _row(self, row: int) -> _Row:
+    def _row(self, row: int) -> Row:
         if row == ABSENT:
-            return _Row(ABSENT, ABSENT, ABSENT, None, ABSENT, 0)
+            return Row(ABSENT, ABSENT, ABSENT, None, ABSENT, 0)
         [text] = self.texts_of(np.array([row], np.int32))
         label, owner = int(self.label_of_row[row]), int(self.owner_of_row[row])
-        return _Row(int(self.document_of_row[row]), label, owner, text, row, 0)
+        return Row(int(self.document_of_row[row]), label, owner, text, row, 0)
 
-    def _changed(self, old: _Row, change: Change, version: int) -> _Row:
-        return _Row(
+    def _changed(self, old: Row, change: Change, version: int) -> Row:
+        return Row(
             document=self.ids.add(change.id),
             label=old.label if change.label is None else self.labels.add(change.label),
             owner=old.owner if change.owner is None else self.owners.add(change.owner),
@@ -278,7 +281,7 @@ class Corpus:
             born=version,
         )
 
-    def _extended(self, new: list[_Row], ended: dict[int, int], version: int) -> Self:
+    def _extended(self, new: list[Row], ended: dict[int, int], version: int) -> Self:
         def grown(column: Ints32, name: str) -> Ints32:
             return np.append(column, np.array([getattr(row, name) for row in new], np.int32))
 

@@ -51,7 +51,7 @@ class ServedCorpus(Corpus):
         return rows
 
     def returning(self, documents: Iterable[int]) -> list[Change]:
-        """What brings deleted documents back as they were, since the retriever still serves them."""
+        """What brings deleted documents back as they were, since they are still served."""
         rows = [self._row(int(self.latest_row[each])) for each in documents if self.deleted[each]]
         return [
             Change(

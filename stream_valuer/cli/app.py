@@ -7,12 +7,29 @@ from typing import Annotated
 
 import typer
 
-from stream_valuer.cli import demo, groups, inspecting, pruning, results, screen, served, stores, streaming
+from stream_valuer.cli import (
+    demo,
+    groups,
+    inspecting,
+    pruning,
+    results,
+    screen,
+    served,
+    stores,
+    streaming,
+)
 from stream_valuer.cli.options import with_settings
 from stream_valuer.errors import StreamValuerError
 
 COMMANDS: dict[str, list[Callable[..., None]]] = {
-    "Start": [demo.demo, inspecting.inspect, results.value, served.value_served, stores.init, streaming.serve],
+    "Start": [
+        demo.demo,
+        inspecting.inspect,
+        results.value,
+        served.value_served,
+        stores.init,
+        streaming.serve,
+    ],
     "Feed": [streaming.send, streaming.replay, streaming.update, streaming.settle],
     "Read": [results.status, results.export, results.payouts, pruning.prune, results.rejections],
     "Maintain": [

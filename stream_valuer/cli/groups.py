@@ -1,4 +1,4 @@
-"""Commands that change what a Kafka group counts. Stop its workers first."""
+"""Commands that change what a Kafka group counts."""
 
 from typing import Annotated
 
@@ -7,6 +7,16 @@ import typer
 from stream_valuer.cli.options import Dir
 from stream_valuer.errors import InputError
 from stream_valuer.settings import KafkaSettings
+
+
+def accept_gap(dir: Dir, kafka_settings: KafkaSettings) -> None:
+    """Carry on after Kafka has lost unread queries, or the topic was recreated."""
+    from stream_valuer.engine.engine import Engine
+    from stream_valuer.kafka.gaps import accept_gaps
+
+    settings = _with_broker(kafka_settings)
+    with Engine(dir) as engine:
+        print("\n".join(accept_gaps(engine, settings)) or "There is no gap to accept.")
 
 
 def move_store(dir: Dir, kafka_settings: KafkaSettings) -> None:

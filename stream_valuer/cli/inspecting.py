@@ -8,22 +8,28 @@ import typer
 from stream_valuer.cli import screen
 from stream_valuer.cli.options import option
 from stream_valuer.errors import InputError
-from stream_valuer.settings import FileSettings, Game, Task
+from stream_valuer.settings import FileSettings, Game, Task, TrafficSettings
 
 
 def inspect(
     file: Annotated[Path, typer.Argument(help="A file, a folder, or -.")],
     files: FileSettings,
+    traffic: TrafficSettings,
     role: Annotated[
-        Literal["auto", "documents", "queries", "changes"],
+        Literal["auto", "documents", "queries", "changes", "log"],
         typer.Option("--as", help="What the file holds; auto goes by its columns."),
     ] = "auto",
     task: Annotated[Task, option("task", "The task that it is read for.")] = Game.task,
     limit: Annotated[int, typer.Option(min=1, max=100, help="How many records to show.")] = 5,
 ) -> None:
     """Show how a file would be read: its columns and its first records. It changes nothing."""
+    from stream_valuer.cli.logs import LogFile
     from stream_valuer.formats.files.preview import preview
 
+    log = LogFile(file, files, traffic)
+    if role == "log" or (role == "auto" and log.start()):
+        log.show(limit)
+        return
     previews, errors = {}, []
     roles: list[Any] = ["documents", "queries", "changes"] if role == "auto" else [role]
     with screen.held_notes() as notes:
@@ -48,4 +54,4 @@ def inspect(
         screen.warn(fault)
     print(f"\nChecked {screen.count(found.n_records, 'record')}: {len(found.faults):,} bad.")
     if role == "auto":
-        print(f"It was read as {chosen}; --as chooses among documents, queries and changes.")
+        print(f"It was read as {chosen}; --as chooses among documents, queries, changes and log.")

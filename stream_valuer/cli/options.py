@@ -40,6 +40,7 @@ QueriesFile = Annotated[Path, typer.Argument(help="Queries: a file, a folder, or
 Out = Annotated[Path, typer.Option(help="A .csv, .parquet or .jsonl file, or - for the screen.")]
 Owners = Annotated[bool, typer.Option("--owners", help="Values of owners, not of documents.")]
 Again = Annotated[bool, typer.Option("--again", help="Count queries that were sent before, too.")]
+Graded = Annotated[bool, typer.Option("--graded", help="Divide qrels' grades by the highest.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 

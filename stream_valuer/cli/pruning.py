@@ -53,7 +53,9 @@ def prune(
     )
     if held_out:
         with screen.progress() as progress:
-            queries = all_queries(held_out, engine.schema, files)
+            queries = all_queries(
+                held_out, engine.schema, files, corpus_labels=report.corpus.labels.texts
+            )
             curve = engine.pruning_curve(report, queries, progress)
         screen.table(
             f"Utility of {len(queries):,} held-out queries as the lowest values are removed",

@@ -2,7 +2,7 @@
 
 import math
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,13 +11,15 @@ from stream_valuer.cli.remote import BodyTooLargeError, Remote
 from stream_valuer.cli.screen import count
 from stream_valuer.engine.state.idempotency import IdempotencyKey, digest
 from stream_valuer.errors import ConflictError, InputError, StreamValuerError
-from stream_valuer.formats.files.reading import read_messages
+from stream_valuer.formats.files.as_messages import FileMessages
 from stream_valuer.formats.messages.json import split_body
 from stream_valuer.records import Progress
-from stream_valuer.settings import FileSettings, KafkaSettings
+from stream_valuer.settings import KafkaSettings
 
 # A key's records share a partition, so small batches spread a file evenly. Keys depend on this.
 _BATCH_SIZE = 128
+
+Read = Callable[[int], Iterator[FileMessages]]  # a file, in batches of that size
 
 
 @dataclass
@@ -30,7 +32,7 @@ class KeyedBatches:
 
     path: Path
     name: str
-    files: FileSettings
+    read: Read
     again: bool
     progress: Progress
     n_sent: int = 0  # records before the batch in hand
@@ -38,10 +40,12 @@ class KeyedBatches:
 
     def __iter__(self) -> Iterator[tuple[str, list[bytes]]]:
         name = self.name.encode(errors="replace")
-        for messages in read_messages(self.path, self.files, _BATCH_SIZE):
+        for messages in self.read(_BATCH_SIZE):
             if not self.n_sent:
                 # Standard input has no name to tell two streams apart, so its first batch does.
-                name = digest(name, *messages[: None if str(self.path) == self.name == "-" else 1])
+                name = digest(
+                    name, *messages.identity[: None if str(self.path) == self.name == "-" else 1]
+                )
             self.n_read += len(messages)
             yield f"{name.hex()}-{self.n_sent}", messages
             self.n_sent = self.n_read
@@ -72,12 +76,10 @@ class KeyedBatches:
             raise (InputError if is_input else StreamValuerError)(f"{error} {advice}") from error
 
 
-def keyed_batches(
-    path: Path, files: FileSettings, *, again: bool, progress: Progress
-) -> KeyedBatches:
+def keyed_batches(path: Path, read: Read, *, again: bool, progress: Progress) -> KeyedBatches:
     """With `again`, the file goes by a name that none has had."""
     name = f"again-{uuid.uuid4().hex}{''.join(path.suffixes)}" if again else path.name
-    return KeyedBatches(path, name, files, again, progress)
+    return KeyedBatches(path, name, read, again, progress)
 
 
 def send_to_kafka(batches: KeyedBatches, settings: KafkaSettings) -> str:

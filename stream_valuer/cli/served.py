@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from stream_valuer.cli import screen
-from stream_valuer.cli.options import Out, Owners
+from stream_valuer.cli.options import Graded, Out, Owners
 from stream_valuer.errors import InputError
 from stream_valuer.settings import FileSettings, Game
 from stream_valuer.settings.served import ServedSettings, TrafficSettings
@@ -18,7 +18,6 @@ Logs = Annotated[
 Catalog = Annotated[
     Path | None, typer.Option(help="Ids with text, labels or owners; the column flags are for it.")
 ]
-Graded = Annotated[bool, typer.Option("--graded", help="Divide qrels' grades by the highest.")]
 
 
 def value_served(

@@ -1,37 +1,67 @@
 """Commands that make and maintain a store."""
 
+from collections.abc import Iterable
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from stream_valuer.cli import screen
-from stream_valuer.cli.options import CorpusFile, Dir, Embedder
-from stream_valuer.errors import StoreError
-from stream_valuer.settings import FileSettings, Game, IndexSettings, Sampling, StoreSettings
+from stream_valuer.cli.options import Dir, Embedder
+from stream_valuer.errors import InputError, StoreError
+from stream_valuer.settings import (
+    FileSettings,
+    Game,
+    IndexSettings,
+    Sampling,
+    ServedSettings,
+    StoreSettings,
+)
 
 SampleQueries = Annotated[
     Path | None, typer.Option(help="Real queries to calibrate the index on; they are not counted.")
 ]
 _SAMPLE_SIZE = 2000
+_FOR_VECTORS = (
+    *("metric", "epsilon", "tail", "embedder", "sample_queries"),
+    *(spec.name for group in (IndexSettings, Sampling) for spec in fields(group)),
+)
 
 
 def init(
-    corpus: CorpusFile,
+    context: typer.Context,
     dir: Dir,
     game: Game,
     index_settings: IndexSettings,
     settings: StoreSettings,
     sampling: Sampling,
+    served_settings: ServedSettings,
     files: FileSettings,
+    corpus: Annotated[
+        Path | None,
+        typer.Argument(
+            help="Documents: a file, a folder, or -. With --served, an optional catalog."
+        ),
+    ] = None,
+    served: Annotated[
+        bool, typer.Option("--served", help="Value the rankings that a retriever served.")
+    ] = False,
     sample_queries: SampleQueries = None,
     embedder: Embedder = None,
 ) -> None:
-    """Make a store from a corpus, and build its index."""
+    """Make a store from a corpus and build its index, or make one for served rankings."""
     from stream_valuer.cli.inputs import all_queries
     from stream_valuer.engine.admin.creation import StoreSpec, create_store
     from stream_valuer.formats.files.reading import read_documents
 
+    if served:
+        _refuse_flags(context, _FOR_VECTORS, "is for a store with vectors, and not for --served")
+        _init_served(dir, corpus, game, settings, served_settings, files)
+        return
+    _refuse_flags(context, [spec.name for spec in fields(ServedSettings)], "needs --served")
+    if corpus is None:
+        raise typer.BadParameter("Give a corpus, or --served.", param_hint="CORPUS")
     spec, sample = StoreSpec(game, sampling, settings, index_settings, embedder), None
     with screen.progress() as progress:
         if sample_queries:
@@ -45,6 +75,32 @@ def init(
     print(f"Next: {screen.program()} serve --dir {dir}")
 
 
+def _init_served(
+    dir: Path,
+    catalog: Path | None,
+    game: Game,
+    settings: StoreSettings,
+    served: ServedSettings,
+    files: FileSettings,
+) -> None:
+    from stream_valuer.engine.admin.creation import create_served_store
+    from stream_valuer.formats.files.log_tables import read_catalog
+
+    with screen.progress() as progress:
+        documents = read_catalog(catalog, files) if catalog else ()
+        n_listed = create_served_store(dir, documents, game, settings, served, progress)
+    listed = f", with a catalog of {screen.count(n_listed, 'document')}" if catalog else ""
+    print(f"Made a store for served rankings in {dir}{listed}.")
+    print(f"Next: {screen.program()} replay LOG --dir {dir}")
+
+
+def _refuse_flags(context: typer.Context, names: Iterable[str], why: str) -> None:
+    """Only flags, since one file of settings may serve both kinds of store."""
+    for name in names:
+        if (source := context.get_parameter_source(name)) and source.name == "COMMANDLINE":
+            raise InputError(f"--{name.replace('_', '-')} {why}.")
+
+
 def reindex(
     context: typer.Context,
     dir: Dir,
@@ -53,8 +109,6 @@ def reindex(
     sample_queries: SampleQueries = None,
 ) -> None:
     """Rebuild or switch the index. Values stay, and so do the options that you leave out."""
-    from dataclasses import asdict
-
     from stream_valuer.cli.inputs import all_queries
     from stream_valuer.engine.engine import Engine
 

@@ -1,7 +1,9 @@
 """Commands that feed a store and settle it."""
 
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -9,6 +11,7 @@ from stream_valuer.cli import screen
 from stream_valuer.cli.options import (
     Again,
     Dir,
+    Graded,
     OptionalDir,
     QueriesFile,
     Token,
@@ -16,11 +19,27 @@ from stream_valuer.cli.options import (
     given_most_directly,
 )
 from stream_valuer.errors import InputError, StreamValuerError
-from stream_valuer.settings import FileSettings, JournalSettings, KafkaSettings, ServeSettings
+from stream_valuer.settings import (
+    FileSettings,
+    JournalSettings,
+    KafkaSettings,
+    ServeSettings,
+    SourceSettings,
+    TrafficSettings,
+)
+
+if TYPE_CHECKING:
+    from stream_valuer.engine.engine import Engine
+    from stream_valuer.records import Decoded
 
 
 def serve(
-    dir: Dir, settings: ServeSettings, kafka_settings: KafkaSettings, journal: JournalSettings
+    dir: Dir,
+    settings: ServeSettings,
+    kafka_settings: KafkaSettings,
+    journal: JournalSettings,
+    sources: SourceSettings,
+    traffic: TrafficSettings,
 ) -> None:
     """Run a worker: the API, the web page, periodic settling and, with --kafka, a consumer."""
     import logging
@@ -30,7 +49,7 @@ def serve(
 
     set_up_logs(as_json=settings.log_format == "json")
     try:
-        run_worker(dir, settings, kafka_settings, journal)
+        run_worker(dir, settings, kafka_settings, journal, sources, traffic)
     except StreamValuerError as error:
         logging.getLogger(__name__).error("%s", error)
         raise typer.Exit(1) from error
@@ -41,18 +60,29 @@ def send(
     queries: QueriesFile,
     kafka_settings: KafkaSettings,
     files: FileSettings,
+    traffic: TrafficSettings,
     url: Url = None,
     token: Token = None,
     again: Again = False,
+    served: Annotated[
+        bool, typer.Option("--served", help="It is a log of rankings, if its content cannot tell.")
+    ] = False,
+    graded: Graded = False,
 ) -> None:
     """Send a file of queries to Kafka or to a worker. Sending it twice counts it once."""
-    from stream_valuer.cli.sending import keyed_batches, send_to_kafka, send_to_worker
+    from stream_valuer.cli.logs import LogFile
+    from stream_valuer.cli.sending import Read, keyed_batches, send_to_kafka, send_to_worker
+    from stream_valuer.formats.files.reading import read_messages
 
     url = url if given_most_directly(context, "kafka", "url") == "url" else None
-    if files.skip_bad:
-        screen.warn("--skip-bad does not apply to `send`: the worker judges each record.")
+    log = LogFile(queries, files, traffic, graded)
+    read: Read = log.messages
+    if not (served or traffic.paths or log.start()):
+        read = partial(read_messages, queries, files)
+        if files.skip_bad:
+            screen.warn("--skip-bad does not apply to `send`: the worker judges each record.")
     with screen.progress() as progress:
-        batches = keyed_batches(queries, files, again=again, progress=progress)
+        batches = keyed_batches(queries, read, again=again, progress=progress)
         outcome = (
             send_to_worker(batches, url, token) if url else send_to_kafka(batches, kafka_settings)
         )
@@ -64,36 +94,34 @@ def replay(
     dir: Dir,
     journal: JournalSettings,
     files: FileSettings,
+    traffic: TrafficSettings,
     again: Again = False,
+    graded: Graded = False,
     allow_unmatched: Annotated[
         bool,
         typer.Option("--allow-unmatched", help="Go on though the first queries match nothing."),
     ] = False,
 ) -> None:
     """Run a file of queries through the live path, with no server. It resumes where it stopped."""
-    from stream_valuer.cli.earlier_readings import counted_once
-    from stream_valuer.cli.matching import refusing_unmatched
+    from stream_valuer.cli.logs import LogFile
     from stream_valuer.engine.engine import Engine
-    from stream_valuer.engine.ingest.replay import BATCH_SIZE
-    from stream_valuer.formats.files.column_map import ColumnMap
-    from stream_valuer.formats.files.reading import read_queries
-    from stream_valuer.formats.files.source import name_of
+    from stream_valuer.engine.ingest.replay import SERVED_BATCH_SIZE
 
     with Engine(dir, journal) as engine, screen.progress() as progress:
-        layouts: list[ColumnMap] = []
-        labels = engine.corpus.labels.texts
-        batches = read_queries(queries, engine.schema, files, BATCH_SIZE, labels, layouts)
-        if not again:
-            batches = counted_once(batches, layouts, engine.n_replayed)
-        if not allow_unmatched:
-            batches = refusing_unmatched(batches, engine.corpus, name_of(queries))
-        result = engine.replay(batches, again=again, progress=progress)
+        how: dict[str, Any] = {"name": queries.name, "again": again, "progress": progress}
+        if engine.manifest.served:
+            log = LogFile(queries, files, traffic, graded)
+            result = engine.replay_served(log.batches(SERVED_BATCH_SIZE), **how)
+        else:
+            batches = _query_batches(engine, queries, files, again=again, check=not allow_unmatched)
+            result = engine.replay(batches, **how)
         status = engine.status()
-    print(f"Took {screen.count(result.queries, 'query', 'queries')}; {dir} has {status.queries:,}.")
+    feedback = f" and {screen.count(result.feedback, 'feedback record')}" if status.served else ""
+    taken = screen.count(result.queries, "query", "queries") + feedback
+    print(f"Took {taken}; {dir} has {status.queries:,}{' queries' if feedback else ''}.")
     if result.skipped:
         screen.warn(
-            f"Skipped {screen.count(result.skipped, 'record')} already replayed into this store. "
-            "To count them a second time, pass --again."
+            f"Skipped {screen.count(result.skipped, 'record')} already replayed into this store."
         )
     screen.warn(*status.warnings)
     if first := result.first_rejection:
@@ -102,7 +130,7 @@ def replay(
             f"--dir {dir}` lists them. Replay mended ones in a file of their own. The first is "
             f"{first.place}: {first.detail}"
         )
-        if not result.queries:
+        if not (result.queries or result.feedback):
             raise InputError(message)
         screen.warn(message)
 
@@ -149,15 +177,22 @@ def update(
     print(f"{n_changed:,} of {screen.count(n_records, 'record')} changed the corpus.")
 
 
-def accept_gap(dir: Dir, kafka_settings: KafkaSettings) -> None:
-    """Carry on after Kafka has lost unread queries, or the topic was recreated."""
-    from stream_valuer.engine.engine import Engine
-    from stream_valuer.kafka.gaps import accept_gaps
+def _query_batches(
+    engine: "Engine", path: Path, files: FileSettings, *, again: bool, check: bool
+) -> Iterator["Decoded"]:
+    from stream_valuer.cli.earlier_readings import counted_once
+    from stream_valuer.cli.matching import refusing_unmatched
+    from stream_valuer.engine.ingest.replay import BATCH_SIZE
+    from stream_valuer.formats.files.column_map import ColumnMap
+    from stream_valuer.formats.files.reading import read_queries
+    from stream_valuer.formats.files.source import name_of
 
-    if not kafka_settings.kafka:
-        raise InputError("Pass the worker's --kafka, --topic and --group.")
-    with Engine(dir) as engine:
-        print("\n".join(accept_gaps(engine, kafka_settings)) or "There is no gap to accept.")
+    layouts: list[ColumnMap] = []
+    labels = engine.corpus.labels.texts
+    batches = read_queries(path, engine.schema, files, BATCH_SIZE, labels, layouts)
+    if not again:
+        batches = counted_once(batches, layouts, engine.n_replayed)
+    return refusing_unmatched(batches, engine.corpus, name_of(path)) if check else batches
 
 
 def _target(context: typer.Context, dir: Path | None, url: str | None) -> Path | str:

@@ -31,7 +31,9 @@ def update_worker(
     with Remote(url, token) as remote:
         status = remote.get("/v1/status")
         # With no embedder here, text travels as it is and the worker embeds it.
-        schema = Schema(status["game"]["metric"], status["game"]["task"], status["dimension"])
+        schema = Schema(
+            status["game"]["metric"], status["game"]["task"], status["dimension"] or None
+        )
 
         def post(changes: list[Change]) -> int:
             body = b"\n".join(map(_message, changes))

@@ -10,7 +10,7 @@ from stream_valuer.corpus import Corpus
 from stream_valuer.engine.admin.value_files import write_value_file
 from stream_valuer.engine.admin.verification import verify
 from stream_valuer.engine.ingest.batches import Ingest
-from stream_valuer.engine.ingest.replay import Replayed, replay, replay_served
+from stream_valuer.engine.ingest.replay import Replayed, n_replayed, replay, replay_served
 from stream_valuer.engine.ingest.served import ServedIngest
 from stream_valuer.engine.ingest.served_topic import ServedTopic
 from stream_valuer.engine.ingest.topic_records import OnRejected, TopicRecord
@@ -29,7 +29,7 @@ from stream_valuer.formats.embedders import load_embedder
 from stream_valuer.formats.messages import Decoder, TrafficDecoder
 from stream_valuer.formats.messages.json import decode_queries
 from stream_valuer.formats.messages.native import decode_native
-from stream_valuer.records import Change, Decoded, Progress, Queries, Schema, no_progress
+from stream_valuer.records import Change, Decoded, Progress, Queries, Rejection, Schema, no_progress
 from stream_valuer.search.indexes.manifest import IndexReport
 from stream_valuer.settings import JournalSettings
 from stream_valuer.store.entries import Drift, KeptRejection
@@ -149,6 +149,9 @@ class Engine:
         """Take a file's queries once. `name` helps to know an edited file."""
         self._need_vectors("A query without a ranking")
         return replay(self._state, self._ingest, batches, name, again, progress)
+
+    def n_replayed(self, first_batch: Decoded) -> int:
+        return n_replayed(self._state, first_batch)
 
     def replay_served(
         self,

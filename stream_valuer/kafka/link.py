@@ -163,7 +163,7 @@ class KafkaLink:
         return all(positions.get(name, 0) >= end for name, end in ends.items())
 
     def _expire_join(self) -> None:
-        """Only once the group has caught up, so a backlog still finds the queries that it judges."""
+        """Only once the group has caught up, so that a backlog still finds its queries."""
         started = time.time()
         for is_reached in self._stages(of_all_workers=True):
             while not is_reached():

@@ -56,7 +56,7 @@ def forward(
     records: Sequence[TrafficRecord],
     times: Sequence[float],
 ) -> dict[int, RecordError]:
-    """Write records to the partitions of their ids. Returns the faults of those too large for it."""
+    """Write records to the partitions of their ids. Returns the faults of those too large."""
     limit, faults = writer.max_value_bytes - _BYTES_PER_TIME, {}
     lines: list[list[tuple[bytes, float]]] = [[] for _ in range(n_partitions)]
     for at, (record, time) in enumerate(zip(records, times, strict=True)):

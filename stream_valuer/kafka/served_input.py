@@ -26,7 +26,7 @@ class ServedInput:
 
     @property
     def n_partitions(self) -> int:
-        """As many as the topic had at first, so that adding some parts no query from its feedback."""
+        """As many as the topic had at first, so that more never part a query from its feedback."""
         known = self._engine.replication.partitions().values()
         counts = (p.window.n_partitions for p in known if p.window and p.origin == self._topic.id)
         return min(filter(None, counts), default=self._topic.n_partitions)
@@ -58,8 +58,8 @@ class ServedInput:
             return False
         if start < (first := min(end, broker.first_offsets(self._topic, [number])[number])):
             logger.warning(
-                "Retention has deleted offsets %d to %d of %s, so feedback for those queries will be "
-                "unmatched. Keep the topic for more than twice --feedback-window.",
+                "Retention has deleted offsets %d to %d of %s, so feedback for those queries will "
+                "be unmatched. Keep the topic for more than twice --feedback-window.",
                 *(start, first - 1, partition.name),
             )
         records, reached = [], end

@@ -40,7 +40,7 @@ class UnmatchedFeedback:
 
 
 class JoinWindow(msgspec.Struct, frozen=True, omit_defaults=True):
-    """Which records of a partition the feedback join still holds: all that it takes to rebuild it."""
+    """Which of a partition's records the feedback join holds: enough to rebuild it from them."""
 
     horizon: int = 0  # the first offset that is held
     n_partitions: int = 0  # among which query ids are shared out

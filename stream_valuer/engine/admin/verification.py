@@ -45,7 +45,8 @@ def _corpus(state: State) -> Iterator[str]:
 
 
 def _index(state: State) -> Iterator[str]:
-    open_index(state.layout.index(state.index_generation), state.vectors_of(state.corpus))
+    if not state.manifest.served:
+        open_index(state.layout.index(state.index_generation), state.vectors_of(state.corpus))
     yield from ()
 
 
@@ -68,7 +69,10 @@ def _value_files(state: State) -> Iterator[str]:
 def _counts(state: State) -> Iterator[str]:
     view = state.view()
     for name, partition in view.summary.partitions.items():
-        final, segments = view.totals(name).sums, view.summary.segments_of(name)
+        segments = view.summary.segments_of(name)
+        unfolded = (view.live_contribution(each) for each in segments if each.is_final)
+        final = RunningTally(view.totals(name), *unfolded).sums
+        segments = [segment for segment in segments if not segment.is_final]
         finished = partition.settled_queries + partition.sealed_queries
         pairs = [
             ("queries", partition.queries, finished + sum(each.queries for each in segments)),

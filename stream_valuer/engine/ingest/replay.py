@@ -110,6 +110,13 @@ def replay_served(
     return result
 
 
+def n_replayed(state: State, first_batch: Decoded) -> int:
+    """How many records of a file's first batch an earlier run took."""
+    digested = Digested(first_batch.n_records, first_batch.kept, digests_of(first_batch.queries))
+    content = partial(_content, first_batch, digested)
+    return _Trail(state, "", again=False).enter(replace(digested, queries=[]), content, 0, 1)
+
+
 def _content(batch: Decoded, digested: Digested, n_records: int) -> tuple[bytes, ...]:
     n_queries = int(np.searchsorted(batch.kept, n_records))
     rejected = [each.index for each in batch.rejections if each.index < n_records]

@@ -53,7 +53,8 @@ class ServedIngest:
                 if not (fresh := self._state.uncounted(key, len(records) or 1)):
                     return None
                 turn.mark_key(batch, key, len(records) or 1, start)
-                records, kept = ([each[at] for at in fresh if each] for each in (records, kept))
+                if len(fresh) < len(records):
+                    records, kept = [records[at] for at in fresh], [kept[at] for at in fresh]
             batch.position += len(records)
             new = Arrivals(records, range(start, batch.position), [time.time()] * len(records))
             stored, joined = self.join(turn, name, new)

@@ -125,7 +125,7 @@ class ServedTopic:
 def _placed(
     traffic: Traffic, which: Sequence[int], here: InputPartition
 ) -> tuple[list[int], list[int]]:
-    """The records that join in this partition, and those that a producer has put in the wrong one."""
+    """The records that join in this partition, and those that belong in another."""
     ours, others = list[int](), list[int]()
     for at in which:
         key = query_id_of(traffic.records[at])

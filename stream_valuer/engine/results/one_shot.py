@@ -10,6 +10,11 @@ from stream_valuer.corpus import Corpus
 from stream_valuer.engine.results.report import Coverage, Report
 from stream_valuer.engine.valuation.corpus_version import CorpusVersion
 from stream_valuer.engine.valuation.exact import make_ranker, value_in_full
+from stream_valuer.engine.valuation.self_matches import (
+    own_rows,
+    self_match_warnings,
+    without_own_rows,
+)
 from stream_valuer.engine.valuation.unknowns import count_unknown, unknown_warnings
 from stream_valuer.errors import InputError
 from stream_valuer.records import (
@@ -21,6 +26,7 @@ from stream_valuer.records import (
     no_progress,
 )
 from stream_valuer.settings import Game, Sampling
+from stream_valuer.store.tally import RunningTally
 
 
 def value_once(
@@ -31,6 +37,7 @@ def value_once(
     *,
     games: Sequence[Players],
     progress: Progress = no_progress,
+    ignore_identical_ids: bool = False,
 ) -> tuple[Report, list[str]]:
     """The result, and warnings about the input."""
     if not len(queries):
@@ -49,7 +56,25 @@ def value_once(
             progress("Valuing", n_done, len(queries))
 
     ranker = make_ranker(documents.vectors, game)
-    tally = value_in_full(ranker, version, queries, seeds, game, sampling, games=games, watch=watch)
     n_ids, n_labels = count_unknown(queries, version.judgments(queries, seeds))
+    own, tally = own_rows(version, queries), RunningTally()
+    notes = [] if ignore_identical_ids else self_match_warnings(own, documents.vectors, queries)
+    for met, which in (
+        without_own_rows(version, own) if ignore_identical_ids else [(version, seeds)]
+    ):
+        some = queries[which] if ignore_identical_ids else queries
+        tally.add(
+            value_in_full(
+                ranker,
+                met,
+                some,
+                which,
+                game,
+                sampling,
+                games=games,
+                watch=watch,
+                n_planned=len(queries),
+            )
+        )
     report = Report(corpus, tally, Coverage(len(queries), len(queries)))
-    return report, unknown_warnings(n_ids, n_labels, len(queries))
+    return report, notes + unknown_warnings(n_ids, n_labels, len(queries))

@@ -88,4 +88,4 @@ def _pieces(view: View, span: Span) -> Iterator[tuple[str, Tally | RunningTally,
             yield period, view.totals(name, period), True
     for segment in view.summary.segments:
         if span.covers(segment.period):
-            yield segment.period, view.live_contribution(segment), False
+            yield segment.period, view.live_contribution(segment), segment.is_final

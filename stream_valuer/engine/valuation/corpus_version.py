@@ -1,10 +1,13 @@
 """The corpus at one version, in the terms that the games use."""
 
+from functools import cached_property
+
 import numpy as np
 
 from stream_valuer.arrays import Ints, Ints32
 from stream_valuer.corpus import ABSENT, Corpus
 from stream_valuer.games.types import Judgments, RowAttributes, Shares
+from stream_valuer.labels import LabelMatcher
 from stream_valuer.records import Players, Queries
 from stream_valuer.settings import Game
 from stream_valuer.store.tally import RunningTally
@@ -41,7 +44,7 @@ class CorpusVersion:
                     grades.append(grade)
             starts[number] = len(rows)
         return Judgments(
-            labels=self.corpus.labels.find_all(queries.labels),
+            labels=self.corpus.labels.find_all(self._matched(queries.labels)),
             targets=np.array(queries.targets),
             relevant_starts=starts,
             relevant_rows=np.array(rows, np.int32),
@@ -75,6 +78,13 @@ class CorpusVersion:
                 sums.analyst_variance = float(documents.analyst_variance)
                 sums.sampled_queries = n_queries
         return tally
+
+    def _matched(self, labels: list[str | None]) -> list[str | None]:
+        return self._matcher.match_all(labels) if any(labels) else labels
+
+    @cached_property
+    def _matcher(self) -> LabelMatcher:
+        return LabelMatcher(self.corpus.labels_of(self.rows))
 
     def _row(self, document_id: str) -> int:
         document = self.corpus.ids.find(document_id)

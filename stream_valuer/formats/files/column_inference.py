@@ -43,7 +43,7 @@ class Inference:
 
     @property
     def _free(self) -> list[str]:
-        taken = set(self.layout.names)
+        taken = {*self.layout.names, "ranking"}  # served ids, which may look like a vector
         return [name for name in self.names if name not in taken]
 
     def _wrapped(self, usual: list[str]) -> str | None:

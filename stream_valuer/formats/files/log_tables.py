@@ -10,7 +10,8 @@ from stream_valuer.formats import cells
 from stream_valuer.formats.batch import Field, RawBatch
 from stream_valuer.formats.cells import RecordError, is_missing, quote
 from stream_valuer.formats.files.arrow import ARROW_FILE_MAGIC, read_arrow, read_parquet
-from stream_valuer.formats.files.columns import ColumnFinder, ColumnMap
+from stream_valuer.formats.files.column_map import ColumnMap
+from stream_valuer.formats.files.columns import ColumnFinder
 from stream_valuer.formats.files.delimited import read_delimited
 from stream_valuer.formats.files.registry import read_batches
 from stream_valuer.formats.files.source import Source
@@ -31,6 +32,7 @@ _LISTS = ("ranking", "relevant", *RANKING_KEYS)
 class LogColumnFinder(ColumnFinder):
     """Keeps the columns that a decoder may ask for, under the names that it knows them by."""
 
+    infers: tuple[Field, ...] | None = ()
     traffic: TrafficSettings = field(default_factory=TrafficSettings)
 
     def match(self, names: Sequence[str]) -> ColumnMap:

@@ -1,19 +1,22 @@
 """Logs of served queries and feedback, told by their content and read in bounded memory."""
 
 import codecs
+import logging
 import re
-import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
-
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import Places
 from stream_valuer.formats.files.log_tables import LogColumnFinder, read_log_table
-from stream_valuer.formats.files.source import Source, chunks, name_of, open_source
+from stream_valuer.formats.files.source import (
+    Source,
+    chunks,
+    explained_errors,
+    open_source,
+)
 from stream_valuer.formats.files.trec import TrecFiles, is_trec
 from stream_valuer.formats.json_records import parse_record, split_records
 from stream_valuer.formats.messages.native import read_native, read_usual
@@ -27,6 +30,8 @@ from stream_valuer.traffic import Traffic
 
 _INDEX_NAME = re.compile(rb"[\w.-]+\t(?=\{)")  # some dumps have lines of INDEX<TAB>JSON
 
+logger = logging.getLogger(__name__)
+
 
 def read_logs(
     paths: Sequence[Path],
@@ -35,21 +40,13 @@ def read_logs(
     *,
     graded: bool = False,
     batch_size: int = 1024,
-) -> Iterator[Traffic]:
+) -> Generator[Traffic]:
     """The records of each file in turn, but those of TREC runs last, as they need their qrels."""
-    finder = LogColumnFinder("queries", files, None, traffic=settings)
     with closing(TrecFiles()) as trec:
         for path in paths:
-            try:
-                with open_source(path, finder, batch_size) as source:
-                    yield from _read(source, settings, trec)
-            except FileNotFoundError as error:
-                raise InputError(f"{name_of(path)} does not exist. Check the path.") from error
-            except (OSError, EOFError, UnicodeError, zlib.error, pa.ArrowException) as error:
-                cause = str(error).strip().partition("\n")[0].rstrip(".")
-                raise InputError(
-                    f"{name_of(path)} cannot be read: {cause}. Check that it is a complete file."
-                ) from error
+            finder = LogColumnFinder("queries", files, None, traffic=settings)
+            with explained_errors(path), open_source(path, finder, batch_size) as source:
+                yield from _read(source, settings, trec)
         yield from trec.batches(batch_size, graded=graded)
 
 
@@ -58,8 +55,13 @@ def _read(source: Source, settings: TrafficSettings, trec: TrecFiles) -> Iterato
     lines = [line for line in start.splitlines() if line.strip() and not line.startswith(b"#")]
     whole_lines = lines[:-1] or ([] if start.startswith(b"#") else lines)  # the last may be cut
     if start.startswith((b"{", b"[")) or _INDEX_NAME.match(start):
+        fields = ", ".join(f"{name} from {'/'.join(p)!r}" for name, p in settings.paths.items())
+        logger.info(
+            "Reading a log from %s: %s.", source.name, fields or "native, UBI or OTLP records"
+        )
         batches = _read_json(source, settings, has_index_names=start[:1] not in b"{[")
     elif start and all(map(is_trec, whole_lines[:2])):
+        logger.info("Reading a log from %s: a TREC run or qrels.", source.name)
         trec.add(source)
         return
     else:

@@ -89,7 +89,7 @@ def client(url):
 
 @pytest.fixture
 def registry(url):
-    return SchemaRegistry(SourceSettings(url, "me:secret"))
+    return SchemaRegistry(SourceSettings((), url, "me:secret"))
 
 
 @pytest.mark.parametrize("in_header", [False, True])
@@ -132,4 +132,6 @@ def test_a_registry_that_refuses_or_is_down_rejects_nothing(url):
         down = f"http://127.0.0.1:{closed.server_port}"
     for address, words in [(url, "answered 401"), (down, "cannot be reached")]:
         with pytest.raises(RegistryError, match=words):
-            SchemaRegistry(SourceSettings(address, "me:x")).decode([b"\0\0\0\0\1"], decode_native)
+            SchemaRegistry(SourceSettings((), address, "me:x")).decode(
+                [b"\0\0\0\0\1"], decode_native
+            )

@@ -1,0 +1,62 @@
+"""Seeded served traffic, and what the one-shot path, which enumeration checks, makes of it."""
+
+import json
+
+import numpy as np
+
+from stream_valuer.engine.admin.creation import create_served_store
+from stream_valuer.engine.served_once import join_all, value_served_once
+from stream_valuer.formats.messages.native import decode_native
+from stream_valuer.records import Players
+from stream_valuer.settings import Game, ServedSettings, StoreSettings
+from stream_valuer.traffic import DocumentNumbers, GradedRankings
+
+GAME = Game(k=2, weights="dcg", analyst=True)
+SERVED = ServedSettings(owner_pattern="^([^/]+)/", feedback_window=40_000)
+START = 1_750_000_000
+
+
+def make_served_store(directory, game=GAME, served=SERVED, catalog=(), **settings):
+    create_served_store(directory, catalog, game, StoreSettings(**settings), served)
+    return directory
+
+
+def traffic(seed, n_queries, n_documents=40):
+    """Queries and feedback as messages, with reused ids, stray clicks and whole-answer grades."""
+    random, queries, feedback = np.random.default_rng(seed), [], []
+    for _ in range(n_queries):
+        name, time = f"{seed}-{random.integers(n_queries)}", START + int(random.integers(200_000))
+        served = random.choice(n_documents, random.integers(6), replace=False)
+        ranking = [f"site{each % 4}/{each}" if each % 9 else str(each) for each in served]
+        queries.append({"id": name, "ranking": ranking, "time": time})
+        for _ in range(random.integers(3)):
+            judged = [*ranking, *ranking, None, "stray"]
+            click = {"query_id": name, "document_id": judged[random.integers(len(judged))]}
+            late = int(random.integers(-5_000, 45_000))
+            feedback.append(click | {"grade": random.choice([0.5, 1.0]), "time": time + late})
+    return [[json.dumps(each).encode() for each in records] for records in (queries, feedback)]
+
+
+def observe(report):
+    """Totals by id, whatever the order in which documents appeared."""
+    found = {"queries": report.coverage.queries, "utility": report.utility}
+    for players in Players:
+        scores = report.scores(players)
+        names = report.names(players).texts[: len(scores.totals)]
+        found |= {f"{players} {n}": t for n, t in zip(names, scores.totals.tolist(), strict=True)}
+        found[f"{players}' analyst"] = scores.analyst
+    return found
+
+
+def expected(messages, game=GAME, served=SERVED):
+    """`observe` of one clean run, and its feedback by match."""
+    numbers = DocumentNumbers()
+    log = join_all([decode_native(messages)], served, numbers)
+    rankings = GradedRankings.of(log.queries, game.k)
+    report, _ = value_served_once(rankings, numbers.ids, [], game, served)
+    return observe(report), +log.feedback
+
+
+def feedback_of(status):
+    matched = {"matched": status.feedback - status.unmatched_feedback}
+    return {match: n for match, n in (matched | status.unmatched_by_cause).items() if n}
