@@ -48,7 +48,8 @@ def prune(
         report, trial = engine.report(Span.parse(span.since, span.until)), None
         if held_out:
             with screen.progress() as progress:
-                queries = all_queries(held_out, engine.schema, files)
+                labels = report.corpus.labels.texts
+                queries = all_queries(held_out, engine.schema, files, corpus_labels=labels)
                 trial = engine.try_pruning(report, queries, progress)
     advice = trial.advice if trial else advise(report)
     worst, piped = worst_first(report, report.negative), changes if str(changes) == "-" else out

@@ -21,7 +21,8 @@ def update_store(
     path: Path, files: FileSettings, directory: Path, progress: Progress
 ) -> tuple[int, int]:
     with Engine(directory) as engine:
-        return _apply(read_changes(path, engine.schema, files), engine.change, progress)
+        changes = read_changes(path, engine.schema, files, corpus_labels=engine.corpus.labels.texts)
+        return _apply(changes, engine.change, progress)
 
 
 def update_worker(
@@ -30,7 +31,9 @@ def update_worker(
     with Remote(url, token) as remote:
         status = remote.get("/v1/status")
         # With no embedder here, text travels as it is and the worker embeds it.
-        schema = Schema(status["game"]["metric"], status["game"]["task"], status["dimension"])
+        schema = Schema(
+            status["game"]["metric"], status["game"]["task"], status["dimension"] or None
+        )
 
         def post(changes: list[Change]) -> int:
             body = b"\n".join(map(_message, changes))
@@ -38,7 +41,7 @@ def update_worker(
 
         batches = (
             chunk[start : start + _CHANGES_PER_REQUEST]
-            for chunk in read_changes(path, schema, files)
+            for chunk in read_changes(path, schema, files, embeds=bool(status["embedder"]))
             for start in range(0, len(chunk), _CHANGES_PER_REQUEST)
         )
         return _apply(batches, post, progress)

@@ -13,7 +13,7 @@ from stream_valuer.engine.state.backlog import Backlog
 from stream_valuer.engine.state.idempotency import REUSED_KEY, IdempotencyKey
 from stream_valuer.engine.state.indexed_corpus import IndexedCorpus
 from stream_valuer.engine.state.ledger import Ledger
-from stream_valuer.engine.state.local import Local, is_local
+from stream_valuer.engine.state.local import Local
 from stream_valuer.engine.state.locks import Locks
 from stream_valuer.engine.state.rejections import RejectionLog
 from stream_valuer.engine.state.replication import Replication
@@ -40,6 +40,7 @@ class State:
     ) -> None:
         self.layout = StoreLayout(directory)
         manifest = self.manifest = read_manifest(self.layout)
+        self.journal_settings = journal or JournalSettings()
         self.stopping = threading.Event()  # long work gives up once this is set
         database = self._database = Database(self.layout.database, read_only=read_only)
         locks = self._locks = Locks(database)
@@ -48,9 +49,7 @@ class State:
                 manifest = self.manifest = migrate(self.layout, manifest, database)
             self._local = Local(self.layout, database)
             indexed = self._indexed = IndexedCorpus(self.layout, manifest, database)
-            self._ledger = Ledger(
-                database, locks, indexed, journal or JournalSettings(), manifest.settings
-            )
+            self._ledger = Ledger(database, locks, indexed, self.journal_settings, manifest)
             self._rejections = RejectionLog(database)
         except BaseException:
             database.close()
@@ -122,18 +121,17 @@ class State:
     def latest_rejections(self, limit: int) -> list[KeptRejection]:
         return self._rejections.latest(limit)
 
-    def n_counted(self, key: IdempotencyKey, n_records: int) -> int:
-        """How many of a request's records this worker knows to be counted. Refuses a reused key."""
+    def uncounted(self, key: IdempotencyKey, n_records: int) -> list[int]:
+        """Of so many records from `key.index` on, those not known as counted. Refuses a reuse."""
         with self._locks.ledger:
             self._database.check_writable()  # after a failed write, a key's record proves nothing
-            counts = [0]
-            for name in self._ledger.partitions:
-                if record := self._ledger.key_log(name).find(key):
-                    if record.body != key.body:
-                        raise ConflictError(f"The request is refused: {REUSED_KEY}.")
-                    n_seen = int.from_bytes(record.records).bit_count()
-                    counts.append(n_records if is_local(name) else n_seen)
-            return max(counts)
+            counted = 0
+            for partition in self._ledger.partitions:
+                if (more := self._ledger.key_log(partition).counted(key)) is None:
+                    raise ConflictError(f"The request is refused: {REUSED_KEY}.")
+                counted |= more
+        bits = f"{counted >> key.index & 2**n_records - 1:0{n_records}b}"[::-1]
+        return [at for at in range(n_records) if bits[at] == "0"]
 
     def check_files(self) -> None:
         """Raise, and write no more, if the store's files have been removed or cut short."""
@@ -148,13 +146,28 @@ class State:
     def turn(self) -> Iterator[Turn]:
         with self._locks.turn:
             self.check_files()
-            yield Turn(self._locks, self._ledger, self._indexed, self._rejections, self._local)
+            yield Turn(
+                self._database,
+                self._locks,
+                self._ledger,
+                self._indexed,
+                self._rejections,
+                self._local,
+            )
             self._ledger.reclaim_space()
 
     @contextmanager
     def backlog(self) -> Iterator[Backlog]:
         with self._locks.settling:
             yield Backlog(self._locks, self._ledger, self._database)
+
+    def fold_served(self) -> None:
+        """Move the contributions of served queries from their segments into the totals."""
+        with self._locks.writing():
+            for segment in list(self._ledger.segments.values()):
+                if segment.is_final and segment.has_queries:  # else it is another worker's
+                    self._ledger.fold(segment)
+        self._ledger.reclaim_space()
 
     def change(self, changes: Sequence[Change]) -> int:
         """Apply changes as one corpus version, all or none. Returns how many altered anything."""
@@ -172,6 +185,8 @@ class State:
         self, other_settings: Mapping[str, Any], sample_queries: Vectors | None, progress: Progress
     ) -> IndexReport:
         """Build a new index while batches go on, then swap it in. Values are not touched."""
+        if self.manifest.served:
+            raise InputError("A store of served rankings has no index, so there is none to build.")
         with self._locks.rebuilding:
             if not self.corpus.n_documents:
                 raise InputError("Every document has been deleted, so there is nothing to index.")
