@@ -55,7 +55,7 @@ def served_shapley(
     )
     players = Players.chosen(owners=owners is not None or bool(owner_pattern))
     check_served_game(game, has_owners=players is Players.OWNERS)
-    graded, ids = rankings_from_lists(rankings, relevant)
+    graded, ids = rankings_from_lists(rankings, relevant, k)
     catalog = [] if owners is None else _catalog(owners, ids, settings)
     report, notes = value_served_once(graded, ids, catalog, game, settings)
     for note in notes:

@@ -6,8 +6,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from stream_valuer.arrays import Floats
+from stream_valuer.arrays import Floats, Ints
 from stream_valuer.engine.results.report import Report
 from stream_valuer.errors import InputError
 from stream_valuer.formats.cells import to_name
@@ -33,6 +34,11 @@ class Values:
         analyst_stderr: Its standard error; None unless it is sampled.
         exact: Whether every query is settled and none is sampled.
         n_queries: How many queries the values cover.
+        retrieved: Shape (n,). Times in a query's top K. This and the evidence below are None if
+            release 1.0 stored some of the queries.
+        relevant: Shape (n,). Times relevant among a query's nearest; None for regression.
+        traffic_stderr: Shape (n,). The standard errors of `values` under other such traffic.
+        verdict: Shape (n,). "harmful", "helpful" or "uncertain".
     """
 
     ids: list[str]
@@ -44,6 +50,10 @@ class Values:
     analyst_stderr: float | None
     exact: bool
     n_queries: int
+    retrieved: Ints | None = None
+    relevant: Ints | None = None
+    traffic_stderr: Floats | None = None
+    verdict: NDArray[np.object_] | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -106,6 +116,7 @@ def values_of(report: Report, players: Players) -> Values:
     scores, n_queries = report.scores(players), report.coverage.queries
     stderr, divisor = scores.stderr(slice(None)), max(n_queries, 1)
     analyst, analyst_stderr = report.analyst(players)
+    evidence = report.evidence(players)
     return Values(
         ids=report.names(players).texts[: len(scores.totals)],
         values=scores.totals / divisor,
@@ -116,4 +127,5 @@ def values_of(report: Report, players: Players) -> Values:
         analyst_stderr=analyst_stderr,
         exact=stderr is None and report.coverage.settled_share == 1,
         n_queries=n_queries,
+        **(evidence.columns(slice(None)) if evidence else {}),
     )

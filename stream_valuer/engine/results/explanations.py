@@ -73,8 +73,9 @@ def explain(view: View, report: Report, document_id: str) -> Explanation:
     else:
         sentences = _in_words(row, coverage.queries, best if row["total"] > 0 else worst)
     if query_label is not None and query_label != row.get("label"):
+        own = f"is labelled {row['label']!r}" if row.get("label") else "has no label"
         sentences.append(
-            f"It is labelled {row.get('label')!r}, but the queries that retrieve it most often "
+            f"It {own}, but the queries that retrieve it most often "
             f"carry {query_label!r} ({count:,} of them)."
         )
     return Explanation(

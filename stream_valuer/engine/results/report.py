@@ -12,9 +12,9 @@ from stream_valuer.corpus import Corpus, Names
 from stream_valuer.engine.results.verdicts import (
     Evidence,
     Verdict,
+    evidence_columns,
     stakes_by_count,
     typical_gain,
-    unknown_columns,
 )
 from stream_valuer.errors import InputError
 from stream_valuer.records import Players
@@ -205,8 +205,7 @@ class Report:
         if (stderr := scores.stderr(which)) is not None:
             columns |= {"stderr": stderr / self._divisor, "sampled": np.ones(len(which), bool)}
         describe = self._of_owners if players is Players.OWNERS else self._of_documents
-        evidence = self.evidence(players)
-        known = evidence.columns(which) if evidence else unknown_columns(len(which))
+        known = evidence_columns(self.evidence(players), which)
         return pa.table(columns | describe(which) | known)
 
     @cached_property

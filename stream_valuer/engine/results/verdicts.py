@@ -15,7 +15,7 @@ from stream_valuer.store.tally import Sums
 
 Verdict: TypeAlias = Literal["harmful", "uncertain", "helpful"]
 VERDICTS: tuple[Verdict, ...] = ("harmful", "uncertain", "helpful")
-COLUMNS = {
+_COLUMNS = {
     "retrieved": pa.int64(),
     "relevant": pa.int64(),
     "traffic_stderr": pa.float64(),
@@ -43,17 +43,15 @@ class Evidence:
     def having(self, verdict: Verdict) -> Flags:
         return np.asarray(self._codes == VERDICTS.index(verdict))
 
-    def columns(self, which: Ints) -> dict[str, pa.Array]:
+    def columns(self, which: Ints | slice) -> dict[str, np.ndarray]:
         n = max(self.n_queries, 1)
         spreads = np.maximum(self.squares[which] - np.square(self.totals[which]) / n, 0)
-        columns = {
-            "retrieved": pa.array(self.retrieved[which].astype(np.int64)),
-            "traffic_stderr": pa.array(np.sqrt(spreads) / n),
-            "verdict": pa.array(VERDICTS).take(self._codes[which]),
+        counts = {"retrieved": self.retrieved, "relevant": self.relevant}
+        return {
+            **{name: c[which].astype(np.int64) for name, c in counts.items() if c is not None},
+            "traffic_stderr": np.sqrt(spreads) / n,
+            "verdict": np.array(VERDICTS, object)[self._codes[which]],
         }
-        if self.relevant is not None:
-            columns["relevant"] = pa.array(self.relevant[which].astype(np.int64))
-        return unknown_columns(len(which)) | columns
 
     @cached_property
     def _codes(self) -> np.ndarray:
@@ -62,8 +60,13 @@ class Evidence:
         return np.asarray(1 + np.sign(self.totals) * is_clear, np.int8)
 
 
-def unknown_columns(n_rows: int) -> dict[str, pa.Array]:
-    return {name: pa.nulls(n_rows, kind) for name, kind in COLUMNS.items()}
+def evidence_columns(evidence: Evidence | None, which: Ints) -> dict[str, pa.Array]:
+    """Always the same columns, with nulls for what is not known."""
+    known = evidence.columns(which) if evidence else {}
+    return {
+        name: pa.array(known[name], kind) if name in known else pa.nulls(len(which), kind)
+        for name, kind in _COLUMNS.items()
+    }
 
 
 def stakes_by_count(game: Game, corpus: Corpus) -> Floats:

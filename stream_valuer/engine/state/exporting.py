@@ -42,7 +42,7 @@ class Exporter:
         for each in examples:
             parts.add_named(each.name, partial(view.examples, name, each))
         segments, cells = view.summary.segments_of(name), []
-        if view.tails and not all(segment.closed for segment in segments):
+        if view.tails:  # even while no segment needs them, or they would travel after each settling
             placed = view.tails.cells
             cells = parts.add_blocks(
                 ("cells", view.summary.index_generation),
