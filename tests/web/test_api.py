@@ -59,6 +59,18 @@ def test_pages_run_through_every_value_in_order(settled):
     assert sum(totals.values()) / 60 + pages[0]["analyst"] == pytest.approx(pages[0]["utility"])
 
 
+def test_verdicts_filter_and_are_explained(settled):
+    counts = settled.get("/v1/distribution")["verdicts"]
+    assert sum(counts.values()) == 300
+    for verdict, count in counts.items():
+        rows = settled.get("/v1/values", verdict=verdict, limit=300)["values"]
+        assert [row["verdict"] for row in rows] == [verdict] * count
+    [row] = settled.get("/v1/values", search="a/")["values"]
+    why = settled.get("/v1/explain/a/b")
+    assert all(why[name] == row[name] for name in ("id", "verdict", "retrieved", "relevant"))
+    assert f"retrieved for {row['retrieved']} of 60 queries" in why["summary"]
+
+
 def test_filters_combine(settled, sample):
     rows = settled.get("/v1/values", label="2", owner="owner-1", prefix="doc-1")["values"]
     wanted = [IDS[row] for row in range(1, 300, 3) if sample.labels[row] == 2]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_valuer.arrays import Ints
+from stream_valuer.arrays import Flags, Ints
 from stream_valuer.engine.results.report import Report
 
 
@@ -25,23 +25,29 @@ def advise(report: Report) -> Advice:
     nothing, n_queries = np.zeros(0, np.int64), report.coverage.queries
     if report.coverage.missing_evidence:
         return Advice(nothing, report.coverage.missing_evidence)
-    harmful = worst_first(report, report.having("harmful"))
-    n_others = int(report.negative.sum()) - len(harmful)
-    queries = f"{n_queries:,} {'query' if n_queries == 1 else 'queries'}"
-    doubt = "a negative value, but on too few queries: often nobody has asked for them yet."
-    if len(harmful) == report.corpus.n_documents > 0:
+    harmful = report.having("harmful")
+    advised = worst_first(report, harmful & ~report.changed_since)
+    if len(advised) == report.corpus.n_documents > 0:
         return Advice(nothing, "every document looks harmful. Check the queries' labels.")
-    if len(harmful):
-        subject = "it has" if len(harmful) == 1 else "each has"
-        reason = f"over {queries}, {subject} repeatedly cost more than it gave."
-        return Advice(harmful, reason + (f" Keep {n_others:,} more with {doubt}" * (n_others > 0)))
-    if n_others:
-        have = "document has" if n_others == 1 else "documents have"
-        return Advice(nothing, f"too little feedback. Over {queries}, {n_others:,} {have} {doubt}")
-    if not report.having("helpful").any():
-        return Advice(nothing, f"too little feedback. Over {queries}, no verdict is clear.")
-    return Advice(nothing, f"over {queries}, no document has a negative value.")
+    n_changed = int(harmful.sum()) - len(advised)
+    n_doubtful = int((report.negative & ~harmful).sum())
+    queries = f"{n_queries:,} {'query' if n_queries == 1 else 'queries'}"
+    if len(advised):
+        subject = "it has" if len(advised) == 1 else "each has"
+        sentences = [f"over {queries}, {subject} repeatedly cost more than it gave."]
+    elif n_doubtful or n_changed or not report.having("helpful").any():
+        sentences = [f"too little feedback, over {queries}."]
+    else:
+        sentences = [f"over {queries}, no document has a negative value."]
+    if n_doubtful:
+        sentences.append(
+            f"Keep the {n_doubtful:,} whose negative value rests on too few queries: often that "
+            "only means that nobody has asked for a document yet."
+        )
+    if n_changed:
+        sentences.append(f"Keep the {n_changed:,} that did harm only before being changed.")
+    return Advice(advised, " ".join(sentences))
 
 
-def worst_first(report: Report, among: np.ndarray) -> Ints:
+def worst_first(report: Report, among: Flags) -> Ints:
     return report.documents.ranked(among, top=False, start=0, count=report.corpus.n_ids)

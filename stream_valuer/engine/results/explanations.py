@@ -16,9 +16,9 @@ from stream_valuer.engine.valuation.evidence import keys_of
 from stream_valuer.store.examples import N_EXAMPLES, Examples, merge
 
 _MEANINGS: dict[Verdict, str] = {
-    "harmful": "It has cost clearly more than it gave, over several queries. Correct or remove it.",
+    "harmful": "It has cost clearly more than it gave, over several queries.",
     "helpful": "It has given clearly more than it cost, over several queries.",
-    "uncertain": "Too few queries agree to call it helpful or harmful. Keep it for now.",
+    "uncertain": "Too few queries agree to call it helpful or harmful.",
 }
 
 
@@ -72,6 +72,12 @@ def explain(view: View, report: Report, document_id: str) -> Explanation:
         sentences = [coverage.missing_evidence or ""]
     else:
         sentences = _in_words(row, coverage.queries, best if row["total"] > 0 else worst)
+    if row["deleted"]:
+        sentences.append("It has been deleted.")
+    elif row["verdict"] == "harmful" and report.changed_since[document]:
+        sentences.append("It has been changed, and is not harmful as it is now: keep it.")
+    elif row["verdict"] == "harmful":
+        sentences.append("Correct or remove it.")
     if query_label is not None and query_label != row.get("label"):
         own = f"is labelled {row['label']!r}" if row.get("label") else "has no label"
         sentences.append(
@@ -103,7 +109,9 @@ def known_queries(view: View, vectors: Vectors) -> Flags:
 
 
 def _in_words(row: dict[str, Any], n_queries: int, leading: list[ExampleQuery]) -> list[str]:
-    relevant = "" if row["relevant"] is None else f", and was relevant to {row['relevant']:,}"
+    relevant = "" if row["relevant"] is None else ", and was relevant to none"
+    if row["relevant"]:
+        relevant = f", and was relevant to {row['relevant']:,}"
     sentences = [
         f"{row['verdict'].capitalize()}. {_MEANINGS[row['verdict']]}",
         f"It was retrieved for {row['retrieved']:,} of {n_queries:,} "

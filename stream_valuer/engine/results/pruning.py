@@ -22,7 +22,8 @@ _RANDOM_ORDERS = 3
 _DEEPER = (0.1, 0.25, 0.5, 1)  # shares of the negative documents that are not harmful
 # Margins by which a cut must beat the verdicts' cut. A needless removal is the worse mistake.
 _TO_REMOVE_MORE, _TO_REMOVE_FEWER = 3.0, 1.0
-_MOST_COUNTED = 0.05  # popular queries recur, so a few may be known by chance
+# Shares of known queries, since popular ones recur: to warn of, and to let choose nothing.
+_NOTABLE, _MISLEADING = 0.01, 0.05
 
 
 @dataclass(frozen=True)
@@ -78,12 +79,13 @@ def try_pruning(
     # Copies of a query stay on one side, or the choice would be measured on its own queries.
     _, group = np.unique(keys_of(queries.vectors), return_inverse=True)
     chooses = random.permutation(group.max() + 1)[group] % 2 == 1
-    if (n_counted := int(known_queries(state.view(), queries.vectors).sum())) > 0:
+    n_counted = int(known_queries(state.view(), queries.vectors).sum())
+    if n_counted > _NOTABLE * len(queries):
         warnings.append(
             f"The store has counted at least {n_counted:,} of these {len(queries):,} queries. "
             "They are not held out, and overstate the gain: use queries that it has not seen."
         )
-    if n_counted > _MOST_COUNTED * len(queries):
+    if n_counted > _MISLEADING * len(queries):
         chooses[:] = False
 
     at = [len(cut) for cut in cuts].index(len(advice.documents))
@@ -120,7 +122,7 @@ def try_pruning(
 
 def _cuts(report: Report, advice: Advice) -> list[Ints]:
     """From none, through the advised documents, to every negative one."""
-    others, n = report.negative.copy(), len(advice.documents)
+    others, n = report.negative & ~report.changed_since, len(advice.documents)
     others[advice.documents] = False
     order = np.append(advice.documents, worst_first(report, others))
     deeper = {n + int(share * (len(order) - n)) for share in _DEEPER}

@@ -13,6 +13,7 @@ from stream_valuer.engine.results.verdicts import (
     Evidence,
     Verdict,
     evidence_columns,
+    margin,
     stakes_by_count,
     typical_gain,
 )
@@ -48,7 +49,7 @@ class Coverage:
             return None
         return (
             f"{n_without:,} of the {self.queries:,} queries were stored by release 1.0, which kept "
-            "no evidence. For verdicts and ranges, choose a span that begins after them (since)."
+            "no evidence. For verdicts and ranges, ask for later periods only, with `since`."
         )
 
 
@@ -130,6 +131,15 @@ class Report:
         """The documents that are still there and have that verdict."""
         evidence = self.evidence(Players.DOCUMENTS)
         return ~self.corpus.deleted & (evidence is not None and evidence.having(verdict))
+
+    @cached_property
+    def changed_since(self) -> Flags:
+        """The documents that have been changed, and are not harmful as they are now."""
+        corpus, rows = self.corpus, self.corpus.latest_row
+        totals = self._tally.column("documents", corpus.n_rows)[rows]
+        squares = self._tally.column("squares", corpus.n_rows)[rows]
+        is_changed = np.bincount(corpus.document_of_row, minlength=corpus.n_ids) > 1
+        return is_changed & (-totals <= margin(squares, self._allowances[:1]))
 
     def names(self, players: Players) -> Names:
         return self.corpus.owners if players is Players.OWNERS else self.corpus.ids

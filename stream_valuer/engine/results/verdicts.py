@@ -35,11 +35,6 @@ class Evidence:
     allowances: Floats  # what a query that wants it would give
     products: Floats | None = None  # for owners: as in `Column`
 
-    @cached_property
-    def margins(self) -> Floats:
-        """A verdict must stand without any one query, and with one more that goes against it."""
-        return np.asarray(np.sqrt(np.maximum(self.squares, 0)) + self.allowances)
-
     def having(self, verdict: Verdict) -> Flags:
         return np.asarray(self._codes == VERDICTS.index(verdict))
 
@@ -56,8 +51,13 @@ class Evidence:
     @cached_property
     def _codes(self) -> np.ndarray:
         # Rounding must not decide, where a total equals its margin.
-        is_clear = np.abs(self.totals) > self.margins * (1 + 1e-9)
+        is_clear = np.abs(self.totals) > margin(self.squares, self.allowances) * (1 + 1e-9)
         return np.asarray(1 + np.sign(self.totals) * is_clear, np.int8)
+
+
+def margin(squares: Floats, allowances: Floats) -> Floats:
+    """A verdict must stand without any one query, and with one more that goes against it."""
+    return np.asarray(np.sqrt(np.maximum(squares, 0)) + allowances)
 
 
 def evidence_columns(evidence: Evidence | None, which: Ints) -> dict[str, pa.Array]:

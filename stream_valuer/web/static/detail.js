@@ -69,7 +69,7 @@ function examples(title, queries) {
 function evidence({ verdict, retrieved, relevant, traffic_stderr: stderr }) {
   if (!verdict) return [];
   return [
-    fact("Verdict", verdictTag(verdict), `The value is ± ${decimal(stderr)} under other traffic`),
+    fact("Verdict", verdictTag(verdict), `Other traffic moves the value by about ${decimal(stderr)}`),
     fact("Retrieved", count(retrieved), "Times among a query’s answers"),
     relevant != null && fact("Relevant", count(relevant), "Times wanted by a query nearby"),
   ];

@@ -58,7 +58,7 @@ function settled({
     "Settled",
     [percent(settled / queries), meter({ settled, live, sealed })],
     `${count(live)} live · ${count(sealed)} sealed`,
-    "Settled values are exact",
+    "Settled values are final",
   );
 }
 

@@ -52,8 +52,36 @@ def test_one_query_condemns_nothing(tmp_path):
         valuer.add_queries([[0]], relevant=[["4", "5"]])
         report, summary = valuer._engine.report(), valuer.explain("0")["summary"]
     assert report.negative.sum() == 4
-    assert advise(report).text.startswith("Remove none: too little feedback.")
+    assert advise(report).text.startswith("Remove none: too little feedback")
     assert "nobody has asked for it yet. One query accounts for all of its value." in summary
+
+
+def test_a_corrected_document_is_judged_as_it_is_now(tmp_path):
+    with Valuer.create(tmp_path, [[0], [1], [2]], list("baa"), index="flat", k=1) as valuer:
+        for label, n_advised in (("b", 1), ("a", 0), ("c", 1)):
+            valuer.put_document("0", label=label)
+            valuer.add_queries([[0]] * (9 if n_advised else 1), ["a"] * (9 if n_advised else 1))
+            assert len(advise(valuer._engine.report()).documents) == n_advised
+            assert ("keep it" in valuer.explain("0")["summary"]) == (not n_advised)
+
+
+@pytest.mark.parametrize("game", [{"task": "regression"}, {"weights": "distance"}])
+def test_other_games_find_a_wrong_label(tmp_path, game):
+    places, asked = np.arange(150.0), np.random.default_rng(0).uniform(60, 90, 500)
+    labels, answers = (
+        (each + 1000 if "task" in game else (each < 100).astype(int)) for each in (places, asked)
+    )
+    labels[75] = 1300 if "task" in game else 0
+    with Valuer.create(tmp_path, places[:, None], labels, index="flat", k=2, **game) as valuer:
+        valuer.add_queries(asked[:400, None], answers[:400])
+        valuer.settle()
+        engine = valuer._engine
+        queries = queries_from_arrays(asked[400:, None], answers[400:], schema=engine.schema)
+        tried = engine.try_pruning(engine.report(), queries)
+        assert valuer.values().row(75)["verdict"] == "harmful"
+        assert valuer.explain("75")["worst_queries"][0]["rank"] <= 2
+    assert tried.advice.documents[0] == 75
+    assert tried.gains[0].gain > 0
 
 
 def top_hits(sample, labels, which, removed):
