@@ -1,5 +1,6 @@
 """RocksDB behind typed keys, with synced atomic commits."""
 
+import weakref
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -89,16 +90,22 @@ class Database(DatabaseReader):
     def __init__(self, path: Path, *, read_only: bool = False, create: bool = False) -> None:
         super().__init__(path, [], [])
         self.read_only = read_only
+        # RocksDB stays locked while anything refers to it, as a traceback's variables would. So
+        # its objects are kept in lists alone, which closing empties.
+        self._journal_handle: list[Any] = []
+        self._frozen = weakref.WeakSet[DatabaseReader]()
         self._acknowledged = Acknowledgements(path)
         with self._reading():
             if not create and not (path / "CURRENT").is_file():
                 raise StoreError(f"The database in {path} is missing. {RESTORE_ADVICE}")
             # Read first: a writer beside us raises it only after the database has the commit.
             acknowledged = self._acknowledged.read()
-            main = open_for_reading(path) if read_only else open_for_writing(path, create)
-            self._families = [main, main.get_column_family(JOURNAL)]
+            opened = self._families
+            opened.append(open_for_reading(path) if read_only else open_for_writing(path, create))
+            opened.append(opened[0].get_column_family(JOURNAL))
+            self._journal_handle.append(opened[0].get_column_family_handle(JOURNAL))
         try:
-            self._acknowledged.compare(acknowledged, main.latest_sequence_number())
+            self._acknowledged.compare(acknowledged, opened[0].latest_sequence_number())
             if not read_only:
                 self._acknowledged.open()
         except BaseException:
@@ -163,7 +170,8 @@ class Database(DatabaseReader):
         if self.read_only:
             return self
         snapshots = [self._family(each).snapshot() for each in (False, True)]
-        return DatabaseReader(self.path, snapshots, self._failures)
+        self._frozen.add(reader := DatabaseReader(self.path, snapshots, self._failures))
+        return reader
 
     def check_writable(self) -> None:
         """Also for those who write files beside the database, since only its writer may."""
@@ -175,20 +183,18 @@ class Database(DatabaseReader):
 
     def commit(self, commit: Commit) -> None:
         """Write atomically and return once it is on the disk."""
-        main = self._family(False)
-        batch = rocksdict.WriteBatch(raw_mode=True)
-        journal = main.get_column_family_handle(JOURNAL)
+        self.check_writable()
+        batch, journal = rocksdict.WriteBatch(raw_mode=True), self._journal_handle
         for in_journal, key, value in commit.writes:
-            family = journal if in_journal else None
             if value is None:
-                batch.delete(key, family)
+                batch.delete(key, journal[0] if in_journal else None)
             else:
-                batch.put(key, value, family)
+                batch.put(key, value, journal[0] if in_journal else None)
         with self.failing_for_good():
             # A write with `sync` would hold the GIL while it waits for the disk; this does not.
-            main.write(batch)
-            sequence = main.latest_sequence_number()
-            main.flush_wal(sync=True)
+            self._family(False).write(batch)
+            sequence = self._family(False).latest_sequence_number()
+            self._family(False).flush_wal(sync=True)
             self.check_present()
             self._acknowledged.write(sequence)
             for sequel in commit.sequels:
@@ -226,11 +232,13 @@ class Database(DatabaseReader):
         self._family(True).compact_range(None, f"{below_segment:012d}".encode())
 
     def close(self) -> None:
-        families, self._families = self._families, []
-        for family in reversed(families):
+        for reader in list(self._frozen):
+            reader._families.clear()
+        self._journal_handle.clear()
+        while self._families:
             # Closing flushes, which fails on a full disk; the write-ahead log has everything.
             with suppress(Exception):
-                family.close()
+                self._families.pop().close()
         self._acknowledged.close()
 
 

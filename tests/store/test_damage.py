@@ -133,3 +133,14 @@ def test_a_backup_that_may_only_be_read_is_restored(tmp_path, sample):
     restored = run("restore", tmp_path / "backup", "--dir", tmp_path / "new")
     assert "Restored 60 queries" in restored.stdout, restored.stderr
     assert "may not write" in run("settle", "--dir", tmp_path / "backup").stderr
+
+
+def test_a_store_that_failed_is_released_while_its_error_is_still_held(tmp_path, sample):
+    with sample.store(tmp_path / "store") as valuer:
+        sample.feed(valuer)
+        view = valuer._engine._state.view()
+        shutil.rmtree(tmp_path / "store")
+        with pytest.raises(StoreError, match="was removed") as held:
+            valuer.settle()
+    with sample.store(tmp_path / "store") as valuer:
+        assert sample.feed(valuer) == view.summary.sums.queries, held
