@@ -11,10 +11,10 @@ from stream_valuer.records import Ranking
 from stream_valuer.search.distances import CorpusVectors, log_distances
 from stream_valuer.search.exact.scan import Scanner, scan_once
 from stream_valuer.search.indexes.index import Index
+from stream_valuer.search.indexes.registry import TINY_CORPUS
 from stream_valuer.search.shortlist import Shortlist, search
 from stream_valuer.settings import Metric
 
-TINY_CORPUS = 1000  # up to here a scan is exact and no slower than any index
 _MIN_ALIVE_SHARE = 0.1  # an index with fewer rows alive is not worth searching
 _RETRY_SURPLUS = 8
 

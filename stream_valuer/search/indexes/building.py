@@ -15,7 +15,7 @@ from stream_valuer.search.distances import CorpusVectors
 from stream_valuer.search.indexes.base import BuildJob
 from stream_valuer.search.indexes.calibration import CalibrationSample
 from stream_valuer.search.indexes.manifest import IndexReport, Trial
-from stream_valuer.search.indexes.registry import BACKENDS, SLOW_TO_BUILD
+from stream_valuer.search.indexes.registry import BACKENDS, SLOW_TO_BUILD, TINY_CORPUS
 from stream_valuer.settings import IndexSettings
 
 _FIRST_PILOT, _PILOT_GROWTH = 2000, 5
@@ -49,6 +49,8 @@ class Builder:
         """Write the index that the settings ask for into an empty folder."""
         if self.settings.index == "auto":
             return self._build_fastest(folder)
+        if self.settings.index == "default":
+            return self._build_default(folder)
         return self._build(self.settings.index, folder, timed=False)
 
     def _build(self, kind: str, folder: Path, *, timed: bool) -> IndexReport:
@@ -67,10 +69,23 @@ class Builder:
         trials = [Trial(kind, recall, self.held_out.rate(backend.fill))] if timed else []
         return IndexReport(kind, recall, len(corpus), parameters, trials, job.notes)
 
-    def _build_fastest(self, folder: Path) -> IndexReport:
+    def _build_default(self, folder: Path) -> IndexReport:
+        if len(self.tuning.corpus) <= TINY_CORPUS:
+            report = self._build("flat", folder, timed=False)
+            choice = f"Up to {TINY_CORPUS:,} documents, no index beats a scan."
+        elif (report := self._build_fastest(folder, preferred="annoy")).kind == "annoy":
+            choice = "Annoy beats a scan here. `--index auto` may find a faster index still."
+        else:
+            choice = "Annoy does not beat a scan here, so this is what `--index auto` would take."
+        return replace(report, choice=choice)
+
+    def _build_fastest(self, folder: Path, preferred: str | None = None) -> IndexReport:
+        """The `preferred` kind has only the scan to beat, and if it does, no other is tried."""
         trials: list[Trial] = []
         reports: list[IndexReport] = []  # that meet the target, each faster than the one before
-        for kind in BACKENDS:
+        for kind in sorted(BACKENDS, key=lambda kind: kind not in ("flat", preferred)):
+            if reports and reports[-1].kind == preferred:
+                break
             to_beat = reports[-1].trials[0].queries_per_second if reports else 0.0
             try:
                 if kind in SLOW_TO_BUILD and (lost := self._lost_pilot(kind, folder, to_beat)):

@@ -36,7 +36,8 @@ class IndexReport(msgspec.Struct, frozen=True):
     n_documents: int
     parameters: Parameters = {}
     trials: list[Trial] = []
-    notes: list[str] = []
+    notes: list[str] = []  # warnings
+    choice: str = ""  # why the default came to this kind
 
 
 class IndexManifest(msgspec.Struct, frozen=True):

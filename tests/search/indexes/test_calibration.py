@@ -31,7 +31,7 @@ def sample_of(vectors, n, queries=None):
 
 
 def test_every_kind_in_the_settings_has_a_back_end():
-    assert {*BACKENDS, "auto"} == set(get_args(IndexKind))
+    assert {*BACKENDS, "auto", "default"} == set(get_args(IndexKind))
 
 
 def test_a_document_gets_no_credit_for_finding_itself():
@@ -125,3 +125,28 @@ def test_auto_gives_up_on_a_slow_build_that_loses_on_a_part(tmp_path, monkeypatc
     assert report.kind in {"flat", "faiss"}
     assert all(trial.queries_per_second > 0 for trial in report.trials)
     assert all("on 100 documents only" in trial.note for trial in report.trials[2:])
+
+
+@pytest.mark.parametrize(
+    ("annoy_rate", "kind", "tried"),
+    [(2.0, "annoy", ["flat", "annoy"]), (0.5, "faiss", ["flat", "annoy", "faiss", "lsh"])],
+)
+def test_the_default_is_annoy_only_where_it_beats_a_scan(
+    annoy_rate, kind, tried, tmp_path, monkeypatch
+):
+    rates = {"FlatBackend": 1.0, "FaissBackend": 3.0, "AnnoyBackend": annoy_rate, "LshBackend": 2.0}
+    monkeypatch.setattr(
+        CalibrationSample, "rate", lambda _, fill: rates[type(fill.__self__).__name__]
+    )
+    vectors = clustered(1001)
+    report = build(tmp_path / "index", vectors)
+    assert (report.kind, [trial.kind for trial in report.trials]) == (kind, tried)
+    assert ("does not beat a scan" in report.choice) == (kind == "faiss")
+    assert open_index(tmp_path / "index", vectors).report == report
+
+
+def test_a_tiny_corpus_gets_annoy_only_by_name(tmp_path):
+    report = build(tmp_path / "default", clustered(50))
+    assert report.kind == "flat"
+    assert "no index beats a scan" in report.choice
+    assert build(tmp_path / "named", clustered(50), index="annoy").kind == "annoy"
