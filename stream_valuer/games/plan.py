@@ -93,7 +93,7 @@ def choose_plan(
             return exact
         raise InputError(_why_not_exact(game, n_players, players, n_queries, exact_seconds))
 
-    span = utility_span(game, label_range, target_range)
+    span = planned_span(game, label_range, target_range, sampling.sample_epsilon)
     error = sampling.sample_epsilon or DEFAULT_ERROR * span
     quota = choose_quota(game, sampling, error, span, n_players, players, n_queries)
     pair_seconds = 2 * costs.permutation_seconds(game, n_documents, n_players)
@@ -107,6 +107,16 @@ def choose_plan(
             "(ten times the error takes a hundredth of the time), or lower k."
         )
     return Plan(game, n_documents, players, quota, sampling.seed)
+
+
+def planned_span(
+    game: Game,
+    label_range: tuple[float, float],
+    target_range: tuple[float, float],
+    error: float | None,
+) -> float:
+    """The span that a quota is made for. Under a set error it is never 0, so it can be scaled."""
+    return utility_span(game, label_range, target_range) or error or 0.0
 
 
 def live_plan(game: Game, sampling: Sampling, *, n_documents: int, n_owners: int | None) -> Plan:

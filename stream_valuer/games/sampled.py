@@ -30,6 +30,9 @@ class Quota(NamedTuple):
     most_pairs: int
     tolerance: float = 0.0
 
+    def times(self, multiple: int) -> "Quota":
+        return Quota(multiple * self.fewest_pairs, multiple * self.most_pairs, self.tolerance)
+
 
 @kernel
 def play_sampled(

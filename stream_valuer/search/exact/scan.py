@@ -19,14 +19,14 @@ class Scanner:
     def __init__(self, vectors: Vectors, rows: Ints32, metric: Metric) -> None:
         self._rows = np.array(rows, dtype=np.int32)
         if len(rows):
-            self._copy = Columns(vectors, rows, metric)
-            self._matrix = self._copy.matrix[:, : len(rows)]
+            self._columns = Columns(vectors, rows, metric)
+            self._matrix = self._columns.matrix()
 
     def fill(self, shortlist: Shortlist) -> None:
         """Offer every alive row that could enter the shortlist, on the calling thread."""
         if len(self._rows) == 0:
             return
-        probes = self._copy.probes(shortlist.queries)
+        probes = self._columns.probes(shortlist.queries)
         n_queries, n = shortlist.keys.shape
         # A few more than asked for nearly always hold all that rounding leaves in doubt.
         size = min(n + n // 8 + 16, len(self._rows) + 1)

@@ -7,16 +7,18 @@ Under `dot` the line ends in 0.
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Floats32, Ints32, Vectors
-from stream_valuer.compute import kernel
+from stream_valuer.arrays import Floats, Floats32, Ints32, Vectors, read_only
+from stream_valuer.compute import kernel, map_slices, reassociating_kernel
 from stream_valuer.search.frame import Frame, chunks, squares, unit_scale
 from stream_valuer.settings import Metric
 
 _MAX_RADIUS = 2.0**56  # its square fits float32
 _UNDERFLOW = 2.0**-100  # more than all the terms of a score can lose by underflow
+_ROWS_WORTH_A_THREAD = 2**15
 
 
 @dataclass(frozen=True)
@@ -26,46 +28,55 @@ class Probes:
     lines: Floats32
     gains: Floats
     shifts: Floats
-    offsets: Floats32  # the size of the terms in a score, for `sort_rows`
+    offsets: Floats32  # the size of the terms in a score, for `sort_scores`
     bounds: Floats  # a line per query, for `widen`
 
 
 class Columns:
-    """A centred float32 copy of some rows, a column each: BLAS reads that layout fastest."""
+    """Some rows as columns of the product. It keeps a few numbers for each, and no vector."""
 
-    def __init__(self, vectors: Vectors, rows: Ints32, metric: Metric, n_spare: int = 0) -> None:
-        self._frame = Frame.around(vectors, rows, metric)
-        self._radius = 0.0
-        self.size = 0
+    def __init__(self, vectors: Vectors, rows: Ints32, metric: Metric) -> None:
+        self.vectors, self.rows = read_only(vectors), np.array(rows, dtype=np.int32)
+        frame = Frame.around(vectors, rows, metric)
+        self.factors = np.ones(len(rows))  # under `cosine`, they make unit vectors
+        lengths, self._fingerprints = np.empty(len(rows)), np.empty(len(rows))
+
+        def survey(part: slice) -> None:
+            results = self.factors[part], lengths[part], self._fingerprints[part]
+            where = frame.center, frame.scale
+            _survey(self.vectors, self.rows[part], metric == "cosine", where, results)
+
+        while True:
+            map_slices(survey, len(rows), min_items=_ROWS_WORTH_A_THREAD)
+            self._radius = math.sqrt(lengths.max())
+            if self._radius <= _MAX_RADIUS:
+                break
+            shrink = unit_scale(min(self._radius, 2.0**512)) * 2.0**40
+            frame = replace(frame, scale=frame.scale * shrink)
+        self.frame = frame
+        self.halves = (lengths / 2).astype(np.float32)
+        self._small_radius = math.sqrt(np.quantile(lengths, 0.01))
+
+    def matrix(self) -> Floats32:
+        """A float32 copy, in the layout that BLAS reads fastest."""
+        n_rows, dimension = len(self.rows), self.vectors.shape[1]
         # An odd number of cache lines per dimension spreads a column over the cache.
-        capacity = 16 * ((len(rows) + n_spare) // 16 + 1 | 1)
-        self.matrix = np.empty((vectors.shape[1] + 1, capacity), dtype=np.float32)
-        while not self.append(vectors, rows):
-            shrink = unit_scale(self._extent(vectors, rows)) * 2.0**40
-            self._frame = replace(self._frame, scale=self._frame.scale * shrink)
-        self._small_radius = math.sqrt(2 * np.quantile(self.matrix[-1, : self.size], 0.01))
+        matrix = np.empty((dimension + 1, 16 * (n_rows // 16 + 1 | 1)), np.float32)[:, :n_rows]
+        for chunk in chunks(n_rows, dimension):
+            moved = self.frame.documents(self.vectors[self.rows[chunk]])
+            matrix[:-1, chunk] = moved.astype(np.float32).T
+        matrix[-1] = self.halves
+        return matrix
 
-    def append(self, vectors: Vectors, rows: Ints32) -> bool:
-        """Add columns, unless there is no room or a row lies too far out for the frame."""
-        if self.size + len(rows) > self.matrix.shape[1]:
-            return False
-        radius = self._radius
-        free = self.matrix[:, self.size :]
-        for chunk in chunks(len(rows), vectors.shape[1]):
-            moved = self._frame.documents(vectors[rows[chunk]])
-            lengths = squares(moved)
-            radius = max(radius, math.sqrt(lengths.max()))
-            if radius > _MAX_RADIUS:
-                return False
-            free[:-1, chunk] = moved.astype(np.float32).T
-            free[-1, chunk] = lengths / 2
-        self._radius = radius
-        self.size += len(rows)
-        return True
+    @cached_property
+    def tie_spread(self) -> float:
+        """How many ranks a document lies from the middle of its copies: the root mean square."""
+        sizes = np.unique(self._fingerprints, return_counts=True)[1].astype(np.float64)
+        return math.sqrt((sizes**3 - sizes).sum() / 12 / len(self.rows))
 
     def probes(self, queries: Vectors) -> Probes:
-        """Prepare queries for a product with the present columns."""
-        frame, dimension = self._frame, queries.shape[1]
+        """Prepare queries for a product with the columns."""
+        frame, dimension = self.frame, queries.shape[1]
         moved = frame.queries(queries)
         exponents = np.frexp(np.abs(moved).max(axis=1))[1]
         if frame.metric == "dot":
@@ -83,7 +94,7 @@ class Columns:
         lines[:, :-1], lines[:, -1] = moved, weights
 
         # A float32 sum of n rounded products errs by at most (n + 2) 2^-24 times the sum of
-        # their sizes, in any order; `sort_rows` rounds twice more. `fuzz` covers, amply, the
+        # their sizes, in any order; `sort_scores` rounds twice more. `fuzz` covers, amply, the
         # rounding in the float64 keys.
         rounding = 1.01 * (dimension + 8) * 2.0**-24
         fuzz = (dimension + 8) * 2.0**-42
@@ -99,11 +110,51 @@ class Columns:
         bounds[:, 5] = self._radius
         return Probes(lines, gains, shifts, offsets, bounds)
 
-    def _extent(self, vectors: Vectors, rows: Ints32) -> float:
-        return max(
-            float(np.abs(self._frame.documents(vectors[rows[chunk]])).max())
-            for chunk in chunks(len(rows), vectors.shape[1])
-        )
+
+@kernel
+def move(vector: Vectors, factor: float, center: Floats, scale: float, out: Vectors) -> None:
+    """Write a document as it lies in a frame."""
+    for j in range(len(vector)):
+        out[j] = (vector[j] * factor - center[j]) * scale
+
+
+@kernel
+def _survey(
+    vectors: Vectors,
+    rows: Ints32,
+    is_cosine: bool,
+    frame: tuple[Floats, float],
+    results: tuple[Floats, Floats, Floats],
+) -> None:
+    """Write each row's factor, its squared length in the frame, and a number that copies share."""
+    (center, scale), (factors, lengths, fingerprints) = frame, results
+    moved = np.empty(len(center))
+    mix = np.sin(np.arange(1.0, len(center) + 1))
+    for i in range(len(rows)):
+        vector = vectors[rows[i]]
+        if is_cosine:
+            factors[i] = _inverse_length(vector, moved)
+        move(vector, factors[i], center, scale, moved)
+        lengths[i], fingerprints[i] = _dot(moved, moved), _dot(moved, mix)
+
+
+@kernel
+def _inverse_length(vector: Vectors, room: Floats) -> float:
+    for boost in (1.0, 2.0**600):  # the second is for squares that underflow
+        for j in range(len(vector)):
+            room[j] = vector[j] * boost
+        square = _dot(room, room)
+        if square > 1e-200:
+            return min(boost / math.sqrt(square), 1e308)
+    return 1.0
+
+
+@reassociating_kernel
+def _dot(first: Floats, second: Floats) -> float:
+    total = 0.0
+    for j in range(len(first)):
+        total += first[j] * second[j]
+    return total
 
 
 @kernel

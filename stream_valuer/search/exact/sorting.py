@@ -13,19 +13,14 @@ _ONE, _HALF = np.uint32(1), np.uint64(32)
 
 
 @kernel
-def sort_rows(
-    scores: Floats32,
-    offset: np.float32,
-    columns: Ints32,
-    rows: Ints32,
-    scratch: tuple[Ints32, NDArray[np.uint64]],
-    out: Ints32,
+def sort_scores(
+    scores: Floats32, offset: np.float32, scratch: tuple[Ints32, NDArray[np.uint64]], out: Ints32
 ) -> None:
-    """Write `rows` in the order of their scores; `rows[i]` has the score in `columns[i]`.
+    """Write the positions of the scores, from the lowest score on.
 
     Scores are first rounded, in place, to the precision of `abs(score) + offset`. Near zero a
     float has far more digits than a sum of products can earn, and without them a key has about
-    24 bits. `scratch` has room for an entry per score and one per row.
+    24 bits. `scratch` has room for an entry per score.
     """
     keys, items = scratch
     lowest, highest = _round_to_keys(scores, offset, keys)
@@ -34,18 +29,18 @@ def sort_rows(
     mask = np.uint32(2 ** (n_bits // 2) - 1)
     low = np.zeros(2 ** (n_bits // 2), dtype=np.uint32)
     high = np.zeros(2 ** (n_bits - n_bits // 2), dtype=np.uint32)
-    for column in columns:
-        key = np.uint32(keys[np.uint32(column)] - lowest)
+    for i in range(len(scores)):
+        key = np.uint32(keys[i] - lowest)
         low[key & mask] += _ONE
         high[key >> shift] += _ONE
     _counts_to_starts(low)
     _counts_to_starts(high)
-    for i in range(len(rows)):
-        key = np.uint32(keys[np.uint32(columns[i])] - lowest)
+    for i in range(len(scores)):
+        key = np.uint32(keys[i] - lowest)
         slot = low[key & mask]
         low[key & mask] = slot + _ONE
-        items[slot] = np.uint64(rows[i]) << _HALF | key >> shift
-    for item in items:
+        items[slot] = np.uint64(i) << _HALF | key >> shift
+    for item in items[: len(scores)]:
         slot = high[np.uint32(item)]
         high[np.uint32(item)] = slot + _ONE
         out[slot] = item >> _HALF

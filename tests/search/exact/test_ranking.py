@@ -21,12 +21,13 @@ def rank_all(ranker, queries, rows):
     logs = np.full(ranked.shape, np.nan)
 
     def consume(state, which, result):
-        assert state == threading.get_ident()
+        assert state.acquire(blocking=False)
         assert (ranked[which] == -1).all()
         assert result.rows.flags.c_contiguous
         ranked[which], logs[which] = result.rows, result.log_distances
+        state.release()
 
-    ranker.rank(queries, rows, distances=True, start=threading.get_ident, consume=consume)
+    ranker.rank(queries, rows, distances=True, start=threading.Lock, consume=consume)
     return ranked, logs
 
 
@@ -119,7 +120,7 @@ def test_rows_come_and_go(metric, tmp_path):
 
 
 def test_many_blocks_give_the_same_head(monkeypatch):
-    monkeypatch.setattr(ranking, "_MEMORY_BYTES", 100_000)
+    monkeypatch.setattr(ranking, "_BLOCK_BYTES", 100_000)
     vectors, queries = hard_case("plain", 1000, 53)
     expected = true_order(vectors, every_row(vectors), queries, "euclidean")
     assert (order_of(vectors, queries, "euclidean")[0][:, :256] == expected[:, :256]).all()

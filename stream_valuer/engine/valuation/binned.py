@@ -1,0 +1,113 @@
+"""Exact values of a linear game without a full sort: where scores and games meet."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_valuer.arrays import Floats, Ints32
+from stream_valuer.compute import kernel
+from stream_valuer.games import binned
+from stream_valuer.games.batch import KernelBatch, grade_table, make_batch, relevance
+from stream_valuer.games.plan import Plan
+from stream_valuer.games.types import Judgments, RowAttributes, Shares
+from stream_valuer.records import Ranking
+from stream_valuer.search.exact.bins import count_in_bins, pick_bins
+from stream_valuer.search.exact.ordering import (
+    ScoredQueries,
+    Workspace,
+    is_too_shallow,
+    put_in_order,
+)
+from stream_valuer.search.exact.scores import Columns
+
+_NO_LABEL = -2  # unlike -1, no document has it
+_HEAD_SHARE = 128  # sorting one in so many documents costs little beside counting them all
+
+
+class _BinnedRules(NamedTuple):
+    weights: Floats
+    c: Floats
+    sums: Floats
+    labels: Ints32  # by place
+    depth: int  # the ranks that are sorted in any case
+
+
+class BinnedGame:
+    """Plays the documents' game. Its totals are by place, so that it adds to them in order."""
+
+    def __init__(self, plan: Plan, columns: Columns, attributes: RowAttributes) -> None:
+        c, labels = plan.coefficients, attributes.labels[columns.rows].astype(np.int32)
+        depth = max(len(c) // _HEAD_SHARE, binned.tied_ranks(columns.tie_spread))
+        self._rules = _BinnedRules(plan.rules.weights, c, binned.sums_from(c), labels, depth)
+        self._attributes, self._has_analyst = attributes, plan.game.analyst
+
+    def play(
+        self,
+        scored: ScoredQueries,
+        space: Workspace,
+        judgments: Judgments,
+        n_head: int,
+        into: Shares,
+    ) -> Ranking:
+        """Add to `into`, and return the `n_head` nearest, which must be exact ranks."""
+        head = Ranking(np.empty((len(judgments), n_head), np.int32))
+        batch = make_batch(head, judgments, self._attributes)
+        utility, paid = _play(self._rules, batch, scored, space, head.rows, into.totals)
+        into.utility += utility
+        into.analyst += utility - paid if self._has_analyst else 0.0
+        return head
+
+
+@kernel
+def _play(
+    rules: _BinnedRules,
+    batch: KernelBatch,
+    scored: ScoredQueries,
+    space: Workspace,
+    heads: Ints32,
+    totals: Floats,
+) -> tuple[float, float]:
+    """Return the utility, and the part of it that is due to the documents."""
+    rows, places, order, codes = scored.rows, space.places, space.order, space.codes
+    utility = paid = 0.0
+    for q in range(len(heads)):
+        label, (keys, grades) = batch.query_labels[q], grade_table(batch, q)
+        first = batch.relevant_starts[q]
+        graded = np.empty(batch.relevant_starts[q + 1] - first if label < 0 else 0, np.int32)
+        for i in range(len(graded)):
+            graded[i] = scored.place_of[batch.relevant_rows[first + i]]
+        depth = max(rules.depth if label >= 0 else 0, 4 * scored.exact_ranks)
+        wanted = label if label >= 0 else _NO_LABEL
+        counts = count_in_bins(scored, q, space, depth, rules.labels, wanted, graded)
+        chosen, table = np.zeros(len(counts) // 2, np.bool_), np.empty(len(counts))
+
+        while True:
+            n_head = binned.choose_bins(counts, rules.c, depth, label < 0, chosen)
+            n_picked = pick_bins(space, len(rows), chosen)
+            if is_too_shallow(put_in_order(scored, q, space, n_picked, n_head)):
+                depth = 4 * n_head
+                continue
+            values, worth = np.empty(n_picked), 0.0
+            for i in range(n_picked):
+                place = np.uint32(places[np.uint32(order[i])])
+                values[i] = codes[place] & 1
+                if label < 0 and values[i]:
+                    values[i] = relevance(rows[place], label, batch.labels, keys, grades)
+            for i in range(min(n_picked, len(rules.weights))):
+                worth += rules.weights[i] * values[i]
+            total, square, error = binned.value_bins(
+                counts, chosen, rules.c, rules.sums, values, table
+            )
+            if binned.is_close_enough(square, error):
+                break
+            binned.choose_more_bins(counts, rules.c, square, chosen)
+
+        utility, paid = utility + worth, paid + total
+        for i in range(heads.shape[1]):
+            heads[q, i] = rows[places[order[i]]]
+        for i in range(n_picked):
+            totals[np.uint32(places[np.uint32(order[i])])] += values[i]
+        if table.any():  # not so if the farthest relevant document is in the head
+            for i in range(len(rows)):
+                totals[i] += table[codes[i]]
+    return utility, paid

@@ -1,0 +1,174 @@
+"""Putting some of one query's documents in order: a radix sort, and float64 for the head."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_valuer.arrays import Floats, Floats32, Ints32, Vectors
+from stream_valuer.compute import kernel
+from stream_valuer.search.exact.scores import widen
+from stream_valuer.search.exact.sorting import sort_scores
+from stream_valuer.search.shortlist import offer_rows, sort_heap
+
+EXACT_RANKS = 256
+NO_PLACE = -1
+# Rounding may blur rank 256 by this share of itself. Later ranks weigh less, and may blur more.
+_BLUR = 2e-4
+_STEPS = 16  # the blur is checked whenever the rank has grown by one part in so many
+_SAMPLE_SIZE = 1024
+
+
+class ScoredQueries(NamedTuple):
+    """A few queries with their scores, and the corpus that they were scored against."""
+
+    queries: Floats
+    scores: Floats32  # by query and place; the lines are longer than the corpus
+    left_out: Ints32  # by query: the place that takes no part in its game, or NO_PLACE
+    gains: Floats  # this and the next three are those of `Probes`
+    shifts: Floats
+    offsets: Floats32
+    bounds: Floats
+    vectors: Vectors
+    rows: Ints32  # by place
+    place_of: Ints32  # by row
+    metric_code: int
+    exact_ranks: int
+    distances: bool  # whether rankings carry them
+
+
+class Workspace(NamedTuple):
+    """One thread's buffers, an entry per document. Only the part in use takes memory."""
+
+    places: Ints32  # the documents to put in order
+    scores: Floats32  # theirs
+    order: Ints32  # positions in those two, from the nearest on
+    keys: Ints32
+    items: NDArray[np.uint64]
+    codes: NDArray[np.uint16]  # by place: its bin
+
+
+def new_workspace(n_documents: int) -> Workspace:
+    kinds = np.int32, np.float32, np.int32, np.int32, np.uint64, np.uint16
+    buffers: list[NDArray[Any]] = [np.empty(n_documents + 1, kind) for kind in kinds]
+    return Workspace(*buffers)
+
+
+@kernel
+def n_players(scored: ScoredQueries, q: int) -> int:
+    return len(scored.rows) - int(scored.left_out[q] != NO_PLACE)
+
+
+@kernel
+def score_near_rank(scored: ScoredQueries, q: int, rank: int) -> np.float32:
+    """A guess from a sample of the scores. It is infinite from the last rank on."""
+    line, n = scored.scores[q], len(scored.rows)
+    if rank >= n - 1:
+        return np.float32(np.inf)
+    # The lowest of the sample, in order. Insertion is quick, as the rank is nearly always low.
+    lowest = np.full(rank * _SAMPLE_SIZE // n + 1, np.inf, np.float32)
+    for i in range(_SAMPLE_SIZE):
+        score, slot = line[i * n // _SAMPLE_SIZE], len(lowest) - 1
+        if score < lowest[slot]:
+            while slot > 0 and lowest[slot - 1] > score:
+                lowest[slot] = lowest[slot - 1]
+                slot -= 1
+            lowest[slot] = score
+    return np.float32(lowest[-1])
+
+
+@kernel
+def put_in_order(
+    scored: ScoredQueries, q: int, space: Workspace, n_picked: int, n_head: int
+) -> Floats:
+    """Order the first `n_picked` of `space.places`, which are in corpus order, in `space.order`.
+
+    They must include the `n_head` lowest scores of all. If that is too few to be sure of the
+    exact ranks, the result has one entry, NaN. Otherwise it holds the keys that were measured:
+    with `scored.distances`, those of the first ranks.
+    """
+    line, places = scored.scores[q], space.places
+    scores, order = space.scores[:n_picked], space.order[:n_picked]
+    if n_head == 0:
+        return np.full(1, np.nan)
+    for i in range(n_picked):
+        scores[i] = line[np.uint32(places[i])]
+    sort_scores(scores, scored.offsets[q], (space.keys, space.items), order)
+
+    head, bound = order[:n_head], scored.bounds[q]
+    exact_ranks = max(scored.exact_ranks, _blurred_ranks(scores, order, bound, scored.vectors))
+    n_doubtful, n_seen = _find_doubtful(
+        scores, head, bound, exact_ranks, scored.distances, space.keys
+    )
+    if n_seen == n_head and n_head < n_players(scored, q):
+        return np.full(1, np.nan)
+
+    ranks = space.keys[:n_doubtful]
+    rows = np.empty(n_doubtful, np.int32)
+    for i in range(n_doubtful):
+        rows[i] = scored.rows[places[order[ranks[i]]]]
+    keys, nearest = np.full(n_doubtful, np.inf), np.full(n_doubtful, NO_PLACE, np.int32)
+    query, vectors = scored.queries[q], scored.vectors
+    offer_rows(query, rows, vectors, scored.place_of, scored.metric_code, keys, nearest)
+    sort_heap(keys, nearest)
+    position_of = space.items  # free once the scores are sorted
+    for i in range(n_doubtful):
+        position_of[places[order[ranks[i]]]] = order[ranks[i]]
+    for i in range(n_doubtful):
+        order[ranks[i]] = position_of[nearest[i]]
+    return keys
+
+
+@kernel
+def is_too_shallow(keys: Floats) -> bool:
+    """Whether `put_in_order` needs a longer head."""
+    return len(keys) == 1 and math.isnan(keys[0])
+
+
+@kernel
+def _blurred_ranks(scores: Floats32, order: Ints32, bound: Floats, vectors: Vectors) -> int:
+    """How far float32 is too coarse for the gaps, as in tight clusters that lie far apart."""
+    # The bound is for the worst case. Real roundings mostly cancel.
+    typical = 0.25 / math.sqrt(vectors.shape[1] + 8)
+    blurred, rank = 0, EXACT_RANKS
+    while rank < len(order):
+        step = rank // _STEPS
+        score = np.float64(scores[order[rank]])
+        gap = (score - scores[order[rank - step]]) * _STEPS  # across as many ranks again
+        if (widen(score, bound) - score) * typical > gap * _BLUR * math.sqrt(rank / EXACT_RANKS):
+            blurred = rank + 2 * step
+        rank += step
+    return blurred
+
+
+@kernel
+def _find_doubtful(
+    scores: Floats32,
+    order: Ints32,
+    bound: Floats,
+    exact_ranks: int,
+    whole_head: bool,
+    doubtful: Ints32,
+) -> tuple[int, int]:
+    """List the ranks that need float64: near-ties in the head, and rivals for its last place.
+
+    A true score is within one widening, so a rival's computed one is within two. Past a larger
+    gap the order is certain, and sorting the listed ranks moves no row across it. Returns how
+    many are listed, and the first rank past that gap.
+    """
+    count, limit = 0, -np.inf
+    for rank in range(len(order)):
+        score = np.float64(scores[order[rank]])
+        is_tied = score <= limit
+        if rank >= exact_ranks and not is_tied:
+            return count, rank
+        if is_tied and (count == 0 or doubtful[count - 1] != rank - 1):
+            doubtful[count] = rank - 1
+            count += 1
+        if is_tied or whole_head:
+            doubtful[count] = rank
+            count += 1
+        if rank < exact_ranks:
+            limit = widen(widen(score, bound), bound)
+    return count, len(order)

@@ -1,0 +1,56 @@
+"""Ranking only the documents that matter to owners: each one's K nearest."""
+
+import numpy as np
+
+from stream_valuer.arrays import Ints, Ints32
+from stream_valuer.compute import kernel
+from stream_valuer.search.exact.ordering import (
+    ScoredQueries,
+    Workspace,
+    is_too_shallow,
+    put_in_order,
+    score_near_rank,
+)
+from stream_valuer.search.exact.scores import widen
+
+
+@kernel
+def rank_for_owners(
+    scored: ScoredQueries, q: int, space: Workspace, owners: Ints32, starts: Ints
+) -> Ints32:
+    """One query's rows in order: its exact ranks, and beyond them each owner's nearest.
+
+    `owners` is by place. Owner j needs `starts[j + 1] - starts[j]` documents.
+    """
+    line, n, skipped = scored.scores[q], len(scored.rows), scored.left_out[q]
+    lowest = np.full(starts[-1], np.inf, np.float32)  # each owner's, in order
+    limits = np.full(len(starts) - 1, np.inf, np.float32)
+    for place in range(n):
+        owner, score = np.uint32(owners[place]), line[place]
+        if score < limits[owner] and place != skipped:
+            first, slot = starts[owner], starts[owner + 1] - 1
+            while slot > first and lowest[slot - 1] > score:
+                lowest[slot] = lowest[slot - 1]
+                slot -= 1
+            lowest[slot] = score
+            limits[owner] = lowest[starts[owner + 1] - 1]
+    for j in range(len(limits)):
+        if limits[j] < np.inf:  # take in every rival for an owner's last place
+            limits[j] = widen(widen(np.float64(limits[j]), scored.bounds[q]), scored.bounds[q])
+
+    depth = 4 * scored.exact_ranks
+    while True:
+        head_limit, n_picked, n_head = score_near_rank(scored, q, depth), 0, 0
+        for place in range(n):
+            score = line[place]
+            if score <= max(head_limit, limits[np.uint32(owners[place])]) and place != skipped:
+                space.places[n_picked] = place
+                n_picked += 1
+                n_head += score <= head_limit
+        if not is_too_shallow(put_in_order(scored, q, space, n_picked, n_head)):
+            break
+        depth *= 4
+    rows = np.empty(n_picked, np.int32)
+    for rank in range(n_picked):
+        rows[rank] = scored.rows[space.places[space.order[rank]]]
+    return rows

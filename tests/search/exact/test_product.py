@@ -1,0 +1,45 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from stream_valuer.search.exact.product import new_scores, write_scores
+from stream_valuer.search.exact.scores import Columns
+from tests.search.reference import METRICS, clustered, every_row
+
+
+def scores_of(columns, queries):
+    scores = new_scores(len(queries), len(columns.rows))
+    write_scores(columns, columns.probes(queries).lines, scores)
+    return scores[: len(queries), : len(columns.rows)]
+
+
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize(("n", "dimension"), [(1, 1), (64, 15), (65, 16), (1100, 47)])
+def test_scores_are_the_matrix_product_and_have_the_same_bits_in_any_block(n, dimension, metric):
+    vectors, queries = clustered(2 * n, dimension), clustered(13, dimension, seed=1)
+    columns = Columns(vectors, every_row(vectors)[::-2], metric)
+    scores = scores_of(columns, queries)
+    expected = columns.probes(queries).lines.astype(float) @ columns.matrix()
+    np.testing.assert_allclose(scores, expected, atol=1e-5)
+    for some in (slice(0, 1), slice(5, 12), slice(12, 13)):
+        assert (scores_of(columns, queries[some]) == scores[some]).all()
+
+
+def test_copies_are_counted():
+    vectors = clustered(100)
+    assert Columns(vectors, every_row(vectors), "cosine").tie_spread == 0
+    twice = np.vstack([vectors, vectors])
+    assert Columns(twice, every_row(twice), "cosine").tie_spread == 0.5
+
+
+@pytest.mark.long
+@pytest.mark.skipif(os.uname().machine != "x86_64", reason="The features are those of x86.")
+@pytest.mark.parametrize("features", ["", "+avx"])
+def test_the_product_on_narrower_registers(features, tmp_path):
+    processor = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": features}
+    environment = os.environ | processor | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "same_bits"]
+    subprocess.run(command, env=environment, check=True)
