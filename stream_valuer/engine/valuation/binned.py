@@ -11,7 +11,7 @@ from stream_valuer.games.batch import KernelBatch, grade_table, make_batch, rele
 from stream_valuer.games.plan import Plan
 from stream_valuer.games.types import Judgments, RowAttributes, Shares
 from stream_valuer.records import Ranking
-from stream_valuer.search.exact.bins import count_in_bins, pick_bins
+from stream_valuer.search.exact.bins import NO_LABEL, count_in_bins, pick_bins
 from stream_valuer.search.exact.ordering import (
     ScoredQueries,
     Workspace,
@@ -20,7 +20,6 @@ from stream_valuer.search.exact.ordering import (
 )
 from stream_valuer.search.exact.scores import Columns
 
-_NO_LABEL = -2  # unlike -1, no document has it
 _HEAD_SHARE = 128  # sorting one in so many documents costs little beside counting them all
 
 
@@ -29,7 +28,7 @@ class _BinnedRules(NamedTuple):
     c: Floats
     sums: Floats
     labels: Ints32  # by place
-    depth: int  # the ranks that are sorted in any case
+    tied_ranks: int
 
 
 class BinnedGame:
@@ -37,8 +36,8 @@ class BinnedGame:
 
     def __init__(self, plan: Plan, columns: Columns, attributes: RowAttributes) -> None:
         c, labels = plan.coefficients, attributes.labels[columns.rows].astype(np.int32)
-        depth = max(len(c) // _HEAD_SHARE, binned.tied_ranks(columns.tie_spread))
-        self._rules = _BinnedRules(plan.rules.weights, c, binned.sums_from(c), labels, depth)
+        tied = binned.tied_ranks(columns.tie_spread)
+        self._rules = _BinnedRules(plan.rules.weights, c, binned.sums_from(c), labels, tied)
         self._attributes, self._has_analyst = attributes, plan.game.analyst
 
     def play(
@@ -76,16 +75,17 @@ def _play(
         graded = np.empty(batch.relevant_starts[q + 1] - first if label < 0 else 0, np.int32)
         for i in range(len(graded)):
             graded[i] = scored.place_of[batch.relevant_rows[first + i]]
-        depth = max(rules.depth if label >= 0 else 0, 4 * scored.exact_ranks)
-        wanted = label if label >= 0 else _NO_LABEL
-        counts = count_in_bins(scored, q, space, depth, rules.labels, wanted, graded)
+        # A query with grades averages no bin, so the first is all the head that it needs.
+        n_first = max(len(rows) // _HEAD_SHARE, 4 * scored.exact_ranks)
+        wanted, depth = (label, max(n_first, rules.tied_ranks)) if label >= 0 else (NO_LABEL, 1)
+        counts = count_in_bins(scored, q, space, n_first, rules.labels, wanted, graded)
         chosen, table = np.zeros(len(counts) // 2, np.bool_), np.empty(len(counts))
 
         while True:
             n_head = binned.choose_bins(counts, rules.c, depth, label < 0, chosen)
             n_picked = pick_bins(space, len(rows), chosen)
             if is_too_shallow(put_in_order(scored, q, space, n_picked, n_head)):
-                depth = 4 * n_head
+                depth = 4 * max(depth, n_head)
                 continue
             values, worth = np.empty(n_picked), 0.0
             for i in range(n_picked):

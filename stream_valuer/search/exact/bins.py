@@ -12,6 +12,7 @@ from stream_valuer.arrays import Flags, Floats32, Ints32
 from stream_valuer.compute import kernel
 from stream_valuer.search.exact.ordering import NO_PLACE, ScoredQueries, Workspace, score_near_rank
 
+NO_LABEL = -2  # unlike -1, no document has it
 _DROPPED_BITS = 12  # of a float's 23, which leaves 2,048 bins to each doubling
 _LAST_BIN = 2**14
 _SPREAD_RANKS = 8  # the first doubling ends at about so many times the ranks of bin 0
@@ -32,19 +33,31 @@ def count_in_bins(
     Relevant are the places whose entry in `labels` is `label`, and the places `graded`. A place
     that is left out gets a last bin to itself, and is not counted.
     """
-    n = len(scored.rows)
-    low = score_near_rank(scored, q, min(n_first, n // 4))
-    high = score_near_rank(scored, q, min(_SPREAD_RANKS * n_first, n // 2))
-    codes, width = space.codes[:n], np.maximum(high - low, np.float32(1e-30))
-    n_bins = _encode(scored.scores[q], low, width, labels, np.int32(label), codes) + 2
+    line, n, skipped = scored.scores[q], len(scored.rows), scored.left_out[q]
+    codes, low = space.codes[:n], score_near_rank(scored, q, min(n_first, n // 4))
+    is_near = label == NO_LABEL
     for place in graded:
+        is_near &= line[place] <= low
+    if is_near:  # nothing beyond bin 0 is relevant, so one bin takes it all
+        counts, n_far = np.zeros(6, np.int32), 0
+        for i in range(n):
+            codes[i] = 2 * (line[i] > low)
+            n_far += line[i] > low
+        counts[0], counts[2] = n - n_far, n_far
+    else:
+        high = score_near_rank(scored, q, min(_SPREAD_RANKS * n_first, n // 2))
+        width = np.maximum(high - low, np.float32(1e-30))
+        last = _encode(line, low, width, labels, np.int32(label), codes)
+        counts = np.zeros(2 * last + 4, np.int32)
+        for i in range(n):
+            counts[codes[i]] += 1
+    for place in graded:
+        counts[codes[place]] -= 1
         codes[place] |= 1
-    if scored.left_out[q] != NO_PLACE:
-        codes[scored.left_out[q]] = 2 * n_bins - 2
-    counts = np.zeros(2 * n_bins, np.int32)
-    for i in range(n):
-        counts[codes[i]] += 1
-    counts[-2] = 0
+        counts[codes[place]] += 1
+    if skipped != NO_PLACE:
+        counts[codes[skipped]] -= 1
+        codes[skipped] = len(counts) - 2
     return counts
 
 

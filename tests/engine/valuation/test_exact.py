@@ -19,6 +19,11 @@ N = 12_000
 LABELS = np.random.default_rng(0).integers(0, 3, N)
 
 
+@pytest.fixture(autouse=True)
+def short_cuts_on_smaller_corpora(monkeypatch):
+    monkeypatch.setattr(exact, "_SMALL_CORPUS", N // 2)
+
+
 def true_totals(vectors, queries, relevances, c, metric="euclidean"):
     totals = np.zeros(len(vectors))
     orders = true_order(vectors, every_row(vectors), queries, metric)
@@ -112,6 +117,13 @@ def test_grades_near_and_far_with_an_analyst():
     expected = true_totals(vectors, queries, grades, coefficients(Game(**game), N))
     np.testing.assert_allclose(found.values * 4, expected, atol=1e-11)
     assert found.values.sum() + found.analyst == pytest.approx(found.utility)
+
+
+def test_errors_of_equal_vectors_do_not_add_up_over_queries(monkeypatch):
+    vectors, queries = clustered(N // 4)[np.arange(N) % (N // 4)], clustered(300, seed=1)
+    found = knn_shapley(vectors, LABELS, queries, [0] * 300).values
+    monkeypatch.setattr(exact, "_SMALL_CORPUS", N)
+    assert relative_error(found, knn_shapley(vectors, LABELS, queries, [0] * 300).values) < 1e-5
 
 
 def test_totals_do_not_depend_on_batches_blocks_or_cores(monkeypatch):
