@@ -5,15 +5,16 @@ import json
 import subprocess
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from benchmarks import datasets
 from benchmarks.broker import measure_broker
-from benchmarks.exact import measure_exact
+from benchmarks.exact import N_QUERIES, exact_values, measure_exact
 from benchmarks.games import measure_games
-from benchmarks.harness import COMMAND, Results, median_seconds
+from benchmarks.harness import COMMAND, Results, auroc, median_seconds, timed
 from benchmarks.live import measure_live
-from benchmarks.scale import measure_endurance, measure_scale
+from benchmarks.scale import measure_endurance, measure_scale, measure_ten_million
 from benchmarks.tables import plot, tables
 
 _RESULTS = Path(__file__).with_name("results")
@@ -29,7 +30,9 @@ def _corpora(scratch: Path) -> Results:
     for name, load in _CORPORA.items():
         data, folder = load(), scratch / name
         folder.mkdir()
-        speeds, exact = measure_exact(data, folder)
+        exact_values(data, 8)  # compiles the kernels
+        seconds, exact = timed(partial(exact_values, data))
+        speeds = {"exact_rate": N_QUERIES / seconds, "exact_auroc": auroc(exact, data.flipped)}
         speeds |= measure_live(data, exact, folder)
         results[name] = speeds | measure_broker(data, folder / "auto", folder)
         print(f"Measured {name}.", flush=True)
@@ -43,16 +46,19 @@ def _help_seconds() -> float:
 _PARTS: dict[str, Callable[[Path], object]] = {
     "help": lambda _: _help_seconds(),
     "games": lambda _: measure_games(),
+    "exact": measure_exact,
     "corpora": _corpora,
     "scale": measure_scale,
     "endurance": measure_endurance,
+    "ten-million": measure_ten_million,
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Measure stream-valuer. Leave the machine idle.")
-    parser.add_argument("parts", nargs="*", help=f"Any of {', '.join(_PARTS)}; by default, all.")
-    parts = parser.parse_args().parts or list(_PARTS)
+    choices = f"Any of {', '.join(_PARTS)}; by default, all but the last."
+    parser.add_argument("parts", nargs="*", help=choices)
+    parts = parser.parse_args().parts or list(_PARTS)[:-1]
     if unknown := set(parts) - set(_PARTS):
         parser.error(f"there is no part named {unknown.pop()}")
     _RESULTS.mkdir(exist_ok=True)

@@ -1,30 +1,65 @@
-"""Exact values, beside pyDVL and beside the bare matrix product."""
+"""Exact values, beside pyDVL, shapiq and the bare matrix product."""
 
 import os
 import subprocess
 import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.datasets import CACHE, Dataset
-from benchmarks.harness import (
-    Results,
-    auroc,
-    median_seconds,
-    relative_error,
-    timed,
-    write_corpus,
-    write_queries,
-)
+from benchmarks.datasets import CACHE, Dataset, fashion_mnist, synthetic, wordnet
+from benchmarks.harness import Results, relative_error, timed, write_corpus, write_queries
 from stream_valuer import knn_shapley
-from stream_valuer.arrays import Floats
+from stream_valuer.arrays import Floats, Ints
+from stream_valuer.search.distances import CorpusVectors
+from stream_valuer.search.exact.scan import scan_once
+from stream_valuer.search.shortlist import search
 
 N_QUERIES = 10_000
-_PEER = "pydvl==0.10.0"
-_PEER_QUERIES = 200
-_ROUNDS = 3
-_PRODUCT_BLOCK = 1000
+_SHORT_CALL = 3000
+_MILLION, _MILLION_QUERIES = 1_000_000, 4000
+_CHECKED_QUERIES = 40
+_RELEVANT, _NEAR = 3, 20  # so many of a query's so many nearest documents are relevant
+_JUDGED_QUERIES = 500  # these are asked over and over
+
+
+@dataclass(frozen=True)
+class _Peer:
+    name: str
+    version: str
+    n_queries: int
+    python: str = sys.executable
+
+    def measure(self, data: Dataset, corpus: Path) -> tuple[float, float]:
+        """Its queries a second, and how far our values are from its own."""
+        script, result = Path(__file__).with_name(f"{self.name}_peer.py"), corpus.parent / "out.npz"
+        queries = write_queries(corpus.parent / "queries.npz", data, slice(self.n_queries))
+        # -P keeps this folder's modules, such as `datasets`, out of the peer's way.
+        command = [self._installed(), "-P", script, corpus, queries, result]
+        subprocess.run(command, check=True, env=os.environ | {"PYTHONWARNINGS": "ignore"})
+        peer = dict(np.load(result))
+        # The peers order documents with equal vectors arbitrarily, so those are not compared.
+        first = _first_copies(data)
+        distinct, ours = np.bincount(first)[first] == 1, exact_values(data, self.n_queries)
+        error = relative_error(ours[distinct], peer["values"][distinct])
+        return self.n_queries / float(peer["seconds"]), error
+
+    def _installed(self) -> Path:
+        folder = CACHE.parent / f"{self.name}-{self.version}"
+        if not (folder / "installed").exists():
+            subprocess.run([self.python, "-m", "venv", folder], check=True)
+            requirement = f"{self.name}=={self.version}"
+            subprocess.run([folder / "bin" / "pip", "install", "--quiet", requirement], check=True)
+            (folder / "installed").touch()
+        return folder / "bin" / "python"
+
+
+_PEERS = (
+    _Peer("pydvl", "0.10.0", 200),
+    _Peer("shapiq", "1.8.0", 60, sys.executable if sys.version_info >= (3, 12) else "python3.12"),
+)
 
 
 def exact_values(data: Dataset, n_queries: int = N_QUERIES) -> Floats:
@@ -32,41 +67,73 @@ def exact_values(data: Dataset, n_queries: int = N_QUERIES) -> Floats:
     return knn_shapley(data.vectors, data.labels, *queries).values
 
 
-def measure_exact(data: Dataset, scratch: Path) -> tuple[Results, Floats]:
-    corpus, result = write_corpus(scratch / "corpus.npz", data), scratch / "peer.npz"
-    queries = write_queries(scratch / "peer-queries.npz", data, slice(_PEER_QUERIES))
-    script = Path(__file__).with_name("pydvl_peer.py")
-    # -P keeps this folder's modules, such as `datasets`, out of the peer's way.
-    command = [_peer_python(), "-P", script, corpus, queries, result]
-    ours, peer_times, times = exact_values(data, _PEER_QUERIES), [], []
-    for _ in range(_ROUNDS):  # in turns, since a shared machine's speed drifts
-        subprocess.run(command, check=True, env=os.environ | {"PYTHONWARNINGS": "ignore"})
-        peer = dict(np.load(result))
-        seconds, exact = timed(lambda: exact_values(data))
-        peer_times.append(peer["seconds"])
-        times.append(seconds)
-    # pyDVL orders documents with equal vectors arbitrarily, so they are not compared.
-    content = np.array([hash(vector.tobytes()) for vector in data.vectors])
-    _, group, counts = np.unique(content, return_inverse=True, return_counts=True)
-    distinct = counts[group] == 1
-    block = data.query_vectors[:_PRODUCT_BLOCK]
-    products = block @ data.vectors.T
-    product_seconds = median_seconds(lambda: np.matmul(block, data.vectors.T, out=products))
+def measure_exact(scratch: Path) -> Results:
     return {
-        "documents": len(data.vectors),
-        "dimension": data.vectors.shape[1],
-        "pydvl_rate": _PEER_QUERIES / float(np.median(peer_times)),
-        "pydvl_difference": relative_error(ours[distinct], peer["values"][distinct]),
-        "exact_rate": N_QUERIES / float(np.median(times)),
-        "product_rate": _PRODUCT_BLOCK / product_seconds,
-        "exact_auroc": auroc(exact, data.flipped),
-    }, exact
+        "Fashion-MNIST": _measure(fashion_mnist(), N_QUERIES, _PEERS, scratch),
+        "WordNet": _measure(wordnet(), N_QUERIES, _PEERS, scratch),
+        "Synthetic": _measure(synthetic(_MILLION, _MILLION_QUERIES), _MILLION_QUERIES, (), scratch),
+    }
 
 
-def _peer_python() -> Path:
-    folder = CACHE.parent / _PEER.replace("==", "-")
-    if not (folder / "installed").exists():
-        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        subprocess.run([folder / "bin" / "pip", "install", "--quiet", _PEER], check=True)
-        (folder / "installed").touch()
-    return folder / "bin" / "python"
+def _measure(data: Dataset, n_queries: int, peers: tuple[_Peer, ...], scratch: Path) -> Results:
+    errors = {"float64": relative_error(exact_values(data, _CHECKED_QUERIES), _in_float64(data))}
+    asked, relevant = _judged_queries(data, n_queries)
+    ways: dict[str, Callable[[], float]] = {
+        "exact": lambda: n_queries / timed(lambda: exact_values(data, n_queries))[0],
+        "product": lambda: _product_rate(data, os.environ),
+        "relevant": lambda: (
+            n_queries / timed(lambda: knn_shapley(data.vectors, None, asked, relevant=relevant))[0]
+        ),
+    }
+    if peers:
+        ways["short"] = lambda: _SHORT_CALL / timed(lambda: exact_values(data, _SHORT_CALL))[0]
+    if "OPENBLAS_CORETYPE" in os.environ:  # it may hold BLAS to narrower registers than ours
+        free = {name: value for name, value in os.environ.items() if "OPENBLAS" not in name}
+        ways["free_product"] = lambda: _product_rate(data, free)
+
+    # The peers run between our rounds, since a shared machine's speed drifts.
+    rounds, rates = [], {}
+    for turn in range(max(2, len(peers) + 1)):
+        rounds.append({name: way() for name, way in ways.items()})
+        for peer in peers[turn : turn + 1]:
+            corpus = write_corpus(scratch / "corpus.npz", data)
+            rates[peer.name], errors[peer.name] = peer.measure(data, corpus)
+    rates |= {name: float(np.median([each[name] for each in rounds])) for name in ways}
+    n_documents, dimension = data.vectors.shape
+    print(f"Measured exact values on {data.name}.", flush=True)
+    return {"documents": n_documents, "dimension": dimension, "rates": rates, "errors": errors}
+
+
+def _product_rate(data: Dataset, environment: Mapping[str, str]) -> float:
+    command = [sys.executable, "-m", "benchmarks.product", *map(str, data.vectors.shape)]
+    return float(subprocess.check_output(command, env=environment))
+
+
+def _judged_queries(data: Dataset, n_queries: int) -> tuple[np.ndarray, list[list[int]]]:
+    corpus = CorpusVectors(data.vectors, np.arange(len(data.vectors), dtype=np.int32), "euclidean")
+    judged = data.query_vectors[:_JUDGED_QUERIES]
+    near, _ = search(corpus, judged, _NEAR, lambda shortlist: scan_once(shortlist, corpus.rows))
+    which = np.arange(n_queries) % len(judged)
+    relevant = np.random.default_rng(0).permuted(near[which], axis=1)[:, :_RELEVANT]
+    return judged[which], relevant.tolist()
+
+
+def _in_float64(data: Dataset, k: int = 5) -> Floats:
+    """The paper's recursion on a full sort, for the first few queries."""
+    vectors, asked = data.vectors.astype(np.float64), data.query_vectors[:_CHECKED_QUERIES]
+    keys = np.vecdot(vectors, vectors) - 2 * asked.astype(np.float64) @ vectors.T
+    # BLAS may round the keys of equal vectors differently, and they must keep corpus order.
+    keys = keys[:, _first_copies(data)]
+    totals, c = np.zeros(len(vectors)), 1 / np.maximum(np.arange(1, len(vectors) + 1), k)
+    for line, label in zip(keys, data.query_labels, strict=False):
+        order = np.argsort(line, kind="stable")
+        steps = -np.diff((data.labels[order] == label).astype(np.float64), append=0.0) * c
+        totals[order] += np.cumsum(steps[::-1])[::-1]
+    return totals / len(asked)
+
+
+def _first_copies(data: Dataset) -> Ints:
+    """For each document, the first that has the same vector."""
+    content = np.array([hash(vector.tobytes()) for vector in data.vectors])
+    _, first, group = np.unique(content, return_index=True, return_inverse=True)
+    return first[group]

@@ -55,11 +55,12 @@ def replay_seconds(engine: Engine, queries: Path) -> float:
 class Usage:
     seconds: float
     peak_bytes: int  # resident, mapped files included
+    cores: float  # processor time over elapsed time
 
 
 def run_command(*arguments: object, meanwhile: Callable[[], None] = lambda: None) -> Usage:
     """Run `stream-valuer` as a process of its own, and call `meanwhile` now and then."""
-    start, peak = time.perf_counter(), 0
+    start, peak, used = time.perf_counter(), 0, _children_seconds()
     process = subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=sys.stderr)
     while process.poll() is None:
         peak = max(peak, peak_bytes(process.pid))
@@ -67,7 +68,12 @@ def run_command(*arguments: object, meanwhile: Callable[[], None] = lambda: None
         time.sleep(0.1)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, process.args)
-    return Usage(time.perf_counter() - start, peak)
+    seconds = time.perf_counter() - start
+    return Usage(seconds, peak, (_children_seconds() - used) / seconds)
+
+
+def _children_seconds() -> float:
+    return os.times().children_user + os.times().children_system
 
 
 def peak_bytes(pid: int) -> int:

@@ -31,7 +31,7 @@ from tests.support.indexes import candidates
 
 # A name, the options of `init`, and the tails to try on that index.
 _SETUPS: list[tuple[str, dict[str, Any], list[Tail]]] = [
-    ("annoy", {}, ["far", "paper"]),
+    ("annoy", {"index": "annoy"}, ["far", "paper"]),
     ("auto", {"index": "auto"}, ["far", "head", "paper"]),
     ("faiss, K* = 300", {"index": "faiss", "epsilon": 1 / 300}, ["far"]),
 ]

@@ -1,9 +1,9 @@
-"""A million documents and ten times the queries, on synthetic vectors and with real processes."""
+"""Millions of documents and ten times the queries: synthetic vectors, and real processes."""
 
 import shutil
 import threading
 import time
-from dataclasses import replace
+from dataclasses import asdict, replace
 from itertools import cycle
 from pathlib import Path
 
@@ -116,6 +116,26 @@ def _latencies_under_load(worker: Worker, data: Dataset) -> Results:
         "top_100_p99": float(np.percentile(top, 99)),
         "loaded_rate": (after["queries"] - before["queries"]) / seconds,
         "settled_meanwhile": after["settled_queries"] - before["settled_queries"],
+    }
+
+
+def measure_ten_million(scratch: Path, n_documents: int = 10_000_000) -> Results:
+    """At 128 dimensions. It takes 12 GB of disk."""
+    data, store = synthetic(n_documents, _N_QUERIES, dimension=128), scratch / "store"
+    corpus = write_corpus(scratch / "corpus.npz", data)
+    data = replace(data, vectors=data.vectors[:0].copy())
+    usages = {"init": run_command("init", corpus, "--dir", store, "--index", "faiss")}
+    corpus.unlink()
+    few = write_queries(scratch / "few.npz", data, slice(_SETTLED_QUERIES))
+    run_command("replay", few, "--dir", store)
+    usages["settle"] = run_command("settle", "--dir", store)
+    many = write_queries(scratch / "many.npz", data, slice(_SETTLED_QUERIES, None))
+    usages["replay"] = run_command("replay", many, "--dir", store)
+    return {
+        "documents": n_documents,
+        "stored_bytes": (store / "vectors.f32").stat().st_size + folder_bytes(store / "index"),
+        "queries": {"settle": _SETTLED_QUERIES, "replay": _N_QUERIES - _SETTLED_QUERIES},
+        "commands": {name: asdict(usage) for name, usage in usages.items()},
     }
 
 

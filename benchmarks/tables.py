@@ -9,8 +9,12 @@ from benchmarks.harness import Results
 
 
 def tables(results: Results) -> Iterator[str]:
+    exact = results.get("exact", {})
+    peers = {name: each["rates"].get("pydvl") for name, each in exact.items()}
+    if exact:
+        yield _by_column({name: _exact(each) for name, each in exact.items()})
     if corpora := results.get("corpora"):
-        yield _by_column({name: _speed(each) for name, each in corpora.items()})
+        yield _by_column({name: _speed(each, peers.get(name)) for name, each in corpora.items()})
         yield _by_row([_run(name, run) for name, each in corpora.items() for run in each["runs"]])
     if games := results.get("games"):
         yield _by_column({"Measured": _games(games)})
@@ -18,28 +22,62 @@ def tables(results: Results) -> Iterator[str]:
         yield _by_column({f"{int(n):,} documents": _scale(each) for n, each in scale.items()})
     if endurance := results.get("endurance"):
         yield _by_column({f"{int(n):,} queries": _endurance(each) for n, each in endurance.items()})
+    if large := results.get("ten-million"):
+        yield _by_row([_command(name, large) for name in large["commands"]])
     if "help" in results:
         yield f"`stream-valuer --help` takes {results['help']:.2f} s."
 
 
-def _speed(each: Results) -> dict[str, str]:
-    def rate(name: str, beside: str = "pydvl_rate") -> str:
-        ratio = each[name] / each[beside]
-        return (
-            f"{each[name]:,.0f} ({f'{ratio:,.0f}x' if beside == 'pydvl_rate' else f'{ratio:.0%}'})"
-        )
+def _exact(each: Results) -> dict[str, str]:
+    rates = each["rates"]
+
+    def rate(name: str) -> str:
+        return f"{rates[name]:,.{1 if rates[name] < 100 else 0}f}" if name in rates else ""
+
+    def ratio(name: str, beside: str, form: str) -> str:
+        return form.format(rates[name] / rates[beside]) if {name, beside} <= set(rates) else ""
 
     return {
         "Documents x dimensions": f"{each['documents']:,} x {each['dimension']}",
-        "pyDVL": f"{each['pydvl_rate']:.1f}",
-        "Exact (against pyDVL)": rate("exact_rate"),
-        "Matrix product alone (against pyDVL)": rate("product_rate"),
-        "Live with `auto` (against pyDVL)": rate("live_rate"),
+        "pyDVL": rate("pydvl"),
+        "shapiq": rate("shapiq"),
+        "Matrix product alone": rate("product"),
+        "The same, with BLAS free to choose its kernel": rate("free_product"),
+        "Exact": rate("exact"),
+        "Against pyDVL": ratio("exact", "pydvl", "{:,.0f}x"),
+        "Against pyDVL, in a call of 3,000 queries": ratio("short", "pydvl", "{:,.0f}x"),
+        "Against shapiq": ratio("exact", "shapiq", "{:,.0f}x"),
+        "Against the product": ratio("exact", "product", "{:.0%}"),
+        "Against the product with a free kernel": ratio("exact", "free_product", "{:.0%}"),
+        "With `relevant`, against the product": ratio("relevant", "product", "{:.0%}"),
+    } | {
+        f"Difference from {title}": f"{each['errors'][name]:.0e}" if name in each["errors"] else ""
+        for name, title in (("float64", "float64"), ("pydvl", "pyDVL"), ("shapiq", "shapiq"))
+    }
+
+
+def _speed(each: Results, pydvl_rate: float | None) -> dict[str, str]:
+    def rate(name: str, beside: str) -> str:
+        return f"{each[name]:,.0f} ({each[name] / each[beside]:.0%})"
+
+    return {
+        "Live with `auto` (against exact)": rate("live_rate", "exact_rate"),
+        "Live against pyDVL": f"{each['live_rate'] / pydvl_rate:,.0f}x" if pydvl_rate else "",
         "Its bare search (against live)": rate("bare_rate", "live_rate"),
         "Live with 5% changed (against live)": rate("changed_rate", "live_rate"),
         "Live from Kafka (against `replay`)": rate("broker_rate", "replay_rate"),
-        "Exact values' difference from pyDVL's": f"{each['pydvl_difference']:.0e}",
         "Exact values' AUROC": f"{each['exact_auroc']:.3f}",
+    }
+
+
+def _command(name: str, large: Results) -> dict[str, str]:
+    usage, n_queries = large["commands"][name], large["queries"].get(name)
+    return {
+        f"{large['documents']:,} synthetic documents": f"`{name}`",
+        "Seconds": f"{usage['seconds']:,.0f}",
+        "Queries/s, start-up included": f"{n_queries / usage['seconds']:,.0f}" if n_queries else "",
+        "Cores in use": f"{usage['cores']:.1f}",
+        "Peak memory beyond vectors and index": _mb(usage["peak_bytes"] - large["stored_bytes"]),
     }
 
 
@@ -118,7 +156,6 @@ def plot(corpora: Results, path: Path) -> None:
     panels = figure.subplots(1, len(corpora), sharey=True, sharex=True, squeeze=False)[0]
     colors, markers = {"far": "C0", "head": "C1", "paper": "C3"}, {"annoy": "s", "auto": "o"}
     for axes, (name, each) in zip(panels, corpora.items(), strict=True):
-        axes.plot(each["pydvl_rate"], 0, "kx", label="pyDVL")
         axes.plot(each["exact_rate"], 0, "k*", markersize=10, label="exact")
         for run in each["runs"]:
             style = colors[run["tail"]] + markers.get(run["setup"], "^")
