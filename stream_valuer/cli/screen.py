@@ -139,6 +139,8 @@ def index_report(report: "IndexReport") -> None:
     print(
         f"Index: {report.kind}, recall {report.recall:.3f}" + (f" ({details})." if details else ".")
     )
+    if report.choice:
+        print(report.choice)
     warn(*report.notes)
 
 

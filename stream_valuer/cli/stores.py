@@ -70,8 +70,6 @@ def init(
         report = create_store(dir, documents, spec, sample_queries=sample, progress=progress)
     screen.index_report(report)
     print(f"Made a store of {screen.count(report.n_documents, 'document')} in {dir}.")
-    if report.kind == "annoy" and not report.trials:
-        print("Annoy is the default, and `--index auto` is often several times faster.")
     print(f"Next: {screen.program()} serve --dir {dir}")
 
 

@@ -227,7 +227,7 @@ class Drift:
 
 class ActiveIndex(msgspec.Struct, frozen=True):
     generation: int
-    kind: str  # never "auto", which the settings may say
+    kind: str  # never "auto" or "default", which the settings may say
     settings: IndexSettings
 
 

@@ -44,7 +44,7 @@ def numbers(path, name="total"):
 
 
 def test_from_a_corpus_to_payouts(cli, sample):
-    assert "--index auto" in cli("init corpus.npz --dir store --sample-queries queries.jsonl")
+    assert "beats a scan" in cli("init corpus.npz --dir store --sample-queries queries.jsonl")
     assert "Took 60 queries" in cli("replay queries.jsonl --dir store")
     assert "Skipped 60 records" in cli("replay queries.jsonl --dir store")
     assert "0% of them settled" in cli("payouts --dir store --budget 5 --out pay.csv")

@@ -128,6 +128,7 @@ class Settler:
             games=corpus.games,
             watch=watch,
             n_planned=segment.queries,
+            n_head=manifest.settings.n_neighbors(manifest.game),
         )
 
 
