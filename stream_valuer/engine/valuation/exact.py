@@ -9,10 +9,10 @@ import numpy as np
 from stream_valuer.arrays import Floats, Ints, Ints32, Vectors
 from stream_valuer.engine.valuation.binned import BinnedGame
 from stream_valuer.engine.valuation.corpus_version import CorpusVersion, add_up
+from stream_valuer.engine.valuation.single_queries import play_with_moments
 from stream_valuer.games.binned import steep_ranks
 from stream_valuer.games.far_targets import multiples_of_quota
 from stream_valuer.games.plan import Plan, choose_plan
-from stream_valuer.games.play import play
 from stream_valuer.games.types import Judgments, RowAttributes, Shares
 from stream_valuer.records import Players, Queries, Ranking
 from stream_valuer.search.exact.ordering import ScoredQueries, Workspace
@@ -127,7 +127,9 @@ def value_in_full(
                 head = Ranking(np.empty((len(some), n_head), np.int32))
                 for q in range(len(some)):
                     ranked = rank_for_owners(scored, q, space, *entries)
-                    play(plan, Ranking(ranked[None]), some[q : q + 1], attributes, into)
+                    play_with_moments(
+                        plan, Ranking(ranked[None]), some[q : q + 1], attributes, into
+                    )
                     head.rows[q] = ranked[:n_head]
             else:
                 head = ranking = ranking or rank_in_full(scored, space, game.metric)
@@ -185,11 +187,11 @@ def _play_ranked(
     into: Shares,
 ) -> None:
     if plan.quota is None or multiples.max() == 1:
-        play(plan, ranking, judgments, attributes, into)
+        play_with_moments(plan, ranking, judgments, attributes, into)
         return
     for q, multiple in enumerate(multiples.tolist()):
         own, one = replace(plan, quota=plan.quota.times(multiple)), slice(q, q + 1)
-        play(own, ranking[one], judgments[one], attributes, into)
+        play_with_moments(own, ranking[one], judgments[one], attributes, into)
 
 
 def _label_range(version: CorpusVersion) -> tuple[float, float]:

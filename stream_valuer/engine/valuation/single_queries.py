@@ -66,6 +66,12 @@ def play_with_moments(
         play(plan, ranking, judgments, attributes, into)
         return
     assert isinstance(into, OwnerShares)
+    if len(judgments) == 1 and attributes.n_owners <= ranking.rows.size:
+        alone = OwnerShares.zeros(len(into.totals), not plan.exact)
+        play(plan, ranking, judgments, attributes, alone)
+        alone.squares, alone.products = np.square(alone.totals), alone.totals * alone.totals.sum()
+        into.add(alone)
+        return
     if 2 * plan.game.k * attributes.n_owners < ranking.rows.shape[1]:
         ranking = _owners_nearest(plan, ranking, judgments, attributes)
     rows, owner_of = read_only(ranking.rows, np.int32), read_only(attributes.owners, np.int32)

@@ -141,6 +141,18 @@ def test_owners_spread_is_that_of_their_whole_values(tmp_path, sample, game):
     assert np.sum(table["retrieved"]) == 20 * 5
 
 
+@pytest.mark.long
+def test_a_large_corpus_has_the_same_evidence_by_its_short_cuts():
+    large, owners = Sample.make(9000, 12), np.arange(9000) % 5
+    given = large.vectors, large.labels
+    for options in ({}, {"owners": owners}):
+        queries = zip(large.query_vectors, large.query_labels, strict=True)
+        values = np.array([knn_shapley(*given, [v], [y], **options).values for v, y in queries])
+        found = knn_shapley(*given, large.query_vectors, large.query_labels, **options)
+        assert np.allclose(found.traffic_stderr, values.std(axis=0) / 12**0.5, atol=1e-3)
+        assert found.retrieved.sum() == 12 * 5
+
+
 def test_merged_examples_are_the_extremes_of_all_and_stay_bounded():
     random, merged, seen = np.random.default_rng(0), Examples(), []
     for part in range(40):
