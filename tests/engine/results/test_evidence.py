@@ -145,11 +145,12 @@ def test_owners_spread_is_that_of_their_whole_values(tmp_path, sample, game):
 def test_a_large_corpus_has_the_same_evidence_by_its_short_cuts():
     large, owners = Sample.make(9000, 12), np.arange(9000) % 5
     given = large.vectors, large.labels
-    for options in ({}, {"owners": owners}):
+    # Beyond the head, one query gives a document at most 1/100.
+    for options, error in (({}, 0.01), ({"owners": owners}, 1e-9)):
         queries = zip(large.query_vectors, large.query_labels, strict=True)
         values = np.array([knn_shapley(*given, [v], [y], **options).values for v, y in queries])
         found = knn_shapley(*given, large.query_vectors, large.query_labels, **options)
-        assert np.allclose(found.traffic_stderr, values.std(axis=0) / 12**0.5, atol=1e-3)
+        assert np.allclose(found.traffic_stderr, values.std(axis=0) / 12**0.5, atol=error / 12**0.5)
         assert found.retrieved.sum() == 12 * 5
 
 
