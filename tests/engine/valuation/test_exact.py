@@ -179,7 +179,7 @@ def test_a_row_that_is_left_out_might_as_well_not_be_there(n, task):
 def test_a_stray_target_neither_stops_nor_slows_the_rest(monkeypatch, caplog):
     random, pairs = np.random.default_rng(0), []
     vectors, labels, queries = clustered(300), random.uniform(0.5, 1.5, 300), clustered(50, seed=1)
-    targets, play = np.ones(50), exact.play
+    targets, play = np.ones(50), exact.play_with_moments
     monkeypatch.setattr("stream_valuer.games.far_targets._QUERY_SECONDS", 0.02)
 
     def spy(plan, ranking, *others):
@@ -191,7 +191,7 @@ def test_a_stray_target_neither_stops_nor_slows_the_rest(monkeypatch, caplog):
         game = {"task": "regression", "weights": "distance", "sample_epsilon": 0.05}
         return knn_shapley(vectors, labels, queries, targets, **game)
 
-    monkeypatch.setattr(exact, "play", spy)
+    monkeypatch.setattr(exact, "play_with_moments", spy)
     usual, (usual_pairs,) = value(), set(pairs)
     targets[7] = 2.0  # its span is up to nine times the others'
     value()
