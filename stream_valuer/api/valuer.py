@@ -206,6 +206,10 @@ class Valuer:
         )
         return list(statement.self_contained().to_pylist())
 
+    def explain(self, document_id: str) -> dict[str, Any]:
+        """Why a document has its value, as `stream-valuer explain --json`."""
+        return asdict(self._engine.explain(str(document_id)))
+
     def status(self) -> dict[str, Any]:
         """As `stream-valuer status --json`."""
         return asdict(self._engine.status())

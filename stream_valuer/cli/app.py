@@ -9,6 +9,7 @@ import typer
 
 from stream_valuer.cli import (
     demo,
+    explaining,
     groups,
     inspecting,
     pruning,
@@ -31,7 +32,14 @@ COMMANDS: dict[str, list[Callable[..., None]]] = {
         streaming.serve,
     ],
     "Feed": [streaming.send, streaming.replay, streaming.update, streaming.settle],
-    "Read": [results.status, results.export, results.payouts, pruning.prune, results.rejections],
+    "Read": [
+        results.status,
+        results.export,
+        results.payouts,
+        explaining.explain,
+        pruning.prune,
+        results.rejections,
+    ],
     "Maintain": [
         stores.reindex,
         stores.backup,

@@ -15,7 +15,8 @@ from stream_valuer.engine.ingest.served import ServedIngest
 from stream_valuer.engine.ingest.served_topic import ServedTopic
 from stream_valuer.engine.ingest.topic_records import OnRejected, TopicRecord
 from stream_valuer.engine.observer import Observer
-from stream_valuer.engine.results.pruning import PruningPoint, pruning_curve
+from stream_valuer.engine.results.explanations import Explanation, explain
+from stream_valuer.engine.results.pruning import TriedAdvice, try_pruning
 from stream_valuer.engine.results.reading import PeriodValue, read_history, read_report
 from stream_valuer.engine.results.report import Report
 from stream_valuer.engine.results.status import Status, read_status
@@ -222,6 +223,10 @@ class Engine:
     def history(self, document_id: str, span: Span = ALL_TIME) -> list[PeriodValue]:
         return read_history(self._state.view(), document_id, span)
 
+    def explain(self, document_id: str, all_time: Report | None = None) -> Explanation:
+        report = all_time or self.report()
+        return explain(self._state.view(), report, document_id)
+
     def status(self) -> Status:
         return read_status(self._state)
 
@@ -232,11 +237,11 @@ class Engine:
     def latest_rejections(self, limit: int) -> list[KeptRejection]:
         return self._state.latest_rejections(limit)
 
-    def pruning_curve(
+    def try_pruning(
         self, report: Report, queries: Queries, progress: Progress = no_progress
-    ) -> list[PruningPoint]:
+    ) -> TriedAdvice:
         self._need_vectors("Measuring on held-out queries")
-        return pruning_curve(self._state, report, queries, progress)
+        return try_pruning(self._state, report, queries, progress)
 
     def write_value_file(self, keep: int) -> Path:
         with self.observer.timed("snapshot"):

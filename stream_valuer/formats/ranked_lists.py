@@ -18,7 +18,7 @@ from stream_valuer.traffic import MAX_ID_LENGTH, MAX_RANKING, GradedRankings
 T = TypeVar("T")
 
 
-def rankings_from_lists(rankings: Any, relevant: Any) -> tuple[GradedRankings, list[str]]:
+def rankings_from_lists(rankings: Any, relevant: Any, k: int) -> tuple[GradedRankings, list[str]]:
     """The checked rankings, and the documents' ids in order of first appearance."""
     rankings, relevant = _per_query(rankings, "rankings"), _per_query(relevant, "relevant")
     if len(rankings) != len(relevant):
@@ -44,7 +44,7 @@ def rankings_from_lists(rankings: Any, relevant: Any) -> tuple[GradedRankings, l
         for each in (served.offsets, encoded.indices, judged.offsets, numbers)
     )
     lengths, documents, clicks, is_unranked = _grade(
-        starts, codes, judged_starts, judged_codes, grades, len(ids)
+        starts, codes, judged_starts, judged_codes, grades, len(ids), k
     )
     unranked = wanted.filter(is_unranked).to_pylist()
     no_grades = np.zeros(len(lengths))
@@ -91,22 +91,27 @@ def _each(rows: list[Any], check: Callable[[Any], T]) -> list[T]:
 
 @kernel
 def _grade(
-    starts: Ints, served: Ints, judged_starts: Ints, judged: Ints, grades: Floats, n_documents: int
+    starts: Ints,
+    served: Ints,
+    judged_starts: Ints,
+    judged: Ints,
+    grades: Floats,
+    n_documents: int,
+    k: int,
 ) -> tuple[Ints, Ints, Floats, Flags]:
-    """Drop repeats, and cut each ranking after its last relevant document."""
+    """Drop repeats, and cut each ranking after its top K and its last relevant document."""
     lengths, is_unranked = np.zeros(len(starts) - 1, np.int64), np.zeros(len(judged), np.bool_)
     documents, clicks = np.empty(len(served), np.int64), np.zeros(len(served))
     # By document, with one more for ids that were never served.
     last_query, position = np.full(n_documents + 1, -1), np.zeros(n_documents + 1, np.int64)
     start = 0
     for query in range(len(lengths)):
-        if judged_starts[query] == judged_starts[query + 1]:
-            continue
         end = start
         for document in served[starts[query] : starts[query + 1]]:
             if last_query[document] != query:
                 last_query[document], position[document], documents[end] = query, end, document
                 end += 1
+        lengths[query] = min(k, end - start)
         for at in range(judged_starts[query], judged_starts[query + 1]):
             if last_query[judged[at]] == query:
                 clicks[position[judged[at]]] = grades[at]

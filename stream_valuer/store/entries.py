@@ -135,6 +135,7 @@ class PartOffsets(msgspec.Struct, frozen=True):
 
     version: int
     offsets: bytes  # little-endian int64
+    times: bytes = b""  # little-endian float64, for examples; format 1 has none
 
     def offset_array(self) -> Ints:
         return np.frombuffer(self.offsets, "<i8")
@@ -148,15 +149,19 @@ class JournalQueries(msgspec.Struct, frozen=True):
     relevant: list[dict[str, float] | None]
     targets: bytes
     neighbors: bytes | None  # the rows that the index gave, to measure its recall
+    ids: list[str | None] = []  # for examples, if any query has one
+    texts: list[str | None] = []  # likewise, and only if the store is asked to keep them
 
     @classmethod
-    def of(cls, queries: Queries, neighbors: Ints32 | None) -> Self:
+    def of(cls, queries: Queries, neighbors: Ints32 | None, *, keep_text: bool = False) -> Self:
         return cls(
             queries.vectors.astype("<f4", copy=False).tobytes(),
             queries.labels,
             queries.relevant,
             queries.targets.astype("<f8", copy=False).tobytes(),
             None if neighbors is None else neighbors.astype("<i4", copy=False).tobytes(),
+            queries.ids if any(queries.ids) else [],
+            queries.texts if keep_text else [],
         )
 
     def queries(self) -> Queries:
@@ -166,9 +171,8 @@ class JournalQueries(msgspec.Struct, frozen=True):
         times = np.full(n_queries, np.nan)
         nothing: list[str | None] = [None] * n_queries
         embedded = np.zeros(n_queries, bool)
-        return Queries(
-            vectors, self.labels, self.relevant, targets, times, nothing, nothing, embedded
-        )
+        texts, ids = self.texts or nothing, self.ids or nothing
+        return Queries(vectors, self.labels, self.relevant, targets, times, texts, ids, embedded)
 
     def neighbor_rows(self) -> Ints32 | None:
         if not self.neighbors:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar, cast
 
 from stream_valuer.store import entries
+from stream_valuer.store.examples import ExampleRun, Examples
 from stream_valuer.store.tally import Tally
 
 T = TypeVar("T")
@@ -31,6 +32,8 @@ PARTITIONS = Key("partition", entries.Partition)  # / partition
 # / partition / period or ALL_TIME; settled and sealed queries. A list holds runs, which add up.
 TOTALS = cast("Key[Tally | list[Tally]]", Key("total", Tally | list[Tally]))  # type: ignore[arg-type]
 RUN_NAMES = Key("run-names", list[str])  # / partition / period; as parts of a snapshot
+EXAMPLE_RUNS = Key("example-runs", list[ExampleRun])  # / partition / ALL_TIME
+EXAMPLES = Key("examples", Examples)  # / partition / name of the run
 SEGMENTS = Key("segment", entries.Segment)  # / number
 KEY_RECORDS = Key("receipt", entries.KeyRecord)  # / partition / digest of the idempotency key
 REPLAYED = Key("replayed", int)  # / digest up to a batch's first record / digest up to its last

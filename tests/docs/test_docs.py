@@ -26,7 +26,7 @@ def test_the_kafka_quick_start_runs(bootstrap, tmp_path):
     name = f"test-{uuid.uuid4().hex}"
     page = page.replace("--topic queries", f"--topic {name} --group {name}")
     printed = run_examples(page.replace("-t queries", f"-t {name}"), tmp_path, bootstrap)
-    assert json.loads(printed[3])["settled_queries"] == 6
+    assert json.loads(printed[3])["settled_queries"] == 30
 
 
 def test_the_reference_is_current():

@@ -135,7 +135,7 @@ def test_a_part_that_kafka_has_is_not_sent_again(scene):
     latest = manifests(scene)[-1]
     old, new = (root_of(scene, each)["snapshot"]["totals"] for each in (first, latest))
     assert [old[day] == new[day] for day in new].count(True) == 2
-    assert latest["root_chunk"] == 1  # the day that changed
+    assert latest["root_chunk"] == 3  # the day that changed, its evidence, and the examples
     scene.expire(0, 91)
     scene.assert_exact(scene.start("fresh"))
 

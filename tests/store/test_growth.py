@@ -41,7 +41,7 @@ def test_a_column_or_field_of_a_later_release_is_skipped(tmp_path, sample):
 
         def fetch(names):
             parts = {name: msgspec.msgpack.decode(export.parts[name]()) for name in names}
-            for tally in parts.values():
+            for tally in (parts[name] for name in names - {*export.snapshot.examples}):
                 tally["columns"]["novel"] = {"values": b"\1\2\3"}
                 tally["sums"]["novel"] = 1
             return {name: msgspec.msgpack.encode(tally) for name, tally in parts.items()}

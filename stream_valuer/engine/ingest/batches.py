@@ -20,6 +20,7 @@ from stream_valuer.engine.state.journal import Part, seeds_of
 from stream_valuer.engine.state.periods import group_by_period
 from stream_valuer.engine.state.state import State
 from stream_valuer.engine.state.turn import Batch, Turn
+from stream_valuer.engine.valuation.evidence import Asked
 from stream_valuer.engine.valuation.live import LivePath, LivePaths
 from stream_valuer.engine.valuation.unknowns import count_unknown
 from stream_valuer.errors import InputError
@@ -151,17 +152,23 @@ class Ingest:
             rankings = path.search(all_queries.vectors)
         with self._observer.timed("value"):
             times = _times(all_queries.times, timestamps)
+            keep_text = self._state.manifest.settings.keep_query_text
             for period, which in group_by_period(times, self._state.manifest.settings.period):
                 queries, ranking, offsets = all_queries[which], rankings[which], all_offsets[which]
                 judgments = path.version.judgments(queries, seeds_of(batch.partition, offsets))
                 n_ids, n_labels = count_unknown(queries, judgments)
                 batch.unknown_ids += n_ids
                 batch.unknown_labels += n_labels
+                asked = Asked.of(queries, offsets, times[which], keep_text=keep_text)
                 part = Part(
                     period,
-                    PartOffsets(path.version.number, offsets.astype("<i8").tobytes()),
-                    JournalQueries.of(queries, ranking.rows),
-                    path.value(queries.vectors, ranking, judgments).pack(),
+                    PartOffsets(
+                        path.version.number,
+                        offsets.astype("<i8").tobytes(),
+                        times[which].astype("<f8").tobytes(),
+                    ),
+                    JournalQueries.of(queries, ranking.rows, keep_text=keep_text),
+                    path.value(queries.vectors, ranking, judgments, asked),
                 )
                 batch.parts.append(part)
 

@@ -48,7 +48,7 @@ class Replication:
         self._database, self._locks = database, locks
         self._manifest, self._ledger, self._local = manifest, ledger, local
         self._exporters: dict[str, Exporter] = defaultdict(lambda: Exporter(manifest))
-        self._importer = Importer(manifest.game)
+        self._importer = Importer(manifest)
         self.changes = SharedChanges(database, locks, indexed)
 
     @property
@@ -161,7 +161,8 @@ class Replication:
                     with self._locks.writing():
                         ledger.seal(segment, "the topic no longer has them")
                     return False
-                stored = JournalQueries.of(decoded.queries, None)
+                keep_text = self._manifest.settings.keep_query_text
+                stored = JournalQueries.of(decoded.queries, None, keep_text=keep_text)
                 n_bytes += commit.put(keys.queries(number) / at, stored)
             refilled: Segment = replace(segment, has_queries=True, query_bytes=n_bytes)
             with self._locks.writing():

@@ -11,6 +11,7 @@ from stream_valuer.far_tail.versions import FarTails
 from stream_valuer.store import keys
 from stream_valuer.store.database import DatabaseReader
 from stream_valuer.store.entries import Drift, Lag, Partition, PartOffsets, Segment
+from stream_valuer.store.examples import ExampleRun, Examples
 from stream_valuer.store.tally import RunningTally, Sums, Tally
 
 
@@ -59,6 +60,14 @@ class View:
 
     def run_names(self, partition: str, period: str) -> list[str]:
         return self._reader.need(keys.RUN_NAMES / partition / period)
+
+    def example_runs(self, partition: str) -> list[ExampleRun]:
+        if not self.summary.final_sums[partition].sums.evidence_queries:
+            return []
+        return self._reader.need(keys.EXAMPLE_RUNS / partition / keys.ALL_TIME)
+
+    def examples(self, partition: str, run: ExampleRun) -> Examples:
+        return self._reader.need(keys.EXAMPLES / partition / run.name)
 
     def totals(self, partition: str, period: str = keys.ALL_TIME) -> RunningTally:
         """Of the settled and sealed queries."""
