@@ -52,6 +52,11 @@ class ChangeLog:
         self._position = self._n_entries = 0
         self._unfinished: dict[str, tuple[bytes, ...]] = {}
 
+    @property
+    def n_entries(self) -> int:
+        """How many the topic had when it was last read."""
+        return self._n_entries
+
     def link(self) -> None:
         """Make the topic's log and the store's the same, if one is the start of the other."""
         self.catch_up()

@@ -30,7 +30,7 @@ class Upload(msgspec.Struct, frozen=True, array_like=True):
         return cls(manifest.chunk_partition, manifest.start, manifest.end)
 
 
-class Place(msgspec.Struct, frozen=True, array_like=True):
+class PartPlace(msgspec.Struct, frozen=True, array_like=True):
     """The chunks of one part."""
 
     generation: str
@@ -42,10 +42,10 @@ class Place(msgspec.Struct, frozen=True, array_like=True):
         return [f"chunk/{partition}/{self.generation}/{number}".encode() for number in numbers]
 
 
-class Places(msgspec.Struct, frozen=True):
+class PartPlaces(msgspec.Struct, frozen=True):
     """Where every part of a snapshot is."""
 
-    parts: dict[str, Place] = {}
+    parts: dict[str, PartPlace] = {}
     uploads: dict[str, Upload] = {}  # by generation
 
     def chunks(self, partition: str) -> Iterator[tuple[int, bytes]]:
@@ -94,7 +94,7 @@ class ChunkReader:
         return chunks
 
     def parts(
-        self, partition: str, places: Places, names: set[str], at_hand: Mapping[bytes, bytes]
+        self, partition: str, places: PartPlaces, names: set[str], at_hand: Mapping[bytes, bytes]
     ) -> dict[str, bytes]:
         """Each checked against its name. Chunks that are `at_hand` are not read again."""
         keys = {name: places.parts[name].keys(partition) for name in names}

@@ -67,7 +67,7 @@ class LineageGuard:
 
     def claim(self, *, deliberate: bool) -> None:
         """Of workers that start at once, the log's order decides whose game and input it is."""
-        listing = self._check_claims(deliberate=deliberate)
+        listing = self.check_claims(deliberate=deliberate)
         if not any(
             claim.lineage == self.here and claim.deliberate >= deliberate
             for claim in listing.claims
@@ -76,7 +76,7 @@ class LineageGuard:
             self._snapshots.claim(
                 Claim(uuid.uuid4().hex, identity, self.here, deliberate, format=FORMAT)
             )
-            self._check_claims(deliberate=deliberate)
+            self.check_claims(deliberate=deliberate)
 
     def check_source(self, theirs: Lineage, whose: str) -> None:
         """The group's own topics may have been mirrored from elsewhere, with other offsets."""
@@ -109,14 +109,16 @@ class LineageGuard:
                 "that this copy took after it was copied."
             )
 
-    def _check_claims(self, *, deliberate: bool) -> Listing:
+    def check_claims(self, *, deliberate: bool) -> Listing:
         listing, group = self._snapshots.catalog.read(), f"the group {self.here.group}"
         for first in listing.claims[:1]:
             self._engine.manifest.check_identity(first.identity, group)
             self.check_source(first.lineage or Lineage(), f"The claim of {group}")
         binding = [*listing.claims[:1], *(each for each in listing.claims if each.deliberate)]
         topics = {claim.lineage.topic for claim in binding if claim.lineage}
-        topics.update(filter(None, map(topic_of, listing.generations)))
+        if self.here.topic not in topics:  # format 1 claimed no topic, so its partitions tell
+            states = (self._group_state(name) for name in listing.generations if topic_of(name))
+            topics.update(str(topic_of(each.name)) for each in states if each and not each.removed)
         if topics and self.here.topic not in topics and not deliberate:
             raise ConflictError(
                 f"The group {self.here.group} counts the topic {', '.join(sorted(topics))}, not "
@@ -147,7 +149,11 @@ class LineageGuard:
             is_here = (topic_of(name), ours.origin) == (self.here.topic, self.here.topic_id)
             if not is_here and not is_local(name):
                 theirs = self._group_state(name)
-                if not theirs or (theirs.origin != ours.origin and theirs.epoch <= ours.epoch):
+                # A removal, or a gap that release 1.0 accepted, does not say what came before it.
+                is_reset = theirs and theirs.epoch > ours.epoch and not theirs.first_origin
+                if not theirs or not (
+                    is_reset or ours.origin in (theirs.origin, theirs.first_origin)
+                ):
                     return f"it has counted {name} of a topic that this group never read"
         return None
 

@@ -35,8 +35,8 @@ from stream_valuer.kafka.catalog import (
 from stream_valuer.kafka.chunks import (
     ChunkReader,
     DamagedSnapshotError,
-    Place,
-    Places,
+    PartPlace,
+    PartPlaces,
     Upload,
     cut,
     decompress,
@@ -58,7 +58,7 @@ class _Versioned(msgspec.Struct, frozen=True):
 
 class _Root(_Versioned, frozen=True):
     snapshot: PartitionSnapshot
-    places: Places  # without the generation's own upload, whose offsets are in its manifest
+    places: PartPlaces  # without the generation's own upload, whose offsets are in its manifest
 
 
 class SnapshotTopic:
@@ -68,7 +68,7 @@ class SnapshotTopic:
         self._broker, self._topic = broker, topic
         self._chunks, self._writer = ChunkReader(broker, topic), Writer(broker, topic)
         self.catalog = Catalog(broker, topic)
-        self._places: dict[str, Places] = {}  # by generation, so that a root is read once
+        self._places: dict[str, PartPlaces] = {}  # by generation, so that a root is read once
 
     def close(self) -> None:
         self.catalog.close()
@@ -155,8 +155,8 @@ class SnapshotTopic:
 
     def _prepare(
         self, export: Export, base: SnapshotManifest | None
-    ) -> tuple[SnapshotManifest, Places, list[bytes]]:
-        had, generation, partition = Places(), uuid.uuid4().hex, export.snapshot.partition
+    ) -> tuple[SnapshotManifest, PartPlaces, list[bytes]]:
+        had, generation, partition = PartPlaces(), uuid.uuid4().hex, export.snapshot.partition
         with suppress(DamagedSnapshotError):
             had = self._places_of(base) if base else had
         size, chunks = min(_CHUNK_BYTES, self._writer.max_value_bytes), list[bytes]()
@@ -164,9 +164,9 @@ class SnapshotTopic:
         uploads = {place.generation: had.uploads[place.generation] for place in parts.values()}
         for name in (name for name in export.parts if name not in had.parts):
             pieces = cut(export.parts[name](), size)
-            parts[name] = Place(generation, len(chunks), len(pieces))
+            parts[name] = PartPlace(generation, len(chunks), len(pieces))
             chunks += pieces
-        places = Places(parts, uploads)
+        places = PartPlaces(parts, uploads)
         root = cut(msgspec.msgpack.encode(_Root(FORMAT, export.snapshot, places)), size)
         draft = SnapshotManifest(
             format=FORMAT,
@@ -202,14 +202,14 @@ class SnapshotTopic:
                 }
         return retired, [chunk for chunk in chunks if chunk not in in_use]
 
-    def _places_of(self, manifest: SnapshotManifest) -> Places:
+    def _places_of(self, manifest: SnapshotManifest) -> PartPlaces:
         if manifest.format == 1:
-            return Places()
+            return PartPlaces()
         if manifest.generation not in self._places:
             self._places[manifest.generation] = self._open(manifest)[2]
         return self._places[manifest.generation]
 
-    def _open(self, manifest: SnapshotManifest) -> tuple[PartitionSnapshot, Fetch, Places]:
+    def _open(self, manifest: SnapshotManifest) -> tuple[PartitionSnapshot, Fetch, PartPlaces]:
         name = manifest.partition
         chunks = self._chunks.read(Upload.of(manifest), _own_chunks(manifest).keys(name))
         frame = b"".join(list(chunks.values())[manifest.root_chunk :])
@@ -217,7 +217,7 @@ class SnapshotTopic:
             raise DamagedSnapshotError(
                 f"wrong checksum, with {len(frame)} of {manifest.n_bytes} bytes"
             )
-        encoded, places = decompress(frame), Places()
+        encoded, places = decompress(frame), PartPlaces()
         try:
             found = msgspec.msgpack.decode(encoded, type=_Versioned).format
         except msgspec.MsgspecError:
@@ -236,9 +236,9 @@ class SnapshotTopic:
         return snapshot, fetch, places
 
 
-def _own_chunks(manifest: SnapshotManifest) -> Place:
-    return Place(manifest.generation, 0, manifest.n_chunks)
+def _own_chunks(manifest: SnapshotManifest) -> PartPlace:
+    return PartPlace(manifest.generation, 0, manifest.n_chunks)
 
 
-def _with_own_upload(places: Places, manifest: SnapshotManifest) -> Places:
-    return Places(places.parts, places.uploads | {manifest.generation: Upload.of(manifest)})
+def _with_own_upload(places: PartPlaces, manifest: SnapshotManifest) -> PartPlaces:
+    return PartPlaces(places.parts, places.uploads | {manifest.generation: Upload.of(manifest)})

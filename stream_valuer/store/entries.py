@@ -78,6 +78,7 @@ class Partition(msgspec.Struct, frozen=True):
     versions_met: int = 0  # the sum, over its queries, of the corpus version that each met
     periods: tuple[str, ...] = ()  # those that have settled or sealed totals
     as_of: float = 0.0  # when the worker that read the partition last vouched for this state
+    first_offset: int = 0  # where its first reader began, as retention had left the topic
     first_origin: str = ""  # the topic's id before any gap; empty while that is `origin`
     # For a local partition: the latest processes that added records, each as a random number and
     # the offset of its first. Two states with different pasts have different writers.

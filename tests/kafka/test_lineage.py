@@ -10,12 +10,16 @@ from msgspec.structs import replace as change_fields
 from stream_valuer.engine.admin.backup import copy_store
 from stream_valuer.engine.engine import Engine
 from stream_valuer.engine.state.idempotency import IdempotencyKey
+from stream_valuer.engine.state.local import share_a_past
 from stream_valuer.errors import ConflictError, InputError
 from stream_valuer.kafka.moving import move_store, remove_partition
+from stream_valuer.records import Change
 from stream_valuer.service.backends import Linked
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, Database
+from stream_valuer.store.entries import Partition
 from tests.kafka.scene import Scene
+from tests.kafka.test_gaps import accept
 from tests.support.processes import wait_for
 
 pytestmark = pytest.mark.xdist_group("kafka")
@@ -44,7 +48,7 @@ def clone_disk(scene, source, target):
     """A copy that cannot be told from its source, as after a snapshot of the volume."""
     shutil.copytree(scene.store(source), scene.folder / target)
     status = (scene.folder / target / "store.json").stat()
-    folder = f"{status.st_ino}:{status.st_ctime_ns}"
+    folder = f"{status.st_ino}:{status.st_mtime_ns}:{(scene.folder / target / 'db').stat().st_ino}"
     rewrite(
         scene.folder / target, keys.LOCAL_PARTITIONS, lambda old: change_fields(old, folder=folder)
     )
@@ -215,3 +219,73 @@ def test_a_request_that_was_taken_without_kafka_counts_once_by_any_route(scene):
     b.link.forward(messages, key)  # as `send --kafka` does
     scene.assert_exact(a, b)
     wait_for(lambda: a.status().repeated == 4)
+
+
+@pytest.fixture
+def shortened(scene):
+    """A group with 20 queries, of which the topic has kept 2. Then 3 more have come."""
+    scene.create_topic(1)
+    count(scene, "a", 20)
+    scene.expire(0, 18)
+    scene.produce(scene.queries(3))
+
+
+def test_a_store_that_began_later_does_not_replace_the_groups_history(scene, shortened):
+    trial = scene.start("trial", group=f"{scene.group}.trial")
+    trial.settle()
+    assert trial.status().queries == 5
+    trial.close()
+    move_store(scene.store("trial"), scene.settings)
+    scene.assert_exact(scene.start("trial"))
+
+
+@pytest.mark.long
+def test_an_old_store_outranks_a_new_one_that_found_no_snapshots(scene, shortened):
+    scene.delete_topic(scene.snapshots)
+    scene.start("fresh").catch_up().close()
+    scene.assert_exact(scene.start("a"), scene.start("fresh"))
+
+
+@pytest.mark.long
+def test_the_groups_own_history_is_not_removed_after_a_gap(scene, shortened):
+    scene.expire(0, 22)
+    assert accept(scene, "a")
+    with pytest.raises(ConflictError, match="would lose them"):
+        remove(scene, "a", f"{scene.topic}-0")
+
+
+@pytest.mark.long
+def test_neither_command_brings_a_strangers_changes_to_the_group(scene):
+    scene.create_topic(1)
+    count(scene, "a", 5)
+    with Engine(scene.store("pruned")) as engine:
+        engine.change([Change("d0", delete=True)])
+    with pytest.raises(InputError, match="is in no group"):
+        remove(scene, "pruned", f"{scene.topic}-0", confirmed=False)
+    with pytest.raises(ConflictError, match="has changes that the group"):
+        move_store(scene.store("pruned"), scene.settings)
+    assert scene.records(scene.changes) == []
+
+
+@pytest.mark.long
+def test_a_move_to_a_misspelt_topic_can_be_put_right(scene):
+    scene.create_topic(1)
+    count(scene, "a", 10)
+    scene.settings = replace(scene.settings, group=f"{scene.group}.new")
+    misspelt = replace(scene.settings, topic=f"{scene.topic}z")
+    move_store(scene.store("a"), misspelt)
+    move_store(scene.store("a"), scene.settings)
+    scene.assert_exact(scene.start("a"))
+
+
+def test_a_store_that_has_forgotten_its_early_writers_is_not_called_diverged():
+    joined = Partition("local:a", position=5, queries=5, writers=((1, 0),))
+    writers = tuple((2 + at, 5 + at) for at in range(256))
+    assert (
+        share_a_past(joined, Partition("local:a", position=261, queries=261, writers=writers))
+        is None
+    )
+    assert (
+        share_a_past(joined, Partition("local:a", position=6, queries=6, writers=((2, 0),)))
+        is False
+    )

@@ -1,11 +1,12 @@
 """Giving a closed store's partitions other names and the store another lineage, in one commit."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 from msgspec.structs import replace
 
+from stream_valuer.engine.state import journal
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, Database
 from stream_valuer.store.entries import Lineage
@@ -20,17 +21,24 @@ _BY_PARTITION: tuple[keys.Key[Any], ...] = (
 )
 
 
-def relabel(directory: Path, lineage: Lineage, new_names: Mapping[str, str]) -> None:
+def relabel(
+    directory: Path, lineage: Lineage, new_names: Mapping[str, str], dropped: Collection[str]
+) -> None:
+    """The `dropped` partitions go, so that the group's states of them are taken instead."""
     with Database(StoreLayout(directory).database) as database:
         commit, puts = Commit(), Commit()
-        for old, new in new_names.items():
+        for old in {*new_names, *dropped}:
+            new, into = new_names.get(old, old), Commit() if old in dropped else puts
             commit.delete(keys.PARTITIONS / old)
-            puts.put(keys.PARTITIONS / new, replace(database.need(keys.PARTITIONS / old), name=new))
+            into.put(keys.PARTITIONS / new, replace(database.need(keys.PARTITIONS / old), name=new))
             for folder in _BY_PARTITION:
                 for rest, value in database.scan(folder / old):
                     commit.delete(folder / old / rest)
-                    puts.put(folder / new / rest, value)
+                    into.put(folder / new / rest, value)
         for _, segment in database.scan(keys.SEGMENTS):
+            if segment.partition in dropped:
+                journal.drop(commit, segment)
+                continue
             name = new_names.get(segment.partition, segment.partition)
             puts.put(keys.SEGMENTS / segment.number, replace(segment, partition=name))
         puts.put(keys.LINEAGE, lineage)

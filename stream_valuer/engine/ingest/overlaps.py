@@ -24,7 +24,7 @@ from stream_valuer.store.entries import ReplayedBatch
 
 Digests: TypeAlias = NDArray[np.uint32]
 
-_N_LANDMARKS = 8
+_N_LANDMARKS = 16
 _RUN_OF_FORMAT_1 = 4
 # Independent traffic gives such odds once in 10^20 tries, and a large store makes some 10^9.
 _CERTAIN = math.log(1e20)
@@ -55,7 +55,9 @@ class Overlaps:
         commit.put(keys.REPLAYED_BATCHES / name, ReplayedBatch(self._file, self._records.tobytes()))
         commit.put(self._namesake, name)
         pairs = self._surprise[:-1] + self._surprise[1:]
-        for stretch in np.array_split(np.arange(len(pairs)), _N_LANDMARKS):
+        places = np.arange(len(pairs))
+        # Exports often overlap at their ends, so the last few records get a landmark of their own.
+        for stretch in (*np.array_split(places, _N_LANDMARKS), places[-4:]):
             if len(stretch):
                 commit.put(self._landmark(int(stretch[pairs[stretch].argmax()]), 2), (name, 1))
 

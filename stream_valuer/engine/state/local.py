@@ -25,7 +25,8 @@ def is_local(partition: str) -> bool:
 class Local:
     def __init__(self, layout: StoreLayout, database: Database) -> None:
         stored, status = database.get(keys.LOCAL_PARTITIONS), layout.manifest.stat()
-        folder = f"{status.st_ino}:{status.st_ctime_ns}"  # no program that copies can keep these
+        # A copy has other inodes, and a restored store a new manifest. `mv` and `chmod` keep both.
+        folder = f"{status.st_ino}:{status.st_mtime_ns}:{layout.database.stat().st_ino}"
         if stored is None or stored.folder != folder:
             former = (*stored.former, stored.current) if stored else ()
             stored = LocalPartitions(LOCAL_PREFIX + uuid.uuid4().hex[:12], folder, former)
@@ -61,9 +62,12 @@ class Local:
 
 
 def share_a_past(one: Partition, other: Partition) -> bool | None:
-    """Whether one state of a local partition leads on to the other. None if neither recorded it."""
+    """Whether one state of a local partition leads on to the other. None if no record tells."""
     common = min(one.position, other.position)
     writers = one.writer_of(common), other.writer_of(common)
     if min(one.queries, other.queries) and writers == (None, None) and one.queries != other.queries:
+        return None
+    forgotten = (len(each.writers) == _KEPT_WRITERS for each in (one, other))
+    if any(is_cut and writer is None for is_cut, writer in zip(forgotten, writers, strict=True)):
         return None
     return writers[0] == writers[1]

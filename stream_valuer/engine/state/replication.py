@@ -1,5 +1,6 @@
 """Moving a partition between workers: its self-contained snapshot, and what follows taking one."""
 
+import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -31,6 +32,8 @@ from stream_valuer.store.entries import (
 from stream_valuer.store.manifest import StoreManifest
 from stream_valuer.store.snapshot import Export, PartitionSnapshot
 from stream_valuer.store.tally import Tally
+
+logger = logging.getLogger(__name__)
 
 
 class Replication:
@@ -101,6 +104,9 @@ class Replication:
                     f"the log of changes ends at {version}. Restore a backup that has them."
                 )
             if snapshot.partition.progress <= progress:
+                return False
+            if _begins_later(snapshot.partition, view.summary.partitions.get(name)):
+                self._outrank(name)
                 return False
             imported = self._importer.read(snapshot, fetch, view, key_records)
             with self._locks.turn, self._locks.writing():
@@ -197,10 +203,26 @@ class Replication:
             old, commit = self._ledger.partition(name), Commit()
             # What it has forwarded stays counted elsewhere, and must not be forwarded again.
             empty = Partition(
-                name, origin, old.epoch + 1, position, removed=True, sources=old.sources
+                name,
+                origin,
+                old.epoch + 1,
+                position,
+                first_offset=position,
+                removed=True,
+                sources=old.sources,
             )
             self._ledger.key_log(name).replace({}, commit)
             self._ledger.replace_partition(empty, NewTotals({}, Tally()), [], [], commit)
+
+    def _outrank(self, name: str) -> None:
+        logger.warning(
+            "The group's state of %s lacks early queries that this store has counted, so ours "
+            "takes its place.",
+            name,
+        )
+        with self._locks.turn, self._locks.writing():
+            ours = self._ledger.partition(name)
+            self._ledger.save(Commit(), replace(ours, epoch=ours.epoch + 1))
 
     def _progress(self, name: str) -> tuple[int, ...]:
         return self._ledger.partitions[name].progress if name in self._ledger.partitions else ()
@@ -224,3 +246,9 @@ class Replication:
             new.append((journal.fold(commit, segment, each.contribution), each.contribution))
         ledger.key_log(name).replace(imported.key_records, commit)
         ledger.replace_partition(snapshot.partition, imported.totals, kept, new, commit)
+
+
+def _begins_later(theirs: Partition, ours: Partition | None) -> bool:
+    """A worker that finds no snapshot starts at the earliest offset left, and may get further."""
+    is_same_log = ours and (ours.origin, ours.epoch) == (theirs.origin, theirs.epoch)
+    return bool(ours and is_same_log and ours.queries and ours.first_offset < theirs.first_offset)

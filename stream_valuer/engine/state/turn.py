@@ -43,6 +43,11 @@ class Batch:
     commit: Commit = field(default_factory=Commit)  # whatever else must be written with it
 
     @property
+    def first_offset(self) -> int:
+        """A partition of a topic begins with an empty batch at its earliest offset."""
+        return self.position if self.origin and not (self.parts or self.rejections) else 0
+
+    @property
     def n_queries(self) -> int:
         return sum(part.contribution.sums.queries for part in self.parts)
 
@@ -118,6 +123,7 @@ class Turn:
                 before,
                 origin=batch.origin,
                 position=batch.position,
+                first_offset=before.first_offset if before.origin else batch.first_offset,
                 queries=before.queries + batch.n_queries,
                 settled_queries=before.settled_queries
                 + final.sums.queries
