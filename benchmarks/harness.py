@@ -16,7 +16,10 @@ from stream_valuer.arrays import Flags, Floats
 from stream_valuer.engine.engine import Engine
 from stream_valuer.engine.ingest.replay import BATCH_SIZE
 from stream_valuer.formats.files.reading import read_queries
+from stream_valuer.formats.memory import queries_from_arrays
+from stream_valuer.records import Schema
 from stream_valuer.settings import FileSettings
+from tests.support.messages import encode_queries
 
 T = TypeVar("T")
 Results: TypeAlias = dict[str, Any]
@@ -42,6 +45,16 @@ def write_corpus(path: Path, data: Dataset) -> Path:
 def write_queries(path: Path, data: Dataset, which: slice | np.ndarray = slice(None)) -> Path:
     np.savez(path, vector=data.query_vectors[which], label=data.query_labels[which])
     return path
+
+
+def request_bodies(data: Dataset, n_queries: int) -> list[bytes]:
+    """The queries as bodies of `POST /v1/queries`, so many in each."""
+    schema = Schema("euclidean", "classification")
+    messages = encode_queries(
+        queries_from_arrays(data.query_vectors, data.query_labels, schema=schema)
+    )
+    starts = range(0, len(messages), n_queries)
+    return [b"\n".join(messages[start : start + n_queries]) for start in starts]
 
 
 def replay_seconds(engine: Engine, queries: Path) -> float:

@@ -16,15 +16,13 @@ from benchmarks.harness import (
     folder_bytes,
     peak_bytes,
     replay_seconds,
+    request_bodies,
     run_command,
     timed,
     write_corpus,
     write_queries,
 )
 from stream_valuer.engine.engine import Engine
-from stream_valuer.formats.memory import queries_from_arrays
-from stream_valuer.records import Schema
-from tests.support.messages import encode_queries
 from tests.support.processes import Worker
 
 _SMALL, _LARGE = 100_000, 1_000_000
@@ -78,12 +76,7 @@ def _measure_store(data: Dataset, corpus: Path, store: Path, scratch: Path) -> R
 
 def _latencies_under_load(worker: Worker, data: Dataset) -> Results:
     """While feeders post as fast as they are answered, and a backlog is being settled."""
-    schema = Schema("euclidean", "classification")
-    messages = encode_queries(
-        queries_from_arrays(data.query_vectors, data.query_labels, schema=schema)
-    )
-    starts = range(0, len(messages), _REQUEST_QUERIES)
-    bodies = [b"\n".join(messages[start : start + _REQUEST_QUERIES]) for start in starts]
+    bodies = request_bodies(data, _REQUEST_QUERIES)
     done = threading.Event()
 
     def feed() -> None:

@@ -172,9 +172,12 @@ class Valuer:
         return len(queries) if self._engine.take_local(queries, key) else 0
 
     @naming_arguments()
-    def settle(self) -> int:
-        """Replace every live value by the exact one. Returns how many queries were settled."""
-        drift = self._engine.settle()
+    def settle(self, share: float = 1.0) -> int:
+        """Replace live values by exact ones. Returns how many queries were settled.
+
+        With a `share` below 1, only a random sample is settled, and its drift corrects the rest.
+        """
+        drift = self._engine.settle(share=share)
         return drift.queries if drift else 0
 
     @naming_arguments()

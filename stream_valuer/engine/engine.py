@@ -19,7 +19,7 @@ from stream_valuer.engine.results.explanations import Explanation, explain
 from stream_valuer.engine.results.pruning import TriedAdvice, try_pruning
 from stream_valuer.engine.results.reading import PeriodValue, read_history, read_report
 from stream_valuer.engine.results.report import Report
-from stream_valuer.engine.results.status import Status, read_status
+from stream_valuer.engine.results.status import Status, StatusErrors, read_status
 from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.engine.state.periods import ALL_TIME, Span
 from stream_valuer.engine.state.state import State
@@ -64,6 +64,7 @@ class Engine:
         self._live_paths = LivePaths(manifest)
         self._ingest = Ingest(state, self._live_paths, self.schema, decoder, self.observer)
         self._settler = Settler(state, self.observer)
+        self._errors = StatusErrors(state)
         self._served: ServedIngest | None = None
         if manifest.served:
             self._served = ServedIngest(state, manifest.served, served_decoder, self.observer)
@@ -186,12 +187,16 @@ class Engine:
         """Give a snapshot's segment its messages, by offset. Seals it if any is gone."""
         return self.replication.refill(segment, messages, self._ingest.decode)
 
-    def settle(self, progress: Progress = no_progress) -> Drift | None:
-        """Settle every query that has arrived. None if there was none."""
+    def settle(self, progress: Progress = no_progress, share: float = 1.0) -> Drift | None:
+        """Settle that share of the queries that have arrived. None if there was nothing to do."""
         if self._served:
             self._state.fold_served()  # its values are exact already
             return None
-        return self._settler.settle(progress)
+        return self._settler.settle(progress, share)
+
+    def keep_up(self, seconds: float) -> tuple[Drift | None, bool]:
+        """Settle what about so many seconds allow. Also says whether that left anything undone."""
+        return (self.settle(), False) if self._served else self._settler.keep_up(seconds)
 
     # The corpus changes.
 
@@ -221,14 +226,14 @@ class Engine:
         return read_report(self._state, span)
 
     def history(self, document_id: str, span: Span = ALL_TIME) -> list[PeriodValue]:
-        return read_history(self._state.view(), document_id, span)
+        return read_history(self._state, document_id, span)
 
     def explain(self, document_id: str, all_time: Report | None = None) -> Explanation:
         report = all_time or self.report()
         return explain(self._state.view(), report, document_id)
 
     def status(self) -> Status:
-        return read_status(self._state)
+        return read_status(self._state, self._errors)
 
     def stale_seconds(self) -> float:
         """The age of our oldest view of another worker's partition."""

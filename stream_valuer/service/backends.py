@@ -26,12 +26,12 @@ class Embedded:
     def change(self, changes: Sequence[Change]) -> int:
         return self.engine.change(changes)
 
-    def settle(self) -> Drift | None:
-        return self.settle_committed()
+    def settle(self, share: float) -> Drift | None:
+        return self.engine.settle(share=share)
 
-    def settle_committed(self) -> Drift | None:
-        """Without waiting for input that is still on its way."""
-        return self.engine.settle()
+    def keep_up(self, seconds: float) -> tuple[Drift | None, bool]:
+        """One round of periodic settling, which waits for no input."""
+        return self.engine.keep_up(seconds)
 
     def problem(self) -> str | None:
         if self.engine.stopping.is_set():
@@ -57,15 +57,18 @@ class Linked(Embedded):
     def change(self, changes: Sequence[Change]) -> int:
         return self._link.change(changes)
 
-    def settle(self) -> Drift | None:
+    def settle(self, share: float) -> Drift | None:
         self._link.wait_until_caught_up(_CATCH_UP_SECONDS)
-        return self.settle_committed()
+        return self._published(super().settle(share))
 
-    def settle_committed(self) -> Drift | None:
-        drift = super().settle_committed()
-        if drift:
-            self._link.publish_soon()
-        return drift
+    def keep_up(self, seconds: float) -> tuple[Drift | None, bool]:
+        drift, is_behind = super().keep_up(seconds)
+        return self._published(drift), is_behind
 
     def problem(self) -> str | None:
         return super().problem() or self._link.problem()
+
+    def _published(self, drift: Drift | None) -> Drift | None:
+        if drift:
+            self._link.publish_soon()
+        return drift

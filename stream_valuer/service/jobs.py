@@ -15,13 +15,14 @@ from stream_valuer.settings import ServeSettings
 logger = logging.getLogger(__name__)
 
 _CHECK_SECONDS = 0.5
+_ROUND_SECONDS = (10, 60)  # the least and the most for which a round of settling is planned
 _RETRY_REBUILD_SECONDS = 600
 
 
 def periodic_jobs(backend: Embedded, settings: ServeSettings) -> dict[str, Job]:
     engine = backend.engine
     steps: dict[str, tuple[float, Callable[[], None]]] = {
-        "settle": (settings.settle_every, lambda: _settle(backend)),
+        "settle": (settings.settle_every, lambda: _settle(backend, settings.settle_every)),
         "snapshot": (
             settings.snapshot_every,
             lambda: _write_value_file(engine, settings.keep_snapshots),
@@ -42,10 +43,15 @@ def _every(seconds: float, step: Callable[[], None]) -> Job:
     return job
 
 
-def _settle(backend: Embedded) -> None:
+def _settle(backend: Embedded, every: float) -> None:
+    """While settling is behind, one round follows another without a pause."""
+    seconds, is_behind = min(max(every, _ROUND_SECONDS[0]), _ROUND_SECONDS[1]), True
     try:
-        if drift := backend.settle_committed():
-            logger.info("%s", drift.summary())
+        while is_behind and not backend.engine.stopping.is_set():
+            drift, is_behind = backend.keep_up(seconds)
+            if drift is None:
+                return
+            logger.info("%s%s", drift.summary(), " More is waiting." if is_behind else "")
     except InputError as error:  # the corpus has outgrown its game; queries must still come in
         logger.error("Nothing more can be settled: %s", error)
 

@@ -84,6 +84,23 @@ class Examples(msgspec.Struct, frozen=True, omit_defaults=True):
             labels=labels[np.isin(labels["row"], rows)].tobytes(),
         )
 
+    def without(self, offsets: Ints, theirs: "Examples") -> "Examples":
+        """Less the queries at these offsets, whose own examples are `theirs`."""
+        entries, queries, labels = (
+            self.entry_array(),
+            self.query_array(),
+            theirs.label_array().copy(),
+        )
+        labels["count"] *= -1
+        return Examples.of(
+            entries[~np.isin(queries["offset"][entries["query"]], offsets)],
+            queries,
+            self.ids,
+            self.texts,
+            np.concatenate([self.label_array(), labels]),
+            np.frombuffer(self.withdrawn, "<u8"),
+        )
+
 
 class ExampleRun(msgspec.Struct, frozen=True):
     """Names stored `Examples` by their content."""

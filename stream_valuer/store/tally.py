@@ -17,7 +17,10 @@ ValueColumn: TypeAlias = Literal[
 # relevant.
 HeadColumn: TypeAlias = Literal["squares", "retrieved", "relevant"]
 # Per owner: the squared values, and each value times what its query gave to all owners.
-Column: TypeAlias = Literal[ValueColumn, HeadColumn, "owner_squares", "owner_products"]
+OwnerColumn: TypeAlias = Literal["owner_squares", "owner_products"]
+# What a settled sample says that settling would add to the totals of the other queries.
+CorrectionColumn: TypeAlias = Literal["document_corrections", "owner_corrections"]
+Column: TypeAlias = Literal[ValueColumn, HeadColumn, OwnerColumn, CorrectionColumn]
 
 _COLUMNS = get_args(Column)
 
@@ -42,6 +45,14 @@ class Sums(msgspec.Struct, omit_defaults=True):
     # Of the positive values that single queries gave to the documents in their heads.
     gains: float = 0.0
     gain_squares: float = 0.0
+    # The queries that are not settled and have a correction, and the sample that it rests on.
+    corrected_queries: int = 0
+    correction_sample: int = 0
+    # Expected squared lengths: of the correction's noise, and of the drift no sample foretells.
+    documents_noise: float = 0.0
+    documents_scatter: float = 0.0
+    owners_noise: float = 0.0
+    owners_scatter: float = 0.0
 
 
 class Packed(msgspec.Struct, frozen=True, omit_defaults=True):

@@ -23,8 +23,8 @@ class Backend(Protocol):
     def change(self, changes: Sequence[Change]) -> int:
         """Return how many altered the corpus, once they apply to every later query."""
 
-    def settle(self) -> Drift | None:
-        """Settle everything that has arrived."""
+    def settle(self, share: float) -> Drift | None:
+        """Settle that share of all that has arrived."""
 
     def problem(self) -> str | None:
         """Why the worker is not ready, if it is not."""

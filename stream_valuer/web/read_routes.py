@@ -65,6 +65,7 @@ def read_routes(engine: Engine, reports: Reports) -> APIRouter:
             "settled_share": report.coverage.settled_share,
             "sampled": report.scores(players).variances is not None,
             "utility": report.utility,
+            "estimated_error": report.coverage.error_of(players),
         }
 
     def page(
@@ -156,6 +157,7 @@ def read_routes(engine: Engine, reports: Reports) -> APIRouter:
         rows = statement.table.slice(0, limit).to_pylist()
         return covered(report) | {
             "sampled": statement.sampled,
+            "estimated_error": statement.estimated_error,
             "budget": f"{statement.budget:.2f}",
             "statement": statement.summary(),
             "count": len(statement.table),

@@ -27,6 +27,9 @@ class Covered(BaseModel):
     complete: bool = Field(description="False while a partition's first snapshot is missing.")
     sampled: bool
     utility: float
+    estimated_error: float | None = Field(
+        description="Relative L2 error of these values against exact ones; null until it is known."
+    )
     evidence_queries: int = Field(description="Fewer than `queries` if release 1.0 stored some.")
 
 

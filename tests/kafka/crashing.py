@@ -14,7 +14,7 @@ from pathlib import Path
 
 PHASES = {
     "ingestion": {("batches", "take_records")},
-    "settling": {("settling", "settle")},
+    "settling": {("settling", "_settle")},
     "checkpointing": {("ledger", "close"), ("value_files", "write_value_file")},
     "publishing": {("snapshot_topic", "publish"), ("snapshot_topic", "retire")},
     "restoring": {("replication", "adopt"), ("refilling", "refill_some")},

@@ -1,16 +1,22 @@
 """Reading totals out of a running store: all time, a span of periods, or one document's history."""
 
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import groupby
 
 import numpy as np
 
+from stream_valuer.engine.results.estimates import Estimator
 from stream_valuer.engine.results.report import Coverage, Report
 from stream_valuer.engine.state.periods import ALL_TIME, Span, kept_as
 from stream_valuer.engine.state.state import State
 from stream_valuer.engine.state.view import View
-from stream_valuer.store.tally import RunningTally, Sums, Tally
+from stream_valuer.records import Players
+from stream_valuer.store.tally import RunningTally
+
+# A period, a way to read one of its tallies, and whether that is final.
+_Piece = tuple[str, Callable[[], RunningTally], bool]
 
 
 @dataclass(frozen=True)
@@ -30,12 +36,13 @@ def read_report(state: State, span: Span = ALL_TIME) -> Report:
         summary, total = state.all_time()
         settled = sum(partition.settled_queries for partition in summary.partitions.values())
     else:
-        view, total, settled = state.view(), RunningTally(), 0
-        summary = view.summary
-        for _, tally, is_final in _pieces(view, span):
-            total.add(tally)
-            settled += _settled(tally.sums, is_final)
+        view = state.view()
+        summary, (total, settled) = view.summary, _add_up(_pieces(view, span))
     since, until = span.edges()
+    estimator = Estimator(state.manifest, summary.corpus, summary.drift)
+    errors = {
+        players: estimator.correct(total, settled, players) for players in summary.corpus.games
+    }
     coverage = Coverage(
         queries=total.sums.queries,
         settled_queries=settled,
@@ -48,44 +55,44 @@ def read_report(state: State, span: Span = ALL_TIME) -> Report:
             if not partition.removed
         },
         complete=summary.complete,
+        estimated_error=errors[Players.DOCUMENTS],
+        owners_estimated_error=errors.get(Players.OWNERS),
     )
     return Report(summary.corpus, total, coverage, state.manifest.game)
 
 
-def read_history(view: View, document_id: str, span: Span) -> list[PeriodValue]:
+def read_history(state: State, document_id: str, span: Span) -> list[PeriodValue]:
     """Oldest first. A month that any partition has rolled up is shown as one period."""
-    corpus = view.summary.corpus
-    stored = {period for each in view.summary.partitions.values() for period in each.periods}
+    view = state.view()
+    corpus, partitions = view.summary.corpus, view.summary.partitions.values()
+    stored = {period for each in partitions for period in each.periods}
     rows = np.flatnonzero(corpus.document_of_row == corpus.find(document_id))
-    sums: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(5))
-    for period, piece, is_final in _pieces(view, span):
-        tally = RunningTally(piece)
-        sums[kept_as(period, stored)] += (
-            tally.sums.queries,
-            _settled(tally.sums, is_final),
-            tally.sums.sampled_queries,
-            tally.column("documents", corpus.n_rows)[rows].sum(),
-            tally.column("document_variances", corpus.n_rows)[rows].sum(),
-        )
-    history = []
-    for period in sorted(sums):
-        queries, settled, sampled, total, variance = sums[period].tolist()
-        stderr = variance**0.5 / queries if sampled else None
-        history.append(
-            PeriodValue(period, int(queries), int(settled), total, total / queries, stderr)
-        )
+    estimator, history = Estimator(state.manifest, corpus, None), []
+    pieces = sorted(_pieces(view, span), key=lambda piece: kept_as(piece[0], stored))
+    for period, same in groupby(pieces, key=lambda piece: kept_as(piece[0], stored)):
+        tally, settled = _add_up(same)
+        if queries := tally.sums.queries:  # a served query may move to another period
+            estimator.correct(tally, settled, Players.DOCUMENTS)
+            total = float(tally.column("documents", corpus.n_rows)[rows].sum())
+            variance = max(0.0, tally.column("document_variances", corpus.n_rows)[rows].sum())
+            stderr = variance**0.5 / queries if tally.sums.sampled_queries else None
+            history.append(PeriodValue(period, queries, settled, total, total / queries, stderr))
     return history
 
 
-def _settled(sums: Sums, is_final: bool) -> int:
-    return sums.queries - sums.sealed_queries if is_final else 0
+def _add_up(pieces: Iterable[_Piece]) -> tuple[RunningTally, int]:
+    """Their sum, and how many of its queries are settled."""
+    total, n_settled = RunningTally(), 0
+    for _, read, is_final in pieces:
+        total.add(tally := read())
+        n_settled += tally.sums.queries - tally.sums.sealed_queries if is_final else 0
+    return total, n_settled
 
 
-def _pieces(view: View, span: Span) -> Iterator[tuple[str, Tally | RunningTally, bool]]:
-    """Each tally in the span, with its period and whether it is final."""
+def _pieces(view: View, span: Span) -> Iterator[_Piece]:
     for name, partition in view.summary.partitions.items():
         for period in filter(span.covers, partition.periods):
-            yield period, view.totals(name, period), True
+            yield period, partial(view.totals, name, period), True
     for segment in view.summary.segments:
         if span.covers(segment.period):
-            yield segment.period, view.live_contribution(segment), segment.is_final
+            yield segment.period, partial(view.live_contribution, segment), segment.is_final

@@ -37,6 +37,12 @@ class Coverage:
     offsets: dict[str, int] = field(default_factory=dict)  # the next one of each partition
     complete: bool = True  # false while a partition's first snapshot has not arrived
     evidence_queries: int = 0
+    # Relative L2, against exact values; None until it is known.
+    estimated_error: float | None = None
+    owners_estimated_error: float | None = None
+
+    def error_of(self, players: Players) -> float | None:
+        return self.owners_estimated_error if players is Players.OWNERS else self.estimated_error
 
     @property
     def settled_share(self) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from stream_valuer.arrays import Floats, Ints
+from stream_valuer.engine.results.estimates import error_in_words
 from stream_valuer.engine.results.report import Coverage, Report
 from stream_valuer.errors import InputError
 from stream_valuer.games.payout_ranges import claim_ranges
@@ -26,6 +27,7 @@ class Statement:
     sampled: bool
     # id, amount, kind, value, total, stderr if sampled, and the range; largest amount first
     table: pa.Table
+    estimated_error: float | None  # of the values that it pays by
 
     def summary(self) -> str:
         coverage = self.coverage
@@ -39,6 +41,11 @@ class Statement:
         return (
             f"{self.budget:,.2f} is split over {coverage.queries:,} queries{span}, "
             f"{percent:g}% of them settled."
+            + (
+                f" The values are not exact. {error_in_words(self.estimated_error)}"
+                if coverage.settled_share < 1
+                else ""
+            )
             + (" The values are sampled: see their standard errors." if self.sampled else "")
             + ("" if coverage.complete else " Some partitions are missing from this worker's view.")
             + self._about_ranges()
@@ -69,7 +76,11 @@ class Statement:
             ("until", pa.scalar(coverage.until, pa.string())),
         ):
             table = table.append_column(name, pa.repeat(value, len(table)))
-        return table.select([*(name for name in table.column_names if name not in _RANGE), *_RANGE])
+        table = table.select(
+            [*(name for name in table.column_names if name not in _RANGE), *_RANGE]
+        )
+        error = pa.scalar(self.estimated_error, pa.float64())
+        return table.append_column("estimated_error", pa.repeat(error, len(table)))
 
 
 def make_statement(report: Report, budget: str, settings: PayoutSettings, game: Game) -> Statement:
@@ -100,7 +111,9 @@ def make_statement(report: Report, budget: str, settings: PayoutSettings, game: 
         end = outward(end, amounts)  # an odd cent may have moved the amount
         table = table.append_column(name, pa.array(end, from_pandas=True).cast(_MONEY, safe=False))
     ordered = table.sort_by([("amount", "descending"), ("total", "descending")])
-    return Statement(amount, report.coverage, stderr is not None, ordered)
+    return Statement(
+        amount, report.coverage, stderr is not None, ordered, report.coverage.error_of(players)
+    )
 
 
 def _ranges(

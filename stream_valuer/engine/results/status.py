@@ -7,15 +7,21 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
+from stream_valuer.engine.results.estimates import Estimator, error_in_words
 from stream_valuer.engine.results.feedback import feedback_warnings
+from stream_valuer.engine.results.reading import read_report
+from stream_valuer.engine.results.report import Coverage
 from stream_valuer.engine.state.state import State
+from stream_valuer.engine.state.view import Summary
 from stream_valuer.engine.valuation.unknowns import unknown_warnings
+from stream_valuer.records import Players
 from stream_valuer.settings import Game, ServedSettings
 from stream_valuer.store import keys
 from stream_valuer.store.entries import Drift, UnmatchedFeedback
 from stream_valuer.store.manifest import StoreLayout, list_value_files
 
 _N_EXAMPLES = 10
+_ERROR_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,8 @@ class Status:
     store_bytes: int
     snapshot_age_seconds: float | None
     warnings: list[str]
+    estimated_error: float | None  # of the documents' values, as relative L2; None until known
+    owners_estimated_error: float | None
     served: ServedSettings | None  # None in a store with vectors, which has none of what follows
     feedback: int
     unmatched_feedback: int
@@ -74,7 +82,31 @@ class Status:
     join_ids: int  # the query ids that this worker holds for late feedback
 
 
-def read_status(state: State) -> Status:
+class StatusErrors:
+    """The estimated errors take all the totals, so they are renewed at most every few seconds."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._latest: tuple[tuple[int, int], float, Coverage] | None = None
+
+    def of(self, summary: Summary, players: Players) -> float | None:
+        sums, settled = (
+            summary.sums,
+            sum(each.settled_queries for each in summary.partitions.values()),
+        )
+        if not (sums.corrected_queries or sums.sampled_queries or sums.owners_sampled_queries):
+            estimator = Estimator(self._state.manifest, summary.corpus, summary.drift)
+            return estimator.by_drift(sums.queries - settled, sums.queries, players)
+        latest, counts = self._latest, (settled, sums.queries)
+        is_young = (
+            latest and latest[0][0] == settled and time.monotonic() < latest[1] + _ERROR_SECONDS
+        )
+        if not (latest and (is_young or latest[0] == counts)):
+            latest = self._latest = counts, time.monotonic(), read_report(self._state).coverage
+        return latest[2].error_of(players)
+
+
+def read_status(state: State, errors: StatusErrors) -> Status:
     summary, manifest = state.summary(), state.manifest
     corpus, sums, drift, lag = summary.corpus, summary.sums, summary.drift, summary.lag
     partitions = list(summary.partitions.values())
@@ -133,6 +165,8 @@ def read_status(state: State) -> Status:
         store_bytes=_size(state.layout.parts),
         snapshot_age_seconds=_value_file_age(state.layout),
         warnings=[],
+        estimated_error=errors.of(summary, Players.DOCUMENTS),
+        owners_estimated_error=errors.of(summary, Players.OWNERS) if corpus.has_owners else None,
         served=manifest.served,
         feedback=feedback.total(),
         unmatched_feedback=sum(unmatched.values()),
@@ -153,7 +187,8 @@ def _warnings(status: Status) -> list[str]:
     warnings = unknown_warnings(status.unknown_ids, status.unknown_labels, status.queries)
     if status.sealed_queries:
         warnings.append(
-            f"{status.sealed_queries:,} queries are sealed: they keep their live values for good."
+            f"{status.sealed_queries:,} queries are sealed: they will never be exact. "
+            + error_in_words(status.estimated_error)
         )
     if status.live_error_bound is None:
         game = "regression" if status.game.task == "regression" else "distance weights"

@@ -5,13 +5,15 @@ No lock is held while one is valued, so it may be sealed or replaced by a snapsh
 
 from dataclasses import dataclass
 
+from msgspec.structs import replace
+
 from stream_valuer.engine.state import journal
 from stream_valuer.engine.state.ledger import Ledger
 from stream_valuer.engine.state.locks import Locks
 from stream_valuer.store import keys
-from stream_valuer.store.database import Database
+from stream_valuer.store.database import Commit, Database
 from stream_valuer.store.entries import Drift, JournalQueries, PartOffsets, Segment
-from stream_valuer.store.tally import RunningTally
+from stream_valuer.store.tally import RunningTally, Tally
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,24 @@ class Backlog:
         with self._locks.writing():
             if segment.number not in self._ledger.segments:
                 return False
-            self._ledger.settle(segment, exact, drift)
+            self._ledger.settle(segment, exact, drift, Commit())
         self._ledger.reclaim_space()
+        return True
+
+    def finish_sample(
+        self, segment: Segment, exact: RunningTally, rest: ClosedSegment, drift: Drift
+    ) -> bool:
+        """Settle some of a segment's queries, and leave it the `rest`. False if it has gone."""
+        with self._locks.writing():
+            if segment.number not in self._ledger.segments:
+                return False
+            commit, left = Commit(), replace(rest.segment, queries=0, n_parts=0, query_bytes=0)
+            journal.drop(commit, segment)
+            for offsets, queries in rest.parts:
+                left = journal.append(commit, left, journal.Part("", offsets, queries, Tally()))
+            left = replace(
+                left, queries=rest.live.sums.queries, first_live_part=0, snapshot_parts=()
+            )
+            left = journal.fold(commit, left, rest.live.pack())
+            self._ledger.settle(segment, exact, drift, commit, (left, rest.live))
         return True

@@ -125,7 +125,7 @@ def _unsettled(view: View, segment: Segment, parts: _Parts) -> UnsettledSegment:
     sizes = [1 << bit for bit in reversed(range(32)) if segment.n_parts >> bit & 1]
     start, runs = 0, []
     for size in [segment.n_parts] if segment.closed else sizes:
-        what = ("live", segment.number, segment.closed, start, size)
+        what = ("live", segment.number, segment.closed, segment.share, start, size)
         runs.append(parts.add_lasting(what, partial(_live_run, view, segment, start, size)))
         start += size
     return UnsettledSegment(segment.period, tuple(runs))

@@ -148,10 +148,17 @@ class Ledger:
         for live in self._live.values():
             live.spread(self._indexed.far_tails)
 
-    def settle(self, segment: Segment, exact: RunningTally, drift: Drift) -> None:
-        commit = Commit()
+    def settle(
+        self,
+        segment: Segment,
+        exact: RunningTally,
+        drift: Drift,
+        commit: Commit,
+        rest: tuple[Segment, RunningTally] | None = None,
+    ) -> None:
+        """If only a sample is settled, `commit` rewrites the segment as `rest`."""
         commit.put(keys.DRIFT, drift)
-        self._finish(segment, exact, commit, settled=segment.queries)
+        self._finish(segment, exact, commit, settled=exact.sums.queries, rest=rest)
         self._drift = drift
 
     def fold(self, segment: Segment) -> None:
@@ -231,6 +238,7 @@ class Ledger:
         *,
         settled: int = 0,
         sealed: int = 0,
+        rest: tuple[Segment, RunningTally] | None = None,
     ) -> None:
         """Swap a segment's live contribution for `exact`, or else keep it, and drop its queries."""
         name = segment.partition
@@ -239,19 +247,23 @@ class Ledger:
         final = (live if exact is None else exact).pack()
         final.sums.sealed_queries += sealed
         self.totals.add(partition, period, final, commit)
-        journal.drop(commit, segment)
+        if rest is None:
+            journal.drop(commit, segment)
         partition = replace(
             partition,
             settled_queries=partition.settled_queries + settled,
             sealed_queries=partition.sealed_queries + sealed,
             periods=tuple(sorted({*partition.periods, period})),
         )
-        self.save(commit, partition)
-        self._forget(segment)
+        self.save(commit, partition, *(rest or ())[:1])
+        if rest is None:
+            self._forget(segment)
         if self.segments_of(name):
             self._live[name].spread(self._indexed.far_tails).subtract(live)
         else:
             self._live[name] = LiveTally()
+        if rest is not None:
+            self._live[name].add(rest[1], 0, None)
         self._roll_up(name)
 
     def _forget(self, segment: Segment) -> None:

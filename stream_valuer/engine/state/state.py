@@ -11,7 +11,7 @@ from stream_valuer.arrays import Floats32, Vectors
 from stream_valuer.corpus import Corpus
 from stream_valuer.engine.state.backlog import Backlog
 from stream_valuer.engine.state.idempotency import REUSED_KEY, IdempotencyKey
-from stream_valuer.engine.state.indexed_corpus import IndexedCorpus
+from stream_valuer.engine.state.indexed_corpus import IndexedCorpus, Searchable
 from stream_valuer.engine.state.ledger import Ledger
 from stream_valuer.engine.state.local import Local
 from stream_valuer.engine.state.locks import Locks
@@ -160,6 +160,16 @@ class State:
     def backlog(self) -> Iterator[Backlog]:
         with self._locks.settling:
             yield Backlog(self._locks, self._ledger, self._database)
+
+    def searchable_at(self, version: int) -> Searchable:
+        """What the live path had at a corpus version, but with today's index."""
+        with self._locks.turn:
+            now, tails = self._indexed.searchable(), self._indexed.far_tails
+        if version == now.corpus.version:
+            return now
+        corpus = replace(now.corpus, version=version)
+        far = tails.at(version) if tails and len(corpus.rows_at(version)) else None
+        return Searchable(corpus, now.vectors, now.index, far)
 
     def fold_served(self) -> None:
         """Move the contributions of served queries from their segments into the totals."""

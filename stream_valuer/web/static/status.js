@@ -17,7 +17,8 @@ export function showHealth(name, tone, trouble = null) {
 const isServed = (status) => status.index === "none";
 
 export function showStatus(status) {
-  const facts = [queries, settled, documents, utility, isServed(status) ? feedback : drift, lag];
+  const quality = isServed(status) ? feedback : estimatedError;
+  const facts = [queries, settled, documents, utility, quality, lag];
   update(byId("game"), describeGame(status));
   update(
     byId("warnings"),
@@ -82,11 +83,15 @@ function utility({ queries, utility, game }) {
 const feedback = ({ feedback = 0, unmatched_feedback: unmatched = 0 }) =>
   fact("Feedback", count(feedback), `${count(unmatched)} matched no query`);
 
-function drift({ drift, recall }) {
-  if (!drift) return fact("Drift", "–", "Not measured yet");
-  const index = recall != null && `Index recall ${percent(recall)}`;
-  const figure = `${(100 * drift.relative_l2).toFixed(1)}%`;
-  return fact("Drift", figure, "Error of live values, when last settled", index);
+function estimatedError({ estimated_error: error, drift, recall }) {
+  const inTenths = (share) => `${(100 * share).toFixed(1)}%`;
+  if (error == null) return fact("Estimated error", "–", "Known once some queries are settled");
+  return fact(
+    "Estimated error",
+    error ? inTenths(error) : "None",
+    drift && `The last settling corrected a drift of ${inTenths(drift.relative_l2)}`,
+    recall != null && `Index recall ${percent(recall)}`,
+  );
 }
 
 function lag({ lag, stale_seconds: age }) {

@@ -1,0 +1,115 @@
+"""Correcting the live values of some queries by the drift of a settled sample of them.
+
+Live values err mostly by a bias that repeats from query to query. With d the sample's mean of exact
+less live values, the other queries get their number times d. That *correction* is stored as it is,
+with the expected squared length of its noise. Both add up over segments, so a reader can weigh the
+whole correction of any span by how far it stands out from its noise.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stream_valuer.arrays import Floats, Ints
+from stream_valuer.corpus import Corpus
+from stream_valuer.engine.valuation.drift import square_of
+from stream_valuer.records import Players
+from stream_valuer.store.tally import Column, CorrectionColumn, RunningTally
+
+# The columns of each game's totals and of their correction.
+COLUMNS: dict[Players, tuple[Column, CorrectionColumn]] = {
+    Players.DOCUMENTS: ("documents", "document_corrections"),
+    Players.OWNERS: ("owners", "owner_corrections"),
+}
+_N_GROUPS = 4
+
+
+def chances(seeds: Ints) -> Floats:
+    """A number in [0, 1) for each query, from its place in the stream alone (SplitMix64)."""
+    bits = seeds.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
+    return np.asarray(((bits ^ bits >> np.uint64(31)) >> np.uint64(11)) / 2.0**53)
+
+
+def random_groups(chance: Floats, share: float) -> list[Ints]:
+    """The indices of a sample, in a few groups whose differences show its noise."""
+    sample = np.argsort(chance)[: np.count_nonzero(chance < share)]
+    return [np.sort(sample[first::_N_GROUPS]) for first in range(min(_N_GROUPS, len(sample)))]
+
+
+def correction_for(
+    n_rest: int,
+    drifts: Sequence[RunningTally],
+    sizes: Sequence[int],
+    corpus: Corpus,
+    *,
+    adds_up: bool,
+) -> RunningTally:
+    """From each group's exact less live totals. One group cannot tell its noise, and gives none."""
+    correction, n_sample = RunningTally(), sum(sizes)
+    if len(sizes) < 2 or not n_rest:
+        return correction
+    correction.sums.corrected_queries, correction.sums.correction_sample = n_rest, n_sample
+    for players in corpus.games:
+        (column, into), length = COLUMNS[players], n_players(corpus, players)
+        totals = [drift.column(column, length) for drift in drifts]
+        mean = np.sum(totals, axis=0) / n_sample
+        spreads = (square_of(total - n * mean) / n for total, n in zip(totals, sizes, strict=True))
+        variance = sum(spreads) / (len(sizes) - 1)  # of one query's drift
+        if adds_up and (size := np.abs(mean).sum()):
+            # The index misses a little utility too. That stays, so that values still add up to it.
+            mean -= np.abs(mean) * (mean.sum() / size)
+        correction.columns[into] = n_rest * mean
+        _set_noise(correction, players, n_rest**2 * variance / n_sample, n_rest * variance)
+    return correction
+
+
+def take_correction(tally: RunningTally) -> RunningTally:
+    """Move a tally's correction into one of its own."""
+    taken, sums = RunningTally(), tally.sums
+    for players, (_, column) in COLUMNS.items():
+        if column in tally.columns:
+            taken.columns[column] = tally.columns.pop(column)
+        _set_noise(taken, players, *noise_of(tally, players))
+        _set_noise(tally, players, 0.0, 0.0)
+    taken.sums.corrected_queries, sums.corrected_queries = sums.corrected_queries, 0
+    taken.sums.correction_sample, sums.correction_sample = sums.correction_sample, 0
+    return taken
+
+
+def pooled(earlier: RunningTally, later: RunningTally, left: float) -> RunningTally:
+    """Two samples' corrections as one. Of the earlier's queries, the share `left` is unsettled."""
+    n_earlier, n_later = earlier.sums.correction_sample, later.sums.correction_sample
+    if not n_earlier:
+        return later
+    both, weight = RunningTally(), n_later / (n_earlier + n_later)
+    factors = ((earlier, (1 - weight) * left), (later, weight))
+    both.sums.correction_sample = n_earlier + n_later
+    both.sums.corrected_queries = round(sum(f * each.sums.corrected_queries for each, f in factors))
+    for players, (_, column) in COLUMNS.items():
+        for each, factor in factors:
+            if column in each.columns:
+                both.column(column, len(each.columns[column]))[:] += factor * each.columns[column]
+        noise = sum(factor**2 * noise_of(each, players)[0] for each, factor in factors)
+        _set_noise(both, players, noise, sum(f * noise_of(each, players)[1] for each, f in factors))
+    return both
+
+
+def noise_of(tally: RunningTally, players: Players) -> tuple[float, float]:
+    """The noise of its correction, and the scatter of its corrected queries' own drifts."""
+    sums = tally.sums
+    if players is Players.OWNERS:
+        return sums.owners_noise, sums.owners_scatter
+    return sums.documents_noise, sums.documents_scatter
+
+
+def n_players(corpus: Corpus, players: Players) -> int:
+    return corpus.n_owners if players is Players.OWNERS else corpus.n_rows
+
+
+def _set_noise(tally: RunningTally, players: Players, noise: float, scatter: float) -> None:
+    if players is Players.OWNERS:
+        tally.sums.owners_noise, tally.sums.owners_scatter = noise, scatter
+    else:
+        tally.sums.documents_noise, tally.sums.documents_scatter = noise, scatter
