@@ -34,14 +34,16 @@ def in_corpus_order(frame: Any, corpus_names: list[Any] | None) -> Any:
         return frame
     if len(names) == len(corpus_names) == 1:
         return frame
-    missing = [str(name) for name in corpus_names if name not in names]
+    by_text = {str(name): name for name in names}  # a saved frame's column 0 comes back as "0"
+    missing = [str(name) for name in corpus_names if str(name) not in by_text]
     if len(missing) == len(corpus_names):
         _warn("The queries and the corpus share no column name, so columns match by position.")
         return frame
-    if missing or len(set(names)) < len(names):
+    if missing or len(by_text) < len(names):
         cause = f"lack the corpus's columns {listed(missing)}" if missing else "repeat a column"
         raise InputError(f"The queries {cause}. Rename them, or pass arrays to match by position.")
-    return frame.select(corpus_names) if hasattr(type(frame), "select") else frame[corpus_names]
+    ordered = [by_text[str(name)] for name in corpus_names]
+    return frame.select(ordered) if hasattr(type(frame), "select") else frame[ordered]
 
 
 def check_indexes(*, needs_ids: bool = False, **arguments: Any) -> None:
@@ -93,7 +95,9 @@ def check_query_labels(corpus_labels: Iterable[str], labels: list[str | None]) -
 def _is_mask(row: Any, n_documents: int) -> bool:
     if not isinstance(row, list | tuple | np.ndarray) or len(row) != n_documents:
         return False
-    return all(cell in (0, 1) for cell in row) and len(set(row)) < len(row)
+    if not all(cell in (0, 1) for cell in row):
+        return False
+    return len(set(row)) < len(row) or isinstance(row[0], bool | np.bool_)
 
 
 def _warn(message: str) -> None:

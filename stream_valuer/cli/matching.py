@@ -1,12 +1,13 @@
-"""The check that keeps `replay` from counting a file that was meant for another corpus."""
+"""Whether a file suits the store that it is about to be counted in."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from stream_valuer.cli import screen
 from stream_valuer.corpus import ABSENT, Corpus
-from stream_valuer.errors import InputError
+from stream_valuer.errors import InputError, StreamValuerError
 from stream_valuer.formats.files.column_names import listed
 from stream_valuer.labels import LabelMatcher
 from stream_valuer.records import Decoded, Queries
@@ -24,6 +25,16 @@ def refusing_unmatched(batches: Iterable[Decoded], corpus: Corpus, name: str) ->
         if is_telling:
             break
     yield from remaining
+
+
+def worker_embeds(url: str | None, token: str | None) -> bool | None:
+    """Whether the store behind `url` embeds text. None if it cannot be asked."""
+    from stream_valuer.cli.remote import Remote
+
+    if url:
+        with suppress(StreamValuerError), Remote(url, token) as remote:
+            return remote.get("/v1/status")["embedder"] is not None
+    return None
 
 
 def _warn_of_copies(queries: Queries, corpus: Corpus) -> None:
@@ -49,6 +60,8 @@ def _check(queries: Queries, corpus: Corpus, name: str) -> None:
     if labels:
         theirs = f"the labels {listed(present[:3])}" if present else "no labels"
         cause = f"labels such as {listed(labels[:3])}, and the corpus has {theirs}"
+        if present and all(map(str.isdigit, labels)) and not present[0].isdigit():
+            cause += " (to keep a corpus's class codes, create its store with --class-codes)"
     else:
         cause = f"relevant ids such as {listed(ids[:3])}, and the corpus's are like "
         cause += listed(corpus.ids.texts[:3])

@@ -1,4 +1,4 @@
-"""Documents, queries and changes from lists, NumPy arrays sparse matrices and frames."""
+"""Documents, queries and changes from lists, NumPy arrays, sparse matrices and frames."""
 
 import math
 from collections.abc import Iterable, Mapping, Set
@@ -129,6 +129,8 @@ def _column(values: Any, name: Field, kind: str) -> Column:
         if array.ndim == 2 and array.shape[1] == 1:
             return array[:, 0]
         found = f"an array of shape {array.shape}"
+    elif hasattr(values, "toarray"):
+        found = "a sparse matrix"
     elif isinstance(values, Iterable) and not isinstance(values, str | bytes | Mapping | Set):
         return list(values)
     else:
@@ -149,6 +151,8 @@ def _vector_column(values: Any, kind: str) -> Column:
                 "TruncatedSVD does, or pass vectors.toarray() if you have the memory."
             )
         values = values.toarray()
+    if hasattr(values, "select_dtypes"):  # beside numbers, pandas' dummies would become objects
+        values = values.astype(dict.fromkeys(values.select_dtypes(bool), np.float32))
     column = _column(values, "vector", kind)
     if len(column) and isinstance(column[0], int | float | np.number):
         raise InputError(

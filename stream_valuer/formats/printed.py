@@ -19,8 +19,10 @@ _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _TOKEN = re.compile(rf"{_QUOTED}|[:,]|[^\s:,]+")
 _ITEM = re.compile(rf"(?:{_QUOTED})(?=\s*+(?:,|$)|\s++['\".])|[^,\s][^,]*")
 _LABEL_LIST = re.compile(
-    rf"[\[({{](?:\s*+(?:{_QUOTED}),?)++\s*[\])}}]|\[[\d\s,]*\]|\[[^\[\],\d]*,[^\[\]]*\]"
+    rf"[\[({{](?:\s*+(?:{_QUOTED}),?)++\s*[\])}}]|\[[\d\s,]*\]|\{{[^:,{{}}]*,[^:{{}}]*\}}"
+    r"|\[(?![-\d.]+, ?[-\d.]+\])[^\[\],]*,[^\[\]]*\]"  # but not an interval
 )
+_DUCKDB_MAP = re.compile(r"\{(?:[^=,]++=[01]\.\d++(?:, |\}$))++")
 
 
 def parse_vector(text: str) -> Vectors:
@@ -57,17 +59,23 @@ def from_bytes(data: bytes) -> Vectors:
     return np.frombuffer(data, dtype="<f4")
 
 
-def parse_relevant(text: str) -> list[str] | dict[str, str]:
-    """Ids, or ids with grades. Nothing is read as a number, so 007 stays 007."""
+def parse_relevant(text: str, *, has_colons: bool = False) -> list[str] | dict[str, str]:
+    """Ids, or ids with grades. Nothing is read as a number, so 007 stays 007.
+
+    With `has_colons`, `{doc:1}` is an id and not a grade.
+    """
     check_relevant_count(sum(map(text.count, ",;|")) + 1)
-    text = _unwrap(text.strip())
+    text = "[]" if text == "set()" else _unwrap(text.strip())
+    if _DUCKDB_MAP.fullmatch(text):
+        pairs = (item.rpartition("=") for item in text[1:-1].split(", "))
+        return {_unquote(key): grade for key, _, grade in pairs}
     if text[:1] + text[-1:] not in ("[]", "{}", "()"):
         return [word.strip() for word in re.split(r"[,;|]", text) if word.strip()]
     inner = text[1:-1].strip()
     tokens = _TOKEN.findall(inner)
     if "..." in tokens:
         _refuse_shortened(text, "list of relevant ids")
-    if text[0] == "{" and _is_map(tokens, inner):
+    if text[0] == "{" and _is_map(tokens, inner, has_colons):
         return dict(zip(map(_unquote, tokens[::4]), map(_unquote, tokens[2::4]), strict=True))
     if re.search(r"""['"]\s*:|: +[\d.]+\s*(,|$)""", inner) and text[0] == "{":
         raise RecordError("bad_label", f"relevant cannot be read: {quote(text)}. Write it as JSON.")
@@ -75,6 +83,14 @@ def parse_relevant(text: str) -> list[str] | dict[str, str]:
     if not re.search(r"""[,'"]""", inner) and all(re.search(r"\d", w) for w in inner.split()):
         return inner.split()
     return [_unquote(item.rstrip()) for item in _ITEM.findall(inner)]
+
+
+def shows_colon_ids(cell: object) -> bool:
+    """Whether a cell such as `{doc:7}` proves that its column's colons are within ids."""
+    if isinstance(cell, str) and re.match(r"\{[^'\"\s]*:\S", cell):
+        with suppress(RecordError):
+            return isinstance(parse_relevant(cell), list)
+    return False
 
 
 def parse_label(text: str) -> str | list[str] | dict[str, str]:
@@ -85,12 +101,12 @@ def parse_label(text: str) -> str | list[str] | dict[str, str]:
     return text
 
 
-def _is_map(tokens: list[str], inner: str) -> bool:
+def _is_map(tokens: list[str], inner: str, has_colons: bool) -> bool:
     """PostgreSQL prints the list of the one id `doc:7` as `{doc:7}`."""
     if len(tokens) % 4 != 3 or set(tokens[1::4]) != {":"}:
         return False
     keys, grades = tokens[::4], map(as_number, tokens[2::4])
-    are_grades = all(grade is not None and 0 <= grade <= 1 for grade in grades)
+    are_grades = not has_colons and all(grade is not None and 0 <= grade <= 1 for grade in grades)
     is_spaced = bool(re.search(r": +[-\d.]", inner))
     return inner[0] in "'\"" or is_spaced or (are_grades and len(set(keys)) == len(keys))
 

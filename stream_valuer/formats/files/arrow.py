@@ -94,7 +94,7 @@ def _batches(
     names = [name for name, _ in paths] + ([index] if index and numbers else [])
     layout = finder.find(names, source.name, sample, index=index)
     if finder.task != "regression" and not finder.settings.class_codes:
-        layout.class_names += _class_names(schema, layout.columns.get("label"))
+        layout.class_names.extend(_class_names(schema, layout.columns.get("label")))
         if layout.class_names != finder.layouts[0].class_names:
             raise InputError(
                 f"{source.name} names its classes unlike the first part. Save it again."
@@ -177,7 +177,9 @@ def _column(array: pa.Array, name: Field) -> Column:
     if pa.types.is_dictionary(array.type) and array.type.value_type != pa.string_view():
         array = array.dictionary_decode()
     if pa.types.is_map(array.type):
-        return [cell and (cell if name == "id" else dict(cell)) for cell in array.to_pylist()]
+        if array.type.key_type.num_fields:  # no dict takes such keys
+            return list(array.to_pylist())
+        return [cell and dict(cell) for cell in array.to_pylist()]
     if name == "vector" and (matrix := _matrix(array)) is not None:
         return matrix
     if pa.types.is_timestamp(array.type) or pa.types.is_date(array.type):

@@ -14,8 +14,7 @@ def is_bare_text(source: Source) -> bool:
     """Whether a table begins with numbers that are not the header 0, 1, 2, ..."""
     if not source.finder.needs_vectors or source.suffix not in (".tsv", ".csv", ".txt", ""):
         return False
-    head = source.head.replace(b"\0", b"").decode(errors="ignore").lstrip("\ufeff")
-    line, *rest = re.split(r"[\r\n]", head, maxsplit=1)
+    line, *rest = re.split(r"[\r\n]", source.text_head.lstrip(), maxsplit=1)
     cells = line.replace(",", ".").split("\t") if "\t" in line else line.split(",")
     cells = [cell.strip() for cell in (cells if rest else cells[:-1])]
     if len(cells) < 2 or not all(map(NUMBER.fullmatch, cells)):

@@ -12,7 +12,7 @@ from stream_valuer.formats.cells import RecordError, to_name
 from stream_valuer.formats.files import compression
 from stream_valuer.formats.files.columns import ColumnFinder
 from stream_valuer.formats.files.json_files import Record, parse_records, record_batches
-from stream_valuer.formats.files.qrels import Grades, read_qrels, warn_of_unseen
+from stream_valuer.formats.files.qrels import Grades, ReadTable, read_qrels, warn_of_unseen
 from stream_valuer.formats.files.source import open_source
 
 logger = logging.getLogger(__name__)
@@ -24,7 +24,9 @@ def is_beir(folder: Path) -> bool:
     return any(_find(folder, [name]) for name in ("corpus.jsonl", "queries.jsonl"))
 
 
-def read_beir(folder: Path, finder: ColumnFinder, batch_size: int) -> Iterator[RawBatch]:
+def read_beir(
+    folder: Path, finder: ColumnFinder, batch_size: int, read_table: ReadTable
+) -> Iterator[RawBatch]:
     """The folder's corpus, or its queries that the split judges."""
     is_queries = finder.role == "queries"
     finder = replace(finder, infers=("vector",))  # BEIR's metadata holds no labels or times
@@ -33,7 +35,8 @@ def read_beir(folder: Path, finder: ColumnFinder, batch_size: int) -> Iterator[R
         unit, records = parse_records(source)
         if is_queries:
             qrels = finder.settings.qrels or _qrels(folder, finder.settings.split)
-            records = _judged(records, read_qrels(Path(qrels), finder), source.name)
+            grades = read_qrels(Path(qrels), finder.settings, read_table)
+            records = _judged(records, grades, source.name)
         else:
             records = _titled(records, source.name)
         for batch in record_batches(source, unit, records):
@@ -53,7 +56,9 @@ def _member(folder: Path, name: str) -> Path:
 
 
 def _qrels(folder: Path, split: str) -> Path:
-    if path := _find(folder, [f"qrels/{split}.{suffix}" for suffix in ("tsv", "jsonl", "csv")]):
+    if path := _find(
+        folder, [f"qrels/{split}.{suffix}" for suffix in ("tsv", "jsonl", "csv", "parquet")]
+    ):
         return path
     splits = sorted({path.name.split(".")[0] for path in folder.glob("qrels/[!.]*.*")})
     remedy = f"Set --split to one of {', '.join(splits)}" if splits else "Name a file with --qrels"

@@ -15,16 +15,26 @@ Sample: TypeAlias = Callable[[str], list[Any]]  # a column's first cells
 
 _VECTOR_NAME = re.compile(r"(?<![a-z])(emb|vec)|embedding|vector", re.IGNORECASE)
 _PRINTED_LIST = re.compile(r"\s*(?:[\w.]+\()?[\[{(]")
-_WHOLE_NUMBER_LISTS = re.compile(r"(id|mask|token|span|offset|page|range|tag|label|position)s?$")
-_ID_WORDS = ("id", "uid", "uuid", "guid", "key", "pk", "pmid", "sku", "identifier")
+_WHOLE_NUMBER_LISTS = re.compile(
+    r"(id|mask|token|span|offset|page|range|tag|label|position|sort)s?$"
+)
+# Short lists that describe a text, and so must not replace its embedding.
+_DESCRIPTIONS = re.compile(
+    r"(box|location|geo|l[ao][tn]g?l[aon]+[tng]|score|rating|prob|logit)e?s?$"
+)
+_ID_WORDS = ("id", "uid", "uuid", "guid", "key", "pk", "pmid", "sku", "identifier", "oid")
+_GROUP_WORDS = "relevant target author tenant parent cluster group"
 _ID_NAME = re.compile(r"(chunk|passage|item|product|article|node|record|row|point|page|para)id")
-_TIME_NAME = re.compile(r"time|date|epoch|created|(^|[\W_])(ts|at|when)($|[\W_])|(?-i:At$)", re.I)
+_TIME_NAME = re.compile(
+    r"time|date|epoch|created|asked|logged|received|(^|[\W_])(ts|at|when)($|[\W_])|(?-i:At$)", re.I
+)
+_OTHER_TIME_NAME = re.compile(r"birth|^dob$|version|candidate|elapsed|duration|latency", re.I)
 _SERIAL_OR_DATE = re.compile(r"4\d{4}([.,]\d+)?$|\d+[-/.]\d+[-/.]\d")
-_UNNAMED_INDEX = re.compile(r"|Unnamed: 0|__index_level_0__")
+_UNNAMED_INDEX = re.compile(r"|Unnamed: 0|__index_level_0__|index|idx")
 _CELLS = 16  # enough to tell a kind
 
 
-def holds_vectors(name: str, cells: list[Any]) -> bool:
+def holds_vectors(name: str, cells: list[Any], is_beside_text: bool) -> bool:
     """Whether the cells are lists of numbers, nearly all of one length."""
     cells = _present(cells)[:_CELLS]
     is_hash = all(isinstance(cell, str) and re.fullmatch(r"[\da-f]+", cell) for cell in cells)
@@ -40,14 +50,24 @@ def holds_vectors(name: str, cells: list[Any]) -> bool:
     lengths = [len(vector) for vector in vectors if len(vector) >= (8 if is_packed else 2)]
     if not lengths or max(map(lengths.count, lengths)) <= len(cells) * (0.4 if is_named else 0.7):
         return False
-    is_whole = all((vector == np.round(vector)).all() for vector in vectors)
-    return not (is_whole and _WHOLE_NUMBER_LISTS.search(plain(name)))
+    numbers = np.concatenate(vectors)
+    is_whole = bool((numbers == np.round(numbers)).all())
+    if is_whole and _WHOLE_NUMBER_LISTS.search(plain(name)):
+        return False
+    if is_named or not is_beside_text:
+        return True
+    # Whole numbers that are quoted or too large for a byte are ids, years or counts.
+    is_quoted = any(quote in str(cells[0])[:16] for quote in "'\"")
+    is_described = max(lengths) <= 8 and _DESCRIPTIONS.search(plain(name))
+    return not (is_described or (is_whole and (is_quoted or numbers.max() > 255)))
 
 
 def holds_times(name: str, cells: list[Any]) -> bool:
     """Whether nearly all cells are plausible times. Bare numbers need a name that says so."""
     cells = _present(cells)
-    if not cells or (as_number(cells[0]) is not None and not _is_time_name(name)):
+    if not cells or _OTHER_TIME_NAME.search(name):
+        return False
+    if as_number(cells[0]) is not None and not _is_time_name(name):
         return False
     moments = (spelt_date(cell, True) or spelt_date(cell, False) or cell for cell in cells)
     return sum(_attempt(to_time, moment) is not None for moment in moments) >= 0.75 * len(cells)
@@ -71,21 +91,25 @@ def holds_names(cells: list[Any], *, distinct: bool) -> bool:
     return None not in names and (not distinct or len(set(names)) == len(names))
 
 
+def holds_nearly_ids(name: str, cells: list[Any]) -> bool:
+    return is_id_name(name) and len(set(map(str, cells))) > len(cells) / 2
+
+
 def is_id_name(name: str) -> bool:
     """`chunk_id` and `chunkId` are. `valid` is not, and `label_id` is of another field."""
     words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    others = f"{USUAL_NAMES['label']} {USUAL_NAMES['owner']} relevant target".split()
+    others = f"{USUAL_NAMES['label']} {USUAL_NAMES['owner']} {_GROUP_WORDS}".split()
     is_id = bool(words) and words[-1] in _ID_WORDS and not set(words) & set(others)
     return is_id or bool(_ID_NAME.fullmatch(plain(name)))
 
 
 def is_unnamed_index(name: str) -> bool:
-    """As pandas saves one."""
+    """As pandas and polars save one."""
     return bool(_UNNAMED_INDEX.fullmatch(name))
 
 
 def _is_time_name(name: str) -> bool:
-    return bool(_TIME_NAME.search(name)) and not is_id_name(name)
+    return bool(_TIME_NAME.search(name)) and not (is_id_name(name) or _OTHER_TIME_NAME.search(name))
 
 
 def _is_printed_list(cell: object) -> bool:

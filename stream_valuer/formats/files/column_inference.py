@@ -1,16 +1,21 @@
 """The fields that no flag and no usual name gave: wrapped ones, and lone obvious columns."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import Field
+from stream_valuer.formats.cells import is_missing
 from stream_valuer.formats.files import column_contents as contents
 from stream_valuer.formats.files.column_map import ColumnMap
 from stream_valuer.formats.files.column_names import listed, named, unwrapped, usual_dimensions
+from stream_valuer.formats.files.nesting import as_object
 
 ANSWERS: tuple[Field, ...] = ("label", "relevant", "target")
+# Whether the text is to be embedded, or whom to ask. The answer is None if nobody can say.
+Embeds: TypeAlias = bool | Callable[[], bool | None]
 
 logger = logging.getLogger(__name__)
 
@@ -25,10 +30,10 @@ class Inference:
     source: str
     role: str
 
-    def run(
-        self, wanted: Mapping[Field, list[str]], index: str | None, embeds: bool | None
-    ) -> None:
+    def run(self, wanted: Mapping[Field, list[str]], index: str | None, embeds: Embeds) -> None:
         """`wanted` has the usual names of each field that may be inferred."""
+        columns = self.layout.columns
+        vacant = {name: columns.pop(name) for name in wanted if self._is_vacant(name)}
         for name, usual in wanted.items():
             if name not in ("vector", "delete") and not self.layout.has(name):
                 self._unwrap(name, usual)
@@ -40,6 +45,18 @@ class Inference:
             self._find_id(index)
         if "vector" in wanted and self.layout.dimensions:
             self._warn_of_unused_numbers()
+        for name, column in vacant.items():
+            if self.layout.columns.setdefault(name, column) == column:
+                self.layout.inferred.discard(name)
+
+    def _is_vacant(self, name: Field) -> bool:
+        """Whether a column with a usual name must yield to a better one, if there is any."""
+        if (column := self.layout.columns.get(name)) is None or self.role == "changes":
+            return False
+        if column == "class" and self.role == "documents":  # in Weaviate, the collection
+            return "properties" in self.names and len(set(map(str, self.sample(column)))) == 1
+        cells = self.sample(column) if name in ("id", "vector") else []
+        return bool(cells) and all(is_missing(cell) or as_object(cell) for cell in cells)
 
     @property
     def _free(self) -> list[str]:
@@ -68,16 +85,23 @@ class Inference:
             note = "%s: ignoring %r, as some documents lack a single value. --%s-column takes it."
             logger.warning(note, self.source, column, name)
 
-    def _find_vector(self, usual: list[str], embeds: bool | None) -> None:
+    def _find_vector(self, usual: list[str], embeds: Embeds) -> None:
         if usual_dimensions(self.layout.dimensions, any_prefix=False):
             return  # columns such as dim_0, and not just address1 and address2
-        fitting = [name for name in self._free if contents.holds_vectors(name, self.sample(name))]
+        has_text = "text" in self.layout.columns
+        fitting = [
+            name
+            for name in self._free
+            if contents.holds_vectors(name, self.sample(name), has_text)
+            and not self._is_sparse(name)
+        ]
         if (wrapped := self._wrapped(usual)) in fitting:
             fitting = [wrapped]
         if not fitting:
             return
-        if "text" in self.layout.columns and embeds is not False:
-            if embeds is None:
+        answer = has_text and (embeds() if callable(embeds) else embeds)
+        if answer is not False:
+            if answer is None:
                 note = "%s: using the text. If the store does not embed, give --vector-column %s."
                 logger.warning(note, self.source, listed(fitting))
         elif len(fitting) > 1:
@@ -86,8 +110,12 @@ class Inference:
                 "Name one with --vector-column."
             )
         else:
-            self.layout.dimensions = []
             self.layout.infer("vector", fitting[0])
+
+    def _is_sparse(self, name: str) -> bool:
+        """Whether a list is half of a sparse vector."""
+        indices = f"{name.rpartition('.')[0]}.indices"
+        return indices in self.names and not all(map(is_missing, self.sample(indices)))
 
     def _find_time(self) -> None:
         samples = {name: self.sample(name) for name in self._free}
@@ -114,6 +142,11 @@ class Inference:
             if fitting:
                 self._take_lone("id", fitting)
                 return
+        if self.role == "documents" and (
+            nearly := [n for n in free if contents.holds_nearly_ids(n, self.sample(n))]
+        ):
+            note = "%s: %s has gaps or repeats, so documents are numbered from 0. See --id-column."
+            logger.warning(note, self.source, listed(nearly))
 
     def _take_lone(self, name: Field, fitting: list[str]) -> None:
         if len(fitting) == 1:

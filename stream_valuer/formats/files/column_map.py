@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from stream_valuer.formats.batch import Field
+from stream_valuer.formats.batch import Field, RawBatch
 from stream_valuer.formats.files.column_names import listed
+from stream_valuer.formats.files.nesting import nested_cell
 
 
 @dataclass
@@ -14,6 +15,7 @@ class ColumnMap:
     dimensions: list[str] = field(default_factory=list)
     inferred: set[Field] = field(default_factory=set)  # found by neither a flag nor a usual name
     folder_cells: dict[Field, str] = field(default_factory=dict)  # as from a folder `label=cat`
+    paths: dict[Field, str] = field(default_factory=dict)  # into a column's printed objects
     class_names: list[str] = field(default_factory=list)  # of the labels 0, 1, ...
 
     @property
@@ -36,6 +38,18 @@ class ColumnMap:
     def infer(self, name: Field, column: str) -> None:
         self.columns[name] = column
         self.inferred.add(name)
+        if name == "vector":
+            self.dimensions = []
+
+    def completed(self, batch: RawBatch) -> RawBatch:
+        """A reader's batch, with the fields that are no column of the file itself."""
+        for name, path in self.paths.items():
+            batch.columns[name] = [nested_cell(cell, path) for cell in batch.cells(name)]
+        for name, cell in self.folder_cells.items():
+            batch.columns[name] = [cell] * len(batch)
+            batch.are_messages = False
+        batch.inferred = frozenset(self.inferred)
+        return batch
 
     def describe(self, ignored: list[str]) -> str:
         used = [f"{name} from {column!r}" for name, column in self.columns.items()]

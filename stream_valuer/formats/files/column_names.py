@@ -20,7 +20,10 @@ USUAL_NAMES: dict[Field, str] = {
     "delete": "delete deleted",
 }
 # Where vector databases and search engines keep a record's own fields.
-WRAPPERS = ("metadata", "payload", "_source", "meta", "properties")
+WRAPPERS = (
+    *("metadata", "payload", "_source", "meta", "properties"),
+    *("cmetadata", "$meta", "entity", "fields", "_additional"),
+)
 
 _DIMENSION_PREFIXES = (*USUAL_NAMES["vector"].split(), "dim", "feature", "pixel", "x", "v", "")
 _NUMBERED = re.compile(r"([^\W\d]*)(\d{1,9})")

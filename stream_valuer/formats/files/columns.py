@@ -4,12 +4,13 @@ import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Literal, TypeAlias
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import CHANGE_FIELDS, DOCUMENT_FIELDS, QUERY_FIELDS, Field
 from stream_valuer.formats.files.column_contents import Sample
-from stream_valuer.formats.files.column_inference import ANSWERS, Inference
+from stream_valuer.formats.files.column_inference import ANSWERS, Embeds, Inference
 from stream_valuer.formats.files.column_map import ColumnMap
 from stream_valuer.formats.files.column_names import (
     USUAL_NAMES,
@@ -20,6 +21,7 @@ from stream_valuer.formats.files.column_names import (
     unwrapped,
     usual_dimensions,
 )
+from stream_valuer.formats.files.nesting import as_object, is_opened, nested_cell, nested_names
 from stream_valuer.limits import MAX_COLUMNS
 from stream_valuer.settings import FileSettings, Task
 
@@ -40,7 +42,7 @@ class ColumnFinder:
     settings: FileSettings
     task: Task | None  # None when sending, where only the service knows it
     needs_vectors: bool = True  # False for the table beside a file of vectors
-    embeds: bool | None = False  # whether the text is to be embedded; None if nobody can say
+    embeds: Embeds = False
     infers: tuple[Field, ...] | None = None  # which fields may be inferred; None for all
     folder: str | None = None  # of which the file is a part
     folder_cells: Mapping[str, str] = field(default_factory=dict)
@@ -74,35 +76,44 @@ class ColumnFinder:
         if len(names) > MAX_COLUMNS:
             raise InputError(f"{source} has over {MAX_COLUMNS:,} columns. Check what wrote it.")
         in_folder = {key: cell for key, cell in self.folder_cells.items() if key not in names}
-        names = [*names, *in_folder]
+        inner = self._inner_cells(names, sample)
+        names = [*names, *in_folder, *inner]
         layout = layout or self.match(names)
         if self.layouts:  # the first part of a table decides for all
             for name, column in self.layouts[0].columns.items():
-                if name in self.layouts[0].inferred and column in names and not layout.has(name):
+                if name in self.layouts[0].inferred and column in names:
                     layout.infer(name, column)
         else:
             wanted = {
                 name: self._usual_names(name)
                 for name in _FIELDS[self.role]
                 if self._flag(name) != "" and name in (self.infers or [name])
-                if name != "vector" or (self.needs_vectors and not self._is_flagged(layout, names))
+                if not self._is_flagged(name, names) and (name != "vector" or self.needs_vectors)
             }
 
             def cells(name: str) -> list[object]:
-                return [in_folder[name]] if name in in_folder else sample(name)
+                if name in inner:
+                    return inner[name][1]
+                return [in_folder[name]] * 2 if name in in_folder else sample(name)
 
-            own = [name for name in names if name not in in_folder or not name.endswith("id")]
-            Inference(layout, own, cells, source, self.role).run(wanted, index, self.embeds)
+            inference = Inference(layout, names, cache(cells), source, self.role)
+            inference.run(wanted, index, self.embeds)
         (self.check_flags if may_lack else self.check)(layout, names, source)
         used = set(layout.names)
         ignored = [n for n in names if n not in used and n.partition(".")[0] not in used]
         parents = {name.rpartition(".")[0] for name in names if "." in name}
         description = layout.describe([name for name in ignored if name not in parents])
-        self.announce(replace(layout, columns=dict(layout.columns)), source, description)
-        for name, column in list(layout.columns.items()):
+        self.announce(layout, source, description)
+        to_read = dict(layout.columns)
+        for name, column in layout.columns.items():
             if column in in_folder:
-                layout.folder_cells[name] = in_folder[layout.columns.pop(name)]
-        return layout
+                layout.folder_cells[name] = in_folder[to_read.pop(name)]
+            elif column in inner:
+                to_read[name] = inner[column][0]
+                layout.paths[name] = column.removeprefix(f"{to_read[name]}.")
+        if inner.keys() & set(layout.dimensions):
+            raise _lacks(source, "a whole vector", names, "--vector-column")
+        return replace(layout, columns=to_read)
 
     def announce(self, layout: ColumnMap, source: str, description: str) -> None:
         """Say what is used, once for a table."""
@@ -162,9 +173,9 @@ class ColumnFinder:
         """Refuse a flag that names no column."""
         for name in _FIELDS[self.role]:
             flag = self._flag(name)
-            if not flag or _flagged(names, flag):
+            if not flag or self._is_flagged(name, names):
                 continue
-            if name == "vector" and (not self.needs_vectors or flagged_dimensions(names, flag)):
+            if name == "vector" and not self.needs_vectors:
                 continue
             # One flag serves a corpus and its queries, and may be meant for the corpus alone.
             if self.role != "queries" or name not in DOCUMENT_FIELDS:
@@ -176,9 +187,24 @@ class ColumnFinder:
                 used = layout.columns[name]
                 logger.warning("%s has no column %r; reading %r instead.", source, flag, used)
 
-    def _is_flagged(self, layout: ColumnMap, names: Sequence[str]) -> bool:
-        flag = self._flag("vector")
-        return bool(flag and layout.dimensions == flagged_dimensions(names, flag) != [])
+    def _inner_cells(
+        self, names: Sequence[str], sample: Sample
+    ) -> dict[str, tuple[str, list[object]]]:
+        """For each path that the reader has not opened itself, its column and its first cells."""
+        inner = {}
+        flags = self.flags
+        for name in names:
+            if is_opened(name, flags) and not any(n.startswith(f"{name}.") for n in names):
+                objects = [{name: as_object(cell)} for cell in sample(name)]
+                for path in nested_names(objects, [name], flags):
+                    inner[path] = name, [nested_cell(cells, path) for cells in objects]
+        return inner
+
+    def _is_flagged(self, name: Field, names: Sequence[str]) -> bool:
+        flag = self._flag(name)
+        if flag and name == "vector" and flagged_dimensions(names, flag):
+            return True
+        return bool(flag and _flagged(names, flag))
 
     def _flag(self, name: Field) -> str | None:
         if name in ANSWERS and self.role == "queries" and self.settings.qrels and not self.infers:

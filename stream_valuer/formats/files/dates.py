@@ -10,20 +10,24 @@ from stream_valuer.formats.cells import RecordError, quote
 
 _MONTHS = "january february march april may june july august september october november december"
 _DATE = re.compile(
-    r"(?:[a-z]{3,9}, )?(\d\d?|[a-z]{3,9})[-/. ] ?(\d\d?|[a-z]{3,9})[-/., ] ?(\d{4}|\d\d)"
-    r"(?:,?[ t](\d\d?)(:\d\d(?::\d\d(?:\.\d+)?)?)\s?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?\d\d)?)?",
+    r"(?:[a-z]{3,9}, )?(\d{4}|\d\d?|[a-z]{3,9})[-/. ] ?"
+    r"(\d\d?|[a-z]{3,9})[-/., ] ?(\d{4}|\d\d?)"
+    r"(?:(?:,| @| at)?[ t](\d\d?)(:\d\d(?::\d\d(?:\.\d+)?)?)\s?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?\d\d)?)?",
     re.ASCII,
 )
+_ISO = re.compile(r"\s*\d{4}[-/]\d\d[-/]\d\d(?! \d:|.*[ap]m)", re.IGNORECASE)
 
 
 def spelt_date(cell: object, day_first: bool) -> datetime | None:
-    """The moment that a cell with the year last spells, if it can be read in that order."""
+    """The moment that a cell spells, unless in ISO 8601, if it can be read in that order."""
     if not isinstance(cell, str) or len(cell) > 60:
         return None
-    if not (parts := _DATE.fullmatch(" ".join(cell.lower().split()))):
+    if _ISO.match(cell) or not (parts := _DATE.fullmatch(" ".join(cell.lower().split()))):
         return None
     first, second, year, hour, rest, half, zone = parts.groups()
     day, month = (first, second) if day_first else (second, first)
+    if len(first) == 4 and first.isdigit():
+        year, month, day = first, second, year
     if month.isalpha():
         numbers = (n for n, name in enumerate(_MONTHS.split(), 1) if name.startswith(month))
         month = str(next(numbers, 0))

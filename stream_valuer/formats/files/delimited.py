@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain, islice
@@ -48,8 +49,8 @@ def read_delimited(source: Source) -> Iterator[RawBatch]:
         head.append(item)
     position, delimiter, names = _find_header([line for _, line in head], source)
     finder, header = source.finder, head[position][1]
-    is_metadata = not finder.needs_vectors and "meta" in source.path.name and "\t" not in header
-    if is_metadata and source.suffix == ".tsv" and not finder.match([header.strip()]).columns:
+    is_metadata = not finder.needs_vectors and re.search(r"(meta|label).*\.tsv", source.path.name)
+    if is_metadata and "\t" not in header and not finder.match([head[0][1].strip()]).columns:
         # The Embedding Projector's table of one column has no header.
         position, delimiter, names = -1, "\t", ["label"]
     rows = split_rows(chain(head[position + 1 :], lines), delimiter, len(names))
@@ -57,6 +58,8 @@ def read_delimited(source: Source) -> Iterator[RawBatch]:
         # Files that were joined end to end repeat their header, which cannot be data here.
         rows = (row for row in rows if row.original.lstrip("\ufeff") != header)
     sample = list(islice(rows, max(_SAMPLE_ROWS, finder.sample_size)))
+    if finder.folder and not sample:  # an empty part must not decide for the others
+        return
     n_unnamed = int(_has_row_names(sample[:_SAMPLE_ROWS], names))
     at = {name: index + n_unnamed for index, name in reversed(list(enumerate(names)))}
 

@@ -1,6 +1,7 @@
 """A table in part files, as Spark, DuckDB, pandas and Hugging Face write it."""
 
 import glob
+import logging
 import re
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
@@ -12,6 +13,8 @@ from stream_valuer.formats.batch import Places, RawBatch, rebatched
 from stream_valuer.formats.files.column_names import listed
 from stream_valuer.formats.files.columns import ColumnFinder
 from stream_valuer.formats.files.compression import without_compression
+
+logger = logging.getLogger(__name__)
 
 _NOT_PARTS = re.compile(r"[._].*|(dataset_(infos?|dict)|state)\.json|cache-\w+\.arrow")
 _SPLITS = {"train", "test", "validation", "val", "dev", "corpus", "queries", "qrels"}
@@ -51,6 +54,10 @@ def find_parts(path: Path, suffixes: Collection[str]) -> list[Path]:
                 f"{path} holds more than one table or split, such as {listed(names)}. Name one "
                 f"file or subfolder, or a pattern in quotes such as '{parts[0].parent}/train-*'."
             )
+        # Part files differ only in their numbers and hashes.
+        if len({re.sub(r"[^g-z]", "", part.name.lower()) for part in parts}) > 1:
+            names = [part.name for part in parts]
+            logger.warning("%s: reading %s as one table.", path, listed(names))
     return parts
 
 
@@ -71,11 +78,6 @@ def read_parts(
             for batch in read(
                 part, replace(finder, folder=str(path), folder_cells=cells), batch_size
             ):
-                for name, cell in (
-                    finder.layouts[-1].folder_cells if finder.layouts else {}
-                ).items():
-                    batch.columns[name] = [cell] * len(batch)
-                    batch.are_messages = False
                 batch.places = Places("", [batch.places[row] for row in range(len(batch))])
                 yield batch
 

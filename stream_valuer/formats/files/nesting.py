@@ -1,15 +1,37 @@
 """Fields within fields, named by dotted paths."""
 
+import ast
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
-from stream_valuer.formats.files.column_names import WRAPPERS, unwrapped
+import msgspec
+
+from stream_valuer.formats.files.column_names import USUAL_NAMES, WRAPPERS, plain, unwrapped
+
+# Qdrant and Weaviate name their vectors, Spark wraps them, and MongoDB wraps its ids.
+_HOLDERS = {"id", *USUAL_NAMES["vector"].split()}
+_PRINTED_OBJECT = re.compile(r"""\s*\{\s*["']""")
+_UNPARSABLE = (ValueError, SyntaxError, TypeError, RecursionError, MemoryError, msgspec.DecodeError)
 
 
 def is_opened(path: str, flags: Sequence[str]) -> bool:
     """Only wrappers and what a flag leads into: the keys of a map of grades are no columns."""
-    prefixes = (f"{path}.".lower(), f"{unwrapped(path)}.".lower())
-    return unwrapped(path) in WRAPPERS or any(flag.lower().startswith(prefixes) for flag in flags)
+    inner = unwrapped(path)
+    prefixes = (f"{path}.".lower(), f"{inner}.".lower())
+    is_flagged = any(flag.lower().startswith(prefixes) for flag in flags)
+    return is_flagged or inner in WRAPPERS or plain(inner) in _HOLDERS
+
+
+def as_object(cell: object) -> dict[str, Any]:
+    """The keys and cells within a cell, which a flat table holds as text. Empty if it has none."""
+    if isinstance(cell, str) and _PRINTED_OBJECT.match(text := cell):
+        for parse in (msgspec.json.decode, ast.literal_eval):
+            with suppress(*_UNPARSABLE):
+                cell = parse(text.strip())
+                break
+    return cell if isinstance(cell, dict) else {}
 
 
 def nested_names(
@@ -19,20 +41,19 @@ def nested_names(
     paths: list[str] = []
     for name in names:
         if is_opened(name, flags):
-            inner = (nested_cell(cells, name) for cells in objects)
-            keys = dict.fromkeys(key for cell in inner if isinstance(cell, dict) for key in cell)
+            inner = (as_object(nested_cell(cells, name)) for cells in objects)
+            keys = dict.fromkeys(key for cell in inner for key in cell if isinstance(key, str))
             below = [f"{name}.{key}" for key in keys]
             paths += below + nested_names(objects, below, flags)
     return [path for path in dict.fromkeys(paths) if path not in names]
 
 
-def nested_cell(cells: object, path: str) -> Any:
+def nested_cell(cell: object, path: str) -> Any:
     """A key may hold dots itself."""
-    if not isinstance(cells, dict):
-        return None
+    cells = as_object(cell)
     if path in cells:
         return cells[path]
-    for at in (at for at, char in enumerate(path) if char == "."):
-        if (cell := nested_cell(cells.get(path[:at]), path[at + 1 :])) is not None:
-            return cell
+    for at in (at for at, char in enumerate(path) if char == "." and path[:at] in cells):
+        if (inner := nested_cell(cells[path[:at]], path[at + 1 :])) is not None:
+            return inner
     return None

@@ -1,46 +1,84 @@
-"""Relevance judgments in a file of their own: BEIR's, TREC's, CSV or JSON Lines."""
+"""Relevance judgments in a file of their own: any table, or TREC's lines."""
 
 import csv
 import logging
 import math
+import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from stream_valuer.errors import InputError
-from stream_valuer.formats.batch import RawBatch
-from stream_valuer.formats.cells import RecordError, as_number, quote, to_name
-from stream_valuer.formats.files.column_names import named
+from stream_valuer.formats.batch import Field, RawBatch
+from stream_valuer.formats.cells import RecordError, as_number, is_missing, quote, to_flag, to_name
+from stream_valuer.formats.files.column_contents import is_unnamed_index
+from stream_valuer.formats.files.column_map import ColumnMap
+from stream_valuer.formats.files.column_names import listed, named, plain
 from stream_valuer.formats.files.columns import ColumnFinder
-from stream_valuer.formats.files.json_files import parse_records
 from stream_valuer.formats.files.source import Source, explained_errors, open_source
 from stream_valuer.formats.text import split_lines
+from stream_valuer.settings import FileSettings
 
 Grades: TypeAlias = dict[str, dict[str, float]]  # by the query's id, then by the document's
+ReadTable: TypeAlias = Callable[[Source], Iterator[RawBatch]]
 
 logger = logging.getLogger(__name__)
 
-_COLUMNS = (
-    ["queryid", "qid", "query", "topic", "topicid"],
-    ["corpusid", "docid", "documentid", "docno", "pid", "passageid", "document", "doc"],
-    ["score", "relevance", "rel", "grade", "label", "judgment", "rating"],
-)
+# The readers know only the fields of records, so a judgment borrows three that are read alike.
+_COLUMNS: dict[Field, tuple[str, ...]] = {
+    "id": ("(q|query|question|topic)(id|key|no)", "query|topic"),
+    "owner": ("(p|corpus|doc|document|passage|chunk|item|product)(id|key|no)", "doc|document"),
+    "target": ("(relevance)?score|relevance|rel|grade", "label|judge?ment|rating|(is)?relevant"),
+}
+_DELIMITER = re.compile(r"[\t,;|]")
 
 
-def read_qrels(path: Path, finder: ColumnFinder) -> Grades:
+class _JudgmentFinder(ColumnFinder):
+    def match(self, names: Sequence[str]) -> ColumnMap:
+        layout = ColumnMap()
+        for key, patterns in _COLUMNS.items():
+            found = (n for pattern in patterns for n in names if re.fullmatch(pattern, plain(n)))
+            if column := next(found, None):
+                layout.columns[key] = column
+        return layout
+
+    def find(self, names: Sequence[str], source: str, *_: Any, **__: Any) -> ColumnMap:
+        layout = self.match(names)
+        columns = layout.columns
+        rest = [name for name in names if name not in layout.names and not is_unnamed_index(name)]
+        lacking = [name for name in _COLUMNS if name not in columns]
+        if len(rest) == len(lacking) and not named(rest, ["rank", "position", "id", "iteration"]):
+            columns.update(zip(lacking, rest, strict=True))
+        elif lacking and (rest or lacking != ["target"]):  # a bare pair has the score 1
+            raise InputError(
+                f"{source} has the columns {listed(names)}. "
+                "Qrels need three, named query_id, doc_id and score."
+            )
+        words = zip(("query", "document", "score"), _COLUMNS, strict=True)
+        used = ", ".join(f"{word} from {columns[key]!r}" for word, key in words if key in columns)
+        ignored = listed([name for name in names if name not in layout.names])
+        self.layouts.append(layout)
+        logger.info("Reading judgments from %s: %s; ignored: %s.", source, used, ignored)
+        return layout
+
+
+def read_qrels(path: Path, settings: FileSettings, read_table: ReadTable) -> Grades:
     """Each query's relevant documents, with scores divided by the file's highest."""
     scores: Grades = defaultdict(dict)
-    with explained_errors(path), open_source(path, finder, 1) as source:
-        for place, cells in _json_rows(source) if source.is_json else _text_rows(source):
+    finder = _JudgmentFinder("queries", FileSettings(encoding=settings.encoding), None, False)
+    with explained_errors(path), open_source(path, finder, 1024) as source:
+        for place, cells in _rows(source, read_table):
             with suppress(RecordError):
-                score = as_number(cells[2]) if len(cells) == 3 else None
-                if score is not None and math.isfinite(score):
-                    scores[to_name(cells[0])][to_name(cells[1])] = score
-                    continue
+                if len(cells) == 3 and not any(map(is_missing, cells)):
+                    score = as_number(cells[2])
+                    if math.isfinite(score := to_flag(cells[2]) if score is None else score):
+                        scores[to_name(cells[0])][to_name(cells[1])] = score
+                        continue
             raise InputError(
-                f"{source.name}, {place}: expected a query id, a document id and a score, "
+                f"{place}: expected a query id, a document id and a score, "
                 f"not {quote(cells)}. Correct it."
             )
     highest = max((max(judged.values()) for judged in scores.values()), default=0)
@@ -74,51 +112,36 @@ def warn_of_unseen(unseen: set[str], name: str) -> None:
         logger.warning("%s lacks %d judged queries, such as %r.", name, len(unseen), min(unseen))
 
 
-def _json_rows(source: Source) -> Iterator[tuple[str, list[Any]]]:
-    unit, records = parse_records(source)
-    for record in records:
-        if record.fault:
-            raise InputError(f"{source.name}, {unit} {record.number}: {record.fault}")
-        yield f"{unit} {record.number}", _by_name(record.cells) or [record.cells]
-
-
-def _text_rows(source: Source) -> Iterator[tuple[str, list[Any]]]:
-    header: list[str] | None = None
-    lines = split_lines(source.text_blocks(guess_code_page=True), source.name)
-    for number, line in enumerate(lines, 1):
-        cells = _split(line.decode(errors="replace").strip())
-        if not any(cells):
-            continue
-        if header is None:
-            header = cells if _by_name(dict.fromkeys(cells)) else []
-            if header or (len(cells) == 3 and as_number(cells[2]) is None):
-                continue
-        if header and len(cells) == len(header):
-            cells = _by_name(dict(zip(header, cells, strict=True)))
-        elif not header and len(cells) == 4:
-            del cells[1]  # TREC's iteration
-        yield f"line {number}", cells
+def _rows(source: Source, read_table: ReadTable) -> Iterator[tuple[str, list[Any]]]:
+    text = source.text_head.strip()
+    first = _split(text.splitlines()[0]) if text else []
+    if len(first) in (3, 4) and as_number(first[-1]) is not None and not source.is_json:
+        lines = split_lines(source.text_blocks(guess_code_page=True), source.name)
+        for number, line in enumerate(lines, 1):
+            if any(cells := _split(line.decode(errors="replace").strip())):
+                del cells[1 : 1 + (len(cells) == 4)]  # TREC's iteration
+                yield f"{source.name}, line {number}", cells
+        return
+    settings = replace(source.finder.settings, delimiter=None if _DELIMITER.search(text) else " ")
+    # Qrels go by many extensions, such as .qrels and .test.
+    table = replace(source, finder=replace(source.finder, settings=settings), member="qrels")
+    for batch in read_table(table):
+        batch.raise_first_fault()
+        scores = batch.cells("target") if "target" in batch.columns else [1] * len(batch)
+        for row, each in enumerate(
+            zip(batch.cells("id"), batch.cells("owner"), scores, strict=True)
+        ):
+            yield batch.places[row], list(each)
 
 
 def _split(line: str) -> list[str]:
-    for delimiter in ("\t", ",", ";"):
-        if delimiter in line and (delimiter == "\t" or not _is_trec(line)):
-            try:
-                cells = next(csv.reader([line], delimiter=delimiter, strict=True))
-            except csv.Error:
-                cells = line.split(delimiter)
-            return [cell.strip() for cell in cells]
-    return line.split()
-
-
-def _is_trec(line: str) -> bool:
+    """A line with no header to show its delimiter. TREC's are parted by any white space."""
     words = line.split()
-    return len(words) == 4 and words[1] in ("0", "Q0")
-
-
-def _by_name(cells: dict[str, Any]) -> list[Any]:
-    """A pair with no third column has the score 1."""
-    query, document, score = (named(list(cells), usual) for usual in _COLUMNS)
-    if not (query and document and (score or len(cells) == 2)):
-        return []
-    return [cells[query], cells[document], cells[score] if score else 1]
+    is_trec = len(words) == 4 and words[1] in ("0", "Q0") and line.count("\t") != 2
+    delimiter = next((mark for mark in "\t,;" if mark in line and not is_trec), " ")
+    line = " ".join(words) if delimiter == " " else line
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, strict=True))
+    except csv.Error:
+        cells = line.split(delimiter)
+    return [cell.strip() for cell in cells]

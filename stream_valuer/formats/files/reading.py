@@ -1,7 +1,7 @@
 """Documents, queries and changes from files, in bounded memory. "-" is standard input."""
 
 import logging
-from collections.abc import Collection, Generator, Iterator
+from collections.abc import Callable, Collection, Generator, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,13 +15,14 @@ from stream_valuer.formats.cells import RecordError
 from stream_valuer.formats.checks import CorpusChecker, check_changes, check_queries, is_empty
 from stream_valuer.formats.embedders import DEFAULT_EMBEDDER, load_embedder
 from stream_valuer.formats.files.as_messages import FileMessages, as_messages, identity_of
+from stream_valuer.formats.files.column_contents import is_unnamed_index
 from stream_valuer.formats.files.column_map import ColumnMap
 from stream_valuer.formats.files.columns import ColumnFinder, Role
 from stream_valuer.formats.files.dates import with_dates
 from stream_valuer.formats.files.folders import is_pattern
 from stream_valuer.formats.files.registry import read_batches
 from stream_valuer.formats.files.source import name_of
-from stream_valuer.formats.printed import parse_relevant
+from stream_valuer.formats.printed import parse_relevant, shows_colon_ids
 from stream_valuer.labels import LabelMatcher
 from stream_valuer.records import Change, Decoded, Documents, Schema
 from stream_valuer.settings import FileSettings
@@ -39,7 +40,7 @@ def read_documents(
     measurements = _MeasurementDetector(name_of(path))
     finder = _finder("documents", settings, schema, layouts)
     labels: dict[str, None] = {}
-    for batch in read_batches(path, finder, CHUNK_SIZE):
+    for batch in _with_sound_index(path, finder):
         documents = checker.check(name_classes(batch))
         if schema.task == "classification" and documents.labels:
             labels |= dict.fromkeys(documents.labels)
@@ -61,9 +62,12 @@ def read_queries(
     batch_size: int = 1024,
     corpus_labels: Collection[str] = (),
     layouts: list[ColumnMap] | None = None,
+    *,
+    uses_times: bool = True,
 ) -> Iterator[Decoded]:
     """Queries and rejections, exactly `batch_size` records at a time but for the last."""
-    for batch in query_batches(path, _finder("queries", settings, schema, layouts), batch_size):
+    finder = _finder("queries", settings, schema, layouts)
+    for batch in query_batches(path, finder, batch_size, uses_times=uses_times):
         decoded = check_queries(name_classes(batch, corpus_labels), schema)
         if schema.dimension is None and len(decoded.queries):
             schema = replace(schema, dimension=decoded.queries.vectors.shape[1])
@@ -71,10 +75,13 @@ def read_queries(
 
 
 def read_messages(
-    path: Path, settings: FileSettings, batch_size: int = 1024
+    path: Path,
+    settings: FileSettings,
+    batch_size: int = 1024,
+    embeds: Callable[[], bool | None] = lambda: None,
 ) -> Iterator[FileMessages]:
-    """Each record as a query message."""
-    finder = ColumnFinder("queries", settings, None, embeds=None)
+    """Each record as a query message. `embeds` is asked only if text and vectors compete."""
+    finder = ColumnFinder("queries", settings, None, embeds=embeds)
     for number, batch in enumerate(query_batches(path, finder, batch_size)):
         messages = FileMessages()
         messages.identity = [] if number else identity_of(batch)
@@ -185,19 +192,48 @@ def _is_canonical_number(label: str) -> bool:
     return text in (repr(number), f"{number:.0f}", f"{number:.17g}", f"{number:.18e}")
 
 
-def query_batches(path: Path, finder: ColumnFinder, batch_size: int) -> Generator[RawBatch]:
+def _can_read_again(path: Path) -> bool:
+    return str(path) != "-" and (path.is_file() or path.is_dir() or is_pattern(path))
+
+
+def _with_sound_index(path: Path, finder: ColumnFinder) -> Iterator[RawBatch]:
+    """An unnamed index is no id if it starts over, as it does in frames that were joined."""
+    read = partial(read_batches, path, finder, CHUNK_SIZE)
+    repeats = None
+    for batch in read():
+        if repeats is None:
+            repeats = False
+            is_index = "id" in batch.inferred and is_unnamed_index(finder.layouts[0].columns["id"])
+            if is_index and _can_read_again(path):
+                ids = [str(cell) for each in read() for cell in each.cells("id")]
+                if repeats := len(set(ids)) < len(ids):
+                    logger.warning("%s: the index repeats, so rows are numbered from 0.", path)
+        if repeats:
+            batch.columns.pop("id", None)
+        yield batch
+
+
+def query_batches(
+    path: Path, finder: ColumnFinder, batch_size: int, *, uses_times: bool = True
+) -> Generator[RawBatch]:
     """Unchecked queries, with their printed lists and dates parsed."""
-    read = partial(read_batches, path, finder, batch_size)
-    can_read_again = str(path) != "-" and (path.is_file() or path.is_dir() or is_pattern(path))
-    batch = None
-    for batch in with_dates(read(), read if can_read_again else None):
-        _parse_relevant_cells(batch)
+
+    def read() -> Iterator[RawBatch]:
+        for batch in read_batches(path, finder, batch_size):
+            if not uses_times and "time" in batch.inferred:  # a guess must not cost a query
+                batch.columns.pop("time", None)
+            yield batch
+
+    batch, has_colons = None, False
+    for batch in with_dates(read(), read if _can_read_again(path) else None):
+        has_colons = has_colons or any(map(shows_colon_ids, batch.cells("relevant")))
+        _parse_relevant_cells(batch, has_colons)
         yield batch
     if batch is None:
         raise InputError(f"{name_of(path)} holds no queries. Check what wrote it.")
 
 
-def _parse_relevant_cells(batch: RawBatch) -> None:
+def _parse_relevant_cells(batch: RawBatch, has_colons: bool) -> None:
     """In a table, one cell may hold a printed list, a lone id, or nothing for no click."""
     if "relevant" not in batch.columns or (batch.are_messages and "relevant" not in batch.inferred):
         return
@@ -209,7 +245,7 @@ def _parse_relevant_cells(batch: RawBatch) -> None:
             if cells.is_missing(cell):
                 parsed[row] = NO_CLICK if is_table and is_only_answer else None
             elif isinstance(cell, str):
-                parsed[row] = parse_relevant(cell)
+                parsed[row] = parse_relevant(cell, has_colons=has_colons)
             elif isinstance(cell, int | float) and not isinstance(cell, bool):
                 parsed[row] = [cell]
         except RecordError as fault:

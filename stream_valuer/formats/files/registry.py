@@ -55,7 +55,7 @@ def read_batches(path: Path, finder: ColumnFinder, batch_size: int) -> Generator
     with explained_errors(path):
         is_folder = str(path) != "-" and path.is_dir()
         if is_folder and is_beir(path):
-            yield from read_beir(path, finder, batch_size)
+            yield from read_beir(path, finder, batch_size, _read_table)
             return
         if is_folder or is_pattern(path):
             parts = find_parts(path, _PART_SUFFIXES)
@@ -63,7 +63,7 @@ def read_batches(path: Path, finder: ColumnFinder, batch_size: int) -> Generator
         else:
             batches = _read_file(path, finder, batch_size)
         if finder.role == "queries" and finder.settings.qrels:
-            grades = read_qrels(Path(finder.settings.qrels), finder)
+            grades = read_qrels(Path(finder.settings.qrels), finder.settings, _read_table)
             batches = rebatched(judged_batches(batches, grades, name_of(path)), batch_size)
         yield from batches
 
@@ -71,12 +71,15 @@ def read_batches(path: Path, finder: ColumnFinder, batch_size: int) -> Generator
 def _read_file(path: Path, finder: ColumnFinder, batch_size: int) -> Iterator[RawBatch]:
     with explained_errors(path), open_source(path, finder, batch_size) as source:
         found = _find_format(source)
-        batches = found.read(source)
-        for batch in (
-            with_side_table(batches, source, _read_file) if found.only_vectors else batches
-        ):
-            batch.inferred = frozenset(finder.layouts[-1].inferred if finder.layouts else ())
-            yield batch
+        if found.only_vectors:
+            yield from with_side_table(found.read(source), source, _read_file)
+            return
+        for batch in found.read(source):
+            yield finder.layouts[-1].completed(batch) if finder.layouts else batch
+
+
+def _read_table(source: Source) -> Iterator[RawBatch]:
+    return _find_format(source).read(source)
 
 
 def _find_format(source: Source) -> Format:

@@ -14,7 +14,7 @@ from stream_valuer.formats.files.columns import ColumnFinder
 from stream_valuer.formats.files.source import Source
 
 _SUFFIXES = (".csv", ".tsv", ".parquet", ".jsonl")
-_VECTORS = re.compile(r"vectors?|vecs|tensors?|embeddings?|$")
+_VECTORS = re.compile(r"vectors?|vecs|tensors?|embeddings?|embs?|$")
 
 
 def with_side_table(
@@ -70,7 +70,7 @@ def find_side_table(source: Source) -> Path | None:
 def find_metadata(source: Source) -> Path | None:
     """`metadata.tsv` for `vectors.tsv`, and `a_metadata.tsv` for `a_tensor.tsv` or `a.tsv`."""
     stem = _bare(source)
-    words = ("metadata", "meta", "_metadata", "_meta", ".metadata", ".meta")
+    words = ("metadata", "meta", "_metadata", "_meta", ".metadata", ".meta", "labels", "_labels")
     paths = (stem.with_name(_VECTORS.sub(word, stem.stem, count=1) + ".tsv") for word in words)
     return next((path for path in paths if source.suffix == ".tsv" and path.is_file()), None)
 

@@ -1,6 +1,5 @@
 """An open file or standard input, with all that a reader needs to know."""
 
-import codecs
 import io
 import lzma
 import shutil
@@ -24,7 +23,7 @@ from stream_valuer.formats.text import utf8_blocks
 
 T = TypeVar("T")
 
-_HEAD_BYTES = 256
+_HEAD_BYTES = 1024
 # What the libraries raise for a damaged file.
 _DAMAGE = (
     OSError,
@@ -60,10 +59,14 @@ class Source:
         return compression.without_compression(self.member or self.path.name).suffix.lower()
 
     @property
+    def text_head(self) -> str:
+        """The ASCII that the content begins with, whatever its encoding."""
+        return self.head.replace(b"\0", b"").decode(errors="ignore").lstrip("\ufeff")
+
+    @property
     def is_json(self) -> bool:
         """Whether the content begins as JSON does."""
-        start = self.head.lstrip(codecs.BOM_UTF8 + codecs.BOM_UTF16 + b"\0 \t\r\n")
-        return start.startswith((b"{", b"["))
+        return self.text_head.lstrip().startswith(("{", "["))
 
     def text_blocks(self, *, guess_code_page: bool) -> Iterator[bytes]:
         """The content as UTF-8."""
@@ -88,11 +91,11 @@ def open_source(path: Path, finder: ColumnFinder, batch_size: int) -> Iterator[S
     with ExitStack() as stack:
         is_stdin = str(path) == "-"
         stream: IO[bytes] = sys.stdin.buffer if is_stdin else stack.enter_context(path.open("rb"))
-        head = stream.read(_HEAD_BYTES)
         if stream.seekable() and not is_stdin:
+            head = stream.read(_HEAD_BYTES)
             stream.seek(0)
         else:
-            stream = io.BufferedReader(_Rewound(head, stream))
+            head, stream = _peeked(stream)
         name, member = name_of(path), None
         if content := compression.decompressed(stream, head, name):
             head, stream = _peeked(stack.enter_context(content))

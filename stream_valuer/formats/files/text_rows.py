@@ -64,10 +64,11 @@ def _split_one_line(number: int, line: str, delimiter: str) -> TextRow:
     """A second try at a line that strict CSV refuses."""
     if len(line) > MAX_MESSAGE_BYTES:
         return TextRow(number, line, [], _too_large())
-    with suppress(csv.Error):
-        unpadded = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', line)
-        reader = csv.reader([unpadded], delimiter=delimiter, skipinitialspace=True, strict=True)
-        return TextRow(number, line, next(reader))
+    unpadded = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', line)
+    for text in (unpadded, unpadded.replace('\\"', '""')):  # Spark escapes with a backslash
+        with suppress(csv.Error):
+            reader = csv.reader([text], delimiter=delimiter, skipinitialspace=True, strict=True)
+            return TextRow(number, line, next(reader))
     if delimiter == "\t":  # much TSV is written with no quoting at all
         return TextRow(number, line, line.split("\t"))
     detail = 'a quote is not closed where its cell ends. Write a quote within a cell as "".'
