@@ -1,18 +1,15 @@
 """BEIR folders: corpus.jsonl, queries.jsonl and qrels/SPLIT.tsv."""
 
 import logging
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import RawBatch
-from stream_valuer.formats.cells import RecordError, to_name
 from stream_valuer.formats.files import compression
 from stream_valuer.formats.files.columns import ColumnFinder
 from stream_valuer.formats.files.json_files import Record, parse_records, record_batches
-from stream_valuer.formats.files.qrels import Grades, ReadTable, read_qrels, warn_of_unseen
 from stream_valuer.formats.files.source import open_source
 
 logger = logging.getLogger(__name__)
@@ -24,21 +21,14 @@ def is_beir(folder: Path) -> bool:
     return any(_find(folder, [name]) for name in ("corpus.jsonl", "queries.jsonl"))
 
 
-def read_beir(
-    folder: Path, finder: ColumnFinder, batch_size: int, read_table: ReadTable
-) -> Iterator[RawBatch]:
-    """The folder's corpus, or its queries that the split judges."""
+def read_beir(folder: Path, finder: ColumnFinder, batch_size: int) -> Iterator[RawBatch]:
+    """The folder's corpus, or its queries of all splits."""
     is_queries = finder.role == "queries"
     finder = replace(finder, infers=("vector",))  # BEIR's metadata holds no labels or times
     path = _member(folder, "queries.jsonl" if is_queries else "corpus.jsonl")
     with open_source(path, finder, batch_size) as source:
         unit, records = parse_records(source)
-        if is_queries:
-            qrels = finder.settings.qrels or _qrels(folder, finder.settings.split)
-            grades = read_qrels(Path(qrels), finder.settings, read_table)
-            records = _judged(records, grades, source.name)
-        else:
-            records = _titled(records, source.name)
+        records = records if is_queries else _titled(records, source.name)
         for batch in record_batches(source, unit, records):
             batch.are_messages = False
             yield batch
@@ -55,7 +45,7 @@ def _member(folder: Path, name: str) -> Path:
     raise InputError(f"{folder} is a folder without {name}. Name a file, or a BEIR folder.")
 
 
-def _qrels(folder: Path, split: str) -> Path:
+def qrels_of(folder: Path, split: str) -> Path:
     if path := _find(
         folder, [f"qrels/{split}.{suffix}" for suffix in ("tsv", "jsonl", "csv", "parquet")]
     ):
@@ -65,7 +55,7 @@ def _qrels(folder: Path, split: str) -> Path:
     raise InputError(f"{folder} has no qrels/{split}.tsv. {remedy}.")
 
 
-def _titled(records: Iterable[Record], name: str) -> Iterator[Record]:
+def _titled(records: Iterator[Record], name: str) -> Iterator[Record]:
     """Put each title before its text. Some BEIR corpora have a few documents with neither."""
     n_blank = 0
     for record in records:
@@ -78,17 +68,3 @@ def _titled(records: Iterable[Record], name: str) -> Iterator[Record]:
         yield record
     if n_blank:
         logger.warning("%s: left out %d documents with no title and no text.", name, n_blank)
-
-
-def _judged(records: Iterable[Record], grades: Grades, name: str) -> Iterator[Record]:
-    """The queries of the split, with their grades. The file holds those of all splits."""
-    unseen = set(grades)
-    for record in records:
-        with suppress(RecordError):
-            query_id = to_name(record.cells.get("_id", record.cells.get("id")))
-            if query_id not in grades:
-                continue
-            unseen.discard(query_id)
-            record.cells["relevant"] = grades[query_id]
-        yield record
-    warn_of_unseen(unseen, name)

@@ -207,7 +207,7 @@ class ColumnFinder:
         return bool(flag and _flagged(names, flag))
 
     def _flag(self, name: Field) -> str | None:
-        if name in ANSWERS and self.role == "queries" and self.settings.qrels and not self.infers:
+        if name in ANSWERS and self.role == "queries" and self.settings.qrels:
             return ""
         if name == "label" and self.role != "queries" and self.task == "regression":
             return self.settings.label_column or self.settings.target_column

@@ -12,7 +12,8 @@ _MONTHS = "january february march april may june july august september october n
 _DATE = re.compile(
     r"(?:[a-z]{3,9}, )?(\d{4}|\d\d?|[a-z]{3,9})[-/. ] ?"
     r"(\d\d?|[a-z]{3,9})[-/., ] ?(\d{4}|\d\d?)"
-    r"(?:(?:,| @| at)?[ t](\d\d?)(:\d\d(?::\d\d(?:\.\d+)?)?)\s?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?\d\d)?)?",
+    r"(?:(?:,| @| at)?[ t](\d\d?)(:\d\d(?::\d\d(?:\.\d+)?)?)"
+    r"\s?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?\d\d)?)?",
     re.ASCII,
 )
 _ISO = re.compile(r"\s*\d{4}[-/]\d\d[-/]\d\d(?! \d:|.*[ap]m)", re.IGNORECASE)

@@ -101,14 +101,10 @@ def judged_batches(batches: Iterable[RawBatch], grades: Grades, name: str) -> It
         n_left_out += len(batch) - len(rows)
         yield batch.take(rows)
     if not seen & grades.keys():
-        raise InputError(f"No query of {name} has an id that --qrels judges. Check --id-column.")
+        raise InputError(f"No query of {name} has an id that the qrels judge. Check --id-column.")
     if n_left_out:
-        logger.warning("%s: left out %d queries that --qrels does not judge.", name, n_left_out)
-    warn_of_unseen(grades.keys() - seen, name)
-
-
-def warn_of_unseen(unseen: set[str], name: str) -> None:
-    if unseen:
+        logger.info("%s: left out %d queries that the qrels do not judge.", name, n_left_out)
+    if unseen := grades.keys() - seen:
         logger.warning("%s lacks %d judged queries, such as %r.", name, len(unseen), min(unseen))
 
 

@@ -2,6 +2,7 @@
 
 import zipfile
 from collections.abc import Callable, Generator, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import RawBatch, rebatched
 from stream_valuer.formats.files.arrow import ARROW_FILE_MAGIC, read_arrow, read_parquet
 from stream_valuer.formats.files.bare_text import is_bare_text, read_bare_text
-from stream_valuer.formats.files.beir import is_beir, read_beir
+from stream_valuer.formats.files.beir import is_beir, qrels_of, read_beir
 from stream_valuer.formats.files.columns import ColumnFinder
 from stream_valuer.formats.files.compression import ZIP_MAGIC
 from stream_valuer.formats.files.delimited import read_delimited
@@ -55,9 +56,11 @@ def read_batches(path: Path, finder: ColumnFinder, batch_size: int) -> Generator
     with explained_errors(path):
         is_folder = str(path) != "-" and path.is_dir()
         if is_folder and is_beir(path):
-            yield from read_beir(path, finder, batch_size, _read_table)
-            return
-        if is_folder or is_pattern(path):
+            if finder.role == "queries" and not finder.settings.qrels:
+                qrels = str(qrels_of(path, finder.settings.split))
+                finder = replace(finder, settings=replace(finder.settings, qrels=qrels))
+            batches = read_beir(path, finder, batch_size)
+        elif is_folder or is_pattern(path):
             parts = find_parts(path, _PART_SUFFIXES)
             batches = read_parts(path, parts, _read_file, finder, batch_size)
         else:
