@@ -27,13 +27,8 @@ def corpus_and_queries(
     embeds: bool,
 ) -> tuple[Documents, Queries]:
     """`embeds` lets text stand in for a query's vector, even if the corpus brings its own."""
-    parts: list[Documents] = []
     layouts: list[ColumnMap] = []
-    for part in read_documents(corpus, schema, files, layouts):
-        parts.append(part)
-        progress("Reading documents", sum(map(len, parts)), None)
-    documents = Documents.join(parts)
-    parts.clear()
+    documents = all_documents(corpus, schema, files, progress, layouts)
     embed = schema.embed if documents.embedded or embeds else None
     schema = replace(schema, dimension=documents.vectors.shape[1], embed=embed)
     queries = all_queries(asked, schema, files, corpus_labels=set(documents.labels or ()))
@@ -42,6 +37,17 @@ def corpus_and_queries(
     if names and len(labels & names.keys()) > len(labels & set(names.values())):
         queries = replace(queries, labels=[names.get(each or "", each) for each in queries.labels])
     return documents, queries
+
+
+def all_documents(
+    path: Path, schema: Schema, files: FileSettings, progress: Progress, layouts: list[ColumnMap]
+) -> Documents:
+    """`layouts` gets what was found out about the file's columns."""
+    parts: list[Documents] = []
+    for part in read_documents(path, schema, files, layouts):
+        parts.append(part)
+        progress("Reading documents", sum(map(len, parts)), None)
+    return Documents.join(parts)
 
 
 def all_queries(

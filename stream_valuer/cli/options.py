@@ -4,6 +4,7 @@ import inspect
 import os
 import tomllib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import Field, fields
 from functools import wraps
 from pathlib import Path
@@ -13,6 +14,7 @@ import typer
 
 from stream_valuer.errors import InputError
 from stream_valuer.settings import Game, Settings
+from stream_valuer.settings.game import semivalue_named
 
 _PREFIX = "STREAM_VALUER_"
 _YES = ("1", "true", "t", "yes", "y", "on")
@@ -94,12 +96,21 @@ def _refuse_another_game(directory: Path, config: Path | None) -> None:
     for name in (spec.name for spec in fields(Game)):
         asked = os.environ.get(_PREFIX + name.upper()) or in_file.get(name)
         if asked is not None and layout.manifest.is_file():
-            stored, text = getattr(read_manifest(layout).game, name), str(asked).lower()
-            if str(stored) != (str(text in _YES) if isinstance(stored, bool) else text):
+            stored = getattr(read_manifest(layout).game, name)
+            if not _means(name, str(asked).lower(), stored):
                 raise InputError(
                     f"The settings say {name} = {asked}, but the store in {directory} has {name} = "
                     f"{stored}. A store keeps its game: drop the setting, or `init` a new store."
                 )
+
+
+def _means(name: str, text: str, stored: object) -> bool:
+    if isinstance(stored, bool):
+        return stored == (text in _YES)
+    if isinstance(stored, int | float):
+        with suppress(ValueError):
+            return stored == float(text)
+    return stored == (semivalue_named(text) if name == "semivalue" else text)
 
 
 def _keyword(name: str, annotation: Any, default: Any) -> inspect.Parameter:

@@ -102,7 +102,8 @@ def add_far_tail(
 
     Returns the sum that the documents gain. It is 0 unless the game has an analyst, who pays it.
     """
-    if head_rows.shape[1] >= len(counts.coefficients):
+    c, n_head = counts.coefficients, head_rows.shape[1]
+    if n_head >= len(c) or c[n_head - 1] == 0:
         return 0.0
     # In blurs, and from 1 up: the bits of such keys are a cheap logarithm, by which to find levels.
     keys = cell_keys - cell_keys.min(axis=1, keepdims=True)
@@ -110,7 +111,7 @@ def add_far_tail(
     keys += 1
     return _add_queries(
         counts.census,
-        counts.coefficients,
+        c,
         counts.coefficient_sums,
         keys,
         keys.view(np.int64),

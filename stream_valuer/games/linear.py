@@ -12,6 +12,7 @@ import numpy as np
 from stream_valuer.arrays import Floats, Ints32
 from stream_valuer.compute import kernel
 from stream_valuer.games.batch import KernelBatch, Rules, grade_table, is_worthless, relevance
+from stream_valuer.games.semivalues import semivalue_coefficients
 from stream_valuer.prefetch import LOOKAHEAD, prefetch
 from stream_valuer.settings import Game
 
@@ -26,6 +27,8 @@ def rank_weights(game: Game) -> Floats:
 
 def coefficients(game: Game, n: int) -> Floats:
     """c_1..c_n: the weight that a document of each rank can expect when it joins a coalition."""
+    if game.semivalue != "shapley":
+        return semivalue_coefficients(game.semivalue, rank_weights(game), n)
     if game.weights == "dcg":
         return expected_by_rank(rank_weights(game), n, game.analyst)
     # In this form the first K are equal to the last bit, so their differences are exactly 0.

@@ -14,7 +14,7 @@ from stream_valuer.games.regression import moments
 from stream_valuer.games.sampled import Quota
 from stream_valuer.games.stopping import choose_quota, utility_span
 from stream_valuer.records import Players
-from stream_valuer.settings import Game, Sampling
+from stream_valuer.settings import Game, Sampling, StoreSettings
 
 # Exact values are cheap if they take this long in all, or little more a query than its ranking.
 CHEAP_SECONDS = 10.0
@@ -38,6 +38,10 @@ class Plan:
     players: Players
     quota: Quota | None = None  # None: exact
     seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.players is Players.OWNERS:
+            self.game.check_owners()
 
     @property
     def exact(self) -> bool:
@@ -81,6 +85,10 @@ def choose_plan(
     n_documents, n_queries = max(1, int(n_documents)), max(1, int(n_queries))
     n_players = n_documents if n_owners is None else max(1, int(n_owners))
     exact = Plan(game, n_documents, players)
+    if not game.adds_up:  # permutations estimate the other games only
+        if sampling.method == "sampled":
+            raise game.refusal("--method sampled", "Drop the method: exact values are quick.")
+        return exact
     per_query = costs.exact_seconds(game, n_documents, None if n_owners is None else n_players)
     exact_seconds = per_query * n_queries
     is_cheap = exact_seconds <= CHEAP_SECONDS or per_query <= (
@@ -129,9 +137,18 @@ def live_plan(game: Game, sampling: Sampling, *, n_documents: int, n_owners: int
     n_positions = None if n_owners is None else min(int(n_owners), n_documents)
     enumerates = costs.exact_algorithm(game, players) == "top_sets"
     allowed = LIVE_TOP_SETS_SECONDS if enumerates else LIVE_POLYNOMIAL_SECONDS
-    if costs.exact_seconds(game, n_documents, n_positions) <= allowed:
+    if not game.adds_up or costs.exact_seconds(game, n_documents, n_positions) <= allowed:
         return Plan(game, n_documents, players)
     return Plan(game, n_documents, players, LIVE_QUOTA, sampling.seed)
+
+
+def live_error_bound(game: Game, settings: StoreSettings) -> float | None:
+    """How far a document's live value for one query can be from exact, given the true head."""
+    if not game.is_linear:
+        return None
+    if game.semivalue == "shapley":
+        return settings.epsilon
+    return max(settings.epsilon, float(coefficients(game, settings.n_neighbors(game))[-1]))
 
 
 def _why_not_exact(

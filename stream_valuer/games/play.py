@@ -3,6 +3,7 @@
 from stream_valuer.games.batch import KernelBatch, make_batch
 from stream_valuer.games.costs import exact_algorithm
 from stream_valuer.games.linear import play_linear
+from stream_valuer.games.means import add_soft_terms, baselines, play_threshold, within
 from stream_valuer.games.owners import play_owners
 from stream_valuer.games.plan import Plan
 from stream_valuer.games.regression import play_regression
@@ -21,7 +22,7 @@ def play(
     *,
     paper_tail: bool = False,
 ) -> None:
-    """Add each query's Shapley values to `into`, which no other thread may use meanwhile.
+    """Add each query's values to `into`, which no other thread may use meanwhile.
 
     The game is played among the ranked rows. With `paper_tail`, the documents of a linear game are
     instead valued as if the last of those rows were worth 0.
@@ -33,9 +34,16 @@ def play(
     if paper_tail and (plan.rules.by_owner or not plan.exact or not plan.game.is_linear):
         raise ValueError("The paper's tail is for exact values of documents in a linear game.")
 
-    if plan.quota is None:
+    game, analyst = plan.game, 0.0
+    if game.utility == "soft":
+        play_linear(plan.rules, batch, plan.coefficients, False, into.totals)
+        utility = add_soft_terms(batch, game.k, baselines(judgments, attributes), into.totals)
+    elif game.radius is not None:
+        inside = within(ranking, game.radius)
+        utility = play_threshold(batch, inside, baselines(judgments, attributes), into.totals)
+    elif plan.quota is None:
         utility, paid = _play_exactly(plan, batch, into, paper_tail)
-        analyst = utility - paid if plan.game.analyst else 0.0
+        analyst = utility - paid if game.analyst else 0.0
     elif into.variances is None:
         raise ValueError("A sampled plan needs shares with variances.")
     else:
@@ -73,5 +81,5 @@ def _check_fit(plan: Plan, batch: KernelBatch, into: Shares) -> None:
         raise ValueError(f"{n_players} players do not fit {len(into.totals)} totals.")
     if plan.rules.by_owner and len(batch.owners) != len(batch.labels):
         raise ValueError("The owners' game needs an owner for every row.")
-    if plan.rules.by_distance and batch.log_distances.shape != batch.rows.shape:
-        raise ValueError("Distance weights need a ranking with distances.")
+    if plan.game.needs_distances and batch.log_distances.shape != batch.rows.shape:
+        raise ValueError("Distance weights and a radius need a ranking with distances.")

@@ -16,6 +16,7 @@ class RowAttributes:
     numbers: Floats  # labels for regression; zeros otherwise
     owners: Ints32 | None  # codes below `n_owners`
     n_owners: int
+    classes: Ints32 | None = None  # the labels in use, if the game guesses among them
 
 
 @dataclass(frozen=True)

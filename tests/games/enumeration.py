@@ -1,4 +1,4 @@
-"""Shapley values straight from their definition. Shares no code with the package."""
+"""Values straight from their definition. Shares no code with the package."""
 
 import math
 
@@ -6,7 +6,20 @@ import numpy as np
 
 
 def shapley_by_enumeration(
-    vectors, labels, query_vector, goal, *, k, metric, task, weights, owners=None, analyst=False
+    vectors,
+    labels,
+    query_vector,
+    goal,
+    *,
+    k,
+    metric,
+    task,
+    weights,
+    owners=None,
+    analyst=False,
+    semivalue="shapley",
+    utility="precision",
+    radius=None,
 ):
     """One query's (values, analyst's value, utility), from every coalition.
 
@@ -27,19 +40,25 @@ def shapley_by_enumeration(
     bits = [1 << names.index(holder) for holder in holders]
     n_players = len(names) + analyst
 
-    def utility(coalition):
-        top = [row for row in nearest_first if coalition & bits[row]][:k]
+    classes = set(labels) - {None, -1}
+    guess = 1 / len(classes) if not isinstance(goal, dict) and goal in classes else 0.0
+
+    def utility_of(coalition):
+        members = [row for row in nearest_first if coalition & bits[row]]
+        top = members[:k] if radius is None else [r for r in members if distances[r] <= radius]
+        if utility != "precision":
+            return math.fsum(answers[row] for row in top) / len(top) if top else guess
         if not top or (analyst and not coalition >> len(names)):
             return 0.0
         shares = _weigh([distances[row] for row in top], k, metric, weights)
         answer = sum(share * answers[row] for share, row in zip(shares, top, strict=True))
         return -((answer - goal) ** 2) if task == "regression" else answer
 
-    worth = [utility(coalition) for coalition in range(1 << n_players)]
+    worth = [utility_of(coalition) for coalition in range(1 << n_players)]
     values = [
         math.fsum(
             (worth[coalition | 1 << player] - worth[coalition])
-            / (n_players * math.comb(n_players - 1, coalition.bit_count()))
+            * _chance(semivalue, coalition.bit_count(), n_players - 1)
             for coalition in range(1 << n_players)
             if not coalition >> player & 1
         )
@@ -64,6 +83,22 @@ def measure(vectors, query_vector, metric):
         return max(0.0, 1 - product(vector, query) / lengths)
 
     return [distance([float(x) for x in vector]) for vector in vectors]
+
+
+def _chance(semivalue, size, n_others):
+    """That a player joins one given coalition of this size."""
+    if semivalue == "shapley":
+        return 1 / ((n_others + 1) * math.comb(n_others, size))
+    if semivalue == "banzhaf":
+        return 0.5**n_others
+    if semivalue == "loo":
+        return float(size == n_others)
+
+    def beta(x, y):
+        return math.gamma(x) * math.gamma(y) / math.gamma(x + y)
+
+    a, b = map(float, semivalue.removeprefix("beta:").split(","))
+    return beta(size + b, n_others - size + a) / beta(a, b)
 
 
 def _weigh(distances, k, metric, weights):

@@ -18,7 +18,8 @@ def make_attributes(labels, owners=None):
     """Labels serve both as class codes and as numbers. Owners are coded as they first appear."""
     numbers = np.array(labels, float)
     if owners is None:
-        return RowAttributes(numbers.astype(np.int32), numbers, None, 0)
+        classes = np.unique(numbers[numbers >= 0]).astype(np.int32)
+        return RowAttributes(numbers.astype(np.int32), numbers, None, 0, classes)
     codes = {owner: code for code, owner in enumerate(dict.fromkeys(owners))}
     coded = np.array([codes[owner] for owner in owners], np.int32)
     return RowAttributes(numbers.astype(np.int32), numbers, coded, len(codes))

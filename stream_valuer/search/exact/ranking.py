@@ -9,7 +9,7 @@ import numpy as np
 from stream_valuer.arrays import Floats, Ints32, Vectors
 from stream_valuer.compute import kernel, map_slices, n_cores
 from stream_valuer.records import Ranking
-from stream_valuer.search.distances import CorpusVectors, log_distances
+from stream_valuer.search.distances import CorpusVectors, log_distances, measure
 from stream_valuer.search.exact.ordering import (
     EXACT_RANKS,
     NO_PLACE,
@@ -20,7 +20,7 @@ from stream_valuer.search.exact.ordering import (
     put_in_order,
 )
 from stream_valuer.search.exact.product import new_scores, write_scores
-from stream_valuer.search.exact.scores import Columns
+from stream_valuer.search.exact.scores import Columns, widen
 from stream_valuer.search.exact.simd import TILE_QUERIES
 from stream_valuer.search.shortlist import even_blocks
 from stream_valuer.settings import Metric
@@ -38,11 +38,18 @@ class Ranker:
     """Scores or ranks a whole corpus for each query.
 
     The first `exact_ranks` ranks, and never fewer than 256, follow float64 distances. Further out,
-    float32 rounding may swap near-ties.
+    float32 rounding may swap near-ties. Float64 also decides which side of `radius` a document is.
     """
 
-    def __init__(self, vectors: Vectors, metric: Metric, *, exact_ranks: int = EXACT_RANKS) -> None:
-        self._vectors = vectors
+    def __init__(
+        self,
+        vectors: Vectors,
+        metric: Metric,
+        *,
+        exact_ranks: int = EXACT_RANKS,
+        radius: float | None = None,
+    ) -> None:
+        self._vectors, self._radius = vectors, radius
         self._metric: Metric = metric
         self._exact_ranks = max(exact_ranks, EXACT_RANKS)
         self._columns: Columns | None = None
@@ -75,7 +82,7 @@ class Ranker:
             return [state]
 
         def rank(state: T, which: slice, scored: ScoredQueries, space: Workspace) -> None:
-            consume(state, which, rank_in_full(scored, space, self._metric))
+            consume(state, which, rank_in_full(scored, space, self._metric, self._radius))
 
         return self.score(queries, rows, distances=distances, start=start, consume=rank)
 
@@ -136,11 +143,15 @@ class Ranker:
         return states
 
 
-def rank_in_full(scored: ScoredQueries, space: Workspace, metric: Metric) -> Ranking:
+def rank_in_full(
+    scored: ScoredQueries, space: Workspace, metric: Metric, radius: float | None
+) -> Ranking:
     """Every document that takes part, for each of the queries."""
     shape = len(scored.queries), len(scored.rows) - int(scored.left_out[0] != NO_PLACE)
     rows, keys = np.empty(shape, np.int32), np.empty(shape if scored.distances else (shape[0], 0))
     _rank(scored, space, rows, keys)
+    if radius is not None:
+        _measure_near(scored, radius * radius if metric == "euclidean" else radius, rows, keys)
     return Ranking(rows, log_distances(keys, metric) if scored.distances else None)
 
 
@@ -176,3 +187,16 @@ def _rank(scored: ScoredQueries, space: Workspace, ranked: Ints32, keys: Floats)
             else:
                 key = space.scores[np.uint32(order[i])] * scored.gains[q] + scored.shifts[q]
                 keys[q, i] = max(key, measured[-1])
+
+
+@kernel
+def _measure_near(scored: ScoredQueries, edge: float, ranked: Ints32, keys: Floats) -> None:
+    """Put float64 keys in place of those that rounding may have moved across `edge`."""
+    for q in range(len(keys)):
+        score = (edge - scored.shifts[q]) / scored.gains[q]
+        error = (widen(score, scored.bounds[q]) - score) * scored.gains[q]
+        ranks = np.flatnonzero(np.abs(keys[q] - edge) <= 2 * error)
+        measured = np.empty(len(ranks))
+        measure(scored.queries[q], scored.vectors, ranked[q][ranks], scored.metric_code, measured)
+        for i in range(len(ranks)):
+            keys[q, ranks[i]] = measured[i]
