@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -9,20 +10,30 @@ from numpy.typing import ArrayLike
 from stream_valuer.api import frames
 from stream_valuer.api.values import Values, values_of
 from stream_valuer.api.wording import naming_arguments
-from stream_valuer.engine.results.one_shot import value_once
+from stream_valuer.engine.results.one_shot import value_by_each_other, value_once
+from stream_valuer.errors import InputError
 from stream_valuer.formats.memory import documents_from_arrays, queries_from_arrays
 from stream_valuer.records import (
     Players,
     Schema,
 )
-from stream_valuer.settings import Game, Method, Metric, Sampling, Stopping, Task, Weights
+from stream_valuer.settings.game import (
+    Game,
+    Method,
+    Metric,
+    Sampling,
+    Stopping,
+    Task,
+    Utility,
+    Weights,
+)
 
 
 @naming_arguments()
 def knn_shapley(
     vectors: ArrayLike,
     labels: ArrayLike | None,
-    query_vectors: ArrayLike,
+    query_vectors: ArrayLike | None = None,
     query_labels: ArrayLike | None = None,
     k: int = Game.k,
     metric: Metric = Game.metric,
@@ -38,6 +49,9 @@ def knn_shapley(
     sample_delta: float = Sampling.sample_delta,
     stopping: Stopping = Sampling.stopping,
     seed: int = Sampling.seed,
+    semivalue: str = Game.semivalue,
+    utility: Utility = Game.utility,
+    radius: float | None = Game.radius,
 ) -> Values:
     """The Shapley value of each document, or of each owner, for K-nearest-neighbour search.
 
@@ -46,6 +60,7 @@ def knn_shapley(
         labels: Shape (n_documents,). Classes, or numbers for regression. None if every query
             has `relevant`.
         query_vectors: Shape (n_queries, dimension). A frame's columns are matched by name.
+            If None, each document is a query against the others, and gets a `suggested_label`.
         query_labels: Shape (n_queries,). Classes, or the targets for regression.
         k: How many nearest documents answer a query.
         metric: "euclidean", "cosine" or "dot".
@@ -62,6 +77,9 @@ def knn_shapley(
         sample_delta: The chance that a sampled value errs by more.
         stopping: "bennett", "hoeffding" or "heuristic".
         seed: The seed for sampling.
+        semivalue: "shapley", "banzhaf", "loo" or "beta:A,B", such as "beta:16,1".
+        utility: "precision", "soft" or "threshold".
+        radius: The distance within which documents count, for "threshold".
 
     Raises:
         InputError: For bad input, or an exact computation that would take hours.
@@ -69,28 +87,40 @@ def knn_shapley(
     >>> result = knn_shapley([[1], [2], [3], [4], [5]], [1, 0, 1, 1, 0], [[0]], [1], k=2)
     >>> result.values.round(6).tolist()
     [0.25, -0.25, 0.25, 0.25, 0.0]
+    >>> knn_shapley([[1], [2], [3], [4]], ["a", "a", "b", "a"], k=3).suggested_label.tolist()
+    ['a', 'a', 'a', 'a']
     """
-    game = Game(k, metric, task, weights, analyst)
+    game = Game(k, metric, task, weights, analyst, semivalue, utility, radius)
     sampling = Sampling(method, sample_epsilon, sample_delta, stopping, seed)
     documents = documents_from_arrays(
         vectors, labels, ids=ids, owners=owners, schema=Schema(metric, task), keep_float64=True
-    )
-    schema = Schema(metric, task, documents.vectors.shape[1])
-    query_vectors = frames.in_corpus_order(query_vectors, frames.column_names(vectors))
-    queries = queries_from_arrays(
-        query_vectors, query_labels, relevant=relevant, schema=schema, keep_float64=True
     )
     needs_ids = ids is None and (owners is None or relevant is not None)
     frames.check_indexes(
         vectors=vectors, labels=labels, ids=ids, owners=owners, needs_ids=needs_ids
     )
-    frames.check_indexes(query_vectors=query_vectors, query_labels=query_labels, relevant=relevant)
-    frames.check_relevant(relevant, len(documents))
     if task == "classification":
         frames.check_corpus_labels(documents.labels)
-        frames.check_query_labels(documents.labels or (), queries.labels)
     players = Players.chosen(owners=owners is not None)
-    report, notes = value_once(documents, queries, game, sampling, games=[players])
+    if query_vectors is None:
+        if query_labels is not None or relevant is not None:
+            raise InputError("query_labels and relevant need query_vectors. Give those too.")
+        report, notes, suggested = value_by_each_other(documents, game, sampling, games=[players])
+    else:
+        schema, suggested = Schema(metric, task, documents.vectors.shape[1]), None
+        query_vectors = frames.in_corpus_order(query_vectors, frames.column_names(vectors))
+        queries = queries_from_arrays(
+            query_vectors, query_labels, relevant=relevant, schema=schema, keep_float64=True
+        )
+        frames.check_indexes(
+            query_vectors=query_vectors, query_labels=query_labels, relevant=relevant
+        )
+        frames.check_relevant(relevant, len(documents))
+        if task == "classification":
+            frames.check_query_labels(documents.labels or (), queries.labels)
+        report, notes = value_once(documents, queries, game, sampling, games=[players])
     for note in notes:
         warnings.warn(note, stacklevel=3)
-    return values_of(report, players)
+    return replace(
+        values_of(report, players), suggested_label=suggested if owners is None else None
+    )

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from stream_valuer.api.values import Values, values_of
+from stream_valuer.api.wording import naming_arguments
 from stream_valuer.engine.served_once import value_served_once
 from stream_valuer.engine.valuation.served import check_served_game
 from stream_valuer.errors import InputError
@@ -16,6 +17,7 @@ from stream_valuer.settings import Game, Weights
 from stream_valuer.settings.served import ServedSettings
 
 
+@naming_arguments()
 def served_shapley(
     rankings: Iterable[Iterable[Any]],
     relevant: Iterable[Iterable[Any] | Mapping[Any, float] | None],
@@ -27,6 +29,7 @@ def served_shapley(
     owner_pattern: str | None = ServedSettings.owner_pattern,
     position_bias: float = ServedSettings.position_bias,
     position_clip: float = ServedSettings.position_clip,
+    semivalue: str = Game.semivalue,
 ) -> Values:
     """The Shapley value of each served document, or of each owner, whatever the retriever.
 
@@ -41,6 +44,7 @@ def served_shapley(
             result is per owner. Documents without one play together as "(no owner)".
         position_bias: Count a relevant id at rank r as r to this power, as suits clicks.
         position_clip: The most that one such click may count.
+        semivalue: "shapley", "banzhaf", "loo" or "beta:A,B", such as "beta:16,1".
 
     Raises:
         InputError: For bad input.
@@ -49,17 +53,19 @@ def served_shapley(
     >>> dict(zip(result.ids, result.values.tolist()))
     {'a': -0.5, 'b': 0.5, 'c': 0.0}
     """
-    game = Game(k=k, weights=weights, analyst=analyst)
+    game = Game(k=k, weights=weights, analyst=analyst, semivalue=semivalue)
     settings = ServedSettings(
         owner_pattern, position_bias=position_bias, position_clip=position_clip
     )
     players = Players.chosen(owners=owners is not None or bool(owner_pattern))
+    if players is Players.OWNERS:
+        game.check_owners()
     check_served_game(game, has_owners=players is Players.OWNERS)
     graded, ids = rankings_from_lists(rankings, relevant, k)
     catalog = [] if owners is None else _catalog(owners, ids, settings)
     report, notes = value_served_once(graded, ids, catalog, game, settings)
     for note in notes:
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=3)
     return values_of(report, players)
 
 

@@ -20,13 +20,14 @@ _SHOWN = 3  # at each end
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """Shapley values, per document in corpus order or per owner in order of first appearance.
+    """Values, per document in corpus order or per owner in order of first appearance.
 
     `values[id]` is one value, `values.row(id)` all that is known of it, and `to_frame()` a table.
 
     Attributes:
         ids: The documents' or owners' ids, as text.
-        values: Shape (n,). The mean over the queries. With `analyst`, they add up to `utility`.
+        values: Shape (n,). The mean over the queries. With `analyst`, they add up to `utility`,
+            unless `semivalue` or `utility` was set.
         totals: Shape (n,). The sum over the queries.
         stderr: Shape (n,). The standard errors of `values`; None unless they are sampled.
         utility: The mean utility of the whole corpus.
@@ -39,6 +40,8 @@ class Values:
         relevant: Shape (n,). Times relevant among a query's nearest; None for regression.
         traffic_stderr: Shape (n,). The standard errors of `values` under other such traffic.
         verdict: Shape (n,). "harmful", "helpful" or "uncertain".
+        suggested_label: Shape (n,). The commonest label of a document's K nearest, as text, or
+            their mean in regression. None unless the documents were their own queries.
     """
 
     ids: list[str]
@@ -54,6 +57,7 @@ class Values:
     relevant: Ints | None = None
     traffic_stderr: Floats | None = None
     verdict: NDArray[np.object_] | None = None
+    suggested_label: NDArray[Any] | None = None
 
     def __len__(self) -> int:
         return len(self.ids)

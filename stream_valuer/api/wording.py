@@ -6,7 +6,10 @@ from contextlib import contextmanager
 
 from stream_valuer.errors import StreamValuerError
 
-_CHOICES = "regression|classification|exact|sampled|auto|annoy|faiss|lsh|flat|uniform|dcg|distance"
+_CHOICES = (
+    "regression|classification|exact|sampled|auto|annoy|faiss|lsh|flat|uniform|dcg|distance|dot|"
+    r"soft|threshold|banzhaf|loo|beta:[\de+.,-]+"
+)
 # What stands in quotes is the user's data, or a command.
 _FLAG = re.compile(rf"`[^`]*`|(?<!\w)'[^']*'|(?<![\w-])--([a-z][a-z-]*)(?: ({_CHOICES})\b)?")
 

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from stream_valuer.cli import screen
-from stream_valuer.cli.options import AsJson, CorpusFile, Dir, Embedder, Out, Owners, QueriesFile
+from stream_valuer.cli.options import AsJson, CorpusFile, Dir, Embedder, Out, Owners
 from stream_valuer.errors import InputError
 from stream_valuer.settings import FileSettings, Game, PayoutSettings, Sampling, SpanSettings
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from stream_valuer.engine.results.report import Report
 
 Limit = Annotated[int, typer.Option(min=1, help="How many to show.")]
@@ -62,11 +64,17 @@ def payouts(
 
 def value(
     corpus: CorpusFile,
-    queries: QueriesFile,
     out: Out,
     game: Game,
     sampling: Sampling,
     files: FileSettings,
+    queries: Annotated[
+        Path | None, typer.Argument(help="Queries: a file, a folder, or -. None with --self.")
+    ] = None,
+    by_each_other: Annotated[
+        bool,
+        typer.Option("--self", help="Make each document a query against the others."),
+    ] = False,
     owners: Owners = False,
     embedder: Embedder = None,
     ignore_identical_ids: Annotated[
@@ -76,33 +84,45 @@ def value(
         ),
     ] = False,
 ) -> None:
-    """Value a corpus for a file of queries: one shot, exact, no store."""
-    from stream_valuer.cli.inputs import corpus_and_queries, refuse_overwriting
+    """Value a corpus for a file of queries, or by itself: one shot, exact, no store."""
+    from stream_valuer.cli.inputs import all_documents, corpus_and_queries, refuse_overwriting
     from stream_valuer.engine.admin.creation import StoreSpec
-    from stream_valuer.engine.results.one_shot import value_once
+    from stream_valuer.engine.results.one_shot import value_by_each_other, value_once
     from stream_valuer.formats.files.exports import check_export_path
     from stream_valuer.records import Players
 
+    if by_each_other == (queries is not None):
+        raise typer.BadParameter("Give either queries or --self.", param_hint="QUERIES")
+    if owners:
+        game.check_owners()
     check_export_path(out)
     refuse_overwriting(out, corpus, queries)
     if str(corpus) == str(queries) == "-":
         raise InputError("Only one of the corpus and the queries can come from standard input.")
     schema = StoreSpec(game, embedder=embedder).schema
+    games = list(Players) if owners else [Players.DOCUMENTS]
     with screen.progress() as progress:
-        documents, asked = corpus_and_queries(
-            corpus, queries, schema, files, progress, embeds=bool(embedder)
-        )
-        report, warnings = value_once(
-            documents,
-            asked,
-            game,
-            sampling,
-            games=list(Players) if owners else [Players.DOCUMENTS],
-            progress=progress,
-            ignore_identical_ids=ignore_identical_ids,
-        )
+        if queries is None:
+            documents = all_documents(corpus, schema, files, progress, [])
+            report, warnings, suggested = value_by_each_other(
+                documents, game, sampling, games=games, progress=progress
+            )
+        else:
+            documents, asked = corpus_and_queries(
+                corpus, queries, schema, files, progress, embeds=bool(embedder)
+            )
+            suggested = None
+            report, warnings = value_once(
+                documents,
+                asked,
+                game,
+                sampling,
+                games=games,
+                progress=progress,
+                ignore_identical_ids=ignore_identical_ids,
+            )
     screen.warn(*warnings)
-    _write_values(report, out, game, owners=owners)
+    _write_values(report, out, game, owners=owners, suggested=None if owners else suggested)
 
 
 def rejections(dir: Dir, limit: Limit = 20, as_json: AsJson = False) -> None:
@@ -119,12 +139,16 @@ def rejections(dir: Dir, limit: Limit = 20, as_json: AsJson = False) -> None:
         print("Nothing has been rejected.")
 
 
-def _write_values(report: "Report", out: Path, game: Game, *, owners: bool) -> None:
+def _write_values(
+    report: "Report", out: Path, game: Game, *, owners: bool, suggested: "np.ndarray | None" = None
+) -> None:
     from stream_valuer.formats.files.exports import write_table
     from stream_valuer.records import Players
 
     players = Players.chosen(owners=owners)
     table, coverage = report.table(players=players), report.coverage
+    if suggested is not None:
+        table = table.append_column("suggested_label", [suggested])
     write_table(table, out)
     analyst, stderr = report.analyst(players)
     sentences = [
@@ -132,6 +156,10 @@ def _write_values(report: "Report", out: Path, game: Game, *, owners: bool) -> N
         f"{screen.count(coverage.queries, 'query', 'queries')} to {out}.",
         f"Mean utility: {report.utility:.6g}.",
     ]
+    if not game.adds_up:
+        sentences.append(f"With {game.variant}, the values do not add up to it.")
+    if suggested is not None:
+        sentences.append("Check the lowest values first: compare label with suggested_label.")
     if game.analyst:
         sentences.append(
             f"The analyst's value: {analyst:.6g}{f' ± {stderr:.2g}' if stderr else ''}."

@@ -165,5 +165,5 @@ def _clear(layout: StoreLayout) -> None:
 def _refuse_unaffordable(manifest: StoreManifest, version: CorpusVersion) -> None:
     """`--method exact` should fail now, and not when the first segment is settled."""
     n_queries = JournalSettings().segment_queries
-    for players in version.corpus.games:
+    for players in version.games:
         plan_for(version, manifest.game, manifest.sampling, n_queries, np.zeros(0), players)

@@ -26,7 +26,7 @@ def verify(state: State) -> dict[str, list[str]]:
         "database checksums": _database,
         "snapshot checksums": _value_files,
         "counts": _counts,
-        "totals add up": _totals,
+        "totals add up" if state.manifest.game.adds_up else "periods add up": _totals,
     }
     faults = {}
     for name, check in checks.items():
@@ -110,8 +110,10 @@ def _totals(state: State) -> Iterator[str]:
 
 
 def _unbalanced(state: State, tally: RunningTally, place: str, n_live: int) -> Iterator[str]:
+    if not state.manifest.game.adds_up:
+        return
     games: dict[Column, float] = {}
-    # The paper's tail is the one rule whose values do not add up.
+    # The paper's tail does not add up in any game.
     if not (n_live and state.manifest.settings.tail == "paper" and state.manifest.game.is_linear):
         games["documents"] = tally.sums.analyst
     if state.corpus.has_owners:

@@ -9,8 +9,9 @@ from stream_valuer.arrays import Flags, Floats, Ints, Vectors
 from stream_valuer.engine.valuation.corpus_version import CorpusVersion
 from stream_valuer.engine.valuation.exact import make_ranker
 from stream_valuer.engine.valuation.single_queries import at_ranks, document_values, relevances_of
+from stream_valuer.games.means import baselines, within
 from stream_valuer.games.plan import live_plan
-from stream_valuer.games.types import Judgments
+from stream_valuer.games.types import Judgments, RowAttributes
 from stream_valuer.records import Progress, Queries, Ranking
 from stream_valuer.settings import Game, Sampling
 
@@ -30,8 +31,9 @@ def measure_removals(
     survivors = np.ones((len(removals), corpus.n_rows), bool)
     for mask, documents in zip(survivors, removals, strict=True):
         mask[corpus.latest_row[documents]] = False
-    # Without an analyst, the values of the K nearest add up to the query's utility.
-    alone, sizes = replace(game, analyst=False), [n_documents - len(each) for each in removals]
+    # Without an analyst, the Shapley values of the K nearest add up to the query's utility.
+    alone = replace(game, analyst=False, semivalue="shapley")
+    sizes = [n_documents - len(each) for each in removals]
     plans = [live_plan(alone, Sampling(), n_documents=min(game.k, n), n_owners=None) for n in sizes]
     judgments, done = version.judgments(queries, np.arange(len(queries))), []
     measured = np.zeros((len(removals), len(MEASURES), len(queries)))
@@ -39,10 +41,18 @@ def measure_removals(
 
     def consume(_: None, which: slice, ranking: Ranking) -> None:
         some = judgments[which]
+        if game.radius is not None:
+            depth = np.flatnonzero(within(ranking, game.radius).any(axis=0)).max(initial=0) + 1
+            near = at_ranks(ranking, np.arange(depth)[None])
         for into, survives, plan in zip(measured[..., which], survivors, plans, strict=True):
             nearest = _nearest(ranking, survives, plan.n_documents)
             hits = np.count_nonzero(relevances_of(nearest, some, attributes), axis=1)
-            into[UTILITY] = document_values(plan, nearest, some, attributes).sum(axis=1)
+            if game.utility == "precision":
+                into[UTILITY] = document_values(plan, nearest, some, attributes).sum(axis=1)
+            elif game.radius is None:
+                into[UTILITY] = relevances_of(nearest, some, attributes).mean(axis=1)
+            else:
+                into[UTILITY] = _mean_within(game.radius, near, survives, some, attributes)
             into[PRECISION], into[RECALL] = hits / game.k, hits / n_relevant[which]
         done.append(len(ranking.rows))
         progress("Measuring", sum(done), len(queries))
@@ -50,11 +60,24 @@ def measure_removals(
     make_ranker(vectors, game).rank(
         queries.vectors,
         version.rows,
-        distances=game.weights == "distance",
+        distances=game.needs_distances,
         start=lambda: None,
         consume=consume,
     )
     return measured
+
+
+def _mean_within(
+    radius: float, near: Ranking, survives: Flags, judgments: Judgments, attributes: RowAttributes
+) -> Floats:
+    votes = within(near, radius) & survives[near.rows]
+    found, n_votes = (
+        relevances_of(near, judgments, attributes).sum(axis=1, where=votes),
+        votes.sum(1),
+    )
+    return np.asarray(
+        np.divide(found, n_votes, baselines(judgments, attributes), where=n_votes > 0)
+    )
 
 
 def _count_relevant(version: CorpusVersion, judgments: Judgments) -> Ints:

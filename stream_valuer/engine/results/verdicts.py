@@ -10,6 +10,7 @@ import pyarrow as pa
 from stream_valuer.arrays import Flags, Floats, Ints
 from stream_valuer.corpus import Corpus
 from stream_valuer.games.linear import coefficients
+from stream_valuer.games.means import largest_gain
 from stream_valuer.settings import Game
 from stream_valuer.store.tally import Sums
 
@@ -71,6 +72,8 @@ def evidence_columns(evidence: Evidence | None, which: Ints) -> dict[str, pa.Arr
 
 def stakes_by_count(game: Game, corpus: Corpus) -> Floats:
     """The most that one query can give to a player of 1, 2, ... K documents."""
+    if game.utility != "precision":  # only single documents play
+        return np.array([largest_gain(game, corpus.n_documents)])
     stakes = np.cumsum(coefficients(game, game.k))
     if game.task == "regression":  # its utility is a squared error
         stakes *= np.ptp(corpus.labels.as_numbers()[corpus.label_of_row]) ** 2

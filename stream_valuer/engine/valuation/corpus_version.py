@@ -43,8 +43,12 @@ class CorpusVersion:
             numbers = corpus.labels.as_numbers()[corpus.label_of_row]
         else:
             numbers = np.zeros(corpus.n_rows)
-        owners = corpus.owner_of_row if corpus.has_owners else None
-        self.attributes = RowAttributes(corpus.label_of_row, numbers, owners, corpus.n_owners)
+        self.games = games_of(corpus, game)
+        labels, classes = corpus.label_of_row, None
+        owners = corpus.owner_of_row if Players.OWNERS in self.games else None
+        if game.utility != "precision":
+            classes = np.setdiff1d(labels[self.rows], [ABSENT]).astype(np.int32)
+        self.attributes = RowAttributes(labels, numbers, owners, corpus.n_owners, classes)
 
     @property
     def n_active_owners(self) -> int:
@@ -112,6 +116,11 @@ class CorpusVersion:
         document = self.corpus.ids.find(document_id)
         is_known = 0 <= document < len(self._row_of_document)
         return int(self._row_of_document[document]) if is_known else ABSENT
+
+
+def games_of(corpus: Corpus, game: Game) -> list[Players]:
+    """Who has values: the documents, and the owners if there are any and the game has them."""
+    return corpus.games if game.values_owners else [Players.DOCUMENTS]
 
 
 def add_up(parts: list[Shares]) -> Shares:

@@ -34,7 +34,7 @@ _SMALL_K, _FEW_ENTRIES = 32, 0.25
 
 
 def make_ranker(vectors: Vectors, game: Game) -> Ranker:
-    return Ranker(vectors, game.metric, exact_ranks=game.k)
+    return Ranker(vectors, game.metric, exact_ranks=game.k, radius=game.radius)
 
 
 def plan_for(
@@ -80,7 +80,7 @@ def value_in_full(
     n_head: int | None = None,
     left_out: Ints32 | None = None,
 ) -> RunningTally:
-    """Play the documents' game, the owners', or both.
+    """Play the documents' game, the owners', or both, as far as `version` has them.
 
     `watch` sees at least the `n_head` nearest documents of each query, in their float64 order.
     `left_out` names, for each query, one row that takes no part in its game.
@@ -95,6 +95,7 @@ def value_in_full(
             version, game, sampling, n_planned, targets, players, n_left_out=n_left_out
         )
         for players in games
+        if players in version.games
     }
     multiples = {
         players: _multiples(plan, version, sampling, targets) for players, plan in plans.items()
@@ -103,7 +104,8 @@ def value_in_full(
 
     # Each game takes the shortest way that it has, whichever other game is played.
     has_short_cuts, binned, entries = game.is_linear and len(rows) > _SMALL_CORPUS, None, None
-    if game.is_linear and (plan := plans.get(Players.DOCUMENTS)) and plan.exact:
+    uses_c = game.is_linear or game.utility == "soft"
+    if uses_c and (plan := plans.get(Players.DOCUMENTS)) and plan.exact:
         exact_ranks = max(n_head, steep_ranks(plan.coefficients))
         binned = BinnedGame(plan, ranker.columns(rows), attributes) if has_short_cuts else None
     if has_short_cuts and Players.OWNERS in plans:
@@ -132,14 +134,14 @@ def value_in_full(
                     )
                     head.rows[q] = ranked[:n_head]
             else:
-                head = ranking = ranking or rank_in_full(scored, space, game.metric)
+                head = ranking = ranking or rank_in_full(scored, space, game.metric, game.radius)
                 _play_ranked(plan, multiples[players][which], ranking, some, attributes, into)
         watch(which, head)
 
     cores = ranker.score(
         queries.vectors,
         rows,
-        distances=game.weights == "distance",
+        distances=game.needs_distances,
         start=start,
         consume=consume,
         exact_ranks=exact_ranks,

@@ -39,7 +39,7 @@ class LivePath:
         n_ranked = max(1, min(self._n_neighbors, len(version.rows)))
         self._plan = live_plan(game, manifest.sampling, n_documents=n_ranked, n_owners=None)
         self._owners_plan: Plan | None = None
-        if version.corpus.has_owners:
+        if Players.OWNERS in version.games:
             n_owners = max(1, min(n_ranked, version.n_active_owners))
             self._owners_plan = live_plan(
                 game, manifest.sampling, n_documents=n_ranked, n_owners=n_owners
@@ -54,7 +54,7 @@ class LivePath:
         self.value(vectors, self.search(vectors), self.version.judgments(query, offsets), asked)
 
     def search(self, vectors: Vectors) -> Ranking:
-        distances = self._game.weights == "distance"
+        distances = self._game.needs_distances
         return self.searcher.nearest(vectors, self._n_neighbors, distances=distances)
 
     def value(

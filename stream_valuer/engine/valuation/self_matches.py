@@ -1,14 +1,13 @@
-"""Queries that are documents of the corpus too, as in some of BEIR's collections."""
-
-import copy
-from collections.abc import Iterator
+"""Queries that are documents of the corpus too: under `--self`, and in some BEIR collections."""
 
 import numpy as np
 
-from stream_valuer.arrays import Ints, Ints32, Vectors
+from stream_valuer.arrays import Ints32, Vectors
 from stream_valuer.corpus import ABSENT
 from stream_valuer.engine.valuation.corpus_version import CorpusVersion
-from stream_valuer.records import Queries
+from stream_valuer.errors import InputError
+from stream_valuer.records import Documents, Queries, Ranking
+from stream_valuer.settings import Game
 
 
 def own_rows(version: CorpusVersion, queries: Queries) -> Ints32:
@@ -31,9 +30,46 @@ def self_match_warnings(rows: Ints32, vectors: Vectors, queries: Queries) -> lis
     return [warning] if n_copies else []
 
 
-def without_own_rows(version: CorpusVersion, rows: Ints32) -> Iterator[tuple[CorpusVersion, Ints]]:
-    """The queries in groups, each with the corpus that it meets."""
-    for row in np.unique(rows).tolist():
-        smaller = copy.copy(version)
-        smaller.rows = version.rows[version.rows != row]
-        yield smaller, np.flatnonzero(rows == row)
+def as_queries(documents: Documents, game: Game) -> Queries:
+    """Each document asks for its own label."""
+    n, labels = len(documents), documents.labels
+    if labels is None:
+        raise InputError(
+            "With no queries, each document asks for its own label, but these have none. "
+            "Give them a `label` column, or give queries."
+        )
+    if n < 2:
+        raise InputError("With no queries, documents are valued by each other. Give at least two.")
+    nothing, unknown = [None] * n, np.full(n, np.nan)
+    is_regression = game.task == "regression"
+    return Queries(
+        documents.vectors,
+        labels=list(nothing if is_regression else labels),
+        relevant=list(nothing),
+        targets=np.array([float(each) for each in labels]) if is_regression else unknown,
+        times=unknown,
+        texts=list(nothing),
+        ids=list(nothing),
+        embedded=np.zeros(n, bool),
+    )
+
+
+class Suggestions:
+    """The label that each document's K nearest others suggest. Any thread may report them."""
+
+    def __init__(self, version: CorpusVersion, game: Game) -> None:
+        self._version, self._k, self._is_regression = version, game.k, game.task == "regression"
+        self.labels = np.empty(version.corpus.n_rows, float if self._is_regression else object)
+
+    def see(self, which: slice, ranking: Ranking) -> None:
+        """Their mean, or their commonest. A tie goes to the document's own, or else the nearest."""
+        nearest, attributes = ranking.rows[:, : self._k], self._version.attributes
+        if self._is_regression:
+            self.labels[which] = attributes.numbers[nearest].mean(axis=1)
+            return
+        labels, queries = attributes.labels[nearest], np.arange(len(nearest))
+        pairs = labels.astype(np.int64) * len(queries) + queries[:, None]
+        _, at, votes = np.unique(pairs.ravel(), return_inverse=True, return_counts=True)
+        scores = 2 * votes[at].reshape(labels.shape) + (labels == attributes.labels[which, None])
+        chosen = labels[queries, scores.argmax(axis=1)]
+        self.labels[which] = self._version.corpus.labels.name_all(chosen)

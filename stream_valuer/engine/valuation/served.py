@@ -88,7 +88,12 @@ def check_served_game(game: Game, *, has_owners: bool) -> None:
             "Distance weights need vectors, which served rankings lack. "
             "Use --weights dcg to count the first ranks more."
         )
-    if has_owners and game.k > MAX_OWNERS_IN_TOP:
+    if game.utility != "precision":
+        raise game.refusal(
+            "served rankings",
+            "Unserved documents count in it too: drop --utility, or value queries with vectors.",
+        )
+    if has_owners and game.values_owners and game.k > MAX_OWNERS_IN_TOP:
         raise InputError(f"Owners of served documents need a k of at most {MAX_OWNERS_IN_TOP}.")
 
 
@@ -134,7 +139,7 @@ def value_rankings(
     values[plays] = _play(game, depths, relevances[plays], None)
     heads = Heads(QueryShares(query_of, rows, values), ranks, relevances, query_labels, game.k)
     owners = None
-    if attributes.owners is not None:
+    if attributes.owners is not None and game.values_owners:
         n_owners = max(attributes.n_owners, 1)
         pairs, positions = distinct(query_of[plays] * n_owners + attributes.owners[rows[plays]])
         values = _play(game, depths, relevances[plays], positions)[: len(pairs)]

@@ -111,7 +111,9 @@ def _play_apart(
     rows, is_regression = ranking.rows.ravel(), plan.game.task == "regression"
     places = np.arange(len(rows), dtype=np.int32).reshape(ranking.rows.shape)
     numbers = attributes.numbers.take(rows) if is_regression else np.zeros(len(rows))
-    own = RowAttributes(attributes.labels.take(rows), numbers, owners, n_players)
+    own = RowAttributes(
+        attributes.labels.take(rows), numbers, owners, n_players, attributes.classes
+    )
     if len(judgments.relevant_rows):
         grades = relevances_of(ranking, judgments, attributes)
         is_graded = (grades > 0) & (judgments.labels < 0)[:, None]
