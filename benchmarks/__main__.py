@@ -10,10 +10,14 @@ from pathlib import Path
 
 from benchmarks import datasets
 from benchmarks.broker import measure_broker
+from benchmarks.detection import measure_detection
+from benchmarks.evidence import measure_evidence
 from benchmarks.exact import N_QUERIES, exact_values, measure_exact
 from benchmarks.games import measure_games
 from benchmarks.harness import COMMAND, Results, auroc, median_seconds, timed
 from benchmarks.live import measure_live
+from benchmarks.publishing import measure_publishing
+from benchmarks.sampling import measure_overload, measure_sampling
 from benchmarks.scale import measure_endurance, measure_scale, measure_ten_million
 from benchmarks.served import measure_served
 from benchmarks.tables import plot, tables
@@ -49,8 +53,13 @@ _PARTS: dict[str, Callable[[Path], object]] = {
     "games": lambda _: measure_games(),
     "exact": measure_exact,
     "corpora": _corpora,
+    "detection": lambda scratch: measure_detection(_CORPORA, scratch),
     "served": measure_served,
+    "evidence": measure_evidence,
+    "sampling": measure_sampling,
+    "publishing": measure_publishing,
     "scale": measure_scale,
+    "overload": measure_overload,
     "endurance": measure_endurance,
     "ten-million": measure_ten_million,
 }

@@ -4,13 +4,13 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.datasets import CACHE, Dataset, fashion_mnist, synthetic, wordnet
+from benchmarks.datasets import Dataset, fashion_mnist, synthetic, wordnet
 from benchmarks.harness import Results, relative_error, timed, write_corpus, write_queries
+from benchmarks.peers import PYDVL, SHAPIQ, Peer
 from stream_valuer import knn_shapley
 from stream_valuer.arrays import Floats, Ints
 from stream_valuer.search.distances import CorpusVectors
@@ -23,43 +23,7 @@ _MILLION, _MILLION_QUERIES = 1_000_000, 4000
 _CHECKED_QUERIES = 40
 _RELEVANT, _NEAR = 3, 20  # so many of a query's so many nearest documents are relevant
 _JUDGED_QUERIES = 500  # these are asked over and over
-
-
-@dataclass(frozen=True)
-class _Peer:
-    name: str
-    version: str
-    n_queries: int
-    python: str = sys.executable
-
-    def measure(self, data: Dataset, corpus: Path) -> tuple[float, float]:
-        """Its queries a second, and how far our values are from its own."""
-        script, result = Path(__file__).with_name(f"{self.name}_peer.py"), corpus.parent / "out.npz"
-        queries = write_queries(corpus.parent / "queries.npz", data, slice(self.n_queries))
-        # -P keeps this folder's modules, such as `datasets`, out of the peer's way.
-        command = [self._installed(), "-P", script, corpus, queries, result]
-        subprocess.run(command, check=True, env=os.environ | {"PYTHONWARNINGS": "ignore"})
-        peer = dict(np.load(result))
-        # The peers order documents with equal vectors arbitrarily, so those are not compared.
-        first = _first_copies(data)
-        distinct, ours = np.bincount(first)[first] == 1, exact_values(data, self.n_queries)
-        error = relative_error(ours[distinct], peer["values"][distinct])
-        return self.n_queries / float(peer["seconds"]), error
-
-    def _installed(self) -> Path:
-        folder = CACHE.parent / f"{self.name}-{self.version}"
-        if not (folder / "installed").exists():
-            subprocess.run([self.python, "-m", "venv", folder], check=True)
-            requirement = f"{self.name}=={self.version}"
-            subprocess.run([folder / "bin" / "pip", "install", "--quiet", requirement], check=True)
-            (folder / "installed").touch()
-        return folder / "bin" / "python"
-
-
-_PEERS = (
-    _Peer("pydvl", "0.10.0", 200),
-    _Peer("shapiq", "1.8.0", 60, sys.executable if sys.version_info >= (3, 12) else "python3.12"),
-)
+_PEERS = {PYDVL: 200, SHAPIQ: 60}  # with their numbers of queries
 
 
 def exact_values(data: Dataset, n_queries: int = N_QUERIES) -> Floats:
@@ -71,11 +35,11 @@ def measure_exact(scratch: Path) -> Results:
     return {
         "Fashion-MNIST": _measure(fashion_mnist(), N_QUERIES, _PEERS, scratch),
         "WordNet": _measure(wordnet(), N_QUERIES, _PEERS, scratch),
-        "Synthetic": _measure(synthetic(_MILLION, _MILLION_QUERIES), _MILLION_QUERIES, (), scratch),
+        "Synthetic": _measure(synthetic(_MILLION, _MILLION_QUERIES), _MILLION_QUERIES, {}, scratch),
     }
 
 
-def _measure(data: Dataset, n_queries: int, peers: tuple[_Peer, ...], scratch: Path) -> Results:
+def _measure(data: Dataset, n_queries: int, peers: Mapping[Peer, int], scratch: Path) -> Results:
     errors = {"float64": relative_error(exact_values(data, _CHECKED_QUERIES), _in_float64(data))}
     asked, relevant = _judged_queries(data, n_queries)
     ways: dict[str, Callable[[], float]] = {
@@ -95,13 +59,24 @@ def _measure(data: Dataset, n_queries: int, peers: tuple[_Peer, ...], scratch: P
     rounds, rates = [], {}
     for turn in range(max(2, len(peers) + 1)):
         rounds.append({name: way() for name, way in ways.items()})
-        for peer in peers[turn : turn + 1]:
+        for peer, n_asked in list(peers.items())[turn : turn + 1]:
             corpus = write_corpus(scratch / "corpus.npz", data)
-            rates[peer.name], errors[peer.name] = peer.measure(data, corpus)
+            rates[peer.name], errors[peer.name] = _measure_peer(peer, n_asked, data, corpus)
     rates |= {name: float(np.median([each[name] for each in rounds])) for name in ways}
     n_documents, dimension = data.vectors.shape
     print(f"Measured exact values on {data.name}.", flush=True)
     return {"documents": n_documents, "dimension": dimension, "rates": rates, "errors": errors}
+
+
+def _measure_peer(peer: Peer, n_queries: int, data: Dataset, corpus: Path) -> tuple[float, float]:
+    """Its queries a second, and how far our values are from its own."""
+    queries = write_queries(corpus.parent / "queries.npz", data, slice(n_queries))
+    found = peer.run(f"{peer.name}_peer.py", corpus, queries)
+    # The peers order documents with equal vectors arbitrarily, so those are not compared.
+    first = _first_copies(data)
+    distinct, ours = np.bincount(first)[first] == 1, exact_values(data, n_queries)
+    error = relative_error(ours[distinct], found["values"][distinct])
+    return n_queries / float(found["seconds"]), error
 
 
 def _product_rate(data: Dataset, environment: Mapping[str, str]) -> float:

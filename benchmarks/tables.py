@@ -5,6 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from benchmarks.detection import detection_table
 from benchmarks.harness import Results
 
 
@@ -16,8 +17,18 @@ def tables(results: Results) -> Iterator[str]:
     if corpora := results.get("corpora"):
         yield _by_column({name: _speed(each, peers.get(name)) for name, each in corpora.items()})
         yield _by_row([_run(name, run) for name, each in corpora.items() for run in each["runs"]])
+    if detection := results.get("detection"):
+        yield detection_table(detection)
     if games := results.get("games"):
         yield _by_column({"Measured": _games(games)})
+    if evidence := results.get("evidence"):
+        yield _by_column({name.replace("_", " "): _evidence(it) for name, it in evidence.items()})
+    if sampling := results.get("sampling"):
+        yield _by_row([_shares(name, each) for name, each in sampling.items()])
+    if overload := results.get("overload"):
+        yield _by_column({"Measured": _overload(overload)})
+    if publishing := results.get("publishing"):
+        yield _by_row([{"": name, "kB/s": f"{n / 1e3:,.0f}"} for name, n in publishing.items()])
     if scale := results.get("scale"):
         yield _by_column({f"{int(n):,} documents": _scale(each) for n, each in scale.items()})
     if endurance := results.get("endurance"):
@@ -103,6 +114,34 @@ def _games(games: Results) -> dict[str, str]:
         "Regression against classification": f"{games['regression_ratio']:.2f}x",
         "A permutation at N = 1,000,000 against N = 1,000": (
             f"{large / small:.2f}x ({1e6 * large:.1f} and {1e6 * small:.1f} µs)"
+        ),
+    }
+
+
+def _evidence(each: Results) -> dict[str, str]:
+    return {
+        f"Share of the {path} rate": f"{each[f'{path}_cost']:.0%}" for path in ("live", "exact")
+    }
+
+
+def _shares(corpus: str, each: Results) -> dict[str, str]:
+    return {
+        "Documents, queries": f"{corpus}: {each['documents']:,}, {each['queries']:,}",
+        "Live": f"{each['live_error']:.3f}",
+    } | {
+        f"{float(share):.1%}": "{error:.3f} ({estimated:.3f}; {uncorrected:.3f})".format(**errors)
+        for share, errors in each["shares"].items()
+    }
+
+
+def _overload(each: Results) -> dict[str, str]:
+    return {
+        "Queries/s: settling alone, fed": f"{each['settle_rate']:,.0f}, {each['fed_rate']:,.0f}",
+        "Share settled": f"{each['settled_share']:.1%}",
+        "Peak database: first half, second": ", ".join(map(_mb, each["peak_database_bytes"])),
+        "Peak memory: halfway, at the end": ", ".join(map(_mb, each["peak_bytes"])),
+        "Error: live, at the end, estimated": (
+            "{live_error:.3f}, {error:.3f}, {estimated:.3f}".format(**each)
         ),
     }
 

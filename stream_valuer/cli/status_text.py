@@ -2,6 +2,7 @@
 
 from stream_valuer.engine.results.feedback import unmatched_in_words
 from stream_valuer.engine.results.status import Status
+from stream_valuer.settings import Game
 
 
 def describe(status: Status) -> str:
@@ -12,7 +13,7 @@ def describe(status: Status) -> str:
         + (f" of {status.owners:,} owners" if status.owners else "")
         + (f", and {status.deleted_documents:,} deleted" if status.deleted_documents else ""),
         "Game": f"{game.task}, K = {game.k}, {game.metric}, {game.weights} weights"
-        + (", with an analyst" if game.analyst else "")
+        + _extras(game)
         + (", sampled" if status.sampled else ""),
         "Live path": f"{status.index} index, K* = {status.neighbors}, {status.tail} tail",
         "Queries": f"{status.queries:,} ({status.settled_queries:,} settled, "
@@ -37,6 +38,12 @@ def describe(status: Status) -> str:
     return "\n".join([*rows, *(f"Warning: {warning}" for warning in status.warnings)])
 
 
+def _extras(game: Game) -> str:
+    if game.adds_up:
+        return ", with an analyst" if game.analyst else ""
+    return f", {game.variant}" + (f" --radius {game.radius:g}" if game.radius else "")
+
+
 def _served_lines(status: Status) -> dict[str, str]:
     game, unmatched = status.game, unmatched_in_words(status.unmatched_by_cause)
     examples = (
@@ -44,8 +51,7 @@ def _served_lines(status: Status) -> dict[str, str]:
         for each in status.unmatched_examples[:3]
     )
     lines = {
-        "Game": f"served rankings, K = {game.k}, {game.weights} weights"
-        + (", with an analyst" if game.analyst else ""),
+        "Game": f"served rankings, K = {game.k}, {game.weights} weights" + _extras(game),
         "Queries": f"{status.queries:,}",
         "Feedback": f"{status.feedback:,}" + (f" (unmatched: {unmatched})" if unmatched else ""),
         "Unmatched": ", ".join(examples),

@@ -79,7 +79,7 @@ class StoreManifest(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def has_far_tail(self) -> bool:
-        return self.settings.tail == "far" and self.game.is_linear and not self.served
+        return self.settings.tail == "far" and self.game.has_tail and not self.served
 
     @property
     def has_paper_tail(self) -> bool:
@@ -88,7 +88,7 @@ class StoreManifest(msgspec.Struct, frozen=True, kw_only=True):
     @property
     def adds_up(self) -> bool:
         """Whether the documents' live values add up to the utility."""
-        return not self.has_paper_tail
+        return self.game.adds_up and not self.has_paper_tail
 
     def identity(self) -> dict[str, Any]:
         """What workers must agree on to add up their totals.

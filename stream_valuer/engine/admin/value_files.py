@@ -9,6 +9,7 @@ import pyarrow.parquet as pq
 
 from stream_valuer.engine.results.reading import read_report
 from stream_valuer.engine.state.state import State
+from stream_valuer.engine.valuation.corpus_version import games_of
 from stream_valuer.files import PARTIAL_PREFIX, atomic_path
 from stream_valuer.records import Players
 from stream_valuer.store.manifest import list_value_files
@@ -21,7 +22,7 @@ def write_value_file(state: State, keep: int) -> Path:
     """Write the documents' file, and the owners' of the same name, then retire old ones."""
     report, now = read_report(state), datetime.now(UTC)
     name = f"values-{now:%Y%m%dT%H%M%S.%f}Z.parquet"
-    for players in reversed(report.corpus.games):
+    for players in reversed(games_of(report.corpus, state.manifest.game)):
         folder = state.layout.value_files / ("owners" if players is Players.OWNERS else "")
         folder.mkdir(parents=True, exist_ok=True)
         analyst, analyst_stderr = report.analyst(players)

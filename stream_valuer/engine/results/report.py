@@ -110,6 +110,7 @@ class Report:
 
     @cached_property
     def owners(self) -> Scores:
+        self._game.check_owners()
         if not self.corpus.has_owners:
             raise InputError("This corpus has no owners. Give its documents an `owner` column.")
         sums, n_owners = self._tally.sums, self.corpus.n_owners

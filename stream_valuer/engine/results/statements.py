@@ -28,6 +28,7 @@ class Statement:
     # id, amount, kind, value, total, stderr if sampled, and the range; largest amount first
     table: pa.Table
     estimated_error: float | None  # of the values that it pays by
+    game: Game
 
     def summary(self) -> str:
         coverage = self.coverage
@@ -49,6 +50,15 @@ class Statement:
             + (" The values are sampled: see their standard errors." if self.sampled else "")
             + ("" if coverage.complete else " Some partitions are missing from this worker's view.")
             + self._about_ranges()
+            + self._about_the_game()
+        )
+
+    def _about_the_game(self) -> str:
+        if self.game.adds_up:
+            return ""
+        return (
+            f" With {self.game.variant}, values do not add up to the utility: documents are paid "
+            "by their values, and not for shares of it."
         )
 
     def _about_ranges(self) -> str:
@@ -80,14 +90,18 @@ class Statement:
             [*(name for name in table.column_names if name not in _RANGE), *_RANGE]
         )
         error = pa.scalar(self.estimated_error, pa.float64())
-        return table.append_column("estimated_error", pa.repeat(error, len(table)))
+        table = table.append_column("estimated_error", pa.repeat(error, len(table)))
+        if note := self._about_the_game().strip():
+            table = table.append_column("note", pa.repeat(note, len(table)))
+        return table
 
 
 def make_statement(report: Report, budget: str, settings: PayoutSettings, game: Game) -> Statement:
     amount, base = parse_amount(budget, "budget"), parse_amount(settings.base, "base")
     if not report.coverage.queries:
         raise InputError("No query falls in this span, so no value is positive: nothing to pay.")
-    owners = settings.by == "owner" or (settings.by == "auto" and report.corpus.has_owners)
+    has_owners = report.corpus.has_owners and game.values_owners
+    owners = settings.by == "owner" or (settings.by == "auto" and has_owners)
     players, n_queries = Players.chosen(owners=owners), report.coverage.queries
     scores, present = report.scores(players), report.present(players)
     ids, totals = report.names(players).name_all(present), scores.totals[present]
@@ -111,9 +125,8 @@ def make_statement(report: Report, budget: str, settings: PayoutSettings, game: 
         end = outward(end, amounts)  # an odd cent may have moved the amount
         table = table.append_column(name, pa.array(end, from_pandas=True).cast(_MONEY, safe=False))
     ordered = table.sort_by([("amount", "descending"), ("total", "descending")])
-    return Statement(
-        amount, report.coverage, stderr is not None, ordered, report.coverage.error_of(players)
-    )
+    error = report.coverage.error_of(players)
+    return Statement(amount, report.coverage, stderr is not None, ordered, error, game)
 
 
 def _ranges(

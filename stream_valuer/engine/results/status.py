@@ -14,6 +14,7 @@ from stream_valuer.engine.results.report import Coverage
 from stream_valuer.engine.state.state import State
 from stream_valuer.engine.state.view import Summary
 from stream_valuer.engine.valuation.unknowns import unknown_warnings
+from stream_valuer.games.plan import live_error_bound
 from stream_valuer.records import Players
 from stream_valuer.settings import Game, ServedSettings
 from stream_valuer.store import keys
@@ -118,10 +119,11 @@ def read_status(state: State, errors: StatusErrors) -> Status:
         feedback.update(partition.feedback)
     unmatched = {cause: n for cause, n in feedback.items() if n and cause != "matched"}
     examples = (one for each in partitions if each.window for one in each.window.unmatched)
+    has_owners = corpus.has_owners and manifest.game.values_owners
     status = Status(
         documents=corpus.n_documents,
         deleted_documents=corpus.n_ids - corpus.n_documents,
-        owners=corpus.n_owners if corpus.has_owners else 0,
+        owners=corpus.n_owners if has_owners else 0,
         corpus_version=corpus.version,
         queries=sums.queries,
         live_queries=sums.queries - settled - sums.sealed_queries,
@@ -156,9 +158,9 @@ def read_status(state: State, errors: StatusErrors) -> Status:
         index=summary.index_kind,
         tail=manifest.settings.tail,
         neighbors=manifest.settings.n_neighbors(manifest.game),
-        live_error_bound=manifest.settings.epsilon
-        if manifest.game.is_linear and not manifest.served
-        else None,
+        live_error_bound=None
+        if manifest.served
+        else live_error_bound(manifest.game, manifest.settings),
         dimension=manifest.dimension,
         embedder=manifest.embedder,
         journal_bytes=summary.journal_bytes,
@@ -166,7 +168,7 @@ def read_status(state: State, errors: StatusErrors) -> Status:
         snapshot_age_seconds=_value_file_age(state.layout),
         warnings=[],
         estimated_error=errors.of(summary, Players.DOCUMENTS),
-        owners_estimated_error=errors.of(summary, Players.OWNERS) if corpus.has_owners else None,
+        owners_estimated_error=errors.of(summary, Players.OWNERS) if has_owners else None,
         served=manifest.served,
         feedback=feedback.total(),
         unmatched_feedback=sum(unmatched.values()),
@@ -192,6 +194,7 @@ def _warnings(status: Status) -> list[str]:
         )
     if status.live_error_bound is None:
         game = "regression" if status.game.task == "regression" else "distance weights"
+        game = game if status.game.adds_up else status.game.variant
         warnings.append(f"With {game}, live values carry no epsilon bound. Settle before paying.")
     elif status.owners and status.settled_queries < status.queries:
         warnings.append(

@@ -45,7 +45,7 @@ class DriftMeter:
             recall=self._found / self._wanted if self._wanted else None,
             time=time.time(),
             owners_relative_l2=(
-                self._errors("owners", corpus.n_owners)[0] if corpus.has_owners else None
+                self._errors("owners", corpus.n_owners)[0] if "owners" in exact.columns else None
             ),
         )
 

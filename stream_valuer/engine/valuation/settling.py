@@ -127,7 +127,7 @@ class Settler:
     def _live(self, path: LivePath, segment: Segment, run: SegmentQueries) -> RunningTally:
         """Worked out again, since the journal has only the sum over all of a segment's queries."""
         manifest, vectors = self._state.manifest, run.queries.vectors
-        needs_search = run.neighbors is None or manifest.game.weights == "distance"
+        needs_search = run.neighbors is None or manifest.game.needs_distances
         ranking = path.search(vectors) if needs_search else Ranking(np.array(run.neighbors))
         judgments = path.version.judgments(
             run.queries, journal.seeds_of(segment.partition, run.offsets)
@@ -167,7 +167,7 @@ class Settler:
             seeds,
             manifest.game,
             manifest.sampling,
-            games=corpus.games,
+            games=version.games,
             watch=watch,
             n_planned=segment.queries,
             n_head=manifest.settings.n_neighbors(manifest.game),

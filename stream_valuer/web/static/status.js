@@ -37,6 +37,9 @@ function describeGame(status) {
   const { game, sampled } = status;
   const kind = isServed(status) ? ["served rankings"] : [game.task, game.metric];
   const parts = [...kind, `K = ${game.k}`, `${game.weights} weights`];
+  if (game.semivalue !== "shapley") parts.push(`${game.semivalue} values`);
+  if (game.utility !== "precision") parts.push(`${game.utility} utility`);
+  if (game.radius) parts.push(`radius ${game.radius}`);
   return [...parts, game.analyst && "with an analyst", sampled && "sampled"]
     .filter(Boolean)
     .join(" · ");
