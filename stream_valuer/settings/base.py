@@ -17,7 +17,7 @@ _RANGES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "whole": (lambda x: 0 <= x < 2**63 and x % 1 == 0, "a whole number from 0"),
     "port": (lambda x: 0 <= x <= 65_535, "a port from 0 to 65535"),
     "positive": (lambda x: 0 < x < math.inf, "above 0"),
-    "seconds": (lambda x: 0 <= x < 1e9, "a number of seconds from 0"),
+    "seconds": (lambda x: 0 <= x < 1e9, "a number of seconds from 0, below a billion"),
     "share": (lambda x: 0 < x <= 1, "above 0 and at most 1"),
     "chance": (lambda x: 0 < x < 1, "between 0 and 1"),
 }

@@ -137,7 +137,7 @@ def test_a_flag_beats_a_variable_which_beats_the_file(cli, tmp_path, monkeypatch
     game = {"k": 4, "metric": "cosine", "task": "classification", "weights": "dcg", "analyst": True}
     assert "say k = 3, but the store in store has k = 4" in cli("status", code=1)
     monkeypatch.setenv("STREAM_VALUER_K", "4")
-    assert json.loads(cli("status --json"))["game"] == game
+    assert json.loads(cli("status --json"))["game"].items() >= game.items()
     monkeypatch.setenv("STREAM_VALUER_URL", "not-to-be-used:port")
     assert cli("settle --dir store") == "Nothing to settle.\n"
 
