@@ -52,7 +52,7 @@ class Names:
         return [self.texts[number] for number in numbers.tolist()]
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Row:
     document: int
     label: int

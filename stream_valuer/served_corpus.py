@@ -4,14 +4,14 @@ Every row has a label and an owner, if only the empty label and `NO_OWNER`, so t
 give real ones at any time.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from stream_valuer.arrays import Ints
+from stream_valuer.arrays import Floats32, Ints, Vectors
 from stream_valuer.corpus import ABSENT, Corpus, Row
 from stream_valuer.records import Change
 from stream_valuer.settings.served import NO_OWNER
@@ -62,6 +62,31 @@ class ServedCorpus(Corpus):
             )
             for row in rows
         ]
+
+    def effective(self, changes: Sequence[Change], vectors: Vectors) -> list[Change]:
+        if all(map(self._only_appears, changes)):
+            return list({change.id: change for change in changes}.values())
+        return super().effective(changes, vectors)
+
+    def after(self, versions: Iterable[Sequence[Change]]) -> tuple[Self, list[Floats32 | int]]:
+        """Most versions only bring documents that were served, and those need no checks."""
+        versions = list(versions)
+        if not all(all(map(self._only_appears, changes)) for changes in versions):
+            return super().after(versions)
+        born: dict[str, int] = {}
+        for version, changes in enumerate(versions, self.version + 1):
+            for change in changes:
+                born.setdefault(change.id, version)
+        label, add_owner = self.labels.add(NO_LABEL) if born else ABSENT, self.owners.add
+        new = [
+            Row(self.ids.add(name), label, add_owner(self.owner_of(name)), None, ABSENT, version)
+            for name, version in born.items()
+        ]
+        return self._extended(new, {}, self.version + len(versions)), [ABSENT] * len(new)
+
+    def _only_appears(self, change: Change) -> bool:
+        is_plain = change.vector is None and change.label is change.owner is change.text is None
+        return is_plain and not change.delete and self.ids.find(change.id) == ABSENT
 
     @cached_property
     def _previous_row(self) -> Ints:

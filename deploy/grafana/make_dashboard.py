@@ -53,6 +53,7 @@ def render() -> str:
         "Now": _now(),
         "Intake": _intake(),
         "Values": _values(),
+        "Feedback": _feedback(),
         "Storage": _storage(),
     }
     for title, panels in rows.items():
@@ -151,7 +152,7 @@ def _values() -> list[timeseries.Panel]:
             "Drift",
             "How far live values were from exact ones in the latest settling (relative L2).",
             "percentunit",
-            _each(_own("drift_ratio")),
+            _each(_own("drift_ratio")) | _each(_own("owners_drift_ratio"), "owners"),
         ),
         _graph(
             "Recall",
@@ -167,6 +168,30 @@ def _values() -> list[timeseries.Panel]:
                 "all time": _whole("utility"),
                 "recent": f"sum({gained}) / (sum({queries} - {queries} {ago}) > 0)",
             },
+        ),
+    ]
+
+
+def _feedback() -> list[timeseries.Panel]:
+    unmatched = _own("unmatched_feedback")
+    return [
+        _graph(
+            "Feedback",
+            "Feedback records of a served store, and records that were neither it nor queries.",
+            "short",
+            {"feedback": _whole("feedback"), "ignored": _whole("ignored_records")},
+        ),
+        _graph(
+            "Unmatched feedback",
+            "Feedback that counts for nothing, by cause. It falls when a late query comes.",
+            "short",
+            {"{{cause}}": f"max by (cause) ({unmatched})"},
+        ),
+        _graph(
+            "Join",
+            "Query ids held on disk for late feedback. It levels off after two windows.",
+            "short",
+            _all_and_each(_own("join_ids")),
         ),
     ]
 

@@ -130,3 +130,26 @@ groups:
         annotations:
           summary: Answers rest on a snapshot that is {{ $value | humanizeDuration }} old.
           runbook: docs/monitoring.md#streamvaluersnapshottopicstale
+
+      # Of the last hour's feedback. Some that is early is unmatched only until its query comes.
+      - alert: StreamValuerFeedbackUnmatched
+        expr: |
+          (
+            max by (job) (sum without (cause) (stream_valuer_unmatched_feedback))
+            - (
+              max by (job) (sum without (cause) (stream_valuer_unmatched_feedback offset 1h))
+              or 0 * group by (job) (stream_valuer_feedback)
+            )
+          ) / (
+            max by (job) (stream_valuer_feedback)
+            - (
+              max by (job) (stream_valuer_feedback offset 1h)
+              or 0 * group by (job) (stream_valuer_feedback)
+            ) >= 20
+          ) > 0.5
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of recent feedback has found no query."
+          runbook: docs/monitoring.md#streamvaluerfeedbackunmatched

@@ -7,11 +7,13 @@ import typer
 
 from stream_valuer.cli import screen
 from stream_valuer.cli.options import option
+from stream_valuer.cli.unused_flags import refuse_columns
 from stream_valuer.errors import InputError
 from stream_valuer.settings import FileSettings, Game, Task, TrafficSettings
 
 
 def inspect(
+    context: typer.Context,
     file: Annotated[Path, typer.Argument(help="A file, a folder, or -.")],
     files: FileSettings,
     traffic: TrafficSettings,
@@ -27,7 +29,8 @@ def inspect(
     from stream_valuer.formats.files.preview import preview
 
     log = LogFile(file, files, traffic)
-    if role == "log" or (role == "auto" and log.start()):
+    if role == "log" or (role == "auto" and log.is_log()):
+        refuse_columns(context)
         log.show(limit)
         return
     previews, errors = {}, []

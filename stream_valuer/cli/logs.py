@@ -1,30 +1,38 @@
 """Files of served queries and feedback, for the commands that also take queries with vectors."""
 
+from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from itertools import islice
 from pathlib import Path
+from typing import Literal
 
-import msgspec
+from msgspec.structs import asdict
 
 from stream_valuer.cli import screen
+from stream_valuer.engine.results.feedback import feedback_warnings, ignored_in_words
 from stream_valuer.errors import InputError
 from stream_valuer.formats.files.as_messages import FileMessages
 from stream_valuer.formats.files.logs import read_logs
 from stream_valuer.formats.files.preview import preview
 from stream_valuer.formats.files.reading import skip_or_stop
+from stream_valuer.formats.files.trec import NoQrelsError
 from stream_valuer.formats.messages.native import encode_native
 from stream_valuer.settings import FileSettings, TrafficSettings
-from stream_valuer.traffic import Feedback, ServedQuery, Traffic
+from stream_valuer.traffic import Feedback, ServedQuery, Traffic, TrafficRecord, count_ignored
 
 
-@dataclass(frozen=True)
+@dataclass
 class LogFile:
     path: Path
     files: FileSettings
     traffic: TrafficSettings
     graded: bool = False
+    # What `messages` has met.
+    ignored: Counter[str] = field(default_factory=Counter)
+    n_feedback: int = 0
 
     def batches(self, size: int) -> Generator[Traffic]:
         """A TREC run takes its judgments from `--qrels`."""
@@ -38,44 +46,64 @@ class LogFile:
             messages.identity = list(messages)
             yield messages
 
-    def start(self) -> Traffic | None:
-        """Its first records, if it is a log and not queries that a store with vectors takes."""
+    def is_log(self) -> bool:
+        """Whether it is one, and not queries that a store with vectors takes."""
         if not self.path.is_file():  # a pipe can be read only once
-            return None
-        found = None
-        with screen.held_notes(), suppress(InputError), closing(self.batches(128)) as batches:
-            found = next((batch for batch in batches if batch.records or batch.rejections), None)
+            return False
+        try:
+            with screen.held_notes(), closing(self.batches(128)) as batches:
+                found = next((each for each in batches if each.records or each.rejections), None)
+        except NoQrelsError:
+            return not self._reads_as("queries", "documents")
+        except InputError:
+            return False
         if found is None or not found.records:
-            return None
-        with screen.held_notes(), suppress(InputError):
-            has_feedback = any(
-                isinstance(each, Feedback) and each.document_id for each in found.records
-            )
-            if (
-                not has_feedback
-                and preview(self.path, "queries", self.files, "classification").is_usable
-            ):
-                return None
-        return found
+            return False
+        has_feedback = any(type(each) is Feedback and each.document_id for each in found.records)
+        return has_feedback or not self._reads_as("queries")
 
     def show(self, limit: int) -> None:
         """For `inspect`."""
         with closing(self.batches(1024)) as batches:
             batch = next(batches, Traffic(0))
-        rows = [
-            {name: str(cell)[:60] for name, cell in msgspec.to_builtins(record).items()}
-            for record in batch.records[:limit]
-        ]
-        fields = dict.fromkeys(ServedQuery.__struct_fields__ + Feedback.__struct_fields__)
-        screen.table("The first records of this log", rows, list(fields))
+        n_feedback = sum(isinstance(each, Feedback) for each in batch.records)
+        for title, kind in (("queries", ServedQuery), ("feedback", Feedback)):
+            if rows := [_shown(each) for each in batch.records if isinstance(each, kind)][:limit]:
+                screen.table(f"The first {title}", rows, list(kind.__struct_fields__))
         screen.warn(*(f"{each.place}: {each.detail}" for each in batch.rejections[:limit]))
         print(
-            f"\nChecked {screen.count(batch.n_messages, 'record')}: {len(batch.rejections):,} bad, "
-            f"{batch.ignored.total():,} ignored."
+            f"\nChecked {screen.count(batch.n_messages, 'record')}: "
+            f"{screen.count(len(batch.records) - n_feedback, 'query', 'queries')}, "
+            f"{n_feedback:,} feedback, {len(batch.rejections):,} bad."
         )
+        screen.warn(*tell_ignored(batch.ignored, n_feedback))
+
+    def _reads_as(self, *roles: Literal["queries", "documents"]) -> bool:
+        for role in roles:
+            with screen.held_notes(), suppress(InputError):
+                if preview(self.path, role, self.files, "classification").is_usable:
+                    return True
+        return False
 
     def _encoded(self) -> Iterator[bytes]:
         for batch in self.batches(1024):
             for rejection in batch.rejections:
                 skip_or_stop(self.files, rejection.place, rejection.detail)
+            for kind, count in batch.ignored.items():
+                count_ignored(self.ignored, kind, count)
+            self.n_feedback += sum(isinstance(each, Feedback) for each in batch.records)
             yield from map(encode_native, batch.records)
+
+
+def tell_ignored(ignored: Counter[str], n_feedback: int) -> list[str]:
+    """Print what a log held beside queries and feedback. Returns any warning about that."""
+    if ignored:
+        print(f"Ignored {screen.count(ignored.total(), 'record')}: {ignored_in_words(ignored)}.")
+    return feedback_warnings(n_feedback, 0, ignored)
+
+
+def _shown(record: TrafficRecord) -> dict[str, str]:
+    cells = {name: cell for name, cell in asdict(record).items() if cell is not None}
+    if record.time is not None:
+        cells["time"] = datetime.fromtimestamp(record.time, UTC).strftime("%Y-%m-%d %H:%M:%SZ")
+    return {name: str(cell)[:60] for name, cell in cells.items()}

@@ -35,6 +35,7 @@ class KeyedBatches:
     read: Read
     again: bool
     progress: Progress
+    unit: tuple[str, str] = ("query", "queries")
     n_sent: int = 0  # records before the batch in hand
     n_read: int = 0  # and with it
 
@@ -88,7 +89,7 @@ def send_to_kafka(batches: KeyedBatches, settings: KafkaSettings) -> str:
     with batches.advising(), Sender(settings) as sender:
         for key, messages in batches:
             sender.send(messages, IdempotencyKey.of(key, messages))
-    outcome = f"Sent {count(batches.n_sent, 'query', 'queries')} to the topic {settings.topic}."
+    outcome = f"Sent {count(batches.n_sent, *batches.unit)} to the topic {settings.topic}."
     return outcome if batches.again else f"{outcome} A file that is sent twice counts once."
 
 
@@ -105,7 +106,7 @@ def send_to_worker(batches: KeyedBatches, url: str, token: str | None) -> str:
                     f"to {batches.n_read:,} or fewer of them, and those were counted. Put only "
                     "the records that were never sent in a file of another name, and send that."
                 ) from error
-    outcome = f"Sent {count(batches.n_sent, 'query', 'queries')} to {url}."
+    outcome = f"Sent {count(batches.n_sent, *batches.unit)} to {url}."
     if n_repeated:
         outcome += f" {n_repeated:,} were already counted and were skipped."
     return outcome

@@ -7,6 +7,7 @@ import typer
 
 from stream_valuer.cli import screen
 from stream_valuer.cli.options import Graded, Out, Owners
+from stream_valuer.cli.unused_flags import refuse_columns
 from stream_valuer.errors import InputError
 from stream_valuer.settings import FileSettings, Game
 from stream_valuer.settings.served import ServedSettings, TrafficSettings
@@ -21,6 +22,7 @@ Catalog = Annotated[
 
 
 def value_served(
+    context: typer.Context,
     logs: Logs,
     out: Out,
     game: Game,
@@ -41,6 +43,8 @@ def value_served(
     from stream_valuer.formats.files.logs import read_logs
     from stream_valuer.traffic import DocumentNumbers, GradedRankings
 
+    refuse_columns(context, has_catalog=catalog is not None)
+    logs = [*logs, *([Path(files.qrels)] if files.qrels else [])]
     check_export_path(out)
     refuse_overwriting(out, *logs, catalog)
     if [str(path) for path in (*logs, catalog)].count("-") > 1:

@@ -1,6 +1,6 @@
 """The status, for people."""
 
-from stream_valuer.engine.results.feedback import unmatched_in_words
+from stream_valuer.engine.results.feedback import ignored_in_words, unmatched_in_words
 from stream_valuer.engine.results.status import Status
 
 
@@ -49,7 +49,7 @@ def _served_lines(status: Status) -> dict[str, str]:
         "Queries": f"{status.queries:,}",
         "Feedback": f"{status.feedback:,}" + (f" (unmatched: {unmatched})" if unmatched else ""),
         "Unmatched": ", ".join(examples),
-        "Ignored": ", ".join(f"{kind!r} {n:,}" for kind, n in status.ignored.items()),
+        "Ignored": ignored_in_words(status.ignored),
         "Join": f"{status.join_ids:,} query ids held for late feedback",
     }
     return {name: text for name, text in lines.items() if text}

@@ -1,6 +1,5 @@
 """Commands that make and maintain a store."""
 
-from collections.abc import Iterable
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Annotated
@@ -9,7 +8,8 @@ import typer
 
 from stream_valuer.cli import screen
 from stream_valuer.cli.options import Dir, Embedder
-from stream_valuer.errors import InputError, StoreError
+from stream_valuer.cli.unused_flags import COLUMNS, refuse_flags
+from stream_valuer.errors import StoreError
 from stream_valuer.settings import (
     FileSettings,
     Game,
@@ -24,7 +24,7 @@ SampleQueries = Annotated[
 ]
 _SAMPLE_SIZE = 2000
 _FOR_VECTORS = (
-    *("metric", "epsilon", "tail", "embedder", "sample_queries"),
+    *("metric", "epsilon", "tail", "embedder", "sample_queries", "vector_column", "target_column"),
     *(spec.name for group in (IndexSettings, Sampling) for spec in fields(group)),
 )
 
@@ -56,10 +56,11 @@ def init(
     from stream_valuer.formats.files.reading import read_documents
 
     if served:
-        _refuse_flags(context, _FOR_VECTORS, "is for a store with vectors, and not for --served")
+        refuse_flags(context, _FOR_VECTORS, "is for a store with vectors, and not for --served")
+        refuse_flags(context, () if corpus else COLUMNS, "is for a catalog, and none is given")
         _init_served(dir, corpus, game, settings, served_settings, files)
         return
-    _refuse_flags(context, [spec.name for spec in fields(ServedSettings)], "needs --served")
+    refuse_flags(context, [spec.name for spec in fields(ServedSettings)], "needs --served")
     if corpus is None:
         raise typer.BadParameter("Give a corpus, or --served.", param_hint="CORPUS")
     spec, sample = StoreSpec(game, sampling, settings, index_settings, embedder), None
@@ -92,13 +93,6 @@ def _init_served(
     listed = f", with a catalog of {screen.count(n_listed, 'document')}" if catalog else ""
     print(f"Made a store for served rankings in {dir}{listed}.")
     print(f"Next: {screen.program()} replay LOG --dir {dir}")
-
-
-def _refuse_flags(context: typer.Context, names: Iterable[str], why: str) -> None:
-    """Only flags, since one file of settings may serve both kinds of store."""
-    for name in names:
-        if (source := context.get_parameter_source(name)) and source.name == "COMMANDLINE":
-            raise InputError(f"--{name.replace('_', '-')} {why}.")
 
 
 def reindex(

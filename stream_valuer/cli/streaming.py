@@ -18,6 +18,7 @@ from stream_valuer.cli.options import (
     Url,
     given_most_directly,
 )
+from stream_valuer.cli.unused_flags import FOR_LOGS, refuse_columns, refuse_flags
 from stream_valuer.errors import InputError, StreamValuerError
 from stream_valuer.settings import (
     FileSettings,
@@ -31,6 +32,7 @@ from stream_valuer.settings import (
 if TYPE_CHECKING:
     from stream_valuer.engine.engine import Engine
     from stream_valuer.records import Decoded
+    from stream_valuer.traffic import Traffic
 
 
 def serve(
@@ -70,26 +72,35 @@ def send(
     graded: Graded = False,
 ) -> None:
     """Send a file of queries to Kafka or to a worker. Sending it twice counts it once."""
-    from stream_valuer.cli.logs import LogFile
+    from stream_valuer.cli.logs import LogFile, tell_ignored
     from stream_valuer.cli.sending import Read, keyed_batches, send_to_kafka, send_to_worker
     from stream_valuer.formats.files.reading import read_messages
 
     url = url if given_most_directly(context, "kafka", "url") == "url" else None
     log = LogFile(queries, files, traffic, graded)
     read: Read = log.messages
-    if not (served or traffic.paths or log.start()):
+    if is_log := bool(served or traffic.paths or log.is_log()):
+        refuse_columns(context)
+    else:
+        refuse_flags(
+            context, FOR_LOGS, "is for a log of served rankings; if this is one, add --served"
+        )
         read = partial(read_messages, queries, files)
         if files.skip_bad:
             screen.warn("--skip-bad does not apply to `send`: the worker judges each record.")
     with screen.progress() as progress:
         batches = keyed_batches(queries, read, again=again, progress=progress)
+        if is_log:
+            batches.unit = "record", "records"
         outcome = (
             send_to_worker(batches, url, token) if url else send_to_kafka(batches, kafka_settings)
         )
     print(outcome)
+    screen.warn(*tell_ignored(log.ignored, log.n_feedback))
 
 
 def replay(
+    context: typer.Context,
     queries: QueriesFile,
     dir: Dir,
     journal: JournalSettings,
@@ -103,27 +114,41 @@ def replay(
     ] = False,
 ) -> None:
     """Run a file of queries through the live path, with no server. It resumes where it stopped."""
-    from stream_valuer.cli.logs import LogFile
+    from stream_valuer.cli.log_checks import refusing_wrong_ids
+    from stream_valuer.cli.logs import LogFile, tell_ignored
     from stream_valuer.engine.engine import Engine
     from stream_valuer.engine.ingest.replay import SERVED_BATCH_SIZE
+    from stream_valuer.engine.results.feedback import unmatched_in_words
+    from stream_valuer.formats.files.source import name_of
 
     with Engine(dir, journal) as engine, screen.progress() as progress:
         how: dict[str, Any] = {"name": queries.name, "again": again, "progress": progress}
+        log = LogFile(queries, files, traffic, graded)
         if engine.manifest.served:
-            log = LogFile(queries, files, traffic, graded)
-            result = engine.replay_served(log.batches(SERVED_BATCH_SIZE), **how)
+            refuse_columns(context)
+            read: Iterator[Traffic] = log.batches(SERVED_BATCH_SIZE)
+            if not allow_unmatched:
+                read = refusing_wrong_ids(read, engine.corpus, name_of(queries))
+            result = engine.replay_served(read, **how)
         else:
+            refuse_flags(context, FOR_LOGS, "is for a store that was made with `init --served`")
             batches = _query_batches(engine, queries, files, again=again, check=not allow_unmatched)
             result = engine.replay(batches, **how)
         status = engine.status()
     feedback = f" and {screen.count(result.feedback, 'feedback record')}" if status.served else ""
     taken = screen.count(result.queries, "query", "queries") + feedback
-    print(f"Took {taken}; {dir} has {status.queries:,}{' queries' if feedback else ''}.")
+    held = screen.count(status.queries, "query", "queries") if feedback else f"{status.queries:,}"
+    print(f"Took {taken}; {dir} has {held}.")
+    advice = tell_ignored(result.ignored, result.feedback)
+    if result.repeated:
+        print(f"{screen.count(result.repeated, 'record')} repeated what the store had.")
+    if status.unmatched_feedback:
+        print(f"Unmatched feedback so far: {unmatched_in_words(status.unmatched_by_cause)}.")
     if result.skipped:
         screen.warn(
             f"Skipped {screen.count(result.skipped, 'record')} already replayed into this store."
         )
-    screen.warn(*status.warnings)
+    screen.warn(*status.warnings, *(advice if status.feedback and result.queries else ()))
     if first := result.first_rejection:
         message = (
             f"Rejected {screen.count(result.rejected, 'record')}; `stream-valuer rejections "
@@ -131,6 +156,8 @@ def replay(
             f"{first.place}: {first.detail}"
         )
         if not (result.queries or result.feedback):
+            if not status.served and log.is_log():
+                message += " If this is a log of rankings, make its store with `init --served`."
             raise InputError(message)
         screen.warn(message)
 

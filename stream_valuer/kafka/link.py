@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from functools import partial
 
 from stream_valuer.engine.engine import Engine
+from stream_valuer.engine.ingest.garbage import collecting_rarely
 from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.errors import BrokerError, StreamValuerError
 from stream_valuer.kafka.broker import UnavailableError
@@ -15,7 +16,7 @@ from stream_valuer.kafka.consuming import Consumer
 from stream_valuer.kafka.replicas import Replicas
 from stream_valuer.kafka.sending import Router
 from stream_valuer.kafka.served_input import ServedInput
-from stream_valuer.kafka.sources import SourceReader, SourceTopic
+from stream_valuer.kafka.sources import RegistryDownError, SourceReader, SourceTopic
 from stream_valuer.kafka.writer import Writer
 from stream_valuer.records import Change
 from stream_valuer.settings import KafkaSettings
@@ -26,6 +27,7 @@ EXPIRE_SECONDS = 60.0
 _FOLLOW_SECONDS = 0.5
 _RETRY_SECONDS = 0.5
 _TICK_SECONDS = 0.05
+_REFETCH_SECONDS = 3.0
 
 
 class KafkaLink:
@@ -53,6 +55,8 @@ class KafkaLink:
     def start(self) -> None:
         """Connect, check the topics and the group's game and corpus, and take its state."""
         with ExitStack() as stack:
+            if self._engine.manifest.served:
+                stack.enter_context(collecting_rarely())
             replicas = self._replicas = Replicas(self._engine, self._settings)
             stack.callback(replicas.close)
             self._writer = Writer(replicas.broker, replicas.topics.input)
@@ -177,6 +181,7 @@ class KafkaLink:
 
     def _run(self, job: str, step: Callable[[], None], pause: float, stop: threading.Event) -> None:
         self._replicas.broker.stopping = stop
+        awaited, doubtful_until = "Kafka", 0.0
         while not stop.is_set():
             try:
                 step()
@@ -185,12 +190,18 @@ class KafkaLink:
                     logger.warning("%s Trying again until it is back.", error)
                 self._troubles[job] = str(error)
                 stop.wait(_RETRY_SECONDS)
+                awaited = "Kafka"
+                if isinstance(error, RegistryDownError):
+                    # Steps work until the records that need it have been fetched again.
+                    awaited = "The schema registry"
+                    doubtful_until = time.monotonic() + _REFETCH_SECONDS
             except BaseException as error:
                 self._failure = self._failure or f"The job {job} has stopped: {error}"
                 raise
             else:
-                if self._troubles.pop(job, None) and not self._troubles:
-                    logger.info("Kafka is back.")
+                was_troubled = time.monotonic() >= doubtful_until and job in self._troubles
+                if was_troubled and self._troubles.pop(job) and not self._troubles:
+                    logger.info("%s is back.", awaited)
                 stop.wait(pause)
 
     def _follow(self) -> None:

@@ -7,6 +7,7 @@ the stores and their snapshots, because Kafka forgets a group's offsets after so
 
 import logging
 import time
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -41,6 +42,10 @@ _REPORT_SECONDS = 1.0
 _RECORDS_PER_KEY = 4096
 
 
+class RegistryDownError(UnavailableError):
+    """The reader waits for the schema registry, as it would for the broker."""
+
+
 @dataclass(frozen=True)
 class SourceTopic:
     name: str
@@ -50,6 +55,13 @@ class SourceTopic:
 def source_name(topic: Topic, number: int) -> str:
     """A recreated topic has other names, and so is read from its start."""
     return f"{topic.partition_name(number)}@{topic.id}"
+
+
+def _made_id(source: str, message: TopicRecord, n_before: int) -> str:
+    """For a query without one. It is the same when the message is read again, or sent again."""
+    if key := message.key:
+        return f"{key.name.hex()}:{key.index}:{n_before}"
+    return f"{source}:{message.offset}:{n_before}"
 
 
 class SourceReader:
@@ -122,11 +134,13 @@ class SourceReader:
             with self._engine.observer.timed("decode"):
                 traffic = self._decoder([record.value for record in records])
             keeps_text = self._engine.manifest.settings.keep_query_text
-            for at, record in enumerate(traffic.records):
+            for at, (record, index) in enumerate(zip(traffic.records, traffic.kept, strict=True)):
                 if type(record) is ServedQuery:
                     record.text = record.text if keeps_text else None
-                    if record.id is None:  # only a message of one record can lack it
-                        record.id = f"{name}:{records[traffic.kept[at]].offset}"
+                    if record.id is None:
+                        record.id = _made_id(
+                            name, records[index], at - bisect_left(traffic.kept, index)
+                        )
             times = [records[index].timestamp for index in traffic.kept]
             faults, ignored = self._served.forward(traffic.records, times), dict(traffic.ignored)
             rejections = traffic.rejections + [

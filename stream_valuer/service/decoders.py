@@ -1,6 +1,8 @@
 """The decoders that a worker's settings ask for."""
 
+import logging
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -9,11 +11,12 @@ from stream_valuer.formats.messages.json import decode_queries
 from stream_valuer.formats.messages.native import decode_native
 from stream_valuer.formats.messages.registry import traffic_decoder
 from stream_valuer.formats.messages.schema_registry import RegistryError, SchemaRegistry
-from stream_valuer.kafka.broker import UnavailableError
-from stream_valuer.kafka.sources import SourceTopic
-from stream_valuer.records import Decoded, Schema
+from stream_valuer.kafka.sources import RegistryDownError, SourceTopic
+from stream_valuer.records import Decoded, Rejection, Schema
 from stream_valuer.settings import SourceSettings, TrafficSettings
 from stream_valuer.traffic import Traffic
+
+logger = logging.getLogger(__name__)
 
 D = TypeVar("D", Decoded, Traffic)
 Messages = Sequence[bytes | None]
@@ -23,6 +26,11 @@ class Decoders:
     def __init__(self, settings: SourceSettings, traffic: TrafficSettings) -> None:
         self._settings, self._traffic = settings, traffic
         self._registry = SchemaRegistry(settings) if settings.schema_registry else None
+        if (traffic.paths or traffic.action) and not settings.source:
+            logger.warning(
+                "--action and the --*-field settings apply only to a --source, and there is none. "
+                "Requests and the input topic take native records."
+            )
 
     def queries(self, messages: Messages, schema: Schema) -> Decoded:
         return self._unframed(lambda plain: decode_queries(plain, schema), messages)
@@ -46,7 +54,18 @@ class Decoders:
         return list(sources.values())
 
     def _unframed(self, decoder: Callable[[Messages], D], messages: Messages) -> D:
+        if self._registry is None:
+            decoded = decoder(messages)
+            advised = [_advised(each, messages[each.index]) for each in decoded.rejections]
+            return replace(decoded, rejections=advised) if advised else decoded
         try:
-            return self._registry.decode(messages, decoder) if self._registry else decoder(messages)
+            return self._registry.decode(messages, decoder)
         except RegistryError as error:
-            raise UnavailableError(str(error)) from None  # the reader waits, and tries again
+            raise RegistryDownError(str(error)) from None
+
+
+def _advised(rejection: Rejection, message: bytes | None) -> Rejection:
+    if not (message and message.startswith(b"\0\0")):  # a frame's mark, and its id's first byte
+        return rejection
+    advice = "If it is framed for a schema registry, pass --schema-registry."
+    return replace(rejection, detail=f"{rejection.detail} {advice}")

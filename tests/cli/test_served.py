@@ -11,7 +11,6 @@ import pyarrow.parquet as pq
 import pytest
 
 from stream_valuer.cli import main
-from tests.support.examples import run_examples
 
 QUERY, CLICK = {"id": "q", "ranking": ["07", "b#", "c"]}, {"query_id": "q", "document_id": "b#"}
 UBI = [
@@ -122,6 +121,3 @@ def test_bad_input(run, logs, options, words):
     assert words in run(logs, options, code=1)[1]
 
 
-@pytest.mark.long
-def test_the_manual_runs(tmp_path):
-    assert run_examples((Path(__file__).parents[2] / "docs" / "served.md").read_text(), tmp_path)

@@ -9,6 +9,7 @@ from tests.deploy.support import DEPLOY, alerts, run
 # One value a minute, in promtool's notation: `5+2x3` is 5 7 9 11, and `_` is a missed scrape.
 COMMITS = 'stage_seconds_count{stage="commit"}'
 REJECTED = 'rejected_total{reason="malformed"}'
+UNMATCHED = 'unmatched_feedback{cause="no_query"}'
 HEALTHY = {
     "up": "1x200",
     "ready": "1x200",
@@ -23,6 +24,9 @@ HEALTHY = {
     "sealed_queries": "0x200",
     "snapshot_age_seconds": "200x200",
     "stale_seconds": "8x200",
+    "feedback": "0+100x200",
+    UNMATCHED: "0+10x200",
+    'unmatched_feedback{cause="not_ranked"}': "0+5x200",
 }
 IDLE = {"queries_total": "0x200", COMMITS: "0x200", REJECTED: "0x200", "lag_records": "0x200"}
 NAN = "NaN " * 200
@@ -92,8 +96,25 @@ CASES = {
         {"stale_seconds": "300x200"},
         {"SnapshotTopicStale": "Answers rest on a snapshot that is 5m 0s old."},
     ),
+    "with the wrong ids": (
+        {UNMATCHED: "0+75x200"},
+        {"FeedbackUnmatched": "80% of recent feedback has found no query."},
+    ),
+    "with the wrong ids after a good year": (
+        {"feedback": "1000000+100x200", UNMATCHED: "0+75x200"},
+        {"FeedbackUnmatched": "80% of recent feedback has found no query."},
+    ),
+    "with ids that were mended": ({"feedback": "90000+100x200", UNMATCHED: "90000x200"}, {}),
+    "with a few stray clicks": ({"feedback": "0x60 5x99", UNMATCHED: "0x60 5x99"}, {}),
 }
-OF_THE_STREAM = {"LagGrowing", "SegmentsSealed", "RejectionsHigh", "SnapshotTopicStale"}
+SHARED = ("sealed_queries", "stale_seconds", "feedback", UNMATCHED)
+OF_THE_STREAM = {
+    "FeedbackUnmatched",
+    "LagGrowing",
+    "SegmentsSealed",
+    "RejectionsHigh",
+    "SnapshotTopicStale",
+}
 
 
 def series(instance, oddities):
@@ -141,7 +162,7 @@ def test_one_worker(check):
 
 def test_a_second_worker_hides_nothing_and_doubles_nothing(check):
     def both(odd):
-        shared = {key: odd[key] for key in ("sealed_queries", "stale_seconds") if odd.get(key)}
+        shared = {key: odd[key] for key in SHARED if odd.get(key)}
         return {"a": odd, "b": IDLE | UNMEASURED | shared}
 
     check(*(scenario(name, both(odd), firing) for name, (odd, firing) in CASES.items()))

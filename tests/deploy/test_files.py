@@ -23,6 +23,7 @@ from tests.deploy.support import (
 )
 
 COMPOSE = DEPLOY / "compose.yaml"
+SERVED = DEPLOY / "compose.served.yaml"
 WORKERS = DEPLOY / "kubernetes/workers.yaml"
 
 
@@ -38,7 +39,7 @@ def test_the_build_context_holds_what_the_dockerfile_copies():
 
 
 def test_compose_fits_its_schema():
-    run("check-jsonschema", "--builtin-schema", "vendor.compose-spec", COMPOSE)
+    run("check-jsonschema", "--builtin-schema", "vendor.compose-spec", COMPOSE, SERVED)
 
 
 def test_docker_compose_accepts_the_file():
@@ -46,6 +47,7 @@ def test_docker_compose_accepts_the_file():
     if not shutil.which("docker") or subprocess.run(probe, capture_output=True).returncode:
         pytest.skip("`docker compose` is not installed.")
     run("docker", "compose", "--file", COMPOSE, "config", "--quiet")
+    run("docker", "compose", "--file", COMPOSE, "--file", SERVED, "config", "--quiet")
 
 
 def test_compose_publishes_only_what_has_a_sign_in_and_only_on_loopback():
@@ -95,7 +97,9 @@ def test_the_image_installs_the_versions_that_are_tested():
     assert "--constraint constraints.txt" in (ROOT / "Dockerfile").read_text()
 
 
-@pytest.mark.parametrize("path", [ROOT / "Dockerfile", COMPOSE, WORKERS], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "path", [ROOT / "Dockerfile", COMPOSE, SERVED, WORKERS], ids=lambda p: p.name
+)
 def test_every_variable_is_a_setting(path):
     """A misspelt one would be ignored in silence."""
     known = {spec.name for group in Settings.__subclasses__() for spec in fields(group)}

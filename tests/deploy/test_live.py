@@ -62,7 +62,8 @@ class Monitored:
 
 def make_store(folder, sample):
     """By the pod's init container, whose second run must leave the store alone."""
-    corpus = write_lines(folder / "corpus.jsonl", sample.documents())
+    documents = [each | {"owner": f"o{n % 3}"} for n, each in enumerate(sample.documents())]
+    corpus = write_lines(folder / "corpus.jsonl", documents)
     env = kubernetes("ConfigMap")["data"] | {
         "CORPUS": str(corpus),
         "STREAM_VALUER_DIR": str(folder / "store"),

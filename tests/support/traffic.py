@@ -60,3 +60,17 @@ def expected(messages, game=GAME, served=SERVED):
 def feedback_of(status):
     matched = {"matched": status.feedback - status.unmatched_feedback}
     return {match: n for match, n in (matched | status.unmatched_by_cause).items() if n}
+
+
+def served_totals(worker):
+    """A real worker's totals, named as `observe` names them."""
+    return {
+        f"{players} {name}": total
+        for players in Players
+        for name, total in worker.totals(owners=players is Players.OWNERS).items()
+    }
+
+
+def totals_in(observed):
+    starts = tuple(f"{players} " for players in Players)
+    return {name: total for name, total in observed.items() if name.startswith(starts)}

@@ -72,26 +72,38 @@ class Join:
         return sum(len(query.unranked) for query in self._added.values()) - taken_back
 
     def add(
-        self, state: JoinState, record: TrafficRecord, offset: int, arrival: float
+        self,
+        state: JoinState,
+        record: TrafficRecord,
+        offset: int,
+        arrival: float,
+        known: list[int] | None = None,
     ) -> JoinState:
         """The new state of the record's query id; the same list if nothing has changed.
 
         `arrival` stands in for a missing time. Of a repeated record's, the earliest counts. A query
         without an id takes an empty state, and leaves it empty. A full state raises `RecordError`.
+        `known` has the numbers of a query's documents, with -1 for those not looked up yet.
         """
         time = arrival if record.time is None else record.time
         if isinstance(record, Feedback):
             return self._add_feedback(state, record, offset, time)
         if not state:
-            query = self._new_query(record, offset, time)
+            query = self._new_query(record, offset, time, known)
             self._added[id(query)] = query
             return state if record.id is None else [query]
         return self._add_query(state, record, offset, time)
 
-    def _new_query(self, record: ServedQuery, offset: int, time: float) -> JoinedQuery:
+    def _new_query(
+        self, record: ServedQuery, offset: int, time: float, known: list[int] | None = None
+    ) -> JoinedQuery:
         numbers = self._numbers
-        ranking = list(map(numbers.__getitem__, record.ranking))
-        if len(set(ranking)) < len(ranking):
+        ranking = known or list(map(numbers.__getitem__, record.ranking))
+        if -1 in (distinct := set(ranking)):
+            pairs = zip(ranking, record.ranking, strict=True)
+            ranking = [numbers[name] if number < 0 else number for number, name in pairs]
+            distinct = set(ranking)
+        if len(distinct) < len(ranking):
             ranking = list(dict.fromkeys(ranking))
         grades, unranked = {}, []
         if record.relevant:

@@ -7,6 +7,7 @@ from itertools import chain
 import numpy as np
 from msgspec.structs import replace
 
+from stream_valuer.engine.ingest.id_table import IdTable
 from stream_valuer.engine.ingest.join import (
     Join,
     JoinState,
@@ -36,6 +37,8 @@ from stream_valuer.traffic import (
     TrafficRecord,
 )
 
+_TABLE_RECORDS = 1000  # a smaller batch is not worth loading the table's kernels
+
 
 @dataclass(frozen=True)
 class Arrivals:
@@ -64,6 +67,7 @@ class Joiner:
         self._manifest, self._settings = manifest, settings
         # The corpus's numbers, then those that the last batch's new documents are hoped to get.
         self._numbers, self._n_certain = DocumentNumbers(), 0
+        self._table = IdTable()
 
     def join(
         self, corpus: ServedCorpus, stored: JoinStates, horizon: int, new: Arrivals, limit: int
@@ -75,14 +79,15 @@ class Joiner:
         found = stored.load([each for each in set(ids) if each is not None])
         before = {key: expire(decode_state(state), horizon) for key, state in found.items()}
         states: dict[str | None, JoinState] = dict(before.items())
+        rankings = self._known_numbers(corpus, new.records)
         add, known, safe, empty = join.add, numbers.ids, limit - MAX_RANKING, JoinState()
-        for at, (key, record, offset, time) in enumerate(
-            zip(ids, new.records, new.offsets, new.times, strict=True)
+        for at, (key, record, offset, time, ranking) in enumerate(
+            zip(ids, new.records, new.offsets, new.times, rankings, strict=True)
         ):
             try:
                 if len(known) > safe and isinstance(record, ServedQuery):
                     _check_room(numbers, record, limit)
-                states[key] = add(states.get(key, empty), record, offset, time)
+                states[key] = add(states.get(key, empty), record, offset, time, ranking)
             except RecordError as fault:
                 faults[at] = fault
         changed = {key: new for key, new in states.items() if key and new is not before.get(key)}
@@ -119,6 +124,15 @@ class Joiner:
             # Unserved documents may have a query's label too, so its values are not exact.
             tally.sums.sealed_queries = int((signs * is_labelled).sum())
             yield Part(period, PartOffsets(corpus.version, b""), None, tally)
+
+    def _known_numbers(
+        self, corpus: ServedCorpus, records: Sequence[TrafficRecord]
+    ) -> Sequence[list[int] | None]:
+        if len(records) < _TABLE_RECORDS:
+            return [None] * len(records)
+        self._table.follow(corpus.ids.texts, corpus.n_ids)
+        found = iter(self._table.find([r.ranking for r in records if type(r) is ServedQuery]))
+        return [next(found) if type(each) is ServedQuery else None for each in records]
 
     def _numbers_of(self, corpus: ServedCorpus) -> DocumentNumbers:
         numbers, start = self._numbers, self._n_certain

@@ -8,13 +8,15 @@ that has grown. An edited file has other digests, and `overlaps` notices it.
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import msgspec
 import numpy as np
 
 from stream_valuer.engine.ingest.batches import Ingest
+from stream_valuer.engine.ingest.expired_copies import check_and_mark
+from stream_valuer.engine.ingest.garbage import collecting_rarely
 from stream_valuer.engine.ingest.join import query_id_of
 from stream_valuer.engine.ingest.overlaps import Digested, Overlaps
 from stream_valuer.engine.ingest.served import ServedIngest
@@ -25,7 +27,7 @@ from stream_valuer.formats.messages.native import encode_native
 from stream_valuer.records import Decoded, Progress, Rejection
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit
-from stream_valuer.traffic import Traffic
+from stream_valuer.traffic import Traffic, count_ignored
 
 BATCH_SIZE = 1024  # stored digests depend on it
 SERVED_BATCH_SIZE = 8192  # likewise
@@ -38,6 +40,8 @@ class Replayed:
     skipped: int = 0  # records that an earlier run took
     first_rejection: Rejection | None = None
     feedback: int = 0
+    repeated: int = 0  # served records that the join had already
+    ignored: Counter[str] = field(default_factory=Counter)
 
     def add(self, n_queries: int, rejections: Sequence[Rejection]) -> None:
         self.queries += n_queries
@@ -72,6 +76,7 @@ def replay(
     return result
 
 
+@collecting_rarely()
 def replay_served(
     state: State,
     ingest: ServedIngest,
@@ -101,9 +106,16 @@ def replay_served(
                 rejections=[each for each in batch.rejections if each.index >= n_taken],
                 ignored=Counter() if n_taken else batch.ignored,
             )
-            if taken := ingest.take_local(rest, commit=trail.marks()):
+            commit = trail.marks()
+            check_and_mark(state, name, rest.records, commit, again=again)
+            if taken := ingest.take_local(rest, commit=commit):
+                n_feedback = sum(taken.feedback.values())
+                n_unused = len(rest.records) - taken.n_queries - n_feedback
                 result.add(taken.n_queries, taken.rejections)
-                result.feedback += sum(taken.feedback.values())
+                result.feedback += n_feedback
+                result.repeated += n_unused - (len(taken.rejections) - len(rest.rejections))
+        for kind, count in batch.ignored.items():
+            count_ignored(result.ignored, kind, count)
         result.skipped += n_old
         n_read += batch.n_messages
         progress("Replaying", n_read, None)

@@ -16,6 +16,13 @@ def unmatched_in_words(by_cause: Mapping[str, int]) -> str:
     return ", ".join(f"{n:,} {why}" for cause, why in _CAUSES.items() if (n := by_cause.get(cause)))
 
 
+def ignored_in_words(ignored: Mapping[str, int], limit: int = 8) -> str:
+    """The commonest kinds."""
+    kinds = Counter(ignored).most_common()
+    shown = ", ".join(f"{kind!r} {n:,}" for kind, n in kinds[:limit])
+    return shown + (f", and {sum(n for _, n in kinds[limit:]):,} more" if kinds[limit:] else "")
+
+
 def feedback_warnings(n_feedback: int, n_unmatched: int, ignored: Counter[str]) -> list[str]:
     """Signs that the logs were not read as they were meant."""
     kinds = (kind for kind, _ in ignored.most_common() if kind.startswith(IGNORED_ACTION))

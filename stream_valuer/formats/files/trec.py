@@ -16,6 +16,10 @@ from stream_valuer.traffic import Traffic
 _RUN, _QRELS = "QUERY Q0 DOCUMENT RANK SCORE TAG", "QUERY 0 DOCUMENT GRADE"
 
 
+class NoQrelsError(InputError):
+    """A file reads as a TREC run, and its judgments were not given."""
+
+
 def is_trec(line: bytes) -> bool:
     """Whether the first line of a file that is no comment belongs to a run or to qrels."""
     words = line.split()
@@ -60,9 +64,11 @@ class TrecFiles:
             return
         ask = self._database.execute
         [highest] = ask("SELECT max(grade) FROM qrels").fetchone()
-        if highest is None or not ask("SELECT 1 FROM run LIMIT 1").fetchone():
-            lacking = f"qrels ({_QRELS})" if highest is None else f"run ({_RUN})"
-            raise InputError(f"{self._names[0]} is a TREC file. Give its {lacking} as well.")
+        start = f"{self._names[0]} is a TREC file. Give its"
+        if highest is None:
+            raise NoQrelsError(f"{start} qrels ({_QRELS}) as well, with --qrels.")
+        if not ask("SELECT 1 FROM run LIMIT 1").fetchone():
+            raise InputError(f"{start} run ({_RUN}) as well. Qrels judge no other kind of log.")
 
         def read(item: tuple[int, bytes, list[bytes]]) -> list[Outcome]:
             _, query, ranking = item

@@ -1,6 +1,7 @@
 """Served queries and feedback in our own JSON form."""
 
 from collections.abc import Sequence
+from time import time as now
 from typing import Annotated, Any
 
 import msgspec
@@ -9,7 +10,7 @@ from msgspec import Meta
 from stream_valuer.formats.cells import RecordError, quote, to_relevant, to_time
 from stream_valuer.formats.json_records import parse_record
 from stream_valuer.formats.traffic_checks import collect, to_feedback, to_query
-from stream_valuer.limits import MAX_MESSAGE_BYTES
+from stream_valuer.limits import EARLIEST_TIME, MAX_MESSAGE_BYTES
 from stream_valuer.traffic import (
     MAX_ID_LENGTH,
     MAX_RANKING,
@@ -57,7 +58,9 @@ def read_usual(message: bytes | None) -> TrafficRecord | None:
         return None
     try:
         found = _decode(message)
-        time = None if found.time is None else to_time(found.time)
+        time = found.time
+        if time is not None and not (type(time) is float and EARLIEST_TIME <= time <= now()):
+            time = to_time(time)
     except (msgspec.DecodeError, UnicodeError, RecursionError, RecordError):
         return None
     if found.ranking is None:

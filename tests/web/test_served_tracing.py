@@ -1,0 +1,70 @@
+"""Pointing a real exporter at a worker is all the set-up.
+
+The two instrumentations conflict, so each gets an environment of its own. The test makes it, unless
+`OPENINFERENCE_PYTHON` or `GENAI_PYTHON` names the Python of one.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+import pytest
+
+from tests.support.processes import Worker
+from tests.support.traffic import expected, make_served_store, served_totals, totals_in
+
+SCRIPT = Path(__file__).parents[1] / "support" / "traced_retriever.py"
+COMMON = [
+    "langchain-core==1.8.1",
+    "numpy",
+    "opentelemetry-exporter-otlp-proto-http==1.45.2",
+    "opentelemetry-sdk==1.45.2",
+]
+INSTRUMENTATIONS = {
+    "openinference": (
+        "openinference.instrumentation.langchain",
+        ["openinference-instrumentation-langchain==0.1.80"],
+    ),
+    "genai": (
+        "opentelemetry.instrumentation.genai.langchain",
+        ["opentelemetry-instrumentation-genai-langchain==1.3b0", "langchain==1.5.0"],
+    ),
+}
+
+
+def python_with(packages, folder):
+    venv.create(folder)
+    python = folder / "bin" / "python"
+    install = [sys.executable, "-m", "pip", "--python", python, "install", "--no-compile", "-q"]
+    subprocess.run([*install, *COMMON, *packages], check=True)
+    return python
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", INSTRUMENTATIONS)
+def test_a_traced_langchain_retriever_reaches_a_worker(name, tmp_path):
+    module, packages = INSTRUMENTATIONS[name]
+    python = os.environ.get(f"{name.upper()}_PYTHON") or python_with(packages, tmp_path / "venv")
+    with Worker(make_served_store(tmp_path / "store"), "--token", "a-token-of-this-test") as worker:
+        worker.http.headers["Authorization"] = "Bearer a-token-of-this-test"
+        # Nothing is inherited, so no other exporter, tracer or proxy can be set.
+        env = {
+            "OTEL_EXPORTER_OTLP_TRACES_ENDPOINT": f"{worker.url}/v1/traces",
+            "OTEL_EXPORTER_OTLP_TRACES_HEADERS": "Authorization=Bearer%20a-token-of-this-test",
+            "OTEL_EXPORTER_OTLP_COMPRESSION": "gzip",
+            "OTEL_INSTRUMENTATION_GENAI_CAPTURE_MESSAGE_CONTENT": "SPAN_ONLY",
+        }
+        searches = subprocess.check_output([python, "-I", SCRIPT, module], env=env).splitlines()
+        clicks = [
+            {"query_id": search["id"], "document_id": search["ranking"][rank]}
+            for rank, search in enumerate(map(json.loads, searches), 1)
+        ]
+        worker.post("/v1/feedback", clicks)
+        status = worker.status()
+        assert (status["queries"], status["unmatched_feedback"], status["rejected"]) == (3, 0, 0)
+        assert sum(status["ignored"].values()) >= 3
+        values, _ = expected(searches + [json.dumps(each).encode() for each in clicks])
+        assert served_totals(worker) == pytest.approx(totals_in(values), abs=1e-9)
