@@ -163,7 +163,8 @@ def _consume(lines: list[bytes], store: Path) -> float:
     with LocalKafka() as kafka:
         with KafkaAdminClient(bootstrap_servers=kafka.address) as admin:
             admin.create_topics({"log": {"num_partitions": 6}}, wait_for_metadata=True)
-        producer = Producer({"bootstrap.servers": kafka.address, "queue.buffering.max.messages": 0})
+        options = {"queue.buffering.max.messages": 0, "log_level": 0}
+        producer = Producer({"bootstrap.servers": kafka.address, **options})
         with Worker(_empty_store(store), "--kafka", kafka.address, "--source", "log") as worker:
 
             def take(some: list[bytes], n_in_all: int) -> float:
@@ -171,7 +172,7 @@ def _consume(lines: list[bytes], store: Path) -> float:
                     producer.produce("log", line)
                 producer.flush()
                 while (status := worker.status())["queries"] + status["feedback"] < n_in_all:
-                    time.sleep(0.25)
+                    time.sleep(0.5)
                 metrics = worker.http.get("/metrics").text
                 return float(metrics.partition("\nprocess_cpu_seconds_total ")[2].split()[0])
 

@@ -71,6 +71,14 @@ def test_two_unkeyed_sources_through_a_rebalance_and_a_lost_disk(scene):
     assert not any(b.engine.verify().values())
 
 
+def test_a_large_batch_brings_its_documents_before_it_is_joined(scene):
+    scene.create_topic(1)
+    scene.create_topic(1, f"{scene.group}.log")
+    queries, feedback = traffic(6, 600, n_documents=900)
+    scene.produce(queries + feedback, topic=f"{scene.group}.log")
+    assert_as_one_run(queries + feedback, start(scene, "a", "log"))
+
+
 def test_records_in_any_partition_meet_also_after_partitions_are_added(scene):
     scene.create_topic(2)
     queries, feedback = traffic(2, 100)

@@ -4,11 +4,11 @@ Each batch leaves a few landmarks: the queries whose ids hash lowest. Those are 
 lowest when a copy of the log is edited, cut elsewhere or read with other settings.
 """
 
-import heapq
 import zlib
 from collections.abc import Sequence
 
 import msgspec
+import numpy as np
 
 from stream_valuer.engine.ingest.served import window_of
 from stream_valuer.engine.state.idempotency import digest
@@ -29,7 +29,8 @@ def check_and_mark(
         position = turn.position(state.local_partition)
         horizon = window_of(turn, state.local_partition, 0).horizon
     queries = [each for each in records if type(each) is ServedQuery and each.id]
-    lowest = heapq.nsmallest(_N_SOUGHT, queries, lambda each: zlib.crc32(str(each.id).encode()))
+    hashes = [zlib.crc32(each.id.encode()) for each in queries if each.id]
+    lowest = [queries[at] for at in np.argsort(hashes, kind="stable")[:_N_SOUGHT]]
     for at, query in enumerate(lowest):
         identity = msgspec.msgpack.encode((query.id, query.time, query.ranking))
         landmark = keys.LANDMARKS / digest(identity).hex()

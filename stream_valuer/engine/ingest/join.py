@@ -169,12 +169,14 @@ class Join:
         for at, query in enumerate(state):
             if not isinstance(query, JoinedQuery):
                 continue
-            if document is not None and document not in query.ranking:
+            try:
+                rank = WHOLE_ANSWER if document is None else query.ranking.index(document)
+            except ValueError:
                 match = "not_ranked" if match == "no_query" else match
-            elif abs(query.time - time) > self._window:
+                continue
+            if abs(query.time - time) > self._window:
                 match = "outside_window"
             else:
-                rank = WHOLE_ANSWER if document is None else query.ranking.index(document)
                 found.append((query, at, rank))
         if not found:
             return match, -1, WHOLE_ANSWER

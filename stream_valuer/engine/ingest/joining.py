@@ -7,7 +7,8 @@ from itertools import chain
 import numpy as np
 from msgspec.structs import replace
 
-from stream_valuer.engine.ingest.id_table import IdTable
+from stream_valuer.corpus import ABSENT
+from stream_valuer.engine.ingest.id_table import UNKNOWN, IdTable
 from stream_valuer.engine.ingest.join import (
     Join,
     JoinState,
@@ -37,7 +38,7 @@ from stream_valuer.traffic import (
     TrafficRecord,
 )
 
-_TABLE_RECORDS = 1000  # a smaller batch is not worth loading the table's kernels
+_TABLE_RECORDS = 500  # a smaller batch is not worth loading the table's kernels
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,20 @@ class Joiner:
                 faults[at] = fault
         changed = {key: new for key, new in states.items() if key and new is not before.get(key)}
         return Joined(join, changed, len(changed.keys() - found.keys()), faults)
+
+    def unseen(
+        self, corpus: ServedCorpus, records: Sequence[TrafficRecord], limit: int
+    ) -> list[Change]:
+        """New documents that show without joining. `missing_documents` has the last word."""
+        names = [
+            record.ranking[at]
+            for record, known in zip(records, self._known_numbers(corpus, records), strict=True)
+            if known and UNKNOWN in known and isinstance(record, ServedQuery)
+            for at, number in enumerate(known)
+            if number == UNKNOWN
+        ]
+        new = [each for each in dict.fromkeys(names) if corpus.ids.find(each) == ABSENT]
+        return list(map(Change, new)) if corpus.n_ids + len(new) <= limit else []
 
     def missing_documents(self, corpus: ServedCorpus, joined: Joined, start: int) -> list[Change]:
         """What the corpus needs for the queries from offset `start` on."""

@@ -32,7 +32,7 @@ class ServedIngest:
     ) -> None:
         self._state, self._decoder, self._observer = state, decoder, observer
         self.joiner, self._retention = Joiner(state.manifest, settings), windows.retention(settings)
-        self._limit = state.journal_settings.max_served_documents
+        self.limit = state.journal_settings.max_served_documents
 
     def decode(self, messages: Sequence[bytes | None]) -> Traffic:
         with self._observer.timed("decode"):
@@ -91,7 +91,7 @@ class ServedIngest:
     def join(self, turn: Turn, name: str, new: Arrivals) -> tuple[JoinStates, Joined]:
         stored, horizon = turn.join_states(name), window_of(turn, name, 0).horizon
         with self._observer.timed("join"):
-            return stored, self.joiner.join(corpus_of(turn), stored, horizon, new, self._limit)
+            return stored, self.joiner.join(corpus_of(turn), stored, horizon, new, self.limit)
 
     def commit(
         self, turn: Turn, batch: Batch, stored: JoinStates, joined: Joined, window: JoinWindow

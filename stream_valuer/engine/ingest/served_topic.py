@@ -54,8 +54,10 @@ class ServedTopic:
         """Commit a topic's records and the offset after them."""
         traffic = self._ingest.decode([record.value for record in records])
         times = arrivals(np.array([record.timestamp for record in records])).tolist()
-        while missing := self._try_records(to, records, position, traffic, times):
+        is_first_try = True
+        while missing := self._try_records(to, records, position, traffic, times, is_first_try):
             to.add_documents(missing)  # the group's log numbers them, alike for every worker
+            is_first_try = False
 
     def position_to_rebuild(self, name: str) -> tuple[int, int]:
         """The offsets that the partition has counted, and whose join this store lacks."""
@@ -88,6 +90,7 @@ class ServedTopic:
         position: int,
         traffic: Traffic,
         times: list[float],
+        is_first_try: bool,
     ) -> list[Change]:
         """Commits nothing if the corpus lacks documents, and returns those."""
         with self._state.turn() as turn:
@@ -99,10 +102,12 @@ class ServedTopic:
             ours, others = _placed(
                 traffic, [at for at, i in enumerate(traffic.kept) if i in fresh], to
             )
-            stored, joined = self._ingest.join(
-                turn, to.name, _arrivals(traffic, ours, records, times)
-            )
-            if missing := self._ingest.joiner.missing_documents(corpus_of(turn), joined, start):
+            new, joiner = _arrivals(traffic, ours, records, times), self._ingest.joiner
+            corpus, limit = corpus_of(turn), self._ingest.limit
+            if is_first_try and (missing := joiner.unseen(corpus, new.records, limit)):
+                return missing  # which saves joining twice
+            stored, joined = self._ingest.join(turn, to.name, new)
+            if missing := joiner.missing_documents(corpus, joined, start):
                 return missing
             faults = {ours[at]: fault for at, fault in joined.faults.items()}
             if others:

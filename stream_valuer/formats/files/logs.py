@@ -5,6 +5,7 @@ import logging
 import re
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from stream_valuer.formats.files.source import (
 )
 from stream_valuer.formats.files.trec import TrecFiles, is_trec
 from stream_valuer.formats.json_records import parse_record, split_records
-from stream_valuer.formats.messages.native import read_native, read_usual
+from stream_valuer.formats.messages.native import all_usual, read_native, read_usual
 from stream_valuer.formats.messages.otlp import read_otlp
 from stream_valuer.formats.messages.paths import read_by_paths
 from stream_valuer.formats.messages.ubi import is_ubi, read_ubi, unwrap
@@ -85,7 +86,9 @@ def _read_json(
     unit, records = split_records(source.text_blocks(guess_code_page=False), source.name)
     for chunk in chunks(records, source.batch_size):
         numbers, messages = zip(*chunk, strict=True)
-        yield collect(messages, read, Places(f"{source.name}, {unit}", numbers).__getitem__)
+        place = Places(f"{source.name}, {unit}", numbers).__getitem__
+        usual = None if settings.paths else all_usual(messages)
+        yield replace(usual, place=place) if usual else collect(messages, read, place)
 
 
 def _read_object(found: dict[str, Any], settings: TrafficSettings) -> Iterator[Outcome]:

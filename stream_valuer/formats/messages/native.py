@@ -1,8 +1,9 @@
 """Served queries and feedback in our own JSON form."""
 
 from collections.abc import Sequence
+from itertools import takewhile
 from time import time as now
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import msgspec
 from msgspec import Meta
@@ -44,7 +45,17 @@ _encode = msgspec.json.Encoder().encode
 
 def decode_native(messages: Sequence[bytes | None]) -> Traffic:
     """Queries and feedback in any mix."""
-    return collect(messages, lambda each: (read_usual(each) or read_native(parse_record(each)),))
+    return all_usual(messages) or collect(
+        messages, lambda each: (read_usual(each) or read_native(parse_record(each)),)
+    )
+
+
+def all_usual(messages: Sequence[bytes | None]) -> Traffic | None:
+    """The quickest way, if `read_usual` takes every message."""
+    records = list(takewhile(bool, map(read_usual, messages)))
+    if len(records) < len(messages):
+        return None
+    return Traffic(len(messages), cast("list[TrafficRecord]", records), list(range(len(records))))
 
 
 def encode_native(record: TrafficRecord) -> bytes:
