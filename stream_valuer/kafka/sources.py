@@ -151,7 +151,8 @@ class SourceReader:
             [(records[each.index], each) for each in rejections],
             partial(send_dead_letters, self._dead_letters, self.topic.name, number),
         )
-        self._engine.note_source(name, position, placed, ignored)
+        with self._engine.observer.timed("commit"):
+            self._engine.note_source(name, position, placed, ignored)
         self._positions[number] = position
 
     def _copy(self, name: str, records: Sequence[TopicRecord]) -> list[Rejection]:

@@ -119,5 +119,3 @@ def test_a_catalog_gives_labels_and_owners_before_the_pattern(run):
 )
 def test_bad_input(run, logs, options, words):
     assert words in run(logs, options, code=1)[1]
-
-

@@ -15,7 +15,13 @@ PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/tutorial.md", "docs/operations.md", pytest.param("docs/served.md", marks=pytest.mark.long)]
+    "page",
+    [
+        "README.md",
+        "docs/tutorial.md",
+        "docs/operations.md",
+        pytest.param("docs/served.md", marks=pytest.mark.long),
+    ],
 )
 def test_examples_run(page, tmp_path):
     assert run_examples((ROOT / page).read_text(), tmp_path)

@@ -112,6 +112,25 @@ def test_a_rebuilt_join_knows_owners_times_and_keys_as_they_were(scene):
 
 
 @pytest.mark.long
+def test_a_query_that_a_full_corpus_rejected_counts_when_it_is_sent_again(scene):
+    scene.create_topic(1)
+    first, rejected, later = lines(
+        {"id": "first", "ranking": ["a/1"]},
+        {"id": "rejected", "ranking": ["a/1", "a/2"], "relevant": ["a/2"]},
+        {"id": "later", "ranking": ["a/2"]},
+    )
+    a = start(scene, "a")
+    a.engine._served.limit = 1
+    scene.produce([first, rejected])
+    assert a.catch_up().status().rejected == 1
+    a.engine._served.limit = 2
+    scene.produce([later])
+    a.catch_up().close()
+    scene.produce([rejected])  # to a worker that rebuilds the join, when the corpus has a/2
+    assert_as_one_run([first, later, rejected], start(scene, "b"))
+
+
+@pytest.mark.long
 def test_a_backlog_is_joined_before_anything_expires(scene, monkeypatch):
     scene.create_topic(1)
     scene.create_topic(1, f"{scene.group}.clicks")

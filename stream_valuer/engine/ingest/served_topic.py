@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stream_valuer.corpus import Corpus
 from stream_valuer.engine.ingest import window as windows
 from stream_valuer.engine.ingest.join import query_id_of
 from stream_valuer.engine.ingest.joining import Arrivals
@@ -22,7 +23,7 @@ from stream_valuer.engine.state.turn import Batch
 from stream_valuer.formats.cells import RecordError
 from stream_valuer.records import Change
 from stream_valuer.store.database import Commit
-from stream_valuer.traffic import Traffic, TrafficRecord
+from stream_valuer.traffic import ServedQuery, Traffic, TrafficRecord
 
 
 def partition_of(query_id: str, n_partitions: int) -> int:
@@ -75,10 +76,16 @@ class ServedTopic:
             records = [each for each, skip in zip(records, is_skipped, strict=True) if not skip]
             traffic = self._ingest.decode([record.value for record in records])
             times = arrivals(np.array([record.timestamp for record in records])).tolist()
-            ours, _ = _placed(traffic, range(len(traffic.records)), of)
+            taken = [
+                at
+                for at, (record, index) in enumerate(
+                    zip(traffic.records, traffic.kept, strict=True)
+                )
+                if _had_room(record, corpus, windows.ceiling_at(window, records[index].offset))
+            ]
+            ours, _ = _placed(traffic, taken, of)
             new = _arrivals(traffic, ours, records, times)
             stored, commit = turn.join_states(of.name), Commit()
-            # A query with an unknown document was rejected, and is so again.
             joined = self._ingest.joiner.join(corpus, stored, window.horizon, new, corpus.n_ids)
             stored.save(joined.encoded(), joined.n_new_ids, of.origin, position, commit)
             turn.write(commit)
@@ -120,11 +127,20 @@ class ServedTopic:
             refused += [(records[each.index], each) for each in rejections]
             batch.rejections = report_rejected(to.name, refused, to.on_rejected)
             window = window_of(turn, to.name, start if records else position, to.n_partitions)
+            if joined.faults:
+                window = windows.with_ceiling(window, start, position, corpus.n_ids)
             if len(fresh) < len(records):
                 skipped = (each.offset for at, each in enumerate(records) if at not in fresh)
                 window = windows.with_skipped(window, (each for each in skipped if each >= start))
             self._ingest.commit(turn, batch, stored, joined, window)
             return []
+
+
+def _had_room(record: TrafficRecord, corpus: Corpus, ceiling: int | None) -> bool:
+    """A query that a full corpus rejected stays out, though its documents may have come since."""
+    if ceiling is None or not isinstance(record, ServedQuery):
+        return True
+    return all(0 <= corpus.ids.find(each) < ceiling for each in record.ranking)
 
 
 def _placed(

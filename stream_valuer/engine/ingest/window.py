@@ -1,6 +1,8 @@
 """Keeping a partition's `JoinWindow` up to date. Each list in it is bounded."""
 
+from bisect import bisect_right
 from collections.abc import Iterable, Mapping
+from operator import itemgetter
 
 import numpy as np
 from msgspec.structs import replace
@@ -48,6 +50,18 @@ def with_skipped(window: JoinWindow, offsets: Iterable[int]) -> JoinWindow:
     return replace(window, skipped=tuple(ranges[-_MAX_ENTRIES:]))
 
 
+def with_ceiling(window: JoinWindow, start: int, end: int, n_ids: int) -> JoinWindow:
+    ceilings = list(window.ceilings)
+    if ceilings and ceilings[-1][2] == n_ids:
+        start = ceilings.pop()[0]
+    return replace(window, ceilings=(*ceilings, (start, end, n_ids))[-_MAX_ENTRIES:])
+
+
+def ceiling_at(window: JoinWindow, offset: int) -> int | None:
+    at = bisect_right(window.ceilings, offset, key=itemgetter(0)) - 1
+    return window.ceilings[at][2] if at >= 0 and offset < window.ceilings[at][1] else None
+
+
 def with_unmatched(window: JoinWindow, states: Mapping[str, JoinState]) -> JoinWindow:
     """Early feedback leaves again when its query comes, so what never matches gathers here."""
     kept = [each for each in window.unmatched if each.query_id not in states]
@@ -74,5 +88,6 @@ def expired(window: JoinWindow, before: float) -> JoinWindow:
         marks=tuple(mark for mark in window.marks if mark[0] > horizon),
         edits=window.edits[max(n_old_edits - 1, 0) :],
         skipped=tuple(each for each in window.skipped if each[1] > horizon),
+        ceilings=tuple(each for each in window.ceilings if each[1] > horizon),
         unmatched=tuple(each for each in window.unmatched if each.offset >= horizon),
     )
