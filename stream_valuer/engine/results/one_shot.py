@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +10,7 @@ import pyarrow as pa
 from stream_valuer.corpus import Corpus
 from stream_valuer.engine.results.report import Coverage, Report
 from stream_valuer.engine.valuation.corpus_version import CorpusVersion
+from stream_valuer.engine.valuation.evidence import HeadCollector
 from stream_valuer.engine.valuation.exact import make_ranker, value_in_full
 from stream_valuer.engine.valuation.self_matches import (
     own_rows,
@@ -49,8 +51,9 @@ def value_once(
     version, seeds = CorpusVersion(corpus, game), np.arange(len(queries))
     lock, n_done = threading.Lock(), 0
 
-    def watch(_: slice, ranking: Ranking) -> None:
+    def watch(heads: HeadCollector, which: slice, ranking: Ranking) -> None:
         nonlocal n_done
+        heads.see(which, ranking)
         with lock:
             n_done += len(ranking.rows)
             progress("Valuing", n_done, len(queries))
@@ -63,6 +66,7 @@ def value_once(
         without_own_rows(version, own) if ignore_identical_ids else [(version, seeds)]
     ):
         some = queries[which] if ignore_identical_ids else queries
+        heads = HeadCollector(met, game, met.judgments(some, which))
         tally.add(
             value_in_full(
                 ranker,
@@ -72,9 +76,10 @@ def value_once(
                 game,
                 sampling,
                 games=games,
-                watch=watch,
+                watch=partial(watch, heads),
                 n_planned=len(queries),
             )
         )
-    report = Report(corpus, tally, Coverage(len(queries), len(queries)))
+        heads.add_to(tally)
+    report = Report(corpus, tally, Coverage(len(queries), len(queries)), game)
     return report, notes + unknown_warnings(n_ids, n_labels, len(queries))

@@ -1,5 +1,6 @@
 """Moving a partition between workers: its self-contained snapshot, and what follows taking one."""
 
+import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -32,6 +33,8 @@ from stream_valuer.store.manifest import StoreManifest
 from stream_valuer.store.snapshot import Export, PartitionSnapshot
 from stream_valuer.store.tally import Tally
 
+logger = logging.getLogger(__name__)
+
 
 class Replication:
     """What a store offers to the workers of its group, and takes from them."""
@@ -48,7 +51,7 @@ class Replication:
         self._database, self._locks = database, locks
         self._manifest, self._ledger, self._local = manifest, ledger, local
         self._exporters: dict[str, Exporter] = defaultdict(lambda: Exporter(manifest))
-        self._importer = Importer(manifest.game)
+        self._importer = Importer(manifest)
         self.changes = SharedChanges(database, locks, indexed)
 
     @property
@@ -101,6 +104,9 @@ class Replication:
                     f"the log of changes ends at {version}. Restore a backup that has them."
                 )
             if snapshot.partition.progress <= progress:
+                return False
+            if _begins_later(snapshot.partition, view.summary.partitions.get(name)):
+                self._outrank(name)
                 return False
             imported = self._importer.read(snapshot, fetch, view, key_records)
             with self._locks.turn, self._locks.writing():
@@ -161,7 +167,8 @@ class Replication:
                     with self._locks.writing():
                         ledger.seal(segment, "the topic no longer has them")
                     return False
-                stored = JournalQueries.of(decoded.queries, None)
+                keep_text = self._manifest.settings.keep_query_text
+                stored = JournalQueries.of(decoded.queries, None, keep_text=keep_text)
                 n_bytes += commit.put(keys.queries(number) / at, stored)
             refilled: Segment = replace(segment, has_queries=True, query_bytes=n_bytes)
             with self._locks.writing():
@@ -196,10 +203,26 @@ class Replication:
             old, commit = self._ledger.partition(name), Commit()
             # What it has forwarded stays counted elsewhere, and must not be forwarded again.
             empty = Partition(
-                name, origin, old.epoch + 1, position, removed=True, sources=old.sources
+                name,
+                origin,
+                old.epoch + 1,
+                position,
+                first_offset=position,
+                removed=True,
+                sources=old.sources,
             )
             self._ledger.key_log(name).replace({}, commit)
             self._ledger.replace_partition(empty, NewTotals({}, Tally()), [], [], commit)
+
+    def _outrank(self, name: str) -> None:
+        logger.warning(
+            "The group's state of %s lacks early queries that this store has counted, so ours "
+            "takes its place.",
+            name,
+        )
+        with self._locks.turn, self._locks.writing():
+            ours = self._ledger.partition(name)
+            self._ledger.save(Commit(), replace(ours, epoch=ours.epoch + 1))
 
     def _progress(self, name: str) -> tuple[int, ...]:
         return self._ledger.partitions[name].progress if name in self._ledger.partitions else ()
@@ -223,3 +246,9 @@ class Replication:
             new.append((journal.fold(commit, segment, each.contribution), each.contribution))
         ledger.key_log(name).replace(imported.key_records, commit)
         ledger.replace_partition(snapshot.partition, imported.totals, kept, new, commit)
+
+
+def _begins_later(theirs: Partition, ours: Partition | None) -> bool:
+    """A worker that finds no snapshot starts at the earliest offset left, and may get further."""
+    is_same_log = ours and (ours.origin, ours.epoch) == (theirs.origin, theirs.epoch)
+    return bool(ours and is_same_log and ours.queries and ours.first_offset < theirs.first_offset)

@@ -1,0 +1,85 @@
+"""How much the queries say about each document or owner, and what follows from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+from stream_valuer.arrays import Flags, Floats, Ints
+from stream_valuer.corpus import Corpus
+from stream_valuer.games.linear import coefficients
+from stream_valuer.settings import Game
+from stream_valuer.store.tally import Sums
+
+Verdict: TypeAlias = Literal["harmful", "uncertain", "helpful"]
+VERDICTS: tuple[Verdict, ...] = ("harmful", "uncertain", "helpful")
+_COLUMNS = {
+    "retrieved": pa.int64(),
+    "relevant": pa.int64(),
+    "traffic_stderr": pa.float64(),
+    "verdict": pa.string(),
+}
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """By document or by owner, over queries that all have evidence."""
+
+    n_queries: int
+    totals: Floats
+    squares: Floats  # the sum of the squares of single queries' values
+    retrieved: Floats
+    relevant: Floats | None  # None for regression
+    allowances: Floats  # what a query that wants it would give
+    products: Floats | None = None  # for owners: as in `Column`
+
+    def having(self, verdict: Verdict) -> Flags:
+        return np.asarray(self._codes == VERDICTS.index(verdict))
+
+    def columns(self, which: Ints | slice) -> dict[str, np.ndarray]:
+        n = max(self.n_queries, 1)
+        spreads = np.maximum(self.squares[which] - np.square(self.totals[which]) / n, 0)
+        counts = {"retrieved": self.retrieved, "relevant": self.relevant}
+        return {
+            **{name: c[which].astype(np.int64) for name, c in counts.items() if c is not None},
+            "traffic_stderr": np.sqrt(spreads) / n,
+            "verdict": np.array(VERDICTS, object)[self._codes[which]],
+        }
+
+    @cached_property
+    def _codes(self) -> np.ndarray:
+        # Rounding must not decide, where a total equals its margin.
+        is_clear = np.abs(self.totals) > margin(self.squares, self.allowances) * (1 + 1e-9)
+        return np.asarray(1 + np.sign(self.totals) * is_clear, np.int8)
+
+
+def margin(squares: Floats, allowances: Floats) -> Floats:
+    """A verdict must stand without any one query, and with one more that goes against it."""
+    return np.asarray(np.sqrt(np.maximum(squares, 0)) + allowances)
+
+
+def evidence_columns(evidence: Evidence | None, which: Ints) -> dict[str, pa.Array]:
+    """Always the same columns, with nulls for what is not known."""
+    known = evidence.columns(which) if evidence else {}
+    return {
+        name: pa.array(known[name], kind) if name in known else pa.nulls(len(which), kind)
+        for name, kind in _COLUMNS.items()
+    }
+
+
+def stakes_by_count(game: Game, corpus: Corpus) -> Floats:
+    """The most that one query can give to a player of 1, 2, ... K documents."""
+    stakes = np.cumsum(coefficients(game, game.k))
+    if game.task == "regression":  # its utility is a squared error
+        stakes *= np.ptp(corpus.labels.as_numbers()[corpus.label_of_row]) ** 2
+    return stakes
+
+
+def typical_gain(sums: Sums, stake: float) -> float:
+    """The mean gain of a wanted document, weighted by size, and `stake` until there are any.
+
+    It is small where many documents can stand in for each other, and so less is at risk.
+    """
+    return (sums.gain_squares + stake**2) / (sums.gains + stake) if stake else 0.0
