@@ -71,6 +71,14 @@ def test_two_unkeyed_sources_through_a_rebalance_and_a_lost_disk(scene):
     assert not any(b.engine.verify().values())
 
 
+def test_a_large_batch_brings_its_documents_before_it_is_joined(scene):
+    scene.create_topic(1)
+    scene.create_topic(1, f"{scene.group}.log")
+    queries, feedback = traffic(6, 600, n_documents=900)
+    scene.produce(queries + feedback, topic=f"{scene.group}.log")
+    assert_as_one_run(queries + feedback, start(scene, "a", "log"))
+
+
 def test_records_in_any_partition_meet_also_after_partitions_are_added(scene):
     scene.create_topic(2)
     queries, feedback = traffic(2, 100)
@@ -101,6 +109,25 @@ def test_a_rebuilt_join_knows_owners_times_and_keys_as_they_were(scene):
     assert (found["queries"], found["owners buyer"], b.status().unmatched_feedback) == (3, 0, 0)
     assert found["owners a"] > 0
     assert len(periods) == 2
+
+
+@pytest.mark.long
+def test_a_query_that_a_full_corpus_rejected_counts_when_it_is_sent_again(scene):
+    scene.create_topic(1)
+    first, rejected, later = lines(
+        {"id": "first", "ranking": ["a/1"]},
+        {"id": "rejected", "ranking": ["a/1", "a/2"], "relevant": ["a/2"]},
+        {"id": "later", "ranking": ["a/2"]},
+    )
+    a = start(scene, "a")
+    a.engine._served.limit = 1
+    scene.produce([first, rejected])
+    assert a.catch_up().status().rejected == 1
+    a.engine._served.limit = 2
+    scene.produce([later])
+    a.catch_up().close()
+    scene.produce([rejected])  # to a worker that rebuilds the join, when the corpus has a/2
+    assert_as_one_run([first, later, rejected], start(scene, "b"))
 
 
 @pytest.mark.long

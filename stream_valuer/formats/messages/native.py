@@ -1,7 +1,9 @@
 """Served queries and feedback in our own JSON form."""
 
 from collections.abc import Sequence
-from typing import Annotated, Any
+from itertools import takewhile
+from time import time as now
+from typing import Annotated, Any, cast
 
 import msgspec
 from msgspec import Meta
@@ -9,7 +11,7 @@ from msgspec import Meta
 from stream_valuer.formats.cells import RecordError, quote, to_relevant, to_time
 from stream_valuer.formats.json_records import parse_record
 from stream_valuer.formats.traffic_checks import collect, to_feedback, to_query
-from stream_valuer.limits import MAX_MESSAGE_BYTES
+from stream_valuer.limits import EARLIEST_TIME, MAX_MESSAGE_BYTES
 from stream_valuer.traffic import (
     MAX_ID_LENGTH,
     MAX_RANKING,
@@ -43,7 +45,17 @@ _encode = msgspec.json.Encoder().encode
 
 def decode_native(messages: Sequence[bytes | None]) -> Traffic:
     """Queries and feedback in any mix."""
-    return collect(messages, lambda each: (read_usual(each) or read_native(parse_record(each)),))
+    return all_usual(messages) or collect(
+        messages, lambda each: (read_usual(each) or read_native(parse_record(each)),)
+    )
+
+
+def all_usual(messages: Sequence[bytes | None]) -> Traffic | None:
+    """The quickest way, if `read_usual` takes every message."""
+    records = list(takewhile(bool, map(read_usual, messages)))
+    if len(records) < len(messages):
+        return None
+    return Traffic(len(messages), cast("list[TrafficRecord]", records), list(range(len(records))))
 
 
 def encode_native(record: TrafficRecord) -> bytes:
@@ -57,7 +69,9 @@ def read_usual(message: bytes | None) -> TrafficRecord | None:
         return None
     try:
         found = _decode(message)
-        time = None if found.time is None else to_time(found.time)
+        time = found.time
+        if time is not None and not (type(time) is float and EARLIEST_TIME <= time <= now()):
+            time = to_time(time)
     except (msgspec.DecodeError, UnicodeError, RecursionError, RecordError):
         return None
     if found.ranking is None:
