@@ -9,7 +9,7 @@ COPY pyproject.toml constraints.txt README.md ./
 COPY stream_valuer stream_valuer
 RUN python -m venv /opt/venv \
     && /opt/venv/bin/pip install --no-cache-dir --no-binary annoy \
-        --constraint constraints.txt ".[demo,msk,plot]"
+        --constraint constraints.txt ".[avro,demo,msk,otlp,plot]"
 
 
 FROM python:3.11-slim-bookworm

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.detection import detection_table
 from benchmarks.harness import Results
+from benchmarks.served import served_table
 
 
 def tables(results: Results) -> Iterator[str]:
@@ -29,6 +30,8 @@ def tables(results: Results) -> Iterator[str]:
         yield _by_column({"Measured": _overload(overload)})
     if publishing := results.get("publishing"):
         yield _by_row([{"": name, "kB/s": f"{n / 1e3:,.0f}"} for name, n in publishing.items()])
+    if served := results.get("served"):
+        yield served_table(served)
     if scale := results.get("scale"):
         yield _by_column({f"{int(n):,} documents": _scale(each) for n, each in scale.items()})
     if endurance := results.get("endurance"):

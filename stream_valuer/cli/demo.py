@@ -25,8 +25,16 @@ def demo(
     dir: Annotated[
         Path | None, typer.Option(help="A new folder for the store. By default, demo-store.")
     ] = None,
+    served: Annotated[
+        bool, typer.Option("--served", help="Value a keyword retriever by simulated clicks.")
+    ] = False,
 ) -> None:
     """Run the main job on real medical text, with no broker and no download."""
+    if served:
+        from stream_valuer.cli.served_demo import served_demo
+
+        served_demo(dir or _unused_folder())
+        return
     from stream_valuer.cli.icd import flip_labels, load_icd
     from stream_valuer.engine.admin.creation import StoreSpec, create_store
     from stream_valuer.engine.engine import Engine

@@ -50,6 +50,8 @@ class JoinWindow(msgspec.Struct, frozen=True, omit_defaults=True):
     ] = ()  # from each offset on, the corpus's `last_edit` was that
     skipped: tuple[tuple[int, int], ...] = ()  # ranges of offsets that idempotency keys kept out
     unmatched: tuple[UnmatchedFeedback, ...] = ()  # a few of those that have waited longest
+    # Ranges of offsets in which the corpus was full, each with how many documents it had.
+    ceilings: tuple[tuple[int, int, int], ...] = ()
 
 
 class JoinProgress(msgspec.Struct, frozen=True):

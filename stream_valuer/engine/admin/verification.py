@@ -51,7 +51,8 @@ def _index(state: State) -> Iterator[str]:
 
 
 def _database(state: State) -> Iterator[str]:
-    if not sum(1 for _ in state.everything()):
+    # A served store has no index, and so no entry until it takes something in.
+    if not sum(1 for _ in state.everything()) and not state.manifest.served:
         yield f"The database in {state.layout.database} is empty."
 
 
