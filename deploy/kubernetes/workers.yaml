@@ -51,7 +51,7 @@ spec:
       initContainers:
         # An empty volume gets the corpus here, and its totals from Kafka once the worker runs.
         - name: init
-          image: &image stream-valuer:1.0.0
+          image: &image stream-valuer:1.1.0
           command:
             - sh
             - -euc

@@ -7,6 +7,7 @@ from stream_valuer.settings import Game
 
 def describe(status: Status) -> str:
     game, drift, age = status.game, status.drift, status.snapshot_age_seconds
+    error = status.estimated_error
     reasons = ", ".join(f"{name} {n:,}" for name, n in status.rejected_by_reason.items())
     lines = {
         "Documents": f"{status.documents:,}"
@@ -21,6 +22,7 @@ def describe(status: Status) -> str:
         "Rejected": f"{status.rejected:,}" + (f" ({reasons})" if reasons else ""),
         "Utility": f"{status.utility:.6g}",
         "Last settling": drift.summary() if drift else "none yet",
+        "Estimated error": "not known yet" if error is None else f"{error:.2%} (relative L2)",
         "Lag": f"{status.lag:,} records",
         "Periods": f"{status.periods[0]} to {status.periods[-1]}" if status.periods else "none yet",
         "Snapshot": "none yet" if age is None else f"{age:,.0f} s old",

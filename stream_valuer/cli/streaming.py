@@ -73,6 +73,7 @@ def send(
 ) -> None:
     """Send a file of queries to Kafka or to a worker. Sending it twice counts it once."""
     from stream_valuer.cli.logs import LogFile, tell_ignored
+    from stream_valuer.cli.matching import worker_embeds
     from stream_valuer.cli.sending import Read, keyed_batches, send_to_kafka, send_to_worker
     from stream_valuer.formats.files.reading import read_messages
 
@@ -85,7 +86,7 @@ def send(
         refuse_flags(
             context, FOR_LOGS, "is for a log of served rankings; if this is one, add --served"
         )
-        read = partial(read_messages, queries, files)
+        read = partial(read_messages, queries, files, embeds=partial(worker_embeds, url, token))
         if files.skip_bad:
             screen.warn("--skip-bad does not apply to `send`: the worker judges each record.")
     with screen.progress() as progress:
@@ -163,23 +164,32 @@ def replay(
 
 
 def settle(
-    context: typer.Context, dir: OptionalDir = None, url: Url = None, token: Token = None
+    context: typer.Context,
+    dir: OptionalDir = None,
+    url: Url = None,
+    token: Token = None,
+    share: Annotated[
+        float, typer.Option(help="Settle only a random share, whose drift corrects the rest.")
+    ] = 1.0,
 ) -> None:
     """Replace live values by exact ones, until nothing is left."""
     from stream_valuer.cli.remote import Remote
     from stream_valuer.engine.engine import Engine
+    from stream_valuer.engine.results.estimates import error_in_words
     from stream_valuer.store.entries import Drift
 
     target = _target(context, dir, url)
     if isinstance(target, str):
         with Remote(target, token) as remote:
-            answer = remote.post("/v1/settle")["drift"]
+            answer = remote.post("/v1/settle" + f"?share={share}" * (share != 1))["drift"]
         print(Drift(**answer).summary() if answer else "Nothing to settle.")
         return
     with Engine(target) as engine, screen.progress() as progress:
-        drift, left = engine.settle(progress), engine.status().live_queries
+        drift, status = engine.settle(progress, share), engine.status()
     print(drift.summary() if drift else "Nothing to settle.")
-    if left:
+    if (left := status.live_queries) and share < 1:
+        print(f"{left:,} queries are not settled. {error_in_words(status.estimated_error)}")
+    elif left:
         screen.warn(f"{left:,} live queries are only in Kafka; a worker with --kafka settles them.")
 
 

@@ -42,6 +42,10 @@ _GAUGES: dict[str, tuple[str, Callable[[Status], float | None]]] = {
         "The same for the owners' values.",
         lambda status: status.drift.owners_relative_l2 if status.drift else None,
     ),
+    "estimated_error_ratio": (
+        "Estimated relative L2 error of the whole stream's values.",
+        lambda status: status.estimated_error,
+    ),
     "drift_largest_error": (
         "Largest error in a value that the latest settling corrected.",
         lambda status: status.drift.largest_error if status.drift else None,

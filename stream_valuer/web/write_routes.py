@@ -4,7 +4,7 @@ import asyncio
 from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated
 
-from fastapi import APIRouter, Header, Request
+from fastapi import APIRouter, Header, Query, Request
 
 from stream_valuer.compute import give_way
 from stream_valuer.engine.state.idempotency import IdempotencyKey
@@ -64,11 +64,15 @@ def write_routes(backend: Backend, reports: Reports, admission: Admission) -> AP
         )
 
     @router.post("/settle")
-    async def post_settle() -> schemas.Settled:
+    async def post_settle(
+        share: Annotated[
+            float, Query(gt=0, le=1, description="Settle a random share, which corrects the rest.")
+        ] = 1.0,
+    ) -> schemas.Settled:
         """Settle what has arrived at this worker, then answer."""
 
         def work() -> schemas.Settled:
-            drift = backend.settle()
+            drift = backend.settle(share)
             reports.expire()
             status = engine.status()
             return schemas.Settled(

@@ -31,6 +31,7 @@ from stream_valuer.traffic import Traffic, count_ignored
 
 BATCH_SIZE = 1024  # stored digests depend on it
 SERVED_BATCH_SIZE = 8192  # likewise
+_VARIED = 16  # distinct queries, with which no two independent files begin alike
 
 
 @dataclass
@@ -157,6 +158,7 @@ class _Trail:
         self._state, self._name, self._again = state, name, again
         self._own: set[str] = set()  # the digests of this file's beginnings
         self._start = self._end = b""
+        self._is_varied = False
 
     def enter(
         self,
@@ -169,7 +171,8 @@ class _Trail:
 
         `content` gives what so many records say, and the first `n_first` help to find the batch.
         """
-        self._start, self._n_records = self._end, batch.n_records
+        self._start, self._n_records, was_varied = self._end, batch.n_records, self._is_varied
+        self._is_varied = was_varied or len(set(batch.queries)) >= _VARIED
 
         def digest_of(n_records: int) -> bytes:
             return digest(self._start, *content(n_records))
@@ -188,7 +191,7 @@ class _Trail:
         )
         n_taken = 0 if self._again else max(matching.values(), default=0)
         if self._overlaps and n_taken < batch.n_records and not self._again:
-            began_alike = self._start and earlier and not matching  # for whole batches, and more
+            began_alike = was_varied and earlier and not matching  # for whole batches, and more
             other = "an earlier file" if began_alike else self._overlaps.earlier_file(self._own)
             if other:
                 raise ConflictError(_refusal(other, n_before + n_taken))

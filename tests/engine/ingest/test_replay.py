@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from stream_valuer import InputError
+from stream_valuer import InputError, Valuer
 from stream_valuer.engine.engine import Engine
 from stream_valuer.engine.ingest.replay import BATCH_SIZE
 from stream_valuer.formats.files.reading import read_queries
@@ -139,3 +139,26 @@ def test_an_overlap_of_popular_queries_is_refused_and_the_remedy_counts_once(tmp
         assert "--again" not in str(error.value)
         assert replay_draws(engine, sample, new[1024:], "rest") == 476
         assert engine.status().queries == 4500
+
+
+@pytest.mark.parametrize("n_shared", [10, 120])
+def test_a_file_that_begins_with_the_end_of_another_is_refused(tmp_path, sample, n_shared):
+    sample.store(tmp_path, tail="head").close()
+    with Engine(tmp_path) as engine:
+        replay_draws(engine, sample, np.arange(2000), "monday")
+        with pytest.raises(InputError, match="From record 1 on"):
+            replay_draws(engine, sample, np.arange(2000 - n_shared, 4000), "tuesday")
+
+
+def test_files_that_begin_with_the_same_bad_records_are_not_copies(run, sample):
+    for queries in (sample.queries()[:30], sample.queries()[30:]):
+        assert run([{"label": 1}] * 17 + queries)[0] == 30
+
+
+def test_a_change_of_permissions_or_place_makes_no_copy_of_a_store(tmp_path, sample):
+    with sample.store(tmp_path / "here") as valuer:
+        sample.feed(valuer)
+    (tmp_path / "here" / "store.json").chmod(0o600)
+    with Valuer((tmp_path / "here").rename(tmp_path / "there")) as valuer:
+        sample.feed(valuer)
+        assert len(valuer.status()["partitions"]) == 1
