@@ -9,12 +9,16 @@ import pyarrow as pa
 
 from stream_valuer.corpus import Corpus
 from stream_valuer.engine.ingest.join import Join, JoinState, Match, query_id_of
+from stream_valuer.engine.results.feedback import (
+    feedback_warnings,
+    ignored_in_words,
+    unmatched_in_words,
+)
 from stream_valuer.engine.results.report import Coverage, Report
 from stream_valuer.engine.valuation.corpus_version import CorpusVersion
 from stream_valuer.engine.valuation.served import value_rankings
 from stream_valuer.errors import InputError
 from stream_valuer.formats.cells import RecordError
-from stream_valuer.formats.traffic_checks import IGNORED_ACTION
 from stream_valuer.records import Change, Progress, no_progress
 from stream_valuer.settings import Game
 from stream_valuer.settings.served import NO_OWNER, ServedSettings
@@ -26,12 +30,6 @@ from stream_valuer.traffic import (
     Traffic,
     count_ignored,
 )
-
-_CAUSES: dict[Match, str] = {
-    "no_query": "with no such query",
-    "not_ranked": "on a document that its query did not rank",
-    "outside_window": "outside --feedback-window",
-}
 
 
 @dataclass(frozen=True)
@@ -51,31 +49,14 @@ class JoinedLog:
             f"{n_feedback:,}; repeats: {self.n_records - len(self.queries) - n_feedback:,}."
         )
         if n_matched < n_feedback:
-            causes = (f"{n:,} {why}" for key, why in _CAUSES.items() if (n := self.feedback[key]))
-            text += f"\nUnmatched feedback: {', '.join(causes)}."
+            text += f"\nUnmatched feedback: {unmatched_in_words(self.feedback)}."
         if self.ignored:
-            kinds = (f"{kind} ({count:,})" for kind, count in self.ignored.most_common())
-            text += f"\nIgnored: {', '.join(kinds)}."
+            text += f"\nIgnored: {ignored_in_words(self.ignored)}."
         return text
 
     def warnings(self) -> list[str]:
-        """Signs that the logs were not read as they were meant."""
-        if not self.feedback.total() and (advice := no_action_matches(self.ignored)):
-            return [advice]
-        if 2 * self.feedback["matched"] < self.feedback.total():
-            return [
-                "Most feedback is unmatched, and counts for nothing. Check that the logs cover "
-                "the same time, and that feedback has the ids of the queries and their documents."
-            ]
-        return []
-
-
-def no_action_matches(ignored: Counter[str]) -> str | None:
-    """Advice for when there is no feedback, if there were events."""
-    kinds = (kind for kind, _ in ignored.most_common() if kind.startswith(IGNORED_ACTION))
-    names = ", ".join(kind.removeprefix(IGNORED_ACTION) for kind in kinds)
-    advice = f"No event is feedback. Choose with --action NAME=GRADE among these: {names}."
-    return advice if names else None
+        n_feedback = self.feedback.total()
+        return feedback_warnings(n_feedback, n_feedback - self.feedback["matched"], self.ignored)
 
 
 def join_all(

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from typing import Any
 
 from stream_valuer.formats.traffic_checks import IGNORED_ACTION
 
@@ -12,7 +13,7 @@ _CAUSES = {
 }
 
 
-def unmatched_in_words(by_cause: Mapping[str, int]) -> str:
+def unmatched_in_words(by_cause: Mapping[Any, int]) -> str:
     return ", ".join(f"{n:,} {why}" for cause, why in _CAUSES.items() if (n := by_cause.get(cause)))
 
 
