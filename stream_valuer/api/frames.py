@@ -92,6 +92,15 @@ def check_query_labels(corpus_labels: Iterable[str], labels: list[str | None]) -
         _warn(note)
 
 
+def as_given(labels: Any, names: list[str], chosen: np.ndarray) -> np.ndarray:
+    """`chosen` among the `names` of `labels`, in the caller's type: "1" would not equal their 1."""
+    given = np.asarray(labels).ravel()
+    if len(given) != len(names):  # an iterator, which has been used up
+        return chosen
+    row_of = {name: row for row, name in enumerate(names)}
+    return given[[row_of[name] for name in chosen]]
+
+
 def _is_mask(row: Any, n_documents: int) -> bool:
     if not isinstance(row, list | tuple | np.ndarray) or len(row) != n_documents:
         return False

@@ -13,10 +13,7 @@ from stream_valuer.api.wording import naming_arguments
 from stream_valuer.engine.results.one_shot import value_by_each_other, value_once
 from stream_valuer.errors import InputError
 from stream_valuer.formats.memory import documents_from_arrays, queries_from_arrays
-from stream_valuer.records import (
-    Players,
-    Schema,
-)
+from stream_valuer.records import Players, Schema
 from stream_valuer.settings.game import (
     Game,
     Method,
@@ -106,6 +103,8 @@ def knn_shapley(
         if query_labels is not None or relevant is not None:
             raise InputError("query_labels and relevant need query_vectors. Give those too.")
         report, notes, suggested = value_by_each_other(documents, game, sampling, games=[players])
+        if task == "classification":
+            suggested = frames.as_given(labels, documents.labels or [], suggested)
     else:
         schema, suggested = Schema(metric, task, documents.vectors.shape[1]), None
         query_vectors = frames.in_corpus_order(query_vectors, frames.column_names(vectors))

@@ -40,8 +40,8 @@ class Values:
         relevant: Shape (n,). Times relevant among a query's nearest; None for regression.
         traffic_stderr: Shape (n,). The standard errors of `values` under other such traffic.
         verdict: Shape (n,). "harmful", "helpful" or "uncertain".
-        suggested_label: Shape (n,). The commonest label of a document's K nearest, as text, or
-            their mean in regression. None unless the documents were their own queries.
+        suggested_label: Shape (n,). The commonest label of a document's K nearest, in the type
+            given, or their mean in regression. None unless the documents were their own queries.
     """
 
     ids: list[str]

@@ -15,6 +15,7 @@ from stream_valuer.engine.valuation.exact import Watcher, make_ranker, value_in_
 from stream_valuer.engine.valuation.self_matches import (
     Suggestions,
     as_queries,
+    lone_label_warnings,
     own_rows,
     self_match_warnings,
 )
@@ -66,7 +67,7 @@ def value_by_each_other(
     run = _OneShot(documents, game, sampling, games, progress, len(queries))
     suggestions = Suggestions(run.version, game)
     run.add(queries, np.arange(len(queries)), run.version.rows, suggestions.see)
-    return run.report(), run.warnings(), suggestions.labels
+    return run.report(), lone_label_warnings(queries, game) + run.warnings(), suggestions.labels
 
 
 class _OneShot:

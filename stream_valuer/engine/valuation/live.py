@@ -31,11 +31,7 @@ class LivePath:
         self._n_neighbors = manifest.settings.n_neighbors(game)
         self._far = searchable.far
         # A corpus smaller than K* has no rank K* to cut at.
-        self._paper_tail = (
-            manifest.settings.tail == "paper"
-            and game.is_linear
-            and len(version.rows) >= self._n_neighbors
-        )
+        self._paper_tail = manifest.has_paper_tail and len(version.rows) >= self._n_neighbors
         n_ranked = max(1, min(self._n_neighbors, len(version.rows)))
         self._plan = live_plan(game, manifest.sampling, n_documents=n_ranked, n_owners=None)
         self._owners_plan: Plan | None = None

@@ -1,5 +1,7 @@
 """Queries that are documents of the corpus too: under `--self`, and in some BEIR collections."""
 
+from collections import Counter
+
 import numpy as np
 
 from stream_valuer.arrays import Ints32, Vectors
@@ -31,7 +33,7 @@ def self_match_warnings(rows: Ints32, vectors: Vectors, queries: Queries) -> lis
 
 
 def as_queries(documents: Documents, game: Game) -> Queries:
-    """Each document asks for its own label."""
+    """Each document asks for its own label, or for nothing if no other document has that."""
     n, labels = len(documents), documents.labels
     if labels is None:
         raise InputError(
@@ -41,10 +43,10 @@ def as_queries(documents: Documents, game: Game) -> Queries:
     if n < 2:
         raise InputError("With no queries, documents are valued by each other. Give at least two.")
     nothing, unknown = [None] * n, np.full(n, np.nan)
-    is_regression = game.task == "regression"
+    is_regression, counts = game.task == "regression", Counter(labels)
     return Queries(
         documents.vectors,
-        labels=list(nothing if is_regression else labels),
+        labels=[None if is_regression or counts[each] == 1 else each for each in labels],
         relevant=list(nothing),
         targets=np.array([float(each) for each in labels]) if is_regression else unknown,
         times=unknown,
@@ -52,6 +54,17 @@ def as_queries(documents: Documents, game: Game) -> Queries:
         ids=list(nothing),
         embedded=np.zeros(n, bool),
     )
+
+
+def lone_label_warnings(queries: Queries, game: Game) -> list[str]:
+    """For the result of `as_queries`."""
+    n_lone = queries.labels.count(None)
+    if game.task == "regression" or 2 * n_lone <= len(queries):
+        return []
+    return [
+        f"{n_lone:,} of {len(queries):,} documents have a label that no other has, so as queries "
+        "they add nothing. Check that the labels are classes; numbers need the regression task."
+    ]
 
 
 class Suggestions:

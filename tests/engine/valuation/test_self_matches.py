@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from stream_valuer import InputError, knn_shapley
@@ -52,7 +53,11 @@ def written():
 )
 def test_values_equal_enumeration_without_the_querys_own_document(options):
     vectors = np.random.default_rng(0).integers(0, 3, (8, 2))  # with copies, which do count
-    labels, game, totals = np.arange(8) % 3, Game(**{"k": 2} | options), np.zeros(8)
+    labels, game, totals = (
+        np.array([0, 1, 2, 0, 1, 2, 0, 3]),
+        Game(**{"k": 2} | options),
+        np.zeros(8),
+    )
     for own in range(8):
         others = np.arange(8) != own
         totals[others] += shapley_by_enumeration(
@@ -73,9 +78,31 @@ def test_bins_give_the_values_and_suggestions_of_a_full_sort(monkeypatch):
 def test_a_tie_suggests_the_documents_own_label_or_else_the_nearest():
     vectors = [[0], [1], [3]]
     assert knn_shapley(vectors, list("aba"), k=2).suggested_label.tolist() == list("aaa")
-    assert knn_shapley(vectors, list("abc"), k=2).suggested_label.tolist() == list("bab")
+    with pytest.warns(UserWarning, match="3 of 3 documents have a label that no other has"):
+        assert knn_shapley(vectors, list("abc"), k=2).suggested_label.tolist() == list("bab")
     means = knn_shapley(vectors, [1, 2, 6], k=2, task="regression").suggested_label
     assert means.tolist() == [4, 3.5, 1.5]
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        list,
+        np.array,
+        lambda labels: np.array(labels, bool),
+        lambda labels: np.array(labels, float),
+        lambda labels: pd.Series(labels, dtype="category"),
+        lambda labels: pd.DataFrame({"label": labels}, dtype=object),
+    ],
+)
+def test_suggestions_compare_with_the_labels_that_were_given(given):
+    vectors, labels = [[0], [1], [2], [3], [10], [11], [12]], given([0, 1, 1, 1, 0, 0, 0])
+    suggested = knn_shapley(vectors, labels, k=3).suggested_label
+    assert np.flatnonzero(suggested != np.ravel(labels)).tolist() == [0]
+
+
+def test_labels_from_an_iterator_are_suggested_as_text():
+    assert knn_shapley([[0], [1]], iter([7, 7])).suggested_label.tolist() == ["7", "7"]
 
 
 def test_the_command_finds_a_wrong_label(run):
