@@ -46,6 +46,11 @@ def prune(
         _check_plot(plot, held_out)
     with Engine(dir, read_only=True) as engine:
         report, trial = engine.report(Span.parse(span.since, span.until)), None
+        if held_out and engine.manifest.served:
+            raise InputError(
+                f"--held-out needs vectors, and the store in {dir} values served rankings. "
+                "Without it, the advice follows the verdicts."
+            )
         if held_out:
             with screen.progress() as progress:
                 labels = report.corpus.labels.texts

@@ -16,6 +16,7 @@ from stream_valuer.store.grouping import distinct
 
 N_EXAMPLES = 3  # of each sign
 N_LABELS = 4
+N_SAMPLED_KEYS = 8192
 MAX_TEXT_LENGTH = 300
 
 # `query` is an index among the queries, and `rank` counts from 0.
@@ -34,6 +35,7 @@ class Examples(msgspec.Struct, frozen=True, omit_defaults=True):
     texts: list[str | None] = []  # likewise
     labels: bytes = b""  # each a `LABEL_COUNT`, of the queries that had the row in their top K
     withdrawn: bytes = b""  # little-endian uint64: keys whose earlier examples no longer hold
+    sampled_keys: bytes = b""  # likewise: the lowest keys of all the queries, examples or not
 
     @classmethod
     def of(
@@ -44,6 +46,7 @@ class Examples(msgspec.Struct, frozen=True, omit_defaults=True):
         texts: Sequence[str | None],
         labels: np.ndarray,
         withdrawn: np.ndarray,
+        keys: np.ndarray,
     ) -> Self:
         """What is worth keeping of them. Of equal values, the later query is kept."""
         rows, groups = distinct(entries["row"])
@@ -60,12 +63,14 @@ class Examples(msgspec.Struct, frozen=True, omit_defaults=True):
             [text and text[:MAX_TEXT_LENGTH] for text in picked(texts)],
             _commonest(labels).tobytes(),
             np.unique(withdrawn).astype("<u8").tobytes(),
+            lowest_keys(keys).tobytes(),
         )
 
     @property
     def n_bytes(self) -> int:
         """Without ids and texts."""
-        return sum(map(len, (self.entries, self.queries, self.labels, self.withdrawn)))
+        parts = self.entries, self.queries, self.labels, self.withdrawn, self.sampled_keys
+        return sum(map(len, parts))
 
     def entry_array(self) -> np.ndarray:
         return np.frombuffer(self.entries, ENTRY)
@@ -75,6 +80,9 @@ class Examples(msgspec.Struct, frozen=True, omit_defaults=True):
 
     def label_array(self) -> np.ndarray:
         return np.frombuffer(self.labels, LABEL_COUNT)
+
+    def key_array(self) -> np.ndarray:
+        return np.frombuffer(self.sampled_keys, "<u8")
 
     def only(self, rows: Ints) -> "Examples":
         entries, labels = self.entry_array(), self.label_array()
@@ -86,11 +94,8 @@ class Examples(msgspec.Struct, frozen=True, omit_defaults=True):
 
     def without(self, offsets: Ints, theirs: "Examples") -> "Examples":
         """Less the queries at these offsets, whose own examples are `theirs`."""
-        entries, queries, labels = (
-            self.entry_array(),
-            self.query_array(),
-            theirs.label_array().copy(),
-        )
+        entries, queries = self.entry_array(), self.query_array()
+        labels = theirs.label_array().copy()
         labels["count"] *= -1
         return Examples.of(
             entries[~np.isin(queries["offset"][entries["query"]], offsets)],
@@ -99,6 +104,7 @@ class Examples(msgspec.Struct, frozen=True, omit_defaults=True):
             self.texts,
             np.concatenate([self.label_array(), labels]),
             np.frombuffer(self.withdrawn, "<u8"),
+            self.key_array(),
         )
 
 
@@ -133,7 +139,16 @@ def merge(parts: Sequence[Examples]) -> Examples:
     if not holds.all():
         entries = entries.compress(holds[entries["query"]])
     labels, withdrawn = joined("labels", LABEL_COUNT), joined("withdrawn", np.dtype("<u8"))
-    return Examples.of(entries, queries, ids, texts, labels, withdrawn)
+    keys = joined("sampled_keys", np.dtype("<u8"))
+    return Examples.of(entries, queries, ids, texts, labels, withdrawn, keys)
+
+
+def lowest_keys(keys: np.ndarray) -> np.ndarray:
+    """Keys are hashes, so this is a random sample, and it lacks no key below its last."""
+    ascending = np.sort(keys).astype("<u8")
+    is_new = np.ones(len(ascending), bool)
+    is_new[1:] = ascending[1:] != ascending[:-1]
+    return ascending[is_new][:N_SAMPLED_KEYS]
 
 
 def records(dtype: np.dtype, *columns: np.ndarray | Sequence[float]) -> np.ndarray:

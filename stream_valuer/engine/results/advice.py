@@ -6,6 +6,9 @@ import numpy as np
 
 from stream_valuer.arrays import Flags, Ints
 from stream_valuer.engine.results.report import Report
+from stream_valuer.records import Players
+
+_HANDFUL = 5
 
 
 @dataclass(frozen=True)
@@ -26,28 +29,60 @@ def advise(report: Report) -> Advice:
     if report.coverage.missing_evidence:
         return Advice(nothing, report.coverage.missing_evidence)
     harmful = report.having("harmful")
-    advised = worst_first(report, harmful & ~report.changed_since)
-    if len(advised) == report.corpus.n_documents > 0:
+    uncorrected = harmful & ~report.corrected
+    unasked = unasked_topics(report, uncorrected)
+    advised = worst_first(report, uncorrected & ~unasked)
+    if uncorrected.sum() == report.corpus.n_documents > 0:
         return Advice(nothing, "every document looks harmful. Check the queries' labels.")
-    n_changed = int(harmful.sum()) - len(advised)
-    n_doubtful = int((report.negative & ~harmful).sum())
     queries = f"{n_queries:,} {'query' if n_queries == 1 else 'queries'}"
     if len(advised):
         subject = "it has" if len(advised) == 1 else "each has"
         sentences = [f"over {queries}, {subject} repeatedly cost more than it gave."]
-    elif n_doubtful or n_changed or not report.having("helpful").any():
+    elif report.negative.any() or not report.having("helpful").any():
         sentences = [f"too little feedback, over {queries}."]
     else:
         sentences = [f"over {queries}, no document has a negative value."]
-    if n_doubtful:
+    if n_unwanted := _has_unwanted_label(report)[advised].sum():
         sentences.append(
-            f"Keep the {n_doubtful:,} whose negative value rests on too few queries: often that "
-            "only means that nobody has asked for a document yet."
+            f"No query has wanted the label of {n_unwanted:,} of them: look at those first, "
+            "if other kinds of query may come."
         )
-    if n_changed:
-        sentences.append(f"Keep the {n_changed:,} that did harm only before being changed.")
+    for kept, why in (
+        (
+            report.negative & ~harmful,
+            "whose negative value is no proof of harm: often it only means that nobody has asked "
+            "for a document yet",
+        ),
+        (unasked, "that may look harmful only because no query has wanted their label yet"),
+        (harmful & report.corrected, "that did harm only before being changed"),
+    ):
+        if kept.any():
+            sentences.append(f"Keep the {kept.sum():,} {why}.")
     return Advice(advised, " ".join(sentences))
+
+
+def unasked_topics(report: Report, among: Flags) -> Flags:
+    """Those of `among` that may only be waiting for their queries.
+
+    Until a query wants its label, a document can only cost, however sound it is. So it is spared
+    unless it has been retrieved, and also if most of its label would go. A handful is a slip.
+    """
+    corpus, evidence = report.corpus, report.evidence(Players.DOCUMENTS)
+    if evidence is None or not (suspects := among & _has_unwanted_label(report)).any():
+        return np.zeros(corpus.n_ids, bool)
+    labels, was_retrieved = corpus.label_of_row[corpus.latest_row], evidence.retrieved > 0
+    n_lost = np.bincount(labels, suspects & was_retrieved)
+    is_most = n_lost > np.maximum(np.bincount(labels, ~corpus.deleted) / 2, _HANDFUL)
+    return np.asarray(suspects & (~was_retrieved | is_most[labels]))
 
 
 def worst_first(report: Report, among: Flags) -> Ints:
     return report.documents.ranked(among, top=False, start=0, count=report.corpus.n_ids)
+
+
+def _has_unwanted_label(report: Report) -> Flags:
+    corpus, evidence = report.corpus, report.evidence(Players.DOCUMENTS)
+    if evidence is None or evidence.is_regression or not (corpus.n_ids and corpus.has_labels):
+        return np.zeros(corpus.n_ids, bool)
+    labels = corpus.label_of_row[corpus.latest_row]
+    return np.asarray(np.bincount(labels, evidence.relevant)[labels] == 0)

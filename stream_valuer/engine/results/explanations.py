@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from stream_valuer.arrays import Flags, Ints, Vectors
+from stream_valuer.arrays import Ints
+from stream_valuer.engine.results.advice import unasked_topics
 from stream_valuer.engine.results.report import Report
 from stream_valuer.engine.results.verdicts import Verdict
 from stream_valuer.engine.state.view import View
-from stream_valuer.engine.valuation.evidence import keys_of
-from stream_valuer.store.examples import N_EXAMPLES, Examples, merge
+from stream_valuer.store.examples import N_EXAMPLES, N_SAMPLED_KEYS, Examples, lowest_keys, merge
 
 _MEANINGS: dict[Verdict, str] = {
     "harmful": "It has cost clearly more than it gave, over several queries.",
@@ -61,8 +61,8 @@ def explain(view: View, report: Report, document_id: str) -> Explanation:
     corpus, coverage = report.corpus, report.coverage
     document = corpus.find(document_id)
     [row] = report.table(np.array([document])).to_pylist()
-    examples, labels = _examples_of(view, np.flatnonzero(corpus.document_of_row == document))
-    examples.sort(key=lambda each: (abs(each.value), each.time or "", each.offset), reverse=True)
+    keys, labels = _examples_of(view, np.flatnonzero(corpus.document_of_row == document))
+    examples = sorted(keys, key=lambda e: (abs(e.value), e.time or "", e.offset), reverse=True)
     best = [each for each in examples if each.value > 0][:N_EXAMPLES]
     worst = [each for each in examples if each.value < 0][:N_EXAMPLES]
     label, count = next(iter((+labels).most_common(1)), (None, None))
@@ -71,13 +71,21 @@ def explain(view: View, report: Report, document_id: str) -> Explanation:
     if row["verdict"] is None:
         sentences = [coverage.missing_evidence or ""]
     else:
-        sentences = _in_words(row, coverage.queries, best if row["total"] > 0 else worst)
+        leading = best if row["total"] > 0 else worst
+        sentences = _in_words(row, coverage.queries, leading)
+        if len(leading) > len({keys[each] for each in leading}) == 1:
+            sentences.append("The queries that counted most are one query, asked again and again.")
     if row["deleted"]:
         sentences.append("It has been deleted.")
-    elif row["verdict"] == "harmful" and report.changed_since[document]:
+    elif row["verdict"] == "harmful" and report.corrected[document]:
         sentences.append("It has been changed, and is not harmful as it is now: keep it.")
     elif row["verdict"] == "harmful":
-        sentences.append("Correct or remove it.")
+        is_kept = unasked_topics(report, report.having("harmful") & ~report.corrected)[document]
+        sentences.append(
+            "But no query has wanted its label yet, so it could only cost: keep it."
+            if is_kept
+            else "Correct or remove it."
+        )
     if query_label is not None and query_label != row.get("label"):
         own = f"is labelled {row['label']!r}" if row.get("label") else "has no label"
         sentences.append(
@@ -99,13 +107,18 @@ def explain(view: View, report: Report, document_id: str) -> Explanation:
     )
 
 
-def known_queries(view: View, vectors: Vectors) -> Flags:
-    """Which are among the examples. Those have been counted, and others may have been."""
-    keys, known = keys_of(vectors), np.zeros(len(vectors), bool)
+def counted_share(view: View, keys: np.ndarray) -> float:
+    """The share of these queries that the store has counted.
+
+    It is exact until the store has `N_SAMPLED_KEYS` different queries, and then an estimate.
+    """
+    sample, is_example = np.zeros(0, np.uint64), np.zeros(len(keys), bool)
     for partition in view.summary.partitions:
         for part in _parts(view, partition):
-            known |= np.isin(keys, part.query_array()["key"])
-    return known
+            sample = lowest_keys(np.append(sample, part.key_array()))
+            is_example |= np.isin(keys, part.query_array()["key"])
+    checked = keys[keys <= sample[-1]] if len(sample) == N_SAMPLED_KEYS else keys
+    return float(max(is_example.mean(), np.isin(checked, sample).sum() / max(len(checked), 1)))
 
 
 def _in_words(row: dict[str, Any], n_queries: int, leading: list[ExampleQuery]) -> list[str]:
@@ -117,34 +130,35 @@ def _in_words(row: dict[str, Any], n_queries: int, leading: list[ExampleQuery]) 
         f"It was retrieved for {row['retrieved']:,} of {n_queries:,} "
         f"{'query' if n_queries == 1 else 'queries'}{relevant}.",
     ]
-    if row["total"] < 0 and row["relevant"] == 0 and row["verdict"] == "uncertain":
-        sentences.append("Its value may be negative only because nobody has asked for it yet.")
+    if row["total"] < 0 and row["verdict"] == "uncertain" and not row["relevant"]:
+        cause = "of its target's size" if row["relevant"] is None else "nobody has asked for it yet"
+        sentences.append(f"Its value may be negative only because {cause}.")
     if leading and row["total"] and (share := leading[0].value / row["total"]) > 0.5:
         part = f"{share:.0%}" if share < 0.995 else "all"
         sentences.append(f"One query accounts for {part} of its value.")
     return sentences
 
 
-def _examples_of(view: View, rows: Ints) -> tuple[list[ExampleQuery], Counter[int]]:
-    found, labels = [], Counter[int]()
+def _examples_of(view: View, rows: Ints) -> tuple[dict[ExampleQuery, int], Counter[int]]:
+    """Each example with its query's key, and how often queries carried each label."""
+    found, labels = {}, Counter[int]()
     for partition in view.summary.partitions:
         examples = Examples()
         for part in _parts(view, partition):  # one at a time, since each may be large
             examples = merge([examples, part.only(rows)])
         queries = examples.query_array()
         for _, at, value, rank in examples.entry_array().tolist():
-            _, offset, time = queries[at].tolist()
-            found.append(
-                ExampleQuery(
-                    id=examples.ids[at] if examples.ids else None,
-                    time=None if np.isnan(time) else _iso(time),
-                    rank=rank + 1,
-                    value=float(f"{value:.7g}"),  # it is stored in single precision
-                    text=examples.texts[at] if examples.texts else None,
-                    partition=partition,
-                    offset=offset,
-                )
+            key, offset, time = queries[at].tolist()
+            example = ExampleQuery(
+                id=examples.ids[at] if examples.ids else None,
+                time=None if np.isnan(time) else _iso(time),
+                rank=rank + 1,
+                value=float(f"{value:.7g}"),  # it is stored in single precision
+                text=examples.texts[at] if examples.texts else None,
+                partition=partition,
+                offset=offset,
             )
+            found[example] = key
         for _, label, count in examples.label_array().tolist():
             labels[label] += count
     return found, labels

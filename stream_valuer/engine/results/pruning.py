@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_valuer.arrays import Floats, Ints
-from stream_valuer.engine.results.advice import Advice, advise, worst_first
-from stream_valuer.engine.results.explanations import known_queries
+from stream_valuer.engine.results.advice import Advice, advise, unasked_topics, worst_first
+from stream_valuer.engine.results.explanations import counted_share
 from stream_valuer.engine.results.held_out import PRECISION, RECALL, UTILITY, measure_removals
 from stream_valuer.engine.results.report import Report
 from stream_valuer.engine.state.state import State
+from stream_valuer.engine.state.view import View
 from stream_valuer.engine.valuation.corpus_version import CorpusVersion
 from stream_valuer.engine.valuation.evidence import keys_of
 from stream_valuer.engine.valuation.unknowns import count_unknown, unknown_warnings
@@ -22,7 +23,7 @@ _RANDOM_ORDERS = 3
 _DEEPER = (0.1, 0.25, 0.5, 1)  # shares of the negative documents that are not harmful
 # Margins by which a cut must beat the verdicts' cut. A needless removal is the worse mistake.
 _TO_REMOVE_MORE, _TO_REMOVE_FEWER = 3.0, 1.0
-# Shares of known queries, since popular ones recur: to warn of, and to let choose nothing.
+# Shares of counted queries, since popular ones recur: to warn of, and to let choose nothing.
 _NOTABLE, _MISLEADING = 0.01, 0.05
 
 
@@ -77,16 +78,10 @@ def try_pruning(
     judgments = version.judgments(queries, np.arange(len(queries)))
     warnings = unknown_warnings(*count_unknown(queries, judgments), len(queries))
     # Copies of a query stay on one side, or the choice would be measured on its own queries.
-    _, group = np.unique(keys_of(queries.vectors), return_inverse=True)
-    chooses = random.permutation(group.max() + 1)[group] % 2 == 1
-    n_counted = int(known_queries(state.view(), queries.vectors).sum())
-    if n_counted > _NOTABLE * len(queries):
-        warnings.append(
-            f"The store has counted at least {n_counted:,} of these {len(queries):,} queries. "
-            "They are not held out, and overstate the gain: use queries that it has not seen."
-        )
-    if n_counted > _MISLEADING * len(queries):
-        chooses[:] = False
+    _, group = np.unique(keys := keys_of(queries.vectors), return_inverse=True)
+    may_choose, doubts = _check_held_out(state.view(), report, keys)
+    chooses = (random.permutation(group.max() + 1)[group] % 2 == 1) & may_choose
+    warnings += doubts
 
     at = [len(cut) for cut in cuts].index(len(advice.documents))
     chosen = _choose(measured[: len(cuts), UTILITY][:, chooses], at, report.stake)
@@ -120,9 +115,26 @@ def try_pruning(
     return TriedAdvice(advice, int(chooses.sum()), int((~chooses).sum()), gains, curve, warnings)
 
 
+def _check_held_out(view: View, report: Report, keys: np.ndarray) -> tuple[bool, list[str]]:
+    """Whether these queries may choose the cut, and what to warn of."""
+    share, warnings = counted_share(view, keys), []
+    if share > _NOTABLE:
+        warnings.append(
+            f"The store has counted about {share:.0%} of these {len(keys):,} queries. "
+            "They are not held out, and overstate the gain: use queries that it has not seen."
+        )
+    if report.coverage.missing_evidence:
+        warnings.append(
+            "Queries that release 1.0 stored cannot be known again, so these have no say in the "
+            "advice. If the store has counted them, the table overstates the gain."
+        )
+    return share <= _MISLEADING and not report.coverage.missing_evidence, warnings
+
+
 def _cuts(report: Report, advice: Advice) -> list[Ints]:
     """From none, through the advised documents, to every negative one."""
-    others, n = report.negative & ~report.changed_since, len(advice.documents)
+    others, n = report.negative & ~report.corrected, len(advice.documents)
+    others &= ~unasked_topics(report, others)
     others[advice.documents] = False
     order = np.append(advice.documents, worst_first(report, others))
     deeper = {n + int(share * (len(order) - n)) for share in _DEEPER}

@@ -140,7 +140,7 @@ class Report:
         return ~self.corpus.deleted & (evidence is not None and evidence.having(verdict))
 
     @cached_property
-    def changed_since(self) -> Flags:
+    def corrected(self) -> Flags:
         """The documents that have been changed, and are not harmful as they are now."""
         corpus, rows = self.corpus, self.corpus.latest_row
         totals = self._tally.column("documents", corpus.n_rows)[rows]
@@ -243,8 +243,9 @@ class Report:
             # Sampling errs on far documents too, of which the heads know nothing.
             squares if scores.variances is None else np.maximum(squares, scores.variances),
             self._by_document("retrieved"),
-            None if self._game.task == "regression" else self._by_document("relevant"),
+            self._by_document("relevant"),
             self._allowances[:1],
+            self._game.task == "regression",
         )
 
     @cached_property
@@ -255,8 +256,9 @@ class Report:
             self.owners.totals,
             self._tally.column("owner_squares", n_owners),
             self._by_owner("retrieved"),
-            None if self._game.task == "regression" else self._by_owner("relevant"),
+            self._by_owner("relevant"),
             self._allowances[np.clip(n_documents, 1, self._game.k) - 1],
+            self._game.task == "regression",
             self._tally.column("owner_products", n_owners),
         )
 

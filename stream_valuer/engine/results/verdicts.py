@@ -32,8 +32,9 @@ class Evidence:
     totals: Floats
     squares: Floats  # the sum of the squares of single queries' values
     retrieved: Floats
-    relevant: Floats | None  # None for regression
+    relevant: Floats  # in regression, how often it was retrieved and answered well
     allowances: Floats  # what a query that wants it would give
+    is_regression: bool
     products: Floats | None = None  # for owners: as in `Column`
 
     def having(self, verdict: Verdict) -> Flags:
@@ -42,9 +43,9 @@ class Evidence:
     def columns(self, which: Ints | slice) -> dict[str, np.ndarray]:
         n = max(self.n_queries, 1)
         spreads = np.maximum(self.squares[which] - np.square(self.totals[which]) / n, 0)
-        counts = {"retrieved": self.retrieved, "relevant": self.relevant}
         return {
-            **{name: c[which].astype(np.int64) for name, c in counts.items() if c is not None},
+            "retrieved": self.retrieved[which].astype(np.int64),
+            **({} if self.is_regression else {"relevant": self.relevant[which].astype(np.int64)}),
             "traffic_stderr": np.sqrt(spreads) / n,
             "verdict": np.array(VERDICTS, object)[self._codes[which]],
         }
@@ -53,6 +54,11 @@ class Evidence:
     def _codes(self) -> np.ndarray:
         # Rounding must not decide, where a total equals its margin.
         is_clear = np.abs(self.totals) > margin(self.squares, self.allowances) * (1 + 1e-9)
+        is_clear &= self.squares > 0  # else no query has come near it
+        if self.is_regression:
+            # The size of its target alone can make a sound document's value negative.
+            misses_often = self.retrieved - 2 * self.relevant > np.sqrt(self.retrieved)
+            is_clear &= misses_often | (self.totals > 0)
         return np.asarray(1 + np.sign(self.totals) * is_clear, np.int8)
 
 

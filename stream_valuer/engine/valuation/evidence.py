@@ -17,7 +17,7 @@ from stream_valuer.engine.valuation.single_queries import (
     relevances_of,
 )
 from stream_valuer.games.plan import live_plan
-from stream_valuer.games.types import Judgments
+from stream_valuer.games.types import Judgments, RowAttributes
 from stream_valuer.records import Queries, Ranking
 from stream_valuer.settings import Game, Sampling
 from stream_valuer.store.examples import ENTRY, LABEL_COUNT, QUERY, Examples, records
@@ -81,12 +81,12 @@ class Heads:
         top = np.flatnonzero(self.ranks < self.k)
         top = top[self.labels[queries[top]] >= 0]
         labels = records(LABEL_COUNT, rows[top], self.labels[queries[top]], signs[queries[top]])
-        withdrawn = np.zeros(0, np.uint64)
+        keys, withdrawn = asked.queries["key"], np.zeros(0, np.uint64)
         if signs.min(initial=1) <= 0:
-            withdrawn = asked.queries["key"][queries[(signs[queries] < 0) & (values != 0)]]
+            withdrawn = keys[queries[(signs[queries] < 0) & (values != 0)]]
             values = values * (signs[queries] > 0)
         entries = records(ENTRY, rows, queries, values, self.ranks)
-        return Examples.of(entries, asked.queries, asked.ids, asked.texts, labels, withdrawn)
+        return Examples.of(entries, asked.queries, asked.ids, asked.texts, labels, withdrawn, keys)
 
 
 def keys_of(vectors: Vectors) -> np.ndarray:
@@ -106,6 +106,10 @@ def head_evidence(
     if game.task == "regression" and 4 * game.k <= width < len(version.rows):
         # What any document gains over an empty corpus is shared here among too few.
         values -= values[:, -(width // 4) :].mean(axis=1, keepdims=True)
+    if game.task == "regression":
+        relevances = _good_answers(head, judgments, version.attributes, game.k)
+    else:
+        relevances = relevances_of(head, judgments, version.attributes)
     heads = Heads(
         QueryShares(
             np.repeat(np.arange(n_queries), width),
@@ -113,7 +117,7 @@ def head_evidence(
             values.ravel(),
         ),
         np.tile(np.arange(width), n_queries),
-        relevances_of(head, judgments, version.attributes).ravel(),
+        relevances.ravel(),
         judgments.labels,
         game.k,
     )
@@ -168,6 +172,14 @@ class HeadCollector:
             self._sums.add(found)
             if found.examples is not None:
                 self._examples[chunk.start] = found.examples
+
+
+def _good_answers(head: Ranking, judgments: Judgments, attributes: RowAttributes, k: int) -> Floats:
+    """Regression's relevance: 1 in the top K, unless most documents nearby miss by less."""
+    misses = np.abs(attributes.numbers[head.rows[:, : 2 * k + 1]] - judgments.targets[:, None])
+    good = np.zeros(head.rows.shape)
+    good[:, :k] = misses[:, :k] <= np.median(misses, axis=1, keepdims=True)
+    return good
 
 
 def _first(ranking: Ranking, width: int) -> Ranking:

@@ -13,6 +13,7 @@ from stream_valuer.cli.app import make_app
 from stream_valuer.engine.results.advice import advise
 from stream_valuer.engine.results.one_shot import value_once
 from stream_valuer.engine.results.statements import make_statement
+from stream_valuer.errors import InputError
 from stream_valuer.formats.memory import documents_from_arrays, queries_from_arrays
 from stream_valuer.records import Players, Schema
 from stream_valuer.settings import Game, PayoutSettings, Sampling
@@ -39,12 +40,18 @@ def test_the_tutorial_prunes_through_to_update(tmp_path, monkeypatch):
     assert printed.startswith("Remove 1 document")
     assert "recall at 3" in printed
     assert "Warning" not in printed
-    assert "counted at least" in run(f"prune --dir store --held-out {EXAMPLES}/queries.jsonl")
+    assert "counted about 100%" in run(f"prune --dir store --held-out {EXAMPLES}/queries.jsonl")
     assert "most often carry 'cat'" in run("explain wrong --dir store")
     with Path("cut.csv").open(encoding="utf-8-sig") as file:
         assert [row["id"] for row in csv.DictReader(file)] == ["wrong"]
     run("update cut.csv --dir store")
     assert run("prune --dir store").startswith("Remove none")
+
+
+def test_a_served_store_refuses_held_out_queries_before_it_reads_them(tmp_path):
+    run(f"init --served --dir {tmp_path}")
+    with pytest.raises(InputError, match="--held-out needs vectors"):
+        run(f"prune --dir {tmp_path} --held-out {EXAMPLES}/held-out.jsonl")
 
 
 def test_one_query_condemns_nothing(tmp_path):
@@ -80,8 +87,84 @@ def test_other_games_find_a_wrong_label(tmp_path, game):
         tried = engine.try_pruning(engine.report(), queries)
         assert valuer.values().row(75)["verdict"] == "harmful"
         assert valuer.explain("75")["worst_queries"][0]["rank"] <= 2
-    assert tried.advice.documents[0] == 75
+    assert tried.advice.documents.tolist() == [75]
     assert tried.gains[0].gain > 0
+
+
+@pytest.mark.parametrize("share_wrong", [0, 0.1])
+def test_regression_keeps_documents_whose_targets_are_merely_small(share_wrong):
+    random, schema = np.random.default_rng(0), Schema("euclidean", "regression")
+    places, asked = random.normal(size=(2, 1500, 1))
+    targets, answers = (2 * x[:, 0] + 5 + random.normal(0, 0.3, 1500) for x in (places, asked))
+    targets = np.where(random.random(1500) < share_wrong, random.permutation(targets), targets)
+    documents = documents_from_arrays(places[:400], targets[:400], schema=schema)
+    queries = queries_from_arrays(asked[:1000], answers[:1000], schema=schema)
+    game = Game(task="regression")
+    report, _ = value_once(documents, queries, game, Sampling(), games=[Players.DOCUMENTS])
+
+    def error(removed):
+        kept = np.delete(np.arange(400), removed)
+        nearest = kept[np.abs(asked[1000:] - places[kept, 0]).argsort()[:, :5]]
+        return np.square(targets[nearest].mean(axis=1) - answers[1000:]).mean()
+
+    assert error(np.flatnonzero(report.negative)) > 2 * error([])
+    assert error(advise(report).documents) < (0.7 if share_wrong else 1.05) * error([])
+
+
+def test_a_label_that_nobody_has_asked_for_is_kept_and_a_slip_is_not(tmp_path):
+    labels = ["wanted", "unasked"] * 10 + ["wnated"] + ["wanted"] * 9
+    with Valuer.create(tmp_path, np.arange(30)[:, None], labels, index="flat") as valuer:
+        valuer.add_queries(np.linspace(0, 29, 300)[:, None], ["wanted"] * 300)
+        engine, summary = valuer._engine, valuer.explain("3")["summary"]
+        report = engine.report()
+        more = queries_from_arrays(
+            np.arange(0.1, 29, 0.2)[:, None], ["wanted"] * 145, schema=SCHEMA
+        )
+        tried = engine.try_pruning(report, more)
+    assert report.having("harmful").sum() == 11
+    assert advise(report).documents.tolist() == tried.advice.documents.tolist() == [20]
+    assert "Keep the 10 that may look harmful only" in advise(report).text
+    assert summary.count("keep it") == 1
+
+
+def test_no_verdict_on_a_document_that_no_query_came_near():
+    labels = np.arange(300) % 2
+    documents = documents_from_arrays(np.arange(300)[:, None], labels, schema=SCHEMA)
+    queries = queries_from_arrays(np.zeros((900, 1)), np.zeros(900, int), schema=SCHEMA)
+    report, _ = value_once(documents, queries, Game(), Sampling(), games=[Players.DOCUMENTS])
+    assert report.negative[101::2].any()
+    assert set(report.table()["verdict"].to_pylist()[100:]) == {"uncertain"}
+
+
+def test_explain_tells_when_one_query_was_repeated(tmp_path):
+    with Valuer.create(tmp_path, [[0], [1], [2]], list("baa"), index="flat", k=1) as valuer:
+        valuer.add_queries([[0]] * 9, ["a"] * 9)
+        assert "asked again and again" in valuer.explain("0")["summary"]
+        valuer.add_queries([[0.1]], ["a"])
+        assert "asked again and again" not in valuer.explain("0")["summary"]
+
+
+@pytest.mark.parametrize("n_sampled", [8192, 400])
+def test_counted_queries_are_known_again_though_none_is_an_example(
+    tmp_path, monkeypatch, n_sampled
+):
+    for module in ("store.examples", "engine.results.explanations"):
+        monkeypatch.setattr(f"stream_valuer.{module}.N_SAMPLED_KEYS", n_sampled)
+    asked = np.random.default_rng(0).uniform(0, 5, (2500, 1))
+    with Valuer.create(tmp_path, np.arange(6)[:, None], list("ababab"), index="flat") as valuer:
+        for some in (asked[:1000], asked[1000:2000]):
+            valuer.add_queries(some, ["a"] * 1000)
+        for share in (0.5, 1):
+            engine = valuer._engine
+            counted, new = (
+                engine.try_pruning(
+                    engine.report(), queries_from_arrays(x, ["a"] * 500, schema=SCHEMA)
+                )
+                for x in (asked[:500], asked[2000:])
+            )
+            assert "counted about 100%" in counted.warnings[0]
+            assert (counted.n_choosing, new.n_choosing, new.warnings) == (0, 250, [])
+            valuer.settle(share)
 
 
 def top_hits(sample, labels, which, removed):

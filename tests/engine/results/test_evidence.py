@@ -11,6 +11,7 @@ from stream_valuer.engine.ingest.batches import TopicRecord
 from stream_valuer.engine.results.advice import advise
 from stream_valuer.engine.state.periods import Span
 from stream_valuer.engine.valuation import evidence
+from stream_valuer.formats.memory import queries_from_arrays
 from stream_valuer.records import Players
 from stream_valuer.store.examples import ENTRY, LABEL_COUNT, QUERY, Examples, merge, records
 from tests.support.samples import Sample
@@ -167,6 +168,7 @@ def test_merged_examples_are_the_extremes_of_all_and_stay_bounded():
             [],
             records(LABEL_COUNT, rows, random.integers(50, size=60) * (queries % 2), np.ones(60)),
             np.zeros(0, "u8"),
+            offsets,
         )
         merged, seen = merge([merged, more]), [*seen, values]
     values, entries, labels = np.vstack(seen), merged.entry_array(), merged.label_array()
@@ -192,5 +194,12 @@ def test_queries_of_release_1_0_have_no_evidence_and_nothing_is_guessed(tmp_path
         for text in (advise(report).text, valuer.explain("0")["summary"]):
             assert "50 of the 90 queries were stored by release 1.0" in text
         assert not len(advise(report).documents)
+        engine = valuer._engine
+        old = queries_from_arrays(
+            SMALL.query_vectors[:50], SMALL.query_labels[:50], schema=engine.schema
+        )
+        tried = engine.try_pruning(report, old)
+        assert (tried.n_choosing, len(tried.advice.documents)) == (0, 0)
+        assert "cannot be known again" in tried.warnings[0]
         later = valuer._engine.report(Span.parse(DAYS[-1], None))
         assert "helpful" in later.table()["verdict"].to_pylist()
