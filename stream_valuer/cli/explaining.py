@@ -11,7 +11,9 @@ from stream_valuer.cli.options import AsJson, Dir
 
 
 def explain(
-    id: Annotated[str, typer.Argument(metavar="ID", help="The document's id; after `--` if it starts with -.")],
+    id: Annotated[
+        str, typer.Argument(metavar="ID", help="The document's id; after `--` if it starts with -.")
+    ],
     dir: Dir,
     as_json: AsJson = False,
 ) -> None:

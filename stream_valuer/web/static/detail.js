@@ -23,7 +23,7 @@ const COLUMNS = [
 
 const QUERY_COLUMNS = [
   { name: "Query", kind: "main query", cell: describeQuery },
-  { name: "Rank", kind: "number", cell: (row) => count(row.rank) },
+  { name: "Its rank", kind: "number", cell: (row) => count(row.rank) },
   VALUE,
 ];
 

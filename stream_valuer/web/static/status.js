@@ -51,18 +51,14 @@ function queries({ queries, rejected, rejected_by_reason: reasons }) {
   return fact("Queries", count(queries), detail);
 }
 
-function settled({
-  queries,
-  settled_queries: settled,
-  live_queries: live,
-  sealed_queries: sealed,
-}) {
+function settled(status) {
+  const { queries, settled_queries: settled, live_queries: live, sealed_queries: sealed } = status;
   if (!queries) return fact("Settled", "–", "Nothing to settle");
   return fact(
     "Settled",
     [percent(settled / queries), meter({ settled, live, sealed })],
     `${count(live)} live · ${count(sealed)} sealed`,
-    "Settled values are final",
+    isServed(status) ? "Late feedback may still count" : "Settled values are final",
   );
 }
 
@@ -87,12 +83,13 @@ const feedback = ({ feedback = 0, unmatched_feedback: unmatched = 0 }) =>
   fact("Feedback", count(feedback), `${count(unmatched)} matched no query`);
 
 function estimatedError({ estimated_error: error, drift, recall }) {
-  const inTenths = (share) => `${(100 * share).toFixed(1)}%`;
+  const inTenths = (share) => (share && share < 5e-4 ? "< 0.1%" : `${(100 * share).toFixed(1)}%`);
   if (error == null) return fact("Estimated error", "–", "Known once some queries are settled");
   return fact(
     "Estimated error",
     error ? inTenths(error) : "None",
-    drift && `The last settling corrected a drift of ${inTenths(drift.relative_l2)}`,
+    "Of the documents’ values, against exact ones",
+    drift && `Drift at the last settling ${inTenths(drift.relative_l2)}`,
     recall != null && `Index recall ${percent(recall)}`,
   );
 }
