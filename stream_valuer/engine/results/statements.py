@@ -71,9 +71,11 @@ class Statement:
         if first[_RANGE[0]] is not None:
             low, high = (first[name] for name in _RANGE)
             example = f": {low:,} to {high:,} for the largest, {first['amount']:,}"
+        # A head's game overstates how regression's values vary, often many times over.
+        about = "at least" if self.game.task == "regression" else "about"
         return (
-            " As many other queries of the same kind would pay within each amount's range about "
-            f"19 times in 20{example}."
+            " As many other queries of the same kind would pay within each amount's range "
+            f"{about} 19 times in 20{example}."
         )
 
     def self_contained(self) -> pa.Table:

@@ -107,6 +107,7 @@ def test_regression_keeps_documents_whose_targets_are_merely_small(share_wrong):
         nearest = kept[np.abs(asked[1000:] - places[kept, 0]).argsort()[:, :5]]
         return np.square(targets[nearest].mean(axis=1) - answers[1000:]).mean()
 
+    assert "at least 19 times" in make_statement(report, "9", PayoutSettings(), game).summary()
     assert error(np.flatnonzero(report.negative)) > 2 * error([])
     assert error(advise(report).documents) < (0.7 if share_wrong else 1.05) * error([])
 
