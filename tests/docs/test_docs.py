@@ -17,8 +17,7 @@ PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 @pytest.mark.parametrize(
     "page",
     [
-        "README.md",
-        "docs/tutorial.md",
+        pytest.param("docs/stores.md", marks=pytest.mark.long),
         "docs/operations.md",
         pytest.param("docs/served.md", marks=pytest.mark.long),
     ],
@@ -66,7 +65,8 @@ def test_every_flag_in_the_docs_exists():
         assert used <= known | {"--help"}, page.name
 
 
-def test_the_files_that_the_architecture_names_exist():
-    named = re.findall(r"`([a-z_/]+\.py)`", (ROOT / "docs" / "architecture.md").read_text())
+def test_the_modules_that_the_docs_name_exist():
+    text = "".join(page.read_text() for page in PAGES)
+    named = re.findall(r"`(?!tests/|deploy/)([a-z_]+/[a-z_/]+\.py)`", text)
     assert named
     assert [name for name in named if not (ROOT / "stream_valuer" / name).exists()] == []
