@@ -1,10 +1,12 @@
 """Write the README's picture of the web page: `python -m tools.screenshot demo-store`."""
 
 import argparse
+import io
 import shutil
 import sys
 from pathlib import Path
 
+from PIL import Image
 from playwright.sync_api import sync_playwright
 
 from tests.support.processes import Worker
@@ -28,7 +30,10 @@ def main():
         page.goto(worker.url)
         page.locator("tbody tr").first.wait_for()
         page.wait_for_load_state("networkidle")
-        page.screenshot(path=arguments.out, full_page=True, animations="disabled")
+        picture = page.screenshot(full_page=True, animations="disabled")
+    # A palette keeps the file small.
+    colors = Image.open(io.BytesIO(picture)).convert("RGB")
+    colors.quantize(method=Image.Quantize.MAXCOVERAGE).save(arguments.out, optimize=True)
     print(f"Wrote {arguments.out}.")
 
 

@@ -37,8 +37,10 @@ def lines_of(text):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_guide_prints_what_it_shows(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "examples"))
-    records = lines_of("\n".join(path.read_text() for path in Path().iterdir()))
+    monkeypatch.chdir(tmp_path)
+    for path in ROOT.glob("examples/*.*"):  # not the stores that a reader of the guides has left
+        shutil.copy(path, tmp_path)
+    records = lines_of("\n".join(path.read_text() for path in tmp_path.iterdir()))
     blocks = re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.M | re.S)
     assert {"sh", "text"} <= {language for language, _ in blocks}
     printed = []
