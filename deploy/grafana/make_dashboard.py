@@ -147,7 +147,13 @@ def _values() -> list[timeseries.Panel]:
     queries, utility = _own("counted_queries"), _own("utility")
     ago = "offset $__rate_interval"
     gained = f"{utility} * {queries} - {utility} {ago} * {queries} {ago}"
-    return [
+    panels = [
+        _graph(
+            "Estimated error",
+            "How far the present values are from exact ones (relative L2); 0 once all is settled.",
+            "percentunit",
+            {"documents": _whole("estimated_error_ratio")},
+        ),
         _graph(
             "Drift",
             "How far live values were from exact ones in the latest settling (relative L2).",
@@ -170,6 +176,7 @@ def _values() -> list[timeseries.Panel]:
             },
         ),
     ]
+    return [panel.span(6) for panel in panels]
 
 
 def _feedback() -> list[timeseries.Panel]:

@@ -9,11 +9,14 @@ def describe(status: Status) -> str:
     game, drift, age = status.game, status.drift, status.snapshot_age_seconds
     error = status.estimated_error
     reasons = ", ".join(f"{name} {n:,}" for name, n in status.rejected_by_reason.items())
+    task = "relevance (labels or feedback)" if game.task == "classification" else game.task
+    is_exact = 0 < status.queries == status.settled_queries and not status.sampled
+    estimate = "not known yet" if error is None else f"{error:.2%} (relative L2)"
     lines = {
         "Documents": f"{status.documents:,}"
         + (f" of {status.owners:,} owners" if status.owners else "")
         + (f", and {status.deleted_documents:,} deleted" if status.deleted_documents else ""),
-        "Game": f"{game.task}, K = {game.k}, {game.metric}, {game.weights} weights"
+        "Game": f"{task}, K = {game.k}, {game.metric}, {game.weights} weights"
         + _extras(game)
         + (", sampled" if status.sampled else ""),
         "Live path": f"{status.index} index, K* = {status.neighbors}, {status.tail} tail",
@@ -22,7 +25,7 @@ def describe(status: Status) -> str:
         "Rejected": f"{status.rejected:,}" + (f" ({reasons})" if reasons else ""),
         "Utility": f"{status.utility:.6g}",
         "Last settling": drift.summary() if drift else "none yet",
-        "Estimated error": "not known yet" if error is None else f"{error:.2%} (relative L2)",
+        "Estimated error": "none: the values are exact" if is_exact else estimate,
         "Lag": f"{status.lag:,} records",
         "Periods": f"{status.periods[0]} to {status.periods[-1]}" if status.periods else "none yet",
         "Snapshot": "none yet" if age is None else f"{age:,.0f} s old",

@@ -9,6 +9,10 @@ and the bin's own loss is r / n (c_lo - c_hi). That is exact where r is 0 or n. 
 changes too much are sorted instead. Nothing is assumed of c but that it never rises.
 
 `counts` has two entries for each bin: its other documents, and its relevant ones.
+
+Sorted are the nearest bins, with about 1,024 ranks or 1/128 of the corpus, and more if many vectors
+are equal; those with a document that the query names; mixed ones over which c falls too far; and
+further ones until the expected error is small enough.
 """
 
 import numpy as np

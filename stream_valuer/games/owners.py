@@ -8,6 +8,15 @@ T[t, x] counts the sets of t other owners that hold x nearer documents. It is bu
 the groups' sizes for each relevant document, with additions alone: taking an owner back out of a
 running table would subtract, and lose up to K bits. One pass back through the same steps tells
 how often each group's members occur in those sets.
+
+Let the document have relevance m, its owner a < K nearer ones, and A other owners some, owner j
+having n_j. With T_j the table without j, e = 1 with an analyst and else 0, and
+b(t) = (t + e)! (A - t)! / (A + 1 + e)!,
+
+    its owner gains   m sum of T[t, x] b(t) w_{a+x+1}
+    owner j loses     m sum of T_j[t, x] b(t + 1) (w_{a+x+1} - w_{a+x+n_j+1})
+
+Only t, x < K count, so T takes O(K^3) additions, and at most M K documents matter.
 """
 
 from typing import NamedTuple

@@ -7,6 +7,9 @@ add to the prediction and t is the target,
     s_i = s_{i+1} - (y_i - y_{i+1}) (E[w^2] (y_i + y_{i+1}) - 2 t E[w] + 2 E[w R]).
 
 Only the cross term E[w R] depends on the other labels.
+
+The recursion starts from y_{N+1} = 0 and s_{N+1} = -t^2 / N, or -t^2 / (N (N + 1)) with an analyst.
+E[w] is the linear games' c_i, and E[w^2] is c_i for the squared weights.
 """
 
 import numpy as np

@@ -1,4 +1,14 @@
-"""How many permutations make every sampled value good to within epsilon."""
+"""How many permutations make every sampled value good to within epsilon.
+
+- Theorem 5 of Jia et al. has 1 - (1 - p_i)^2 where we have p_i. Bennett's inequality needs only the
+  second moment, which is at most p_i r^2 for marginals within r of 0, so the smaller one is valid.
+- Each query has its own ranking. We require enough permutations that the bound's terms are convex
+  in p_i, so a mix of rankings is no worse than one.
+- The analyst's marginal is never rare. It takes half of delta, and Hoeffding's bound.
+- The paper's heuristic compares two successive estimates, so two equal permutations can end it.
+  Ours watches the largest marginal so far, in a trial run: see `Quota`.
+- `far_targets` adds permutations for regression targets outside the labels' range.
+"""
 
 import math
 

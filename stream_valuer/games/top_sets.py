@@ -4,6 +4,9 @@ A set is the top K when its h owners are all present and b others, who have a ne
 its last, are all absent. That is a game with a closed form: each of the h gains the share
 (h - 1)! b! / (h + b)! of the set's utility, and the b lose as much between them. With M players
 there are O(M^K) sets, and each takes O(K) steps.
+
+An analyst is one more who must be present: each of the h then gains h! b! / (h + b + 1)!, and each
+of the b loses (h + 1)! (b - 1)! / (h + b + 1)!.
 """
 
 import numpy as np

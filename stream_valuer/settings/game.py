@@ -22,8 +22,12 @@ class Game(Settings):
 
     k: int = setting(5, "How many nearest documents answer a query.", "count")
     metric: Metric = setting("euclidean", "How distance is measured.")
-    task: Task = setting("classification", "Whether labels are classes or numbers.")
-    weights: Weights = setting("uniform", "How the K nearest documents share the answer.")
+    task: Task = setting(
+        "classification", "Regression is for numeric labels; classes and clicks are classification."
+    )
+    weights: Weights = setting(
+        "uniform", "How the K nearest share the answer; dcg discounts by rank, and is not nDCG."
+    )
     analyst: bool = setting(False, "Give the analyst, who runs the search, a share too.")
     semivalue: str = setting("shapley", "How coalitions count: shapley, banzhaf, loo or beta:A,B.")
     utility: Utility = setting("precision", "What a coalition is worth in classification.")

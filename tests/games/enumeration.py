@@ -40,7 +40,7 @@ def shapley_by_enumeration(
     bits = [1 << names.index(holder) for holder in holders]
     n_players = len(names) + analyst
 
-    classes = set(labels) - {None, -1}
+    classes = set(() if labels is None else labels) - {None, -1}
     guess = 1 / len(classes) if not isinstance(goal, dict) and goal in classes else 0.0
 
     def utility_of(coalition):

@@ -16,7 +16,8 @@ _SETTING_UP = ("make ", "pip ", "cd ", "#")
 
 def run_examples(text, folder, broker=None):
     """Returns what each command printed. Workers and the broker get free ports."""
-    shutil.copytree(_EXAMPLES, folder, dirs_exist_ok=True)
+    for path in _EXAMPLES.glob("*.*"):  # not the stores that a reader of the docs has left
+        shutil.copy(path, folder)
     printed, url = [], None
     with ExitStack() as stack:
         for language, block in re.findall(r"^```(sh|python)\n(.*?)^```", text, re.M | re.S):

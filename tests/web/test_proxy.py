@@ -8,6 +8,7 @@ import socket
 import subprocess
 import threading
 from contextlib import contextmanager
+from functools import partial
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import httpx
@@ -20,6 +21,7 @@ from stream_valuer.cli.sending import keyed_batches, send_to_worker
 from stream_valuer.engine.engine import Engine
 from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.errors import ConflictError, InputError, StreamValuerError
+from stream_valuer.formats.files.reading import read_messages
 from stream_valuer.limits import MAX_BODY_BYTES
 from stream_valuer.records import no_progress
 from stream_valuer.settings import FileSettings
@@ -79,7 +81,8 @@ def proxy(worker, limit=10**9, fault=lambda path: None):
 
 
 def send(path, url, again=False):
-    batches = keyed_batches(path, FileSettings(), again=again, progress=no_progress)
+    read = partial(read_messages, path, FileSettings())
+    batches = keyed_batches(path, read, again=again, progress=no_progress)
     return send_to_worker(batches, url, None)
 
 

@@ -118,8 +118,12 @@ class ColumnFinder:
     def announce(self, layout: ColumnMap, source: str, description: str) -> None:
         """Say what is used, once for a table."""
         if not self.layouts:
-            logger.info("Reading %s from %s: %s.", self.role, self.folder or source, description)
+            logger.info("Reading %s from %s: %s.", self.holds, self.folder or source, description)
         self.layouts.append(layout)
+
+    @property
+    def holds(self) -> str:
+        return self.role
 
     def match(self, names: Sequence[str]) -> ColumnMap:
         """Whatever can be found by flags and usual names."""

@@ -35,6 +35,10 @@ class LogColumnFinder(ColumnFinder):
     infers: tuple[Field, ...] | None = ()
     traffic: TrafficSettings = field(default_factory=TrafficSettings)
 
+    @property
+    def holds(self) -> str:
+        return "a log"
+
     def match(self, names: Sequence[str]) -> ColumnMap:
         paths = [path for given in self.traffic.paths.values() for path in given]
         columns = {}

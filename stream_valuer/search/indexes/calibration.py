@@ -1,4 +1,10 @@
-"""Measuring an index against brute force, and finding the least effort that is enough."""
+"""Measuring an index against brute force, and finding the least effort that is enough.
+
+Sample queries get their true neighbours by brute force. On half of them, the effort is set to the
+least whose mean recall, less two standard errors, meets the target: `search_k` for Annoy, `probes`
+and `fetch` for faiss. The other half gives the reported recall. Where documents stand in for
+queries, each is left out of its own results, and a target of 0.95 is tuned to 0.98.
+"""
 
 import math
 import time

@@ -1,4 +1,20 @@
-"""Choosing the width, the hashes per table and the tables of LSH (Jia et al., Theorem 3)."""
+"""Choosing the width, the hashes per table and the tables of LSH (Jia et al., Theorem 3).
+
+Two points at distance D share a hash with a chance f(D). A table needs all its m hashes to agree,
+and a query's candidates are its buckets in all L tables. Cosine is hashed on unit vectors. With
+D_mean the mean distance to a random document, and D_K* to the K*-th neighbour, `init` reports
+
+    C_K*              the relative contrast, D_mean / D_K*
+    g                 log f(D_K*) / log f(D_mean); a query costs about N^g, so near 1 is no gain
+    width             from 1.5 to 8 times D_K*
+    hashes_per_table  m, from 1 to log N / log(1 / f(D_mean)), and at most 40
+    tables            L, at least log(delta / K*) / log(1 - f(D_K*)^m)
+    delta             the chance that a query misses any of its K* neighbours
+    cost_in_scans     the expected cost of a query, where a scan costs 1
+
+L is raised until the sample's own distances predict a miss for at most delta / 2 of its queries.
+The cheapest plan that fits the memory limit is taken.
+"""
 
 import math
 from dataclasses import dataclass

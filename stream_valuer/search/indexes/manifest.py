@@ -1,5 +1,16 @@
 """The manifest of an index folder: what was built, how well it did, and every file's checksum.
 
+The folder appears whole or not at all, never changes, and refers to the store's vectors by row.
+
+    manifest.json  the format, the report, the metric, and the CRC-32C of each file, of a sample of
+                   the vectors and of itself; all are tested on opening
+    rows.npy       the indexed rows, as int32
+    space.npz      all but flat: the `center`, `scale` and `radius` of its `Space`
+    forest.ann     annoy: its own format, with a float32 copy of the vectors
+    lists.faiss    faiss: an IndexIVFPQFastScan
+    hashes.f32     lsh: L x m little-endian float32 rows of w / width, then b / width
+    tables.i32     lsh: per table, little-endian int32: N + 1 bucket starts, then N places in rows
+
 This module imports nothing heavy.
 """
 

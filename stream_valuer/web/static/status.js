@@ -35,7 +35,8 @@ export function showStatus(status) {
 
 function describeGame(status) {
   const { game, sampled } = status;
-  const kind = isServed(status) ? ["served rankings"] : [game.task, game.metric];
+  const task = game.task === "classification" ? "relevance" : game.task;
+  const kind = isServed(status) ? ["served rankings"] : [task, game.metric];
   const parts = [...kind, `K = ${game.k}`, `${game.weights} weights`];
   if (game.semivalue !== "shapley") parts.push(`${game.semivalue} values`);
   if (game.utility !== "precision") parts.push(`${game.utility} utility`);

@@ -30,7 +30,7 @@ def run(line):
     return result.output
 
 
-def test_the_tutorial_prunes_through_to_update(tmp_path, monkeypatch):
+def test_the_example_prunes_through_to_update(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run(f"init {EXAMPLES}/corpus.jsonl --dir store --k 3 --index flat")
     assert run("prune --dir store --changes none.csv").startswith("Remove none: too little")
