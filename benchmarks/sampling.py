@@ -1,11 +1,10 @@
 """Sampled settling: the error that a share leaves, and a worker that cannot keep up."""
 
 import shutil
-import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
-from functools import partial
 from itertools import cycle
 from pathlib import Path
 
@@ -28,9 +27,11 @@ from tests.support.processes import Worker
 
 _SHARES = (0.002, 0.01, 0.05, 0.25)
 _QUERIES_PER_DOCUMENT = 6
-_OVERLOAD_DOCUMENTS, _OVERLOAD_DIMENSION, _DISTINCT_QUERIES = 300_000, 256, 10_240
+# Against fewer documents, the live path itself is not ten times as fast as settling.
+_OVERLOAD_DOCUMENTS, _OVERLOAD_DIMENSION, _DISTINCT_QUERIES = 1_000_000, 256, 10_240
 _OVERLOAD, _OVERLOAD_SECONDS, _REQUEST_QUERIES = 10, 600, 512
-_JOURNAL_LIMIT_MB = 256
+# A journal that fills during the run, and rounds short enough to sample what it holds.
+_JOURNAL_LIMIT_MB, _SETTLE_EVERY = 256, 10
 
 
 def measure_sampling(scratch: Path) -> Results:
@@ -90,14 +91,13 @@ def measure_overload(scratch: Path) -> Results:
         live = alone.values().values
         settle_rate = _DISTINCT_QUERIES / timed(alone.settle)[0]
         exact = alone.values().values
-    with Worker(store, "--journal-limit-mb", _JOURNAL_LIMIT_MB) as worker:
+    flags = ("--journal-limit-mb", _JOURNAL_LIMIT_MB, "--settle-every", _SETTLE_EVERY)
+    with Worker(store, *flags) as worker, ThreadPoolExecutor(1) as pool:
         bodies, sizes = request_bodies(data, _REQUEST_QUERIES), []
-        feeder = threading.Thread(target=partial(_feed, worker.url, bodies, settle_rate))
-        start = time.perf_counter()
-        feeder.start()
-        while feeder.is_alive():
+        start, feeding = time.perf_counter(), pool.submit(_feed, worker.url, bodies, settle_rate)
+        while wait([feeding], 1).not_done:
             sizes.append((folder_bytes(store / "db"), peak_bytes(worker.process.pid)))
-            feeder.join(1)
+        feeding.result()
         seconds = time.perf_counter() - start
     with Valuer(store) as valuer:
         status, values = valuer.status(), valuer.values().values
@@ -107,7 +107,9 @@ def measure_overload(scratch: Path) -> Results:
         "seconds": seconds,
         "settle_rate": settle_rate,
         "fed_rate": status["queries"] / seconds,
+        "overload": status["queries"] / seconds / settle_rate,
         "settled_share": status["settled_queries"] / status["queries"],
+        "sealed_share": status["sealed_queries"] / status["queries"],
         "peak_database_bytes": [int(half[:, 0].max()) for half in halves],
         "peak_bytes": [int(half[:, 1].max()) for half in halves],
         "live_error": relative_error(live, exact),

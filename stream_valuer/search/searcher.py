@@ -39,6 +39,12 @@ class Searcher:
         rows, keys = search(corpus, queries, min(n, len(corpus)), route.fill)
         return Ranking(rows, log_distances(keys, corpus.metric) if distances else None)
 
+    def measured(self, queries: Vectors, rows: Ints32) -> Ranking:
+        """The rows that an earlier search gave, with their distances."""
+        shortlist = Shortlist(self._corpus, queries, rows.shape[1])
+        shortlist.offer(np.array(rows))
+        return Ranking(shortlist.finish(), log_distances(shortlist.keys, self._corpus.metric))
+
 
 class _Route:
     """Which alive rows come from the index, and which from a scan."""

@@ -12,6 +12,7 @@ from stream_valuer.engine.results.report import Coverage, Report
 from stream_valuer.engine.state.periods import ALL_TIME, Span, kept_as
 from stream_valuer.engine.state.state import State
 from stream_valuer.engine.state.view import View
+from stream_valuer.engine.valuation.corpus_version import games_of
 from stream_valuer.records import Players
 from stream_valuer.store.tally import RunningTally
 
@@ -40,9 +41,8 @@ def read_report(state: State, span: Span = ALL_TIME) -> Report:
         summary, (total, settled) = view.summary, _add_up(_pieces(view, span))
     since, until = span.edges()
     estimator = Estimator(state.manifest, summary.corpus, summary.drift)
-    errors = {
-        players: estimator.correct(total, settled, players) for players in summary.corpus.games
-    }
+    games = games_of(summary.corpus, state.manifest.game)
+    errors = {players: estimator.correct(total, settled, players) for players in games}
     coverage = Coverage(
         queries=total.sums.queries,
         settled_queries=settled,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
+from stream_valuer.corpus import Corpus
 from stream_valuer.engine.results.estimates import Estimator, error_in_words
 from stream_valuer.engine.results.feedback import feedback_warnings
 from stream_valuer.engine.results.reading import read_report
@@ -19,7 +20,7 @@ from stream_valuer.records import Players
 from stream_valuer.settings import Game, ServedSettings
 from stream_valuer.store import keys
 from stream_valuer.store.entries import Drift, UnmatchedFeedback
-from stream_valuer.store.manifest import StoreLayout, list_value_files
+from stream_valuer.store.manifest import StoreLayout, StoreManifest, list_value_files
 
 _N_EXAMPLES = 10
 _ERROR_SECONDS = 5.0
@@ -156,7 +157,7 @@ def read_status(state: State, errors: StatusErrors) -> Status:
         periods=sorted(periods.union(*(partition.periods for partition in partitions))),
         game=manifest.game,
         index=summary.index_kind,
-        tail=manifest.settings.tail,
+        tail=_tail_in_use(manifest, corpus),
         neighbors=manifest.settings.n_neighbors(manifest.game),
         live_error_bound=None
         if manifest.served
@@ -183,6 +184,13 @@ def read_status(state: State, errors: StatusErrors) -> Status:
             "Some partitions have no snapshot yet, so their queries are missing here."
         )
     return status
+
+
+def _tail_in_use(manifest: StoreManifest, corpus: Corpus) -> str:
+    """Whatever was asked for, only some games have a tail, and the far tail needs labels."""
+    if manifest.has_far_tail and corpus.has_labels:
+        return "far"
+    return "paper" if manifest.has_paper_tail else "head"
 
 
 def _warnings(status: Status) -> list[str]:

@@ -10,8 +10,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Ints
-from stream_valuer.corpus import Corpus
 from stream_valuer.engine.valuation.drift import square_of
 from stream_valuer.records import Players
 from stream_valuer.store.tally import Column, CorrectionColumn, RunningTally
@@ -21,45 +19,23 @@ COLUMNS: dict[Players, tuple[Column, CorrectionColumn]] = {
     Players.DOCUMENTS: ("documents", "document_corrections"),
     Players.OWNERS: ("owners", "owner_corrections"),
 }
-_N_GROUPS = 4
-
-
-def chances(seeds: Ints) -> Floats:
-    """A number in [0, 1) for each query, from its place in the stream alone (SplitMix64)."""
-    bits = seeds.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
-    return np.asarray(((bits ^ bits >> np.uint64(31)) >> np.uint64(11)) / 2.0**53)
-
-
-def random_groups(chance: Floats, share: float) -> list[Ints]:
-    """The indices of a sample, in a few groups whose differences show its noise."""
-    sample = np.argsort(chance)[: np.count_nonzero(chance < share)]
-    return [np.sort(sample[first::_N_GROUPS]) for first in range(min(_N_GROUPS, len(sample)))]
 
 
 def correction_for(
-    n_rest: int,
-    drifts: Sequence[RunningTally],
-    sizes: Sequence[int],
-    corpus: Corpus,
-    *,
-    adds_up: bool,
+    n_rest: int, drifts: Sequence[RunningTally], sizes: Sequence[int]
 ) -> RunningTally:
     """From each group's exact less live totals. One group cannot tell its noise, and gives none."""
     correction, n_sample = RunningTally(), sum(sizes)
-    if len(sizes) < 2 or not n_rest:
+    if len(sizes) < 2:
         return correction
     correction.sums.corrected_queries, correction.sums.correction_sample = n_rest, n_sample
-    for players in corpus.games:
-        (column, into), length = COLUMNS[players], n_players(corpus, players)
+    for players, (column, into) in COLUMNS.items():
+        if not (length := max(len(drift.columns.get(column, ())) for drift in drifts)):
+            continue
         totals = [drift.column(column, length) for drift in drifts]
         mean = np.sum(totals, axis=0) / n_sample
         spreads = (square_of(total - n * mean) / n for total, n in zip(totals, sizes, strict=True))
         variance = sum(spreads) / (len(sizes) - 1)  # of one query's drift
-        if adds_up and (size := np.abs(mean).sum()):
-            # The index misses a little utility too. That stays, so that values still add up to it.
-            mean -= np.abs(mean) * (mean.sum() / size)
         correction.columns[into] = n_rest * mean
         _set_noise(correction, players, n_rest**2 * variance / n_sample, n_rest * variance)
     return correction
@@ -76,6 +52,16 @@ def take_correction(tally: RunningTally) -> RunningTally:
     taken.sums.corrected_queries, sums.corrected_queries = sums.corrected_queries, 0
     taken.sums.correction_sample, sums.correction_sample = sums.correction_sample, 0
     return taken
+
+
+def move_correction(old: RunningTally, new: RunningTally) -> None:
+    """To other live values of the same queries, such that it leads to the same totals."""
+    correction, shift = take_correction(old), RunningTally(old)
+    shift.subtract(new)
+    for column, into in COLUMNS.values():
+        if into in correction.columns:
+            correction.column(into, len(shift.columns[column]))[:] += shift.columns[column]
+    new.add(correction)
 
 
 def pooled(earlier: RunningTally, later: RunningTally, left: float) -> RunningTally:
@@ -102,10 +88,6 @@ def noise_of(tally: RunningTally, players: Players) -> tuple[float, float]:
     if players is Players.OWNERS:
         return sums.owners_noise, sums.owners_scatter
     return sums.documents_noise, sums.documents_scatter
-
-
-def n_players(corpus: Corpus, players: Players) -> int:
-    return corpus.n_owners if players is Players.OWNERS else corpus.n_rows
 
 
 def _set_noise(tally: RunningTally, players: Players, noise: float, scatter: float) -> None:

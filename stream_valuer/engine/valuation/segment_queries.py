@@ -1,7 +1,7 @@
 """A closed segment's queries, by the corpus version that they met."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Self
 
@@ -9,13 +9,17 @@ import numpy as np
 
 from stream_valuer.arrays import Floats, Ints, Ints32
 from stream_valuer.engine.state.backlog import ClosedSegment
+from stream_valuer.engine.state.journal import seeds_of
 from stream_valuer.engine.valuation.evidence import Asked
 from stream_valuer.records import Queries
 from stream_valuer.store.entries import JournalQueries, PartOffsets
 
+_N_GROUPS = 4
+
 
 @dataclass(frozen=True)
 class SegmentQueries:
+    partition: str
     version: int
     offsets: Ints
     times: Floats
@@ -27,8 +31,30 @@ class SegmentQueries:
 
     def __getitem__(self, which: Ints) -> Self:
         neighbors = None if self.neighbors is None else self.neighbors[which]
-        offsets, times = self.offsets[which], self.times[which]
-        return type(self)(self.version, offsets, times, self.queries[which], neighbors)
+        offsets, times, queries = self.offsets[which], self.times[which], self.queries[which]
+        return replace(self, offsets=offsets, times=times, queries=queries, neighbors=neighbors)
+
+    @property
+    def seeds(self) -> Ints:
+        return seeds_of(self.partition, self.offsets)
+
+    @property
+    def chances(self) -> Floats:
+        """A number in [0, 1) for each query, from its place in the stream alone (SplitMix64)."""
+        bits = self.seeds.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
+        return np.asarray(((bits ^ bits >> np.uint64(31)) >> np.uint64(11)) / 2.0**53)
+
+    def split(self, share: float) -> tuple[list[Self], Self]:
+        """A random share, in a few groups whose differences show its noise, and the rest."""
+        chances = self.chances
+        sample = np.argsort(chances)[: np.count_nonzero(chances < share)]
+        groups = [np.sort(sample[first::_N_GROUPS]) for first in range(_N_GROUPS)]
+        return [self[each] for each in groups if len(each)], self[np.flatnonzero(chances >= share)]
+
+    def with_neighbors(self, neighbors: Ints32) -> Self:
+        return replace(self, neighbors=neighbors)
 
     def asked(self, *, keep_text: bool) -> Asked:
         return Asked.of(self.queries, self.offsets, self.times, keep_text=keep_text)
@@ -44,6 +70,7 @@ def by_version(closed: ClosedSegment) -> Iterator[SegmentQueries]:
         offsets, entries = zip(*group, strict=True)
         neighbors = [entry.neighbor_rows() for entry in entries]
         yield SegmentQueries(
+            closed.segment.partition,
             version,
             np.concatenate([part.offset_array() for part in offsets]),
             np.concatenate(list(map(_times, offsets))),

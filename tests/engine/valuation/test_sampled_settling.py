@@ -1,15 +1,18 @@
 """Settling a random share, whose drift corrects the other queries."""
 
 import shutil
+import tarfile
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from stream_valuer import InputError, Valuer
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.valuation.corrections import take_correction
+from stream_valuer.engine.valuation.corrections import move_correction, take_correction
 from stream_valuer.engine.valuation.pace import Pace
 from stream_valuer.store.entries import Segment
+from stream_valuer.store.tally import RunningTally
 from tests.support.samples import Sample
 
 N_QUERIES = 3600
@@ -58,9 +61,7 @@ def totals(valuer):
 
 def errors(valuer, exact):
     found = totals(valuer)
-    return {
-        key: np.linalg.norm(found[key] - exact[key]) / np.linalg.norm(exact[key]) for key in exact
-    }
+    return {key: distance(found[key], exact[key]) for key in exact}
 
 
 def test_a_twentieth_lowers_every_error_and_knows_what_is_left(valuer, fed):
@@ -103,9 +104,7 @@ def test_no_share_is_worse_than_without_its_correction(valuer, fed, share):
     _, plain = valuer._engine._state.all_time()
     take_correction(plain)
     exact = fed[1]["all", False]
-    assert errors(valuer, fed[1])["all", False] <= (
-        np.linalg.norm(plain.columns["documents"] - exact) / np.linalg.norm(exact)
-    )
+    assert errors(valuer, fed[1])["all", False] <= distance(plain.columns["documents"], exact)
 
 
 def test_sealing_and_reopening_keep_the_correction(valuer, traffic):
@@ -134,6 +133,88 @@ def test_another_worker_gets_the_correction(valuer, traffic, tmp_path):
             assert other.status().estimated_error == pytest.approx(
                 valuer.status()["estimated_error"]
             )
+            assert {each.share for each in other._state.summary().segments} == {share}
+
+
+def sampled_and_exact(valuer, share, **which):
+    valuer.settle(share)
+    assert not any(valuer._engine.verify().values())
+    sampled = valuer.values(**which)
+    valuer.settle()
+    exact = valuer.values(**which)
+    return sampled, exact, distance(sampled.totals, exact.totals)
+
+
+def distance(found, exact):
+    return np.linalg.norm(found - exact) / np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("owners", [False, True])
+def test_the_analyst_pays_for_the_correction(tmp_path, traffic, owners):
+    settings = {"epsilon": 0.05, "tail": "head", "owners": np.arange(600) % 40}
+    with traffic.store(tmp_path, analyst=True, **settings) as valuer:
+        traffic.feed(valuer)
+        live = valuer.values(owners=owners)
+        sampled, exact, error = sampled_and_exact(valuer, 0.05, owners=owners)
+    assert error < distance(live.totals, exact.totals) / 2
+    assert 0.5 < sampled.estimated_error / error < 2
+    assert abs(sampled.analyst - exact.analyst) < abs(live.analyst - exact.analyst) / 2
+    assert sampled.values.sum() + sampled.analyst == pytest.approx(sampled.utility, abs=1e-12)
+
+
+def test_a_sample_after_reindexing_corrects_the_values_that_the_rest_has(tmp_path, traffic):
+    """A new index has other cells, so its far tail errs in another way."""
+    with traffic.store(tmp_path, epsilon=0.05) as valuer:
+        traffic.feed(valuer)
+        valuer.settle(0.05)
+        for row in range(40):
+            valuer.put_document(f"late-{row}", 5 * traffic.query_vectors[90 * row], label=0)
+        valuer.reindex()
+        sampled, exact, error = sampled_and_exact(valuer, 0.9)
+    assert 0.5 < sampled.estimated_error / error < 2
+    assert np.array_equal(sampled.retrieved, exact.retrieved)
+
+
+def test_a_correction_outlasts_the_values_that_it_was_made_for():
+    old, new = RunningTally(), RunningTally()
+    old.columns = {"documents": np.array([1.0, 2]), "document_corrections": np.array([0.5])}
+    old.sums.corrected_queries, new.columns["documents"] = 7, np.array([2.0, 0, 1])
+    move_correction(old, new)
+    assert (new.columns["documents"] + new.columns["document_corrections"]).tolist() == [1.5, 2, 0]
+    assert new.sums.corrected_queries == 7
+
+
+def test_queries_that_release_1_took_are_sampled_too(tmp_path):
+    with tarfile.open(Path(__file__).parents[2] / "compatibility/format-1.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    with Valuer(shutil.copytree(tmp_path / "annoy", tmp_path / "whole")) as whole:
+        n_live, exact = whole.settle(), whole.values()
+    with Valuer(tmp_path / "annoy") as valuer:
+        assert 0 < valuer.settle(0.5) < n_live
+        assert not any(valuer._engine.verify().values())
+        valuer.settle()
+        assert valuer.values().totals == pytest.approx(exact.totals, abs=1e-6)
+
+
+def test_owners_without_a_game_have_no_error(tmp_path, sample):
+    with sample.store(tmp_path, semivalue="banzhaf", owners=["ann", "bo"] * 150) as valuer:
+        sample.feed(valuer)
+        valuer.settle(0.3)
+        assert valuer._engine.report().coverage.owners_estimated_error is None
+
+
+@pytest.mark.parametrize(
+    ("settings", "tail"),
+    [
+        ({}, "far"),
+        ({"tail": "paper"}, "paper"),
+        ({"semivalue": "banzhaf"}, "head"),
+        ({"task": "regression", "tail": "paper"}, "head"),
+    ],
+)
+def test_the_status_names_the_tail_in_use(tmp_path, sample, settings, tail):
+    with sample.store(tmp_path, **settings) as valuer:
+        assert valuer.status()["tail"] == tail
 
 
 @pytest.mark.parametrize("settings", [{}, {"weights": "distance", "sample_epsilon": 0.5}])
