@@ -49,9 +49,10 @@ def _settle(backend: Embedded, every: float) -> None:
     try:
         while is_behind and not backend.engine.stopping.is_set():
             drift, is_behind = backend.keep_up(seconds)
-            if drift is None:
-                return
-            logger.info("%s%s", drift.summary(), " More is waiting." if is_behind else "")
+            if drift:
+                logger.info("%s%s", drift.summary(), " More is waiting." if is_behind else "")
+            elif is_behind:
+                backend.engine.stopping.wait(_CHECK_SECONDS)
     except InputError as error:  # the corpus has outgrown its game; queries must still come in
         logger.error("Nothing more can be settled: %s", error)
 

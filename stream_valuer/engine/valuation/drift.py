@@ -18,7 +18,7 @@ class DriftMeter:
     def __init__(self, progress: Progress, n_queries: int) -> None:
         self._progress, self._n_queries = progress, n_queries
         self._lock = threading.Lock()
-        self._done = self._found = self._wanted = 0
+        self.n_ranked = self._found = self._wanted = 0
         self._exact, self._live = RunningTally(), RunningTally()
 
     def ranked(self, ranking: Ranking, neighbors: Ints32 | None) -> None:
@@ -29,8 +29,8 @@ class DriftMeter:
         with self._lock:
             self._found += found
             self._wanted += 0 if neighbors is None else neighbors.size
-            self._done += len(ranking.rows)
-            self._progress("Settling", self._done, self._n_queries)
+            self.n_ranked += len(ranking.rows)
+            self._progress("Settling", self.n_ranked, self._n_queries)
 
     def drift(self, live: RunningTally, exact: RunningTally, corpus: Corpus) -> Drift:
         """Over every segment so far, with this one."""

@@ -7,6 +7,7 @@ from stream_valuer.store.entries import Segment
 _FIRST_ROUND_QUERIES = 2048  # until there is a measured rate
 _LEAST_SAMPLE = 16  # of a segment; fewer would be all noise
 _LEAST_SECONDS = 1.0
+_LEAST_BREVITY = 1 / 64
 
 
 def n_to_settle(segment: Segment, share: float) -> float:
@@ -24,11 +25,11 @@ class Pace:
         seconds = max(_LEAST_SECONDS, seconds * self._brevity)
         budget = self._rate * seconds if self._rate else _FIRST_ROUND_QUERIES
         if sum(segment.queries for segment in segments) <= budget:
-            self._brevity = 1.0
             return [(segment, 1.0) for segment in segments]
         fresh = [segment for segment in segments if not segment.share]
         if (n_fresh := sum(segment.queries for segment in fresh)) > budget:
-            share = budget / n_fresh
+            # The newest first: in a full journal, the oldest may be sealed while it is valued.
+            share, fresh = budget / n_fresh, fresh[::-1]
             return [(each, min(1.0, max(share, _LEAST_SAMPLE / each.queries))) for each in fresh]
         chosen, left = [(segment, 1.0) for segment in fresh], budget - n_fresh
         for segment in (segment for segment in segments if segment.share):
@@ -42,6 +43,7 @@ class Pace:
         if n_queries and (seconds >= _LEAST_SECONDS or n_queries / seconds > (self._rate or 0)):
             self._rate = n_queries / seconds
 
-    def hurry(self) -> None:
-        """A segment was sealed before its turn came, so rounds take too long for the journal."""
-        self._brevity *= 0.9
+    def adapt(self, *, was_outrun: bool) -> None:
+        """If a segment was sealed before it was done, rounds take too long for the journal."""
+        brevity = self._brevity * (0.5 if was_outrun else 1.1)
+        self._brevity = min(1.0, max(_LEAST_BREVITY, brevity))

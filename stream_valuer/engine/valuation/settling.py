@@ -35,32 +35,29 @@ class Settler:
             raise InputError(f"share must be above 0 and at most 1, not {share!r}.")
         with self._state.backlog() as backlog:
             due = [(segment, share) for segment in backlog.due() if segment.share < share]
-            return self._settle(backlog, due, progress)
+            meter = DriftMeter(progress, round(sum(n_to_settle(*each) for each in due)))
+            return _last([self._settle(backlog, *each, meter) for each in due])
 
     def keep_up(self, seconds: float) -> tuple[Drift | None, bool]:
         """Settle what about so many seconds allow. Also says whether that left anything undone."""
         with self._state.backlog() as backlog:
             segments, started = backlog.due(), time.monotonic()
-            due = self._pace.choose(segments, seconds)
-            drift = self._settle(backlog, due, no_progress)
-            self._pace.measure(drift.queries if drift else 0, time.monotonic() - started)
-        return drift, due != [(segment, 1.0) for segment in segments]
+            due, meter = self._pace.choose(segments, seconds), DriftMeter(no_progress, 0)
+            drifts = [self._settle(backlog, *each, meter) for each in due]
+            self._pace.measure(meter.n_ranked, time.monotonic() - started)
+            self._pace.adapt(was_outrun=None in drifts)
+        return _last(drifts), None in drifts or due != [(each, 1.0) for each in segments]
 
     def _settle(
-        self, backlog: Backlog, due: Sequence[tuple[Segment, float]], progress: Progress
+        self, backlog: Backlog, segment: Segment, share: float, meter: DriftMeter
     ) -> Drift | None:
-        """Each segment up to its share, and each in one commit."""
-        n_queries = sum(n_to_settle(segment, share) for segment, share in due)
-        meter, drift = DriftMeter(progress, round(n_queries)), None
-        for segment, share in due:
-            with self._observer.timed("settle"):
-                if (closed := backlog.close(segment.number)) is None:
-                    self._pace.hurry()
-                elif share < 1:
-                    drift = self._settle_sample(backlog, closed, share, meter) or drift
-                else:
-                    drift = self._settle_whole(backlog, closed, meter) or drift
-        return drift
+        """Up to that share, in one commit. None if the segment has gone, or its sample is empty."""
+        with self._observer.timed("settle"):
+            if (closed := backlog.close(segment.number)) is None:
+                return None
+            if share < 1:
+                return self._settle_sample(backlog, closed, share, meter)
+            return self._settle_whole(backlog, closed, meter)
 
     def _settle_whole(
         self, backlog: Backlog, closed: ClosedSegment, meter: DriftMeter
@@ -137,3 +134,8 @@ class Settler:
         )
         heads.add_to(exact)
         return exact
+
+
+def _last(drifts: Sequence[Drift | None]) -> Drift | None:
+    """Each covers those before it."""
+    return next(filter(None, reversed(drifts)), None)

@@ -9,6 +9,7 @@ import pytest
 
 from stream_valuer import InputError, Valuer
 from stream_valuer.engine.engine import Engine
+from stream_valuer.engine.state.backlog import Backlog
 from stream_valuer.engine.valuation.corrections import move_correction, take_correction
 from stream_valuer.engine.valuation.pace import Pace
 from stream_valuer.store.entries import Segment
@@ -255,3 +256,20 @@ def test_a_worker_that_falls_behind_samples_every_segment_before_it_finishes_any
     assert [share for _, share in pace.choose(fresh, 200)] == [1.0] * 4
     sampled = [Segment(number, "t-0", "2026-01", 4750, share=0.05) for number in range(4, 8)]
     assert pace.choose([*sampled, fresh[0]], 60) == [(fresh[0], 1.0), (sampled[0], 1.0)]
+
+
+def test_a_round_that_the_journal_outruns_is_followed_by_a_shorter_one(valuer, monkeypatch):
+    engine, close = valuer._engine, Backlog.close
+
+    def sealed_meanwhile(backlog, number):
+        closed = close(backlog, number)
+        engine._state._ledger.seal(closed.segment, "the journal is full")
+        return closed
+
+    monkeypatch.setattr(Backlog, "close", sealed_meanwhile)
+    assert engine.keep_up(60) == (None, True)
+    assert valuer.status()["sealed_queries"] == N_QUERIES
+    pace, endless = engine._settler._pace, [Segment(n, "t-0", "2026-01", 10**6) for n in (0, 1)]
+    [(first, share), _] = pace.choose(endless, 60)
+    assert first is endless[-1]
+    assert share * 2 * 10**6 == pytest.approx(pace._rate * 30)
