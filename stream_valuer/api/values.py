@@ -42,6 +42,7 @@ class Values:
         verdict: Shape (n,). "harmful", "helpful" or "uncertain".
         suggested_label: Shape (n,). The commonest label of a document's K nearest, in the type
             given, or their mean in regression. None unless the documents were their own queries.
+        estimated_error: The relative L2 error of `values`. 0 if exact; None if it is not known.
     """
 
     ids: list[str]
@@ -58,6 +59,7 @@ class Values:
     traffic_stderr: Floats | None = None
     verdict: NDArray[np.object_] | None = None
     suggested_label: NDArray[Any] | None = None
+    estimated_error: float | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -121,6 +123,7 @@ def values_of(report: Report, players: Players) -> Values:
     stderr, divisor = scores.stderr(slice(None)), max(n_queries, 1)
     analyst, analyst_stderr = report.analyst(players)
     evidence = report.evidence(players)
+    is_exact = stderr is None and report.coverage.settled_share == 1
     return Values(
         ids=report.names(players).texts[: len(scores.totals)],
         values=scores.totals / divisor,
@@ -129,7 +132,8 @@ def values_of(report: Report, players: Players) -> Values:
         utility=report.utility,
         analyst=analyst,
         analyst_stderr=analyst_stderr,
-        exact=stderr is None and report.coverage.settled_share == 1,
+        exact=is_exact,
         n_queries=n_queries,
+        estimated_error=0.0 if is_exact else report.coverage.error_of(players),
         **(evidence.columns(slice(None)) if evidence else {}),
     )

@@ -37,7 +37,7 @@ def export(dir: Dir, out: Out, span: SpanSettings, owners: Owners = False) -> No
 
     with Engine(dir, read_only=True) as engine:
         report = engine.report(Span.parse(span.since, span.until))
-    _write_values(report, out, engine.manifest.game, owners=owners)
+    write_values(report, out, engine.manifest.game, owners=owners)
 
 
 def payouts(
@@ -122,7 +122,7 @@ def value(
                 ignore_identical_ids=ignore_identical_ids,
             )
     screen.warn(*warnings)
-    _write_values(report, out, game, owners=owners, suggested=None if owners else suggested)
+    write_values(report, out, game, owners=owners, suggested=None if owners else suggested)
 
 
 def rejections(dir: Dir, limit: Limit = 20, as_json: AsJson = False) -> None:
@@ -139,9 +139,10 @@ def rejections(dir: Dir, limit: Limit = 20, as_json: AsJson = False) -> None:
         print("Nothing has been rejected.")
 
 
-def _write_values(
+def write_values(
     report: "Report", out: Path, game: Game, *, owners: bool, suggested: "np.ndarray | None" = None
 ) -> None:
+    from stream_valuer.engine.results.estimates import error_in_words
     from stream_valuer.formats.files.exports import write_table
     from stream_valuer.records import Players
 
@@ -168,4 +169,5 @@ def _write_values(
         sentences.append("The values are sampled: see the stderr column.")
     if n_inexact := coverage.queries - coverage.settled_queries:
         sentences.append(f"{n_inexact:,} of the queries are not settled.")
+        sentences.append(error_in_words(coverage.error_of(players)))
     screen.beside(out, " ".join(sentences))

@@ -35,7 +35,7 @@ def value_served(
 ) -> None:
     """Value the rankings that a retriever served, by their feedback: no vectors, no store."""
     from stream_valuer.cli.inputs import refuse_overwriting
-    from stream_valuer.cli.results import _write_values
+    from stream_valuer.cli.results import write_values
     from stream_valuer.engine.served_once import join_all, value_served_once
     from stream_valuer.engine.valuation.served import check_served_game
     from stream_valuer.formats.files.exports import check_export_path
@@ -62,4 +62,4 @@ def value_served(
     rankings = GradedRankings.of(log.queries, game.k)
     report, warnings = value_served_once(rankings, numbers.ids, documents, game, served)
     screen.warn(*warnings)
-    _write_values(report, out, game, owners=owners)
+    write_values(report, out, game, owners=owners)

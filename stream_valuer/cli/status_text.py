@@ -32,7 +32,7 @@ def describe(status: Status) -> str:
         "Store": f"{status.store_bytes / 2**20:,.1f} MiB",
     }
     if status.served:
-        del lines["Live path"], lines["Last settling"]
+        del lines["Live path"], lines["Last settling"], lines["Estimated error"]
         lines |= _served_lines(status)
     for each in status.partitions:
         lines[each.name] = f"{each.queries:,} queries, next offset {each.offset:,}" + (

@@ -127,6 +127,7 @@ class Segment(msgspec.Struct, frozen=True):
     has_queries: bool = True  # false when it came in a snapshot and has not been read again
     snapshot_parts: tuple[str, ...] = ()  # the names of the parts that it came in
     share: float = 0.0  # of its first queries, that has been settled as a sample and has left it
+    index_generation: int = 0  # of the index that gave its live values; 0 if that is not known
     is_final: bool = False  # in a served store, whose segments only spare rewriting the totals
 
     @property

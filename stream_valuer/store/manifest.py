@@ -85,11 +85,6 @@ class StoreManifest(msgspec.Struct, frozen=True, kw_only=True):
     def has_paper_tail(self) -> bool:
         return self.settings.tail == "paper" and self.game.is_linear and not self.served
 
-    @property
-    def adds_up(self) -> bool:
-        """Whether the documents' live values add up to the utility."""
-        return self.game.adds_up and not self.has_paper_tail
-
     def identity(self) -> dict[str, Any]:
         """What workers must agree on to add up their totals.
 

@@ -35,6 +35,7 @@ class CellBlock(msgspec.Struct, frozen=True):
 class UnsettledSegment(msgspec.Struct, frozen=True):
     period: str
     runs: tuple[str, ...]  # each a `LiveRun`
+    share: float = 0.0  # as in `Segment`
 
 
 class PartitionSnapshot(msgspec.Struct, frozen=True):

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from stream_valuer import Valuer
-from stream_valuer.cli import main
+from tests.support.commands import run_main
 
 CASES = Path(__file__).parents[1] / "formats" / "cases"
 
@@ -24,12 +24,7 @@ def cli(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(CASES, tmp_path / "cases"))
 
     def run(line, code=0):
-        monkeypatch.setattr(sys, "argv", ["stream-valuer", *line.split()])
-        with pytest.raises(SystemExit) as exit_info:
-            main()
-        output = capsys.readouterr()
-        assert exit_info.value.code == code, output.err
-        return output
+        return run_main(capsys, line.split(), code)
 
     return run
 

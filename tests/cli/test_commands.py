@@ -10,7 +10,7 @@ from decimal import Decimal
 import numpy as np
 import pytest
 
-from stream_valuer.cli import main
+from tests.support.commands import run_main
 from tests.support.processes import Worker
 from tests.support.samples import write_lines
 
@@ -24,12 +24,7 @@ def cli(tmp_path, sample, monkeypatch, capsys):
     write_lines(tmp_path / "queries.jsonl", sample.queries())
 
     def run(line, code=0):
-        monkeypatch.setattr(sys, "argv", ["stream-valuer", *line.split()])
-        with pytest.raises(SystemExit) as exit_info:
-            main()
-        output = capsys.readouterr()
-        assert exit_info.value.code == code, output.err
-        return output.out + output.err
+        return "".join(run_main(capsys, line.split(), code))
 
     return run
 

@@ -3,14 +3,13 @@
 import csv
 import gzip
 import json
-import sys
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from stream_valuer.cli import main
+from tests.support.commands import in_one_line, run_main
 
 QUERY, CLICK = {"id": "q", "ranking": ["07", "b#", "c"]}, {"query_id": "q", "document_id": "b#"}
 UBI = [
@@ -48,11 +47,7 @@ def run(tmp_path, monkeypatch, capsys):
             Path(f"log{number}").write_bytes(log.encode() if isinstance(log, str) else log)
         names = [f"log{number}" for number in range(len(logs))]
         line = ["value-served", *names, "--k", "1", "--out", "v.csv", *options.split()]
-        monkeypatch.setattr(sys, "argv", ["stream-valuer", *line])
-        with pytest.raises(SystemExit) as exit_info:
-            main()
-        printed = " ".join("".join(capsys.readouterr()).split())
-        assert exit_info.value.code == code, printed
+        printed = in_one_line(run_main(capsys, line, code))
         rows = [] if code else csv.DictReader(Path("v.csv").read_text("utf-8-sig").splitlines())
         return {row["id"]: float(row["value"]) for row in rows if float(row["value"])}, printed
 

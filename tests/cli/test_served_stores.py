@@ -2,15 +2,14 @@
 
 import json
 import re
-import sys
 import time
 from pathlib import Path
 
 import pytest
 
-from stream_valuer.cli import main
 from stream_valuer.engine.engine import Engine
 from tests.cli.test_served import CLICK, QUERY, RUN, UBI, lines
+from tests.support.commands import in_one_line, run_main
 from tests.support.processes import run_cli
 from tests.support.traffic import expected, make_served_store, observe, traffic
 
@@ -23,12 +22,7 @@ def run(tmp_path, monkeypatch, capsys):
     def command(line, code=0, **files):
         for name, content in files.items():
             Path(name.replace("_", ".")).write_text(content)
-        monkeypatch.setattr(sys, "argv", ["stream-valuer", *line.split()])
-        with pytest.raises(SystemExit) as exit_info:
-            main()
-        printed = " ".join("".join(capsys.readouterr()).split())
-        assert exit_info.value.code == code, printed
-        return printed
+        return in_one_line(run_main(capsys, line.split(), code))
 
     command("init --served --dir s --k 1")
     return command

@@ -128,7 +128,7 @@ def _unsettled(view: View, segment: Segment, parts: _Parts) -> UnsettledSegment:
         what = ("live", segment.number, segment.closed, segment.share, start, size)
         runs.append(parts.add_lasting(what, partial(_live_run, view, segment, start, size)))
         start += size
-    return UnsettledSegment(segment.period, tuple(runs))
+    return UnsettledSegment(segment.period, tuple(runs), segment.share)
 
 
 def _live_run(view: View, segment: Segment, start: int, size: int) -> LiveRun:

@@ -110,7 +110,8 @@ class Ledger:
     def new_segment(self, partition: str, period: str, commit: Commit) -> Segment:
         self._next_segment += 1
         commit.put(keys.NEXT_SEGMENT, self._next_segment)
-        return Segment(self._next_segment - 1, partition, period, is_final=self._is_served)
+        segment = Segment(self._next_segment - 1, partition, period, is_final=self._is_served)
+        return replace(segment, index_generation=self._indexed.active.generation)
 
     def take(self, partition: Partition, parts: Sequence[journal.Part], commit: Commit) -> None:
         """Commit a batch: its queries, their contributions and the partition's next offset."""

@@ -240,6 +240,8 @@ class Replication:
                 closed=True,
                 has_queries=False,
                 snapshot_parts=each.named.runs,
+                share=each.named.share,
+                index_generation=0,
             )
             for at, batch in enumerate(each.batches):
                 commit.put(keys.part_offsets(segment.number) / at, batch)

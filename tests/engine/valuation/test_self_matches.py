@@ -1,7 +1,6 @@
 """Documents as queries against each other."""
 
 import csv
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +8,10 @@ import pandas as pd
 import pytest
 
 from stream_valuer import InputError, knn_shapley
-from stream_valuer.cli import main
 from stream_valuer.engine.valuation import exact
 from stream_valuer.settings import Game
 from tests.games.enumeration import shapley_by_enumeration
+from tests.support.commands import in_one_line, run_main
 from tests.support.samples import Sample, write_lines
 
 LINE = "id,vector,label\na,[0],dog\nb,[1],cat\nc,[2],cat\nd,[3],cat\n"
@@ -25,12 +24,7 @@ def run(tmp_path, monkeypatch, capsys):
     Path("corpus.csv").write_text(LINE)
 
     def command(line, code=0):
-        monkeypatch.setattr(sys, "argv", ["stream-valuer", *line.split()])
-        with pytest.raises(SystemExit) as exit_info:
-            main()
-        printed = " ".join("".join(capsys.readouterr()).split())
-        assert exit_info.value.code == code, printed
-        return printed
+        return in_one_line(run_main(capsys, line.split(), code))
 
     return command
 
