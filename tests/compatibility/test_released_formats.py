@@ -2,6 +2,7 @@
 
 import json
 import tarfile
+from functools import partial
 from pathlib import Path
 
 import msgspec
@@ -13,13 +14,18 @@ from stream_valuer.engine.engine import Engine
 from stream_valuer.formats.files.reading import read_queries
 from stream_valuer.settings import FileSettings
 from stream_valuer.store.manifest import list_value_files
-from stream_valuer.store.snapshot import from_format_1
-from tests.compatibility.archive import observe
+from stream_valuer.store.snapshot import Export, PartitionSnapshot, from_format_1
+from tests.compatibility.archive import LATE_RECORDS, observe, replay_served
 
-STORES = [(number, name) for number in (1,) for name in ("annoy", "faiss", "lsh", "flat")]
+INDEXED = [(number, name) for number in (1, 2) for name in ("annoy", "faiss", "lsh", "flat")]
+SAMPLED, SERVED = [(2, "sampled")], [(2, "served")]
 
 
-@pytest.fixture(params=STORES, ids=str)
+def stores(which):
+    return pytest.mark.parametrize("store", which, indirect=True, ids=str)
+
+
+@pytest.fixture
 def store(request, tmp_path):
     number, name = request.param
     with tarfile.open(Path(__file__).with_name(f"format-{number}.tar.gz")) as archive:
@@ -37,6 +43,7 @@ def assert_same(found, recorded, tolerance):
         assert found["totals"][name] == pytest.approx(totals, abs=tolerance), name
 
 
+@stores(INDEXED)
 def test_a_store_opens_settles_and_carries_on(store):
     with Engine(store) as engine:
         assert not any(engine.verify().values())
@@ -54,11 +61,34 @@ def test_a_store_opens_settles_and_carries_on(store):
             assert valuer.add_queries([[1, 2, 3, 4]], [1], **query) == n_added
 
 
+@stores(SAMPLED + SERVED)
+def test_corrections_and_a_waiting_join_carry_on(store):
+    with Valuer(store) as valuer:
+        assert not any(valuer._engine.verify().values())
+        assert_same(observe(valuer), expected(store, "stored"), 1e-9)
+    if store.name == "served":
+        replay_served(store, LATE_RECORDS)
+    with Valuer(store) as valuer:
+        valuer.settle()
+        assert_same(observe(valuer), expected(store, "settled"), 1e-3)
+
+
+def read_export(store):
+    encoded = store.with_suffix(".msgpack").read_bytes()
+    if isinstance(msgspec.msgpack.decode(encoded), dict):
+        return from_format_1(encoded)
+    snapshot, parts = msgspec.msgpack.decode(
+        encoded, type=tuple[PartitionSnapshot, dict[str, bytes]]
+    )
+    return Export(snapshot, {name: partial(parts.get, name) for name in parts})
+
+
+@stores(INDEXED + SERVED)
 def test_snapshots_open(store):
     totals = expected(store, "stored")["totals"]["all, owners=False"][:-1]
     table = pq.read_table(list_value_files(store / "snapshots")[-1])
     assert table["total"].to_pylist() == pytest.approx(totals, abs=1e-9)
-    export = from_format_1(store.with_suffix(".msgpack").read_bytes())
+    export = read_export(store)
     renamed = msgspec.structs.replace(export.snapshot.partition, name="queries-0")
     snapshot = msgspec.structs.replace(export.snapshot, partition=renamed)
     with Engine(store) as engine:
