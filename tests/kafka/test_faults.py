@@ -4,6 +4,7 @@ Three workers run in this process, where a restart is quick. A fourth is a real 
 killed with SIGKILL in the middle of its work.
 """
 
+import gc
 import json
 import os
 import random
@@ -222,6 +223,8 @@ WEIGHTS = {
 
 
 @pytest.mark.timeout(7200)
+# A few of the thousands of connections to brokers are left to the garbage collector.
+@pytest.mark.filterwarnings("ignore:unclosed <socket.socket:ResourceWarning")
 def test_a_thousand_faults_lose_nothing_and_count_nothing_twice(local_cluster, tmp_path):
     done, faults = threading.Event(), Counter()
     with closing(Scene(local_cluster.address, tmp_path)) as scene:
@@ -260,3 +263,4 @@ def test_a_thousand_faults_lose_nothing_and_count_nothing_twice(local_cluster, t
             trial.check()
             assert {each.status().rejected for each in trial.members.values()} == {trial.n_bad}
         print(f"{scene.n_queries} queries, {dict(faults)}, stores refused: {dict(trial.refusals)}")
+    gc.collect()  # while the filter applies

@@ -88,6 +88,7 @@ def test_added_partitions_are_read_from_their_start(scene):
     assert [each.queries for each in member.status().partitions] == [60, 30, 30]
 
 
+@pytest.mark.long
 def test_a_batch_is_slower_than_the_poll_interval(scene):
     scene.create_topic(2)
     hurried = (*QUICK_GROUP, "max_poll_interval_ms=1000")
@@ -159,6 +160,7 @@ def test_names_that_cannot_be_topics_are_refused(scene):
         scene.connect("a", topic=scene.changes)
 
 
+@pytest.mark.long
 def test_the_broker_restarts(local_kafka, local_scene):
     scene = local_scene
     scene.create_topic(2)

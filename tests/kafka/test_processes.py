@@ -105,6 +105,7 @@ def test_kill_9_under_load_and_a_lost_disk(scene):
     assert len({letter.key for letter in scene.records(scene.dead_letters)}) == n_bad.total()
 
 
+@pytest.mark.long
 def test_a_frozen_worker_resumes_and_then_stops_cleanly(scene):
     scene.create_topic(2)
     frozen, other = serve(scene, "a", *BUSY), scene.start("b")
@@ -124,6 +125,7 @@ def test_a_frozen_worker_resumes_and_then_stops_cleanly(scene):
     scene.assert_exact(other)
 
 
+@pytest.mark.long
 def test_a_gap_ends_the_worker_with_the_command_that_accepts_it(scene):
     scene.create_topic(1)
     scene.start("a").catch_up().close()

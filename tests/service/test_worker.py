@@ -69,6 +69,7 @@ def test_periodic_jobs_run_and_sigterm_stops_cleanly(tmp_path, sample):
         assert (facts["settled_queries"], list(facts["offsets"].values())) == (60, [60])
 
 
+@pytest.mark.long
 def test_a_changed_corpus_is_reindexed_in_the_background_despite_a_crash(tmp_path, sample):
     sample.store(tmp_path, index="annoy").close()
     moved = Sample(sample.vectors.copy(), sample.labels, sample.query_vectors, sample.query_labels)
