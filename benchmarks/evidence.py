@@ -19,7 +19,7 @@ from stream_valuer.games.play import play
 from stream_valuer.settings import FileSettings
 from stream_valuer.store.tally import Tally
 
-_N_DOCUMENTS, _N_QUERIES, _N_ROUNDS = 50_000, 2 * BATCH_SIZE, 3
+_N_DOCUMENTS, _N_QUERIES, _N_ROUNDS = 50_000, 2 * BATCH_SIZE, 7
 _VALUATION = "stream_valuer.engine.valuation"
 
 
