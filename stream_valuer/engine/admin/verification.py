@@ -115,7 +115,7 @@ def _unbalanced(state: State, tally: RunningTally, place: str, n_live: int) -> I
         return
     games: dict[Column, float] = {}
     # The paper's tail does not add up in any game.
-    if not (n_live and state.manifest.settings.tail == "paper" and state.manifest.game.is_linear):
+    if not (n_live and state.manifest.has_paper_tail):
         games["documents"] = tally.sums.analyst
     if state.corpus.has_owners:
         games["owners"] = tally.sums.owners_analyst
