@@ -56,7 +56,10 @@ class Reports:
     def _make(self, span: Span) -> Report:
         revision, made = self._engine.revision, time.monotonic()
         report = self._engine.report(span)
-        report.scores(Players.DOCUMENTS)  # adds rows up by document, so that no reader has to
+        # These pass over every document and are cached, so that no reader has to wait for them.
+        report.scores(Players.DOCUMENTS)
+        if evidence := report.evidence(Players.DOCUMENTS):
+            evidence.having("harmful")
         with self._lock:
             earlier = self._entries.pop(span, None)
             newest = (
