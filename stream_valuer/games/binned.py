@@ -15,6 +15,8 @@ are equal; those with a document that the query names; mixed ones over which c f
 further ones until the expected error is small enough.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from stream_valuer.arrays import Flags, Floats, Ints32
@@ -41,69 +43,97 @@ def tied_ranks(tie_spread: float) -> int:
     return int(tie_spread / (2 * _TOLERANCE))
 
 
-def sums_from(c: Floats) -> Floats:
-    """Entry i is the sum of `c[i:]`. Summing from the far end keeps the small terms' digits."""
-    return np.append(np.cumsum(c[::-1])[::-1], 0.0)
+def rank_table(c: Floats) -> Floats:
+    """Line r has c at rank r, and its sum over later ranks, so that one fetch brings both."""
+    # Summing from the far end keeps the small terms' digits.
+    return np.column_stack([np.append(c[0], c), np.append(np.cumsum(c[::-1])[::-1], 0.0)])
+
+
+class Bins(NamedTuple):
+    """What each of a query's bins comes to if it is averaged."""
+
+    counts: Ints32
+    edges: Ints32  # bin b holds the ranks edges[b] + 1..edges[b + 1]
+    c: Floats  # at each edge
+    others: Floats  # the value of a document that is not relevant, before later bins' losses
+    relevant: Floats  # likewise
+    losses: Floats
+    errors: Floats  # the expected sum of squared errors, if c falls evenly
 
 
 @kernel
-def choose_bins(counts: Ints32, c: Floats, depth: int, is_graded: bool, chosen: Flags) -> int:
+def average_bins(counts: Ints32, ranks: Floats) -> Bins:
+    """`ranks` is a `rank_table`. The last bin is left out."""
+    n_bins = len(counts) // 2 - 1
+    edges, c, sums = np.zeros(n_bins + 1, np.int32), np.empty(n_bins + 1), np.empty(n_bins + 1)
+    rank = 0
+    for b in range(n_bins):
+        rank += counts[2 * b] + counts[2 * b + 1]
+        edges[b + 1] = rank
+    for b in range(n_bins + 1):
+        c[b], sums[b] = ranks[np.uint32(edges[b]), 0], ranks[np.uint32(edges[b]), 1]
+    others, relevant, losses, errors = np.empty((4, n_bins))
+    for b in range(n_bins):  # no branches, so that it is vectorised
+        n, r = np.float64(edges[b + 1] - edges[b]), np.float64(counts[2 * b + 1])
+        size, rest = max(n, 1.0), max(n - 1, 1.0)
+        both = np.divide(1.0, size * rest)
+        share, fall = both * rest, c[b] - c[b + 1]
+        mean = (sums[b] - sums[b + 1]) * share
+        push = (mean - c[b + 1]) * both * size
+        others[b], relevant[b] = -r * push, mean + (1 - r) * push
+        losses[b] = r * share * fall
+        errors[b] = (fall * share) ** 2 * (n - r) * r * (n + 2) * rest * share * (1 / 6)
+    return Bins(counts, edges, c, others, relevant, losses, errors)
+
+
+@kernel
+def choose_bins(bins: Bins, depth: int, is_graded: bool, chosen: Flags) -> int:
     """Choose the bins to sort: those of the first `depth` ranks, whose size is returned, and more.
 
     Grades differ, so a query that has them averages no bin with a relevant document.
     """
-    lo = n_head = 0
-    for b in range(len(chosen) - 1):
-        others, relevant = counts[2 * b], counts[2 * b + 1]
-        hi = lo + others + relevant
-        if lo < depth:
-            chosen[b], n_head = True, hi
-        else:
-            before, last = c[np.uint32(lo - 1)], c[np.uint32(hi - 1)]
-            is_steep = before - last > min(MAX_FALL, _MAX_SHARE * last)
-            chosen[b] |= (relevant > 0) & (is_graded | ((others > 0) & is_steep))
-        lo = hi
-    return n_head
+    counts, c, n_bins = bins.counts, bins.c, len(bins.losses)
+    for b in range(n_bins):
+        is_steep = c[b] - c[b + 1] > min(MAX_FALL, _MAX_SHARE * c[b + 1])
+        chosen[b] |= (counts[2 * b + 1] > 0) & (is_graded | ((counts[2 * b] > 0) & is_steep))
+    n_first = min(int(np.searchsorted(bins.edges, depth)), n_bins)
+    chosen[:n_first] = True
+    return int(np.int64(bins.edges[n_first]))
 
 
 @kernel
 def value_bins(
-    counts: Ints32, chosen: Flags, c: Floats, sums: Floats, ordered: Floats, table: Floats
+    bins: Bins, chosen: Flags, c: Floats, ordered: Floats, table: Floats
 ) -> tuple[float, float, float]:
     """Write the value of each code in `table`, which gets 0 for the chosen bins.
 
     `ordered` has the relevances of those bins' documents from the nearest on, and gets their
     values. Returns the sum of all values, the sum of their squares, and its expected error.
     """
-    hi, n_left = len(c), len(ordered)
-    loss = paid = square = error = 0.0
-    for b in range(len(chosen) - 1, -1, -1):
-        even, odd = np.uint32(2 * b), np.uint32(2 * b + 1)  # unsigned indices need no test
-        others, relevant = counts[even], counts[odd]
-        size = others + relevant
-        lo = hi - size
-        table[even] = table[odd] = 0.0
-        if chosen[np.uint32(b)]:
-            for rank in range(hi - 1, lo - 1, -1):
+    counts, edges, _, others, relevant, losses, errors = bins
+    n_left, loss = len(ordered), 0.0
+    paid = square = error = 0.0
+    table[-2:] = 0.0
+    for step in range(len(losses) - 1, -1, -1):
+        b = np.uint32(step)  # unsigned indices need no test
+        even, odd = np.uint32(2 * b), np.uint32(2 * b + 1)
+        if chosen[b]:
+            table[even] = table[odd] = 0.0
+            for rank in range(edges[b + 1] - 1, edges[b] - 1, -1):
                 n_left -= 1
-                m = ordered[n_left]
-                value = ordered[n_left] = m * c[rank] - loss
-                loss += m * (c[max(rank - 1, 0)] - c[rank])
+                m, here = ordered[np.uint32(n_left)], c[np.uint32(rank)]
+                value = ordered[np.uint32(n_left)] = m * here - loss
+                loss += m * (c[np.uint32(max(rank - 1, 0))] - here)
                 paid += value
                 square += value * value
-        elif size:
-            before, last = c[np.uint32(lo - 1)], c[np.uint32(hi - 1)]
-            share, per_other = _shares(size)
-            mean = (sums[np.uint32(lo)] - sums[np.uint32(hi)]) * share
-            push = (mean - last) * per_other
-            other = -relevant * push - loss
-            value = other + mean + push
+        else:
+            other, value = others[b] - loss, relevant[b] - loss
             table[even], table[odd] = other, value
-            loss += relevant * share * (before - last)
-            paid += others * other + relevant * value
-            square += others * other * other + relevant * value * value
-            error += _error(others, relevant, c[np.uint32(lo)] - last)
-        hi = lo
+            to_others, to_relevant = counts[even] * other, counts[odd] * value
+            loss += losses[b]
+            paid += to_others + to_relevant
+            square += to_others * other + to_relevant * value
+            error += errors[b]
     return paid, square, error
 
 
@@ -113,29 +143,9 @@ def is_close_enough(square: float, error: float) -> bool:
 
 
 @kernel
-def choose_more_bins(counts: Ints32, c: Floats, square: float, chosen: Flags) -> None:
+def choose_more_bins(bins: Bins, square: float, chosen: Flags) -> None:
     """Average bins from the far end while the error allows, with room to spare; choose the rest."""
-    hi, error = len(c), 0.0
-    for b in range(len(chosen) - 1, -1, -1):
-        others, relevant = counts[2 * b], counts[2 * b + 1]
-        lo = hi - others - relevant
-        if others and relevant and not chosen[b]:
-            error += _error(others, relevant, c[lo] - c[hi - 1])
-            chosen[b] = not is_close_enough(square, 1.5 * error)
-        hi = lo
-
-
-@kernel
-def _error(others: int, relevant: int, fall: float) -> float:
-    """The expected sum of squared errors in a bin over which c falls evenly."""
-    size = others + relevant
-    share, per_other = _shares(size)
-    return fall * fall * others * relevant * (size + 2) * share * per_other * (1 / 6)
-
-
-@kernel
-def _shares(size: int) -> tuple[float, float]:
-    """1 / size and 1 / (size - 1), by one division."""
-    rest = float(max(size - 1, 1))
-    both = 1 / (size * rest)
-    return both * rest, both * size
+    errors, error = bins.errors, 0.0
+    for b in range(len(errors) - 1, -1, -1):
+        error += 0.0 if chosen[b] else errors[b]
+        chosen[b] |= (errors[b] > 0) & (not is_close_enough(square, 1.5 * error))

@@ -11,8 +11,9 @@ from stream_valuer.games.batch import KernelBatch, grade_table, make_batch, rele
 from stream_valuer.games.plan import Plan
 from stream_valuer.games.types import Judgments, RowAttributes, Shares
 from stream_valuer.records import Ranking
-from stream_valuer.search.exact.bins import NO_LABEL, count_in_bins, pick_bins
+from stream_valuer.search.exact.bins import NO_LABEL, Codes, Labels, count_in_bins, pick_bins
 from stream_valuer.search.exact.ordering import (
+    GROUP,
     ScoredQueries,
     Workspace,
     is_too_shallow,
@@ -21,13 +22,14 @@ from stream_valuer.search.exact.ordering import (
 from stream_valuer.search.exact.scores import Columns
 
 _HEAD_SHARE = 128  # sorting one in so many documents costs little beside counting them all
+_RUN = 2**14  # totals that stay in the cache for a group of queries
 
 
 class _BinnedRules(NamedTuple):
     weights: Floats
     c: Floats
-    sums: Floats
-    labels: Ints32  # by place
+    ranks: Floats
+    labels: Labels  # by place
     tied_ranks: int
 
 
@@ -35,9 +37,10 @@ class BinnedGame:
     """Plays the documents' game. Its totals are by place, so that it adds to them in order."""
 
     def __init__(self, plan: Plan, columns: Columns, attributes: RowAttributes) -> None:
-        c, labels = plan.coefficients, attributes.labels[columns.rows].astype(np.int32)
+        c, labels = plan.coefficients, attributes.labels[columns.rows]
+        labels = labels.astype(np.int16 if labels.max() < 2**15 else np.int32)  # less to read
         tied = binned.tied_ranks(columns.tie_spread)
-        self._rules = _BinnedRules(plan.rules.weights, c, binned.sums_from(c), labels, tied)
+        self._rules = _BinnedRules(plan.rules.weights, c, binned.rank_table(c), labels, tied)
         self._attributes, self._has_analyst = attributes, plan.game.analyst
 
     def play(
@@ -67,47 +70,72 @@ def _play(
     totals: Floats,
 ) -> tuple[float, float]:
     """Return the utility, and the part of it that is due to the documents."""
-    rows, places, order, codes = scored.rows, space.places, space.order, space.codes
     utility = paid = 0.0
-    for q in range(len(heads)):
-        label, (keys, grades) = batch.query_labels[q], grade_table(batch, q)
-        first = batch.relevant_starts[q]
-        graded = np.empty(batch.relevant_starts[q + 1] - first if label < 0 else 0, np.int32)
-        for i in range(len(graded)):
-            graded[i] = scored.place_of[batch.relevant_rows[first + i]]
-        # A query with grades averages no bin, so the first is all the head that it needs.
-        n_first = max(len(rows) // _HEAD_SHARE, 4 * scored.exact_ranks)
-        wanted, depth = (label, max(n_first, rules.tied_ranks)) if label >= 0 else (NO_LABEL, 1)
-        counts = count_in_bins(scored, q, space, n_first, rules.labels, wanted, graded)
-        chosen, table = np.zeros(len(counts) // 2, np.bool_), np.empty(len(counts))
-
-        while True:
-            n_head = binned.choose_bins(counts, rules.c, depth, label < 0, chosen)
-            n_picked = pick_bins(space, len(rows), chosen)
-            if is_too_shallow(put_in_order(scored, q, space, n_picked, n_head)):
-                depth = 4 * max(depth, n_head)
-                continue
-            values, worth = np.empty(n_picked), 0.0
-            for i in range(n_picked):
-                place = np.uint32(places[np.uint32(order[i])])
-                values[i] = codes[place] & 1
-                if label < 0 and values[i]:
-                    values[i] = relevance(rows[place], label, batch.labels, keys, grades)
-            for i in range(min(n_picked, len(rules.weights))):
-                worth += rules.weights[i] * values[i]
-            total, square, error = binned.value_bins(
-                counts, chosen, rules.c, rules.sums, values, table
-            )
-            if binned.is_close_enough(square, error):
-                break
-            binned.choose_more_bins(counts, rules.c, square, chosen)
-
-        utility, paid = utility + worth, paid + total
-        for i in range(heads.shape[1]):
-            heads[q, i] = rows[places[order[i]]]
-        for i in range(n_picked):
-            totals[np.uint32(places[np.uint32(order[i])])] += values[i]
-        if table.any():  # not so if the farthest relevant document is in the head
-            for i in range(len(rows)):
-                totals[i] += table[codes[i]]
+    for first in range(0, len(heads), GROUP):
+        tables = []
+        for q in range(first, min(first + GROUP, len(heads))):
+            codes = space.codes[q - first]
+            worth, due, values, table = _value(rules, batch, scored, q, space, codes)
+            utility, paid = utility + worth, paid + due
+            for i in range(heads.shape[1]):
+                heads[q, i] = scored.rows[space.places[space.order[i]]]
+            for i in range(len(values)):
+                totals[np.uint32(space.places[np.uint32(space.order[i])])] += values[i]
+            if table.any():  # not so if the farthest relevant document is in the head
+                tables.append((table, codes[: len(scored.rows)]))
+        for start in range(0, len(scored.rows), _RUN):
+            for table, codes in tables:
+                _look_up(table, codes[start : start + _RUN], totals[start:])
     return utility, paid
+
+
+@kernel
+def _value(
+    rules: _BinnedRules,
+    batch: KernelBatch,
+    scored: ScoredQueries,
+    q: int,
+    space: Workspace,
+    codes: Codes,
+) -> tuple[float, float, Floats, Floats]:
+    """One query's utility, what the documents get in all, and their values by rank or by code.
+
+    The ranks are those of `space.order`, and the codes are written to `codes`.
+    """
+    rows, places, order = scored.rows, space.places, space.order
+    label, (keys, grades) = batch.query_labels[q], grade_table(batch, q)
+    first = batch.relevant_starts[q]
+    graded = np.empty(batch.relevant_starts[q + 1] - first if label < 0 else 0, np.int32)
+    for i in range(len(graded)):
+        graded[i] = scored.place_of[batch.relevant_rows[first + i]]
+    # A query with grades averages no bin, so the first is all the head that it needs.
+    n_first = max(len(rows) // _HEAD_SHARE, 4 * scored.exact_ranks)
+    wanted, depth = (label, max(n_first, rules.tied_ranks)) if label >= 0 else (NO_LABEL, 1)
+    counts = count_in_bins(scored, q, codes, n_first, rules.labels, wanted, graded)
+    bins = binned.average_bins(counts, rules.ranks)
+    chosen, table = np.zeros(len(counts) // 2, np.bool_), np.empty(len(counts))
+
+    while True:
+        n_head = binned.choose_bins(bins, depth, label < 0, chosen)
+        n_picked = pick_bins(codes, len(rows), chosen, places)
+        if is_too_shallow(put_in_order(scored, q, space, n_picked, n_head)):
+            depth = 4 * max(depth, n_head)
+            continue
+        values, worth = np.empty(n_picked), 0.0
+        for i in range(n_picked):
+            place = np.uint32(places[np.uint32(order[i])])
+            values[i] = codes[place] & 1
+            if label < 0 and values[i]:
+                values[i] = relevance(rows[place], label, batch.labels, keys, grades)
+        for i in range(min(n_picked, len(rules.weights))):
+            worth += rules.weights[i] * values[i]
+        paid, square, error = binned.value_bins(bins, chosen, rules.c, values, table)
+        if binned.is_close_enough(square, error):
+            return worth, paid, values, table
+        binned.choose_more_bins(bins, square, chosen)
+
+
+@kernel
+def _look_up(table: Floats, codes: Codes, totals: Floats) -> None:
+    for i in range(len(codes)):
+        totals[i] += table[codes[i]]

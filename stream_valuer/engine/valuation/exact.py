@@ -15,7 +15,7 @@ from stream_valuer.games.far_targets import multiples_of_quota
 from stream_valuer.games.plan import Plan, choose_plan
 from stream_valuer.games.types import Judgments, RowAttributes, Shares
 from stream_valuer.records import Players, Queries, Ranking
-from stream_valuer.search.exact.ordering import ScoredQueries, Workspace
+from stream_valuer.search.exact.ordering import GROUP, ScoredQueries, Workspace
 from stream_valuer.search.exact.owners import rank_for_owners
 from stream_valuer.search.exact.ranking import Ranker, rank_in_full
 from stream_valuer.settings import Game, Sampling
@@ -146,6 +146,7 @@ def value_in_full(
         consume=consume,
         exact_ranks=exact_ranks,
         left_out=left_out,
+        handful=GROUP if binned else 1,
     )
     summed = {players: add_up([each[players] for each in cores]) for players in plans}
     if binned:

@@ -5,36 +5,52 @@ so that outliers cannot crowd the rest together. A document's *code* is twice it
 it is relevant.
 """
 
+from typing import Any, TypeAlias
+
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_valuer.arrays import Flags, Floats32, Ints32
 from stream_valuer.compute import kernel
-from stream_valuer.search.exact.ordering import NO_PLACE, ScoredQueries, Workspace, score_near_rank
+from stream_valuer.prefetch import prefetch
+from stream_valuer.search.exact.ordering import (
+    NO_PLACE,
+    ScoredQueries,
+    sample_scores,
+    score_near_rank,
+)
+from stream_valuer.search.exact.simd import MASK_BITS, lowest_bit, mask_up_to
+
+Codes: TypeAlias = NDArray[np.uint16]
+Labels: TypeAlias = NDArray[np.signedinteger[Any]]
 
 NO_LABEL = -2  # unlike -1, no document has it
 _DROPPED_BITS = 12  # of a float's 23, which leaves 2,048 bins to each doubling
 _LAST_BIN = 2**14
 _SPREAD_RANKS = 8  # the first doubling ends at about so many times the ranks of bin 0
+_RUN, _AHEAD = 512, 2048  # scores that are counted at once, and how far ahead memory is read
+_LINE_FLOATS = 16
+_BITS_AT_ONCE = 3  # few masks have more
 
 
 @kernel
 def count_in_bins(
     scored: ScoredQueries,
     q: int,
-    space: Workspace,
+    codes: Codes,
     n_first: int,
-    labels: Ints32,
+    labels: Labels,
     label: int,
     graded: Ints32,
 ) -> Ints32:
-    """Write `space.codes`, with about `n_first` documents in bin 0, and count each code.
+    """Write `codes`, with about `n_first` documents in bin 0, and count each code.
 
     Relevant are the places whose entry in `labels` is `label`, and the places `graded`. A place
     that is left out gets a last bin to itself, and is not counted.
     """
     line, n, skipped = scored.scores[q], len(scored.rows), scored.left_out[q]
-    codes, low = space.codes[:n], score_near_rank(scored, q, min(n_first, n // 4))
+    codes, sample = codes[:n], sample_scores(scored, q)
+    low = score_near_rank(sample, min(n_first, n // 4), n)
     is_near = label == NO_LABEL
     for place in graded:
         is_near &= line[place] <= low
@@ -45,12 +61,15 @@ def count_in_bins(
             n_far += line[i] > low
         counts[0], counts[2] = n - n_far, n_far
     else:
-        high = score_near_rank(scored, q, min(_SPREAD_RANKS * n_first, n // 2))
+        high = score_near_rank(sample, min(_SPREAD_RANKS * n_first, n // 2), n)
         width = np.maximum(high - low, np.float32(1e-30))
-        last = _encode(line, low, width, labels, np.int32(label), codes)
-        counts = np.zeros(2 * last + 4, np.int32)
-        for i in range(n):
-            counts[codes[i]] += 1
+        counts, n_codes = np.empty(2 * _LAST_BIN + 4, np.int32), 0
+        for first in range(0, n, _RUN):
+            run, own = slice(first, first + _RUN), codes[first : first + _RUN]
+            needed = 2 * _encode(line[run], low, width, labels[run], np.int32(label), own) + 4
+            counts[n_codes:needed], n_codes = 0, max(n_codes, needed)
+            _count(own, counts, line[first + _AHEAD :])
+        counts = counts[:n_codes]
     for place in graded:
         counts[codes[place]] -= 1
         codes[place] |= 1
@@ -62,13 +81,38 @@ def count_in_bins(
 
 
 @kernel
-def pick_bins(space: Workspace, n_documents: int, chosen: Flags) -> int:
-    """List the places in the chosen bins in `space.places`, and return their number."""
-    codes, places, n_picked = space.codes, space.places, 0
-    for i in range(n_documents):
-        places[np.uint64(n_picked)] = i  # always, since a branch would often be mispredicted
-        n_picked += chosen[np.uint32(codes[i] >> 1)]
+def pick_bins(codes: Codes, n_documents: int, chosen: Flags, places: Ints32) -> int:
+    """List the places in the chosen bins, and return their number."""
+    last = len(chosen) - 1
+    while last and not chosen[last]:
+        last -= 1
+    n_near = n_picked = 0
+    for first in range(0, n_documents, MASK_BITS):
+        mask = mask_up_to(codes, first, 2 * last + 1)
+        while True:
+            # Written whether or not a bit is left, since a branch would often be mispredicted.
+            for _ in range(_BITS_AT_ONCE):
+                places[np.uint64(n_near)] = first + lowest_bit(mask)
+                n_near += mask != 0
+                mask &= mask - 1
+            if not mask:
+                break
+    for place in places[:n_near]:
+        places[np.uint64(n_picked)] = place
+        n_picked += place < n_documents and chosen[np.uint32(codes[np.uint32(place)] >> 1)]
     return n_picked
+
+
+@kernel
+def _count(codes: Codes, counts: Ints32, coming: Floats32) -> None:
+    """Meanwhile, as many of the `coming` scores are fetched from memory."""
+    n_whole = len(codes) - len(codes) % _LINE_FLOATS
+    for first in range(0, n_whole, _LINE_FLOATS):
+        prefetch(coming, first)
+        for i in range(_LINE_FLOATS):
+            counts[codes[np.uint64(first + i)]] += 1
+    for code in codes[n_whole:]:
+        counts[code] += 1
 
 
 @kernel
@@ -76,9 +120,9 @@ def _encode(
     scores: Floats32,
     low: np.float32,
     width: np.float32,
-    labels: Ints32,
+    labels: Labels,
     label: np.int32,
-    codes: NDArray[np.uint16],
+    codes: Codes,
 ) -> int:
     """Return the last bin in use. All steps are in 32 bits, so that they are vectorised."""
     first, last = np.float32(width).view(np.int32), np.int32(0)

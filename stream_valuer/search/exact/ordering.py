@@ -9,11 +9,13 @@ from numpy.typing import NDArray
 from stream_valuer.arrays import Floats, Floats32, Ints32, Vectors
 from stream_valuer.compute import kernel
 from stream_valuer.search.exact.scores import widen
+from stream_valuer.search.exact.simd import MASK_BITS
 from stream_valuer.search.exact.sorting import sort_scores
 from stream_valuer.search.shortlist import offer_rows, sort_heap
 
 EXACT_RANKS = 256
 NO_PLACE = -1
+GROUP = 4  # queries whose codes are kept, so that they share one pass over the totals
 # Rounding may blur rank 256 by this share of itself. Later ranks weigh less, and may blur more.
 _BLUR = 2e-4
 _STEPS = 16  # the blur is checked whenever the rank has grown by one part in so many
@@ -46,12 +48,14 @@ class Workspace(NamedTuple):
     order: Ints32  # positions in those two, from the nearest on
     keys: Ints32
     items: NDArray[np.uint64]
-    codes: NDArray[np.uint16]  # by place: its bin
+    codes: NDArray[np.uint16]  # by query of a group, and place: its bin
 
 
 def new_workspace(n_documents: int) -> Workspace:
-    kinds = np.int32, np.float32, np.int32, np.int32, np.uint64, np.uint16
-    buffers: list[NDArray[Any]] = [np.empty(n_documents + 1, kind) for kind in kinds]
+    kinds = np.int32, np.float32, np.int32, np.int32, np.uint64
+    size = n_documents + MASK_BITS + 1  # a last mask reaches past the end
+    buffers: list[NDArray[Any]] = [np.empty(size, kind) for kind in kinds]
+    buffers.append(np.empty((GROUP, size), np.uint16))
     return Workspace(*buffers)
 
 
@@ -61,21 +65,34 @@ def n_players(scored: ScoredQueries, q: int) -> int:
 
 
 @kernel
-def score_near_rank(scored: ScoredQueries, q: int, rank: int) -> np.float32:
-    """A guess from a sample of the scores. It is infinite from the last rank on."""
-    line, n = scored.scores[q], len(scored.rows)
-    if rank >= n - 1:
-        return np.float32(np.inf)
-    # The lowest of the sample, in order. Insertion is quick, as the rank is nearly always low.
-    lowest = np.full(rank * _SAMPLE_SIZE // n + 1, np.inf, np.float32)
+def sample_scores(scored: ScoredQueries, q: int) -> Ints32:
+    """Evenly spaced scores of one query, as whole numbers in the same order."""
+    bits, n = scored.scores[q].view(np.int32), len(scored.rows)
+    sample = np.empty(_SAMPLE_SIZE, np.int32)
     for i in range(_SAMPLE_SIZE):
-        score, slot = line[i * n // _SAMPLE_SIZE], len(lowest) - 1
-        if score < lowest[slot]:
-            while slot > 0 and lowest[slot - 1] > score:
-                lowest[slot] = lowest[slot - 1]
-                slot -= 1
-            lowest[slot] = score
-    return np.float32(lowest[-1])
+        sample[i] = _flipped(bits[np.uint64(i * n // _SAMPLE_SIZE)])
+    return sample
+
+
+@kernel
+def score_near_rank(sample: Ints32, rank: int, n_documents: int) -> np.float32:
+    """A guess, which is infinite from the last rank on."""
+    if rank >= n_documents - 1:
+        return np.float32(np.inf)
+    # Bisection only counts, which is vectorised, where selection would branch.
+    found, n_below = -(2**31), rank * _SAMPLE_SIZE // n_documents
+    for bit in range(31, -1, -1):
+        limit, count = np.int32(found + (1 << bit)), np.int32(0)
+        for i in range(_SAMPLE_SIZE):
+            count = np.int32(count + (sample[i] < limit))
+        found += (1 << bit) * int(count <= n_below)
+    return np.float32(np.int32(_flipped(np.int32(found))).view(np.float32))
+
+
+@kernel
+def _flipped(bits: np.int32) -> np.int32:
+    """Negative floats are in the reverse order of their bits. This is its own inverse."""
+    return np.int32(bits ^ (bits >> 31 & 0x7FFFFFFF))
 
 
 @kernel
@@ -97,7 +114,7 @@ def put_in_order(
     sort_scores(scores, scored.offsets[q], (space.keys, space.items), order)
 
     head, bound = order[:n_head], scored.bounds[q]
-    exact_ranks = max(scored.exact_ranks, _blurred_ranks(scores, order, bound, scored.vectors))
+    exact_ranks = max(scored.exact_ranks, blurred_ranks(scores, order, bound, scored.vectors))
     n_doubtful, n_seen = _find_doubtful(
         scores, head, bound, exact_ranks, scored.distances, space.keys
     )
@@ -127,7 +144,7 @@ def is_too_shallow(keys: Floats) -> bool:
 
 
 @kernel
-def _blurred_ranks(scores: Floats32, order: Ints32, bound: Floats, vectors: Vectors) -> int:
+def blurred_ranks(scores: Floats32, order: Ints32, bound: Floats, vectors: Vectors) -> int:
     """How far float32 is too coarse for the gaps, as in tight clusters that lie far apart."""
     # The bound is for the worst case. Real roundings mostly cancel.
     typical = 0.25 / math.sqrt(vectors.shape[1] + 8)

@@ -5,10 +5,13 @@ import numpy as np
 from stream_valuer.arrays import Ints, Ints32
 from stream_valuer.compute import kernel
 from stream_valuer.search.exact.ordering import (
+    EXACT_RANKS,
     ScoredQueries,
     Workspace,
+    blurred_ranks,
     is_too_shallow,
     put_in_order,
+    sample_scores,
     score_near_rank,
 )
 from stream_valuer.search.exact.scores import widen
@@ -38,9 +41,9 @@ def rank_for_owners(
         if limits[j] < np.inf:  # take in every rival for an owner's last place
             limits[j] = widen(widen(np.float64(limits[j]), scored.bounds[q]), scored.bounds[q])
 
-    depth = 4 * scored.exact_ranks
+    sample, depth = sample_scores(scored, q), 4 * scored.exact_ranks
     while True:
-        head_limit, n_picked, n_head = score_near_rank(scored, q, depth), 0, 0
+        head_limit, n_picked, n_head = score_near_rank(sample, depth, n), 0, 0
         for place in range(n):
             score = line[place]
             if score <= max(head_limit, limits[np.uint32(owners[place])]) and place != skipped:
@@ -48,7 +51,10 @@ def rank_for_owners(
                 n_picked += 1
                 n_head += score <= head_limit
         if not is_too_shallow(put_in_order(scored, q, space, n_picked, n_head)):
-            break
+            # However far out, an owner's first documents weigh as if they followed the exact ranks.
+            rest = space.order[max(0, n_head - EXACT_RANKS) : n_picked]
+            if not blurred_ranks(space.scores, rest, scored.bounds[q], scored.vectors):
+                break
         depth *= 4
     rows = np.empty(n_picked, np.int32)
     for rank in range(n_picked):

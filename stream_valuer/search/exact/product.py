@@ -3,6 +3,10 @@
 BLAS would need a centred copy of the corpus, and its rounding depends on the shape of the block.
 Here documents are centred a panel at a time, in the cache, and a query's scores have the same
 bits in any block and on any number of threads.
+
+Where the processor can add beside multiplying, two terms in three are *paired*, after Winograd
+(1968): a0 x0 + a1 x1 = (x0 + a1)(x1 + a0) - x0 x1 - a0 a1. The last two products, the *excess*,
+belong to the document or the query alone, so a score takes a third fewer multiplications.
 """
 
 import numpy as np
@@ -10,11 +14,13 @@ import numpy as np
 from stream_valuer.arrays import Floats, Floats32, Ints32, Vectors
 from stream_valuer.compute import kernel, map_slices
 from stream_valuer.prefetch import prefetch
-from stream_valuer.search.exact.scores import Columns, move
+from stream_valuer.search.exact.scores import Columns, Probes, move
 from stream_valuer.search.exact.simd import (
     SQUARE,
     TILE_DOCUMENTS,
     TILE_QUERIES,
+    adds_beside_products,
+    flush,
     multiply,
     transpose,
 )
@@ -30,16 +36,25 @@ def new_scores(n_queries: int, n_documents: int) -> Floats32:
     return _aligned(_round_up(n_queries, TILE_QUERIES) * width).reshape(-1, width)
 
 
-def write_scores(columns: Columns, lines: Floats32, scores: Floats32) -> None:
+def write_scores(columns: Columns, queries: Floats, scores: Floats32) -> Probes:
     """Multiply on all cores, each of which takes a run of the documents."""
-    padded = np.zeros((_round_up(len(lines), TILE_QUERIES), lines.shape[1]), np.float32)
-    padded[: len(lines)] = lines
+    # Under `dot`, a low score does not limit a document's length, nor so its excess.
+    is_paired = adds_beside_products() and columns.frame.metric != "dot"
+    probes, dimension = columns.probes(queries, is_paired=is_paired), queries.shape[1]
+    paired = dimension - dimension % 3 if is_paired else 0
+    # Two more entries take each excess away.
+    padded = np.zeros((_round_up(len(queries), TILE_QUERIES), dimension + 3), np.float32)
+    lines = padded[: len(queries)]
+    lines[:, :-2], lines[:, -2] = probes.lines, -1
+    lines[:, -1] = -np.vecdot(lines[:, 0:paired:3].astype(np.float64), lines[:, 1:paired:3])
     depth = _round_up(lines.shape[1], SQUARE)
+    by_tile = padded.reshape(-1, TILE_QUERIES, lines.shape[1]).transpose(0, 2, 1).copy()
 
     def work(panels: slice) -> None:
         part = slice(panels.start * TILE_DOCUMENTS, panels.stop * TILE_DOCUMENTS)
         _multiply_panels(
-            padded,
+            by_tile,
+            paired,
             (columns.vectors, columns.rows[part], columns.factors[part], columns.halves[part]),
             (columns.frame.center, columns.frame.scale),
             (_aligned(SQUARE * depth), _aligned(depth * TILE_DOCUMENTS)),
@@ -49,6 +64,7 @@ def write_scores(columns: Columns, lines: Floats32, scores: Floats32) -> None:
 
     n_panels = -(-len(columns.rows) // TILE_DOCUMENTS)
     map_slices(work, n_panels, min_items=_PANELS_WORTH_A_THREAD)
+    return probes
 
 
 def _round_up(number: int, step: int) -> int:
@@ -63,7 +79,8 @@ def _aligned(size: int) -> Floats32:
 
 @kernel
 def _multiply_panels(
-    lines: Floats32,
+    by_tile: Floats32,
+    paired: int,
     documents: tuple[Vectors, Ints32, Floats, Floats32],
     frame: tuple[Floats, float],
     buffers: tuple[Floats32, Floats32],
@@ -72,8 +89,8 @@ def _multiply_panels(
 ) -> None:
     vectors, rows, factors, halves = documents
     (center, scale), (moved, panel) = frame, buffers
-    dimension, depth, flat_lines = vectors.shape[1], len(moved) // SQUARE, lines.reshape(-1)
-    n_ahead = -(-TILE_DOCUMENTS * TILE_QUERIES // len(lines))
+    dimension, depth, n_terms = vectors.shape[1], len(moved) // SQUARE, by_tile.shape[1]
+    n_ahead, lines = -(-TILE_DOCUMENTS // len(by_tile)), by_tile.reshape(-1)
     for first in range(0, len(rows), TILE_DOCUMENTS):
         for group in range(0, TILE_DOCUMENTS, SQUARE):
             for i in range(min(SQUARE, len(rows) - first - group)):
@@ -82,17 +99,27 @@ def _multiply_panels(
                 moved[i * depth + dimension] = halves[place]
             for j in range(0, depth, SQUARE):
                 transpose(moved[j:], depth, panel[j * TILE_DOCUMENTS + group :])
+        _write_excess(panel.reshape(-1, TILE_DOCUMENTS), paired, dimension + 1)
 
         coming = first + TILE_DOCUMENTS
         end = min(coming + TILE_DOCUMENTS, len(rows))
-        for query in range(0, len(lines), TILE_QUERIES):
-            # The next panel's vectors, and this tile's scores, come from memory meanwhile.
+        for query in range(0, len(by_tile) * TILE_QUERIES, TILE_QUERIES):
+            # The next panel's vectors come from memory meanwhile.
             for place in range(coming, min(coming + n_ahead, end)):
                 for j in range(0, dimension, _LINE_BYTES // vectors.itemsize):
                     prefetch(vectors, rows[place] * dimension + j)
             coming += n_ahead
             tile = scores[query * stride + first :]
-            for i in range(TILE_QUERIES):
-                for j in range(0, TILE_DOCUMENTS, _LINE_FLOATS):
-                    prefetch(tile, i * stride + j)
-            multiply(flat_lines[query * (dimension + 1) :], dimension + 1, panel, tile, stride)
+            multiply(lines[query * n_terms :], n_terms, paired, panel, tile, stride)
+    flush()
+
+
+@kernel
+def _write_excess(panel: Floats32, paired: int, line: int) -> None:
+    """Into that line of the panel, with ones in the next."""
+    excess = np.zeros(TILE_DOCUMENTS, np.float32)
+    for j in range(0, paired, 3):
+        for i in range(TILE_DOCUMENTS):
+            excess[i] += panel[j, i] * panel[j + 1, i]
+    for i in range(TILE_DOCUMENTS):
+        panel[line, i], panel[line + 1, i] = excess[i], 1

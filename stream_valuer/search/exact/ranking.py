@@ -96,12 +96,14 @@ class Ranker:
         consume: Callable[[T, slice, ScoredQueries, Workspace], None],
         exact_ranks: int = 0,
         left_out: Ints32 | None = None,
+        handful: int = 1,
     ) -> list[T]:
         """Score `rows`, at least one, for every query, and return each core's state.
 
         `start` makes a state for each core. `consume` gets one, which no other thread uses
         meanwhile, with a few queries' positions and their scores, whose arrays are reused. An
         exception stops all cores and propagates. `left_out` names one of `rows` for each query.
+        However large the corpus, `consume` may get `handful` queries at once.
         """
         states = [start() for _ in range(max(1, min(n_cores(), len(queries))))]
         if len(queries) == 0:
@@ -116,8 +118,7 @@ class Ranker:
 
         def run(block: slice) -> None:
             asked = np.array(queries[block], dtype=np.float64, order="C")
-            probes = columns.probes(asked)
-            write_scores(columns, probes.lines, scores)
+            probes = write_scores(columns, asked, scores)
             by_query = (asked, scores, absent[block], probes.gains, probes.shifts)
             n_busy = min(len(states), len(asked))
 
@@ -125,7 +126,7 @@ class Ranker:
                 core = cores.start
                 part = slice(len(asked) * core // n_busy, len(asked) * cores.stop // n_busy)
                 try:
-                    for some in even_blocks(part, max(1, _HANDFUL_RANKS // len(rows))):
+                    for some in even_blocks(part, max(handful, _HANDFUL_RANKS // len(rows))):
                         if failed.is_set():
                             return
                         own = [each[some] for each in (*by_query, probes.offsets, probes.bounds)]

@@ -17,6 +17,7 @@ from stream_valuer.search.frame import Frame, chunks, squares, unit_scale
 from stream_valuer.settings import Metric
 
 _MAX_RADIUS = 2.0**56  # its square fits float32
+_ROUNDING = 1.01 * 2.0**-24
 _UNDERFLOW = 2.0**-100  # more than all the terms of a score can lose by underflow
 _ROWS_WORTH_A_THREAD = 2**15
 
@@ -74,8 +75,8 @@ class Columns:
         sizes = np.unique(self._fingerprints, return_counts=True)[1].astype(np.float64)
         return math.sqrt((sizes**3 - sizes).sum() / 12 / len(self.rows))
 
-    def probes(self, queries: Vectors) -> Probes:
-        """Prepare queries for a product with the columns."""
+    def probes(self, queries: Vectors, *, is_paired: bool = False) -> Probes:
+        """Prepare queries for a product with the columns, which may pair terms (`product.py`)."""
         frame, dimension = self.frame, queries.shape[1]
         moved = frame.queries(queries)
         exponents = np.frexp(np.abs(moved).max(axis=1))[1]
@@ -96,7 +97,7 @@ class Columns:
         # A float32 sum of n rounded products errs by at most (n + 2) 2^-24 times the sum of
         # their sizes, in any order; `sort_scores` rounds twice more. `fuzz` covers, amply, the
         # rounding in the float64 keys.
-        rounding = 1.01 * (dimension + 8) * 2.0**-24
+        rounding = _ROUNDING * (2 * dimension / 3 + 16 if is_paired else dimension + 8)
         fuzz = (dimension + 8) * 2.0**-42
         lengths = np.sqrt(squares(moved))
         offsets = (lengths * self._small_radius).astype(np.float32)
@@ -108,6 +109,11 @@ class Columns:
         bounds[:, 4] = fuzz * (lengths * origin + np.abs(shifts / gains)) + _UNDERFLOW
         bounds[:, 4] += weights * (fuzz * origin) ** 2 + offsets * 2.0**-22
         bounds[:, 5] = self._radius
+        if is_paired:
+            # The sizes now include each excess, which is at most half a squared length. The
+            # document's is also summed by itself, and its half is added among the last terms.
+            bounds[:, 2] = _ROUNDING * (dimension + 32) / 2
+            bounds[:, 4] += rounding * lengths**2 / 2
         return Probes(lines, gains, shifts, offsets, bounds)
 
 
@@ -165,7 +171,7 @@ def widen(score: float, bound: Floats) -> float:
     quadratic in r too. So a low score limits the radius, and distant outliers widen nothing.
     """
     curve, slope, error_curve, error_slope, error_floor, radius = bound
-    if curve > 0:
+    if curve > error_curve:
         a, b = curve - error_curve, slope + error_slope
         radius = min(radius, (b + math.sqrt(b * b + 4 * a * max(score + error_floor, 0))) / (2 * a))
     return float(score + (error_curve * radius + error_slope) * radius + error_floor)

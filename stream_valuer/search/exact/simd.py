@@ -1,21 +1,25 @@
-"""The two steps of the matrix product that a compiler does not vectorise well by itself.
+"""The steps that a compiler does not vectorise well by itself.
 
 They are written in LLVM's portable vectors, so they compile for any processor. All arrays are
-flat float32, and nothing checks their bounds.
+flat, and nothing checks their bounds.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import product
 from typing import Any, cast
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 from stream_valuer.arrays import Floats32
 
-SQUARE = 16
-TILE_QUERIES, TILE_DOCUMENTS = 6, 64
+SQUARE, MASK_BITS = 16, 64
+TILE_QUERIES, TILE_DOCUMENTS = 12, 64
 
 _WORD = ir.IntType(32)
 
@@ -33,6 +37,12 @@ class _Matrix:
     def store(self, line: Any, column: Any, vector: Any) -> None:
         self._builder.store(vector, self._address(line, column, vector.type.count), align=4)
 
+    def stream(self, line: Any, column: Any, vector: Any) -> None:
+        """Store past the cache, without first reading what is there. It must be aligned."""
+        builder, lanes = self._builder, vector.type.count
+        stored = builder.store(vector, self._address(line, column, lanes), align=4 * lanes)
+        stored.set_metadata("nontemporal", builder.module.add_metadata([_WORD(1)]))
+
     def _address(self, line: Any, column: Any, lanes: int) -> Any:
         builder, index = self._builder, self._stride.type
         line, column = (index(x) if isinstance(x, int) else x for x in (line, column))
@@ -44,14 +54,22 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(_WORD, len(picks))(picks))
 
 
-def _registers(context: Any) -> tuple[int, int]:
-    """The floats in a vector register, and how many registers one query's sums may take."""
+def adds_beside_products() -> bool:
+    """Whether the processor has adders to spare, and loads fast enough to feed them."""
+    _, name, features = cpu_target.target_context.codegen().magic_tuple()
+    return name == "znver4" and "+avx512f" in features
+
+
+def _registers(context: Any) -> tuple[int, int, int]:
+    """The floats in a vector register, and the queries by registers of sums to keep at once."""
     triple, _, features = context.codegen().magic_tuple()
+    if adds_beside_products():
+        return 16, 12, 1  # a query's entry that is used twice would take an adder to spread it
     if "+avx512f" in features:
-        return 16, 4
+        return 16, 6, 4
     if "+avx" in features:
-        return 8, 2
-    return 4, 2 if triple.startswith("x86") else 4
+        return 8, 6, 2
+    return 4, 6, 2 if triple.startswith("x86") else 4
 
 
 def _transpose(typing_context: Any, source: Any, stride: Any, panel: Any) -> Any:
@@ -70,43 +88,112 @@ def _transpose(typing_context: Any, source: Any, stride: Any, panel: Any) -> Any
     return types.void(source, types.intp, panel), emit
 
 
-def _multiply(
-    typing_context: Any, lines: Any, depth: Any, panel: Any, scores: Any, stride: Any
-) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        kinds, n_terms = signature.args, arguments[1]
-        queries = _Matrix(context, builder, kinds[0], arguments[0], n_terms)
-        documents = _Matrix(context, builder, kinds[2], arguments[2], n_terms.type(TILE_DOCUMENTS))
-        out = _Matrix(context, builder, kinds[3], arguments[3], arguments[4])
-        lanes, n_vectors = _registers(context)
+class _Sums:
+    """Emits the sums of some queries with some columns of a panel, held in registers."""
+
+    def __init__(
+        self, builder: Any, lines: _Matrix, panel: _Matrix, queries: range, columns: range
+    ) -> None:
+        self._builder, self._lines, self._panel = builder, lines, panel
+        self._queries, self._columns = queries, columns
+        self._lanes = lanes = columns.step
         vector = ir.VectorType(ir.FloatType(), lanes)
-        multiply_add = cgutils.get_or_insert_function(
+        self._multiply_add = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(vector, [vector] * 3), f"llvm.fmuladd.v{lanes}f32"
         )
-        for first in range(0, TILE_DOCUMENTS, lanes * n_vectors):
-            columns = range(first, first + lanes * n_vectors, lanes)
-            sums = {
-                (query, column): cgutils.alloca_once_value(builder, vector(None))
-                for query in range(TILE_QUERIES)
-                for column in columns
-            }
-            with cgutils.for_range(builder, n_terms) as loop:
-                entries = {column: documents.load(loop.index, column, lanes) for column in columns}
-                for query in range(TILE_QUERIES):
-                    single = queries.load(query, loop.index, 1)
-                    factor = _shuffle(builder, single, single, [0] * lanes)
-                    for column in columns:
-                        total = sums[query, column]
-                        terms = [factor, entries[column], builder.load(total)]
-                        builder.store(builder.call(multiply_add, terms), total)
-            for (query, column), total in sums.items():
-                out.store(query, column, builder.load(total))
+        self._totals = {
+            (query, column): cgutils.alloca_once_value(builder, vector(None))
+            for query in queries
+            for column in columns
+        }
 
-    return types.void(lines, types.intp, panel, scores, types.intp), emit
+    def add_term(self, j: Any) -> None:
+        for total, (a,), (x,) in self._entries([j]):
+            self._add(total, a, x)
+
+    def add_triple(self, j: Any) -> None:
+        add = self._builder.fadd
+        for total, a, x in self._entries([self._builder.add(j, j.type(i)) for i in range(3)]):
+            self._add(total, add(x[0], a[1]), add(x[1], a[0]))
+            self._add(total, a[2], x[2])
+
+    def store(self, out: _Matrix) -> None:
+        for (query, column), total in self._totals.items():
+            out.stream(query, column, self._builder.load(total))
+
+    def _entries(self, terms: list[Any]) -> Iterator[tuple[Any, list[Any], list[Any]]]:
+        """Each total, with its line's and its column's entries."""
+        panel = {i: [self._panel.load(j, i, self._lanes) for j in terms] for i in self._columns}
+        for query in self._queries:
+            singles = [self._lines.load(j, query, 1) for j in terms]
+            line = [_shuffle(self._builder, each, each, [0] * self._lanes) for each in singles]
+            for column in self._columns:
+                yield self._totals[query, column], line, panel[column]
+
+    def _add(self, total: Any, first: Any, second: Any) -> None:
+        builder = self._builder
+        builder.store(builder.call(self._multiply_add, [first, second, builder.load(total)]), total)
 
 
+def _multiply(
+    typing_context: Any, lines: Any, depth: Any, paired: Any, panel: Any, scores: Any, stride: Any
+) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        kinds, index, (n_terms, n_paired) = signature.args, arguments[1].type, arguments[1:3]
+        queries = _Matrix(context, builder, kinds[0], arguments[0], index(TILE_QUERIES))
+        documents = _Matrix(context, builder, kinds[3], arguments[3], index(TILE_DOCUMENTS))
+        out = _Matrix(context, builder, kinds[4], arguments[4], arguments[5])
+        lanes, height, n_vectors = _registers(context)
+        width = lanes * n_vectors
+        for left, top in product(range(0, TILE_DOCUMENTS, width), range(0, TILE_QUERIES, height)):
+            part = range(top, top + height), range(left, left + width, lanes)
+            sums = _Sums(builder, queries, documents, *part)
+            with cgutils.for_range_slice(builder, index(0), n_paired, index(3)) as (j, _):
+                sums.add_triple(j)
+            with cgutils.for_range_slice(builder, n_paired, n_terms, index(1)) as (j, _):
+                sums.add_term(j)
+            sums.store(out)
+
+    return types.void(lines, types.intp, types.intp, panel, scores, types.intp), emit
+
+
+def _flush(typing_context: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.fence("seq_cst")
+
+    return types.void(), emit
+
+
+def _mask_up_to(typing_context: Any, codes: Any, first: Any, limit: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        vector = ir.VectorType(arguments[2].type, MASK_BITS)
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
+        single = builder.insert_element(vector(None), arguments[2], _WORD(0))
+        limits = _shuffle(builder, single, single, [0] * MASK_BITS)
+        flags = builder.icmp_unsigned("<=", builder.load(address, align=2), limits)
+        return builder.bitcast(flags, ir.IntType(MASK_BITS))
+
+    return types.int64(codes, types.intp, types.uint16), emit
+
+
+def _lowest_bit(typing_context: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], cgutils.false_bit)
+
+    return types.int64(types.int64), emit
+
+
+# mask_up_to(codes, first, limit) has bit i set if `codes[first + i]` is at most `limit`.
+mask_up_to = cast("Callable[[NDArray[np.uint16], int, int], int]", intrinsic(_mask_up_to))
+lowest_bit = cast("Callable[[int], int]", intrinsic(_lowest_bit))
 # transpose(source, stride, panel) turns a square over, into lines of TILE_DOCUMENTS entries.
 transpose = cast("Callable[[Floats32, int, Floats32], None]", intrinsic(_transpose))
-# multiply(lines, depth, panel, scores, stride) writes one tile: TILE_QUERIES lines of `depth`
-# entries, times `depth` lines of a panel. Every score adds its terms in the same order.
-multiply = cast("Callable[[Floats32, int, Floats32, Floats32, int], None]", intrinsic(_multiply))
+# multiply(lines, depth, paired, panel, scores, stride) writes one tile, from `depth` lines of
+# TILE_QUERIES entries and as many of a panel. Every score adds its terms in the same order.
+# The first `paired` terms go in threes, as (x0 + a1)(x1 + a0) + a2 x2.
+multiply = cast(
+    "Callable[[Floats32, int, int, Floats32, Floats32, int], None]", intrinsic(_multiply)
+)
+# flush() lets other cores see the tiles that have been written.
+flush = cast("Callable[[], None]", intrinsic(_flush))

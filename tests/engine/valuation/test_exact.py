@@ -119,6 +119,13 @@ def test_grades_near_and_far_with_an_analyst():
     assert found.values.sum() + found.analyst == pytest.approx(found.utility)
 
 
+def test_more_labels_than_fit_in_16_bits():
+    n = 70_000
+    vectors, labels = clustered(n), np.arange(n)
+    found = knn_shapley(vectors, labels, vectors[-1:], labels[-1:]).values
+    assert (found == np.where(labels == n - 1, 1 / 5, 0)).all()
+
+
 def test_errors_of_equal_vectors_do_not_add_up_over_queries(monkeypatch):
     vectors, queries = clustered(N // 4)[np.arange(N) % (N // 4)], clustered(300, seed=1)
     found = knn_shapley(vectors, LABELS, queries, [0] * 300).values
@@ -155,9 +162,7 @@ def test_owners_get_what_a_full_sort_gives_and_the_watcher_sees_true_heads(hards
         heads[:] = -1
     monkeypatch.setattr(exact, "_SMALL_CORPUS", N)
     full = tally_of(vectors, LABELS, queries, [0, 1, 7], Game(), owners, rows)
-    # Where float32 blurs the far ranks, the two may swap different near-ties.
-    allowed = 1e-4 if hardship == "clusters far apart" else 1e-12
-    assert relative_error(quick.columns["owners"], full.columns["owners"]) < allowed
+    assert relative_error(quick.columns["owners"], full.columns["owners"]) < 1e-12
     assert relative_error(quick.columns["documents"], full.columns["documents"]) < 1e-4
 
 

@@ -5,19 +5,31 @@ import sys
 import numpy as np
 import pytest
 
+from stream_valuer.search.exact import product
 from stream_valuer.search.exact.product import new_scores, write_scores
-from stream_valuer.search.exact.scores import Columns
-from tests.search.reference import METRICS, clustered, every_row
+from stream_valuer.search.exact.scores import Columns, widen
+from stream_valuer.search.frame import squares
+from tests.search.reference import HARDSHIPS, METRICS, clustered, every_row, hard_case
+
+
+@pytest.fixture(params=[False, True], ids=["plain", "paired"])
+def either_product(request, monkeypatch):
+    monkeypatch.setattr(product, "adds_beside_products", lambda: request.param)
+
+
+def scored(columns, queries):
+    scores = new_scores(len(queries), len(columns.rows))
+    probes = write_scores(columns, queries.astype(float), scores)
+    return scores[: len(queries), : len(columns.rows)], probes
 
 
 def scores_of(columns, queries):
-    scores = new_scores(len(queries), len(columns.rows))
-    write_scores(columns, columns.probes(queries).lines, scores)
-    return scores[: len(queries), : len(columns.rows)]
+    return scored(columns, queries)[0]
 
 
+@pytest.mark.usefixtures("either_product")
 @pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize(("n", "dimension"), [(1, 1), (64, 15), (65, 16), (1100, 47)])
+@pytest.mark.parametrize(("n", "dimension"), [(1, 1), (63, 14), (64, 15), (65, 16), (1100, 47)])
 def test_scores_are_the_matrix_product_and_have_the_same_bits_in_any_block(n, dimension, metric):
     vectors, queries = clustered(2 * n, dimension), clustered(13, dimension, seed=1)
     columns = Columns(vectors, every_row(vectors)[::-2], metric)
@@ -26,6 +38,21 @@ def test_scores_are_the_matrix_product_and_have_the_same_bits_in_any_block(n, di
     np.testing.assert_allclose(scores, expected, atol=1e-5)
     for some in (slice(0, 1), slice(5, 12), slice(12, 13)):
         assert (scores_of(columns, queries[some]) == scores[some]).all()
+
+
+@pytest.mark.usefixtures("either_product")
+@pytest.mark.parametrize("hardship", HARDSHIPS)
+def test_rounding_stays_within_its_bound(hardship):
+    vectors, queries = hard_case(hardship, 300, 5)
+    queries = np.vstack([queries, queries * 1e3, queries * 1e6])
+    columns = Columns(vectors, every_row(vectors), "euclidean")
+    scores, probes = scored(columns, queries)
+    moved, asked = columns.frame.documents(vectors), columns.frame.queries(queries)
+    exact = probes.lines[:, -1:] * (squares(moved) / 2 - asked @ moved.T)
+    for low, high, bound in zip(
+        np.minimum(scores, exact), np.maximum(scores, exact), probes.bounds, strict=True
+    ):
+        assert (high <= [widen(score, bound) for score in low]).all()
 
 
 def test_copies_are_counted():
@@ -41,5 +68,6 @@ def test_copies_are_counted():
 def test_the_product_on_narrower_registers(features, tmp_path):
     processor = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": features}
     environment = os.environ | processor | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "same_bits"]
-    subprocess.run(command, env=environment, check=True)
+    command = [sys.executable, "-m", "pytest", "-q", "-k", "same_bits or near_float64"]
+    files = [__file__, "tests/engine/valuation/test_exact.py"]
+    subprocess.run(command + files, env=environment, check=True)
