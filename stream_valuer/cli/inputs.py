@@ -60,7 +60,7 @@ def all_queries(
 ) -> Queries:
     """There is no store to keep a rejection in, so a bad record is an error or is skipped."""
     parts: list[Queries] = []
-    for batch in read_queries(path, schema, files, corpus_labels=corpus_labels, uses_times=False):
+    for batch in read_queries(path, schema, files, corpus_labels=corpus_labels):
         for rejection in batch.rejections:
             skip_or_stop(files, rejection.place, rejection.detail)
         if not len(batch.queries):

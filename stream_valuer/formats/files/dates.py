@@ -1,13 +1,20 @@
 """Dates as spreadsheets save them. The whole column settles the order of day and month."""
 
+import logging
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from datetime import datetime
 
 from stream_valuer.formats.batch import RawBatch
-from stream_valuer.formats.cells import RecordError, quote
+from stream_valuer.formats.cells import RecordError, quote, to_time
 
+logger = logging.getLogger(__name__)
+
+_COUNTS_ANYWAY = (
+    "This column was only guessed, so such queries count without a time, and need no second try. "
+    "In later files, name it with --time-column to have them rejected."
+)
 _MONTHS = "january february march april may june july august september october november december"
 _DATE = re.compile(
     r"(?:[a-z]{3,9}, )?(\d{4}|\d\d?|[a-z]{3,9})[-/. ] ?"
@@ -61,6 +68,21 @@ def with_dates(
                     continue
                 moment = day_first if True in orders else month_first
             cells[row] = moment
+        yield batch
+
+
+def without_bad_guesses(batches: Iterable[RawBatch]) -> Iterator[RawBatch]:
+    """Where the column of times was only guessed, a bad one must not cost its query."""
+    has_warned = False
+    for batch in batches:
+        if "time" in batch.inferred:
+            batch.convert("time", to_time)
+            for row in sorted(row for row, why in batch.faults.items() if why.reason == "bad_time"):
+                fault, batch.columns["time"] = batch.faults.pop(row), batch.cells("time")
+                batch.columns["time"][row] = None
+                if not has_warned:
+                    logger.warning("%s: %s %s", batch.places[row], fault, _COUNTS_ANYWAY)
+                has_warned = True
         yield batch
 
 

@@ -18,7 +18,7 @@ from stream_valuer.formats.files.as_messages import FileMessages, as_messages, i
 from stream_valuer.formats.files.column_contents import is_unnamed_index
 from stream_valuer.formats.files.column_map import ColumnMap
 from stream_valuer.formats.files.columns import ColumnFinder, Role
-from stream_valuer.formats.files.dates import with_dates
+from stream_valuer.formats.files.dates import with_dates, without_bad_guesses
 from stream_valuer.formats.files.folders import is_pattern
 from stream_valuer.formats.files.registry import read_batches
 from stream_valuer.formats.files.source import name_of
@@ -62,12 +62,10 @@ def read_queries(
     batch_size: int = 1024,
     corpus_labels: Collection[str] = (),
     layouts: list[ColumnMap] | None = None,
-    *,
-    uses_times: bool = True,
 ) -> Iterator[Decoded]:
     """Queries and rejections, exactly `batch_size` records at a time but for the last."""
     finder = _finder("queries", settings, schema, layouts)
-    for batch in query_batches(path, finder, batch_size, uses_times=uses_times):
+    for batch in query_batches(path, finder, batch_size):
         decoded = check_queries(name_classes(batch, corpus_labels), schema)
         if schema.dimension is None and len(decoded.queries):
             schema = replace(schema, dimension=decoded.queries.vectors.shape[1])
@@ -213,19 +211,11 @@ def _with_sound_index(path: Path, finder: ColumnFinder) -> Iterator[RawBatch]:
         yield batch
 
 
-def query_batches(
-    path: Path, finder: ColumnFinder, batch_size: int, *, uses_times: bool = True
-) -> Generator[RawBatch]:
+def query_batches(path: Path, finder: ColumnFinder, batch_size: int) -> Generator[RawBatch]:
     """Unchecked queries, with their printed lists and dates parsed."""
-
-    def read() -> Iterator[RawBatch]:
-        for batch in read_batches(path, finder, batch_size):
-            if not uses_times and "time" in batch.inferred:  # a guess must not cost a query
-                batch.columns.pop("time", None)
-            yield batch
-
+    read = partial(read_batches, path, finder, batch_size)
     batch, has_colons = None, False
-    for batch in with_dates(read(), read if _can_read_again(path) else None):
+    for batch in without_bad_guesses(with_dates(read(), read if _can_read_again(path) else None)):
         has_colons = has_colons or any(map(shows_colon_ids, batch.cells("relevant")))
         _parse_relevant_cells(batch, has_colons)
         yield batch

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
@@ -76,10 +77,15 @@ def test_ids_with_a_repeat_are_not_dropped_in_silence(tmp_path, caplog):
     assert "'chunk_id' has gaps or repeats" in caplog.text
 
 
-def test_a_guessed_time_costs_no_query_where_times_are_not_used(tmp_path):
-    path = write(tmp_path / "q.csv", "vector,label,signup\n1,a,01/02/2024\n")
-    (batch,) = reading.read_queries(path, CLASSES, FileSettings(), uses_times=False)
-    assert batch.queries.labels == ["a"]
+@pytest.mark.parametrize("cell", ["01/02/2024", "soon", "1970-01-01"])
+def test_a_bad_time_costs_its_query_only_if_the_column_was_not_guessed(tmp_path, caplog, cell):
+    rows = "".join(f"1,a,{each}\n" for each in ["2024-03-01"] * 3 + [cell])
+    path = write(tmp_path / "q.csv", f"vector,label,seen\n{rows}")
+    (guessed,) = reading.read_queries(path, CLASSES, FileSettings())
+    np.testing.assert_equal(guessed.queries.times, [1_709_251_200] * 3 + [np.nan])
+    assert f"q.csv, line 5: the time '{cell}'" in caplog.text
+    (named,) = reading.read_queries(path, CLASSES, FileSettings(time_column="seen"))
+    assert [(each.index, each.reason) for each in named.rejections] == [(3, "bad_time")]
 
 
 @pytest.mark.parametrize("cell", ["2024/3/1 9:05", "2024-03-01 9:05", "Mar 1, 2024 @ 09:05:00.000"])
