@@ -44,16 +44,13 @@ def _measure(data: Dataset, n_queries: int, peers: Mapping[Peer, int], scratch: 
     asked, relevant = _judged_queries(data, n_queries)
     ways: dict[str, Callable[[], float]] = {
         "exact": lambda: n_queries / timed(lambda: exact_values(data, n_queries))[0],
-        "product": lambda: _product_rate(data, os.environ),
+        "product": lambda: _product_rate(data),
         "relevant": lambda: (
             n_queries / timed(lambda: knn_shapley(data.vectors, None, asked, relevant=relevant))[0]
         ),
     }
     if peers:
         ways["short"] = lambda: _SHORT_CALL / timed(lambda: exact_values(data, _SHORT_CALL))[0]
-    if "OPENBLAS_CORETYPE" in os.environ:  # it may hold BLAS to narrower registers than ours
-        free = {name: value for name, value in os.environ.items() if "OPENBLAS" not in name}
-        ways["free_product"] = lambda: _product_rate(data, free)
 
     # The peers run between our rounds, since a shared machine's speed drifts.
     rounds, rates = [], {}
@@ -79,7 +76,9 @@ def _measure_peer(peer: Peer, n_queries: int, data: Dataset, corpus: Path) -> tu
     return n_queries / float(found["seconds"]), error
 
 
-def _product_rate(data: Dataset, environment: Mapping[str, str]) -> float:
+def _product_rate(data: Dataset) -> float:
+    # A machine's settings may hold BLAS to narrower registers, or fewer cores, than we use.
+    environment = {name: value for name, value in os.environ.items() if "OPENBLAS" not in name}
     command = [sys.executable, "-m", "benchmarks.product", *map(str, data.vectors.shape)]
     return float(subprocess.check_output(command, env=environment))
 

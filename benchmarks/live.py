@@ -31,7 +31,9 @@ from tests.support.indexes import candidates
 
 # A name, the options of `init`, and the tails to try on that index.
 _SETUPS: list[tuple[str, dict[str, Any], list[Tail]]] = [
-    ("annoy", {"index": "annoy"}, ["far", "paper"]),
+    ("flat", {"index": "flat"}, ["far"]),
+    ("default", {}, ["far"]),
+    ("annoy", {"index": "annoy"}, ["far"]),
     ("auto", {"index": "auto"}, ["far", "head", "paper"]),
     ("faiss, K* = 300", {"index": "faiss", "epsilon": 1 / 300}, ["far"]),
 ]

@@ -56,13 +56,11 @@ def _exact(each: Results) -> dict[str, str]:
         "pyDVL": rate("pydvl"),
         "shapiq": rate("shapiq"),
         "Matrix product alone": rate("product"),
-        "The same, with BLAS free to choose its kernel": rate("free_product"),
         "Exact": rate("exact"),
         "Against pyDVL": ratio("exact", "pydvl", "{:,.0f}x"),
         "Against pyDVL, in a call of 3,000 queries": ratio("short", "pydvl", "{:,.0f}x"),
         "Against shapiq": ratio("exact", "shapiq", "{:,.0f}x"),
         "Against the product": ratio("exact", "product", "{:.0%}"),
-        "Against the product with a free kernel": ratio("exact", "free_product", "{:.0%}"),
         "With `relevant`, against the product": ratio("relevant", "product", "{:.0%}"),
     } | {
         f"Difference from {title}": f"{each['errors'][name]:.0e}" if name in each["errors"] else ""
@@ -98,7 +96,7 @@ def _command(name: str, large: Results) -> dict[str, str]:
 def _run(corpus: str, run: Results) -> dict[str, str]:
     return {
         "Corpus": corpus,
-        "Index": f"auto: {run['index']}" if run["setup"] == "auto" else run["setup"],
+        "Index": run["setup"] + ("" if run["index"] in run["setup"] else f": {run['index']}"),
         "Tail": run["tail"],
         "`init`, s": f"{run['build_seconds']:.0f}",
         "Recall": f"{run['recall']:.3f}",
@@ -196,7 +194,8 @@ def plot(corpora: Results, path: Path) -> None:
     """Error against speed, a panel for each corpus."""
     figure = Figure(figsize=(11, 3.9), dpi=110, layout="constrained")
     panels = figure.subplots(1, len(corpora), sharey=True, sharex=True, squeeze=False)[0]
-    colors, markers = {"far": "C0", "head": "C1", "paper": "C3"}, {"annoy": "s", "auto": "o"}
+    colors = {"far": "C0", "head": "C1", "paper": "C3"}
+    markers = {"flat": "x", "default": "+", "annoy": "s", "auto": "o"}
     for axes, (name, each) in zip(panels, corpora.items(), strict=True):
         axes.plot(each["exact_rate"], 0, "k*", markersize=10, label="exact")
         for run in each["runs"]:
