@@ -17,6 +17,7 @@ from stream_valuer.search.exact.ordering import (
     ScoredQueries,
     Workspace,
     is_too_shallow,
+    near_ties,
     put_in_order,
 )
 from stream_valuer.search.exact.scores import Columns
@@ -30,17 +31,22 @@ class _BinnedRules(NamedTuple):
     c: Floats
     ranks: Floats
     labels: Labels  # by place
+    first_ranks: int  # bin 0 has at least about so many
     tied_ranks: int
 
 
 class BinnedGame:
     """Plays the documents' game. Its totals are by place, so that it adds to them in order."""
 
-    def __init__(self, plan: Plan, columns: Columns, attributes: RowAttributes) -> None:
+    def __init__(
+        self, plan: Plan, columns: Columns, attributes: RowAttributes, *, has_short_cuts: bool
+    ) -> None:
         c, labels = plan.coefficients, attributes.labels[columns.rows]
         labels = labels.astype(np.int16 if labels.max() < 2**15 else np.int32)  # less to read
         tied = binned.tied_ranks(columns.tie_spread)
-        self._rules = _BinnedRules(plan.rules.weights, c, binned.rank_table(c), labels, tied)
+        first = len(labels) // _HEAD_SHARE if has_short_cuts else len(labels)
+        ranks = binned.rank_table(c)
+        self._rules = _BinnedRules(plan.rules.weights, c, ranks, labels, first, tied)
         self._attributes, self._has_analyst = attributes, plan.game.analyst
 
     def play(
@@ -109,16 +115,17 @@ def _value(
     for i in range(len(graded)):
         graded[i] = scored.place_of[batch.relevant_rows[first + i]]
     # A query with grades averages no bin, so the first is all the head that it needs.
-    n_first = max(len(rows) // _HEAD_SHARE, 4 * scored.exact_ranks)
+    n_first = max(rules.first_ranks, 4 * scored.exact_ranks)
     wanted, depth = (label, max(n_first, rules.tied_ranks)) if label >= 0 else (NO_LABEL, 1)
     counts = count_in_bins(scored, q, codes, n_first, rules.labels, wanted, graded)
     bins = binned.average_bins(counts, rules.ranks)
     chosen, table = np.zeros(len(counts) // 2, np.bool_), np.empty(len(counts))
 
+    n_exact = scored.exact_ranks
     while True:
         n_head = binned.choose_bins(bins, depth, label < 0, chosen)
         n_picked = pick_bins(codes, len(rows), chosen, places)
-        if is_too_shallow(put_in_order(scored, q, space, n_picked, n_head)):
+        if is_too_shallow(put_in_order(scored, q, space, n_picked, n_head, n_exact)):
             depth = 4 * max(depth, n_head)
             continue
         values, worth = np.empty(n_picked), 0.0
@@ -129,10 +136,16 @@ def _value(
                 values[i] = relevance(rows[place], label, batch.labels, keys, grades)
         for i in range(min(n_picked, len(rules.weights))):
             worth += rules.weights[i] * values[i]
+        relevances = values.copy()
         paid, square, error = binned.value_bins(bins, chosen, rules.c, values, table)
-        if binned.is_close_enough(square, error):
+        if not binned.is_close_enough(square, error):
+            binned.choose_more_bins(bins, square, chosen)
+            continue
+        is_tied = near_ties(scored, q, space, n_picked)
+        needed = binned.ranks_to_measure(bins, chosen, rules.c, relevances, is_tied, square)
+        if needed <= n_exact:
             return worth, paid, values, table
-        binned.choose_more_bins(bins, square, chosen)
+        n_exact, depth = needed, max(depth, needed + needed // 8)
 
 
 @kernel

@@ -15,7 +15,7 @@ from stream_valuer.games.far_targets import multiples_of_quota
 from stream_valuer.games.plan import Plan, choose_plan
 from stream_valuer.games.types import Judgments, RowAttributes, Shares
 from stream_valuer.records import Players, Queries, Ranking
-from stream_valuer.search.exact.ordering import GROUP, ScoredQueries, Workspace
+from stream_valuer.search.exact.ordering import EXACT_RANKS, GROUP, ScoredQueries, Workspace
 from stream_valuer.search.exact.owners import rank_for_owners
 from stream_valuer.search.exact.ranking import Ranker, rank_in_full
 from stream_valuer.settings import Game, Sampling
@@ -107,7 +107,9 @@ def value_in_full(
     uses_c = game.is_linear or game.utility == "soft"
     if uses_c and (plan := plans.get(Players.DOCUMENTS)) and plan.exact:
         exact_ranks = max(n_head, steep_ranks(plan.coefficients))
-        binned = BinnedGame(plan, ranker.columns(rows), attributes) if has_short_cuts else None
+        if game.is_linear and len(rows) > EXACT_RANKS:
+            columns = ranker.columns(rows)
+            binned = BinnedGame(plan, columns, attributes, has_short_cuts=has_short_cuts)
     if has_short_cuts and Players.OWNERS in plans:
         entries = _owners_entries(version, game.k)
 

@@ -50,7 +50,7 @@ def count_in_bins(
     """
     line, n, skipped = scored.scores[q], len(scored.rows), scored.left_out[q]
     codes, sample = codes[:n], sample_scores(scored, q)
-    low = score_near_rank(sample, min(n_first, n // 4), n)
+    low = score_near_rank(sample, n_first, n)
     is_near = label == NO_LABEL
     for place in graded:
         is_near &= line[place] <= low
@@ -61,7 +61,7 @@ def count_in_bins(
             n_far += line[i] > low
         counts[0], counts[2] = n - n_far, n_far
     else:
-        high = score_near_rank(sample, min(_SPREAD_RANKS * n_first, n // 2), n)
+        high = score_near_rank(sample, min(_SPREAD_RANKS * n_first, (n + n_first) // 2), n)
         width = np.maximum(high - low, np.float32(1e-30))
         counts, n_codes = np.empty(2 * _LAST_BIN + 4, np.int32), 0
         for first in range(0, n, _RUN):

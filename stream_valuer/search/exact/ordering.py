@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_valuer.arrays import Floats, Floats32, Ints32, Vectors
+from stream_valuer.arrays import Flags, Floats, Floats32, Ints32, Vectors
 from stream_valuer.compute import kernel
 from stream_valuer.search.exact.scores import widen
 from stream_valuer.search.exact.simd import MASK_BITS
@@ -20,6 +20,7 @@ GROUP = 4  # queries whose codes are kept, so that they share one pass over the 
 _BLUR = 2e-4
 _STEPS = 16  # the blur is checked whenever the rank has grown by one part in so many
 _SAMPLE_SIZE = 1024
+_TIES_AT_ONCE = 32
 
 
 class ScoredQueries(NamedTuple):
@@ -97,12 +98,12 @@ def _flipped(bits: np.int32) -> np.int32:
 
 @kernel
 def put_in_order(
-    scored: ScoredQueries, q: int, space: Workspace, n_picked: int, n_head: int
+    scored: ScoredQueries, q: int, space: Workspace, n_picked: int, n_head: int, n_exact: int
 ) -> Floats:
     """Order the first `n_picked` of `space.places`, which are in corpus order, in `space.order`.
 
-    They must include the `n_head` lowest scores of all. If that is too few to be sure of the
-    exact ranks, the result has one entry, NaN. Otherwise it holds the keys that were measured:
+    They must include the `n_head` lowest scores of all. If that is too few to be sure of the first
+    `n_exact`, the result has one entry, NaN. Otherwise it holds the keys that were measured:
     with `scored.distances`, those of the first ranks.
     """
     line, places = scored.scores[q], space.places
@@ -114,7 +115,7 @@ def put_in_order(
     sort_scores(scores, scored.offsets[q], (space.keys, space.items), order)
 
     head, bound = order[:n_head], scored.bounds[q]
-    exact_ranks = max(scored.exact_ranks, blurred_ranks(scores, order, bound, scored.vectors))
+    exact_ranks = max(n_exact, blurred_ranks(scores, order, bound, scored.vectors))
     n_doubtful, n_seen = _find_doubtful(
         scores, head, bound, exact_ranks, scored.distances, space.keys
     )
@@ -146,17 +147,34 @@ def is_too_shallow(keys: Floats) -> bool:
 @kernel
 def blurred_ranks(scores: Floats32, order: Ints32, bound: Floats, vectors: Vectors) -> int:
     """How far float32 is too coarse for the gaps, as in tight clusters that lie far apart."""
-    # The bound is for the worst case. Real roundings mostly cancel.
-    typical = 0.25 / math.sqrt(vectors.shape[1] + 8)
     blurred, rank = 0, EXACT_RANKS
     while rank < len(order):
         step = rank // _STEPS
         score = np.float64(scores[order[rank]])
         gap = (score - scores[order[rank - step]]) * _STEPS  # across as many ranks again
-        if (widen(score, bound) - score) * typical > gap * _BLUR * math.sqrt(rank / EXACT_RANKS):
+        if _typical_error(score, bound, vectors) > gap * _BLUR * math.sqrt(rank / EXACT_RANKS):
             blurred = rank + 2 * step
         rank += step
     return blurred
+
+
+@kernel
+def near_ties(scored: ScoredQueries, q: int, space: Workspace, n_picked: int) -> Flags:
+    """Which ranks of `space.order` rounding may well have swapped with the one before."""
+    scores, order, is_tied = space.scores, space.order, np.zeros(n_picked, np.bool_)
+    for first in range(1, n_picked, _TIES_AT_ONCE):
+        end = min(first + _TIES_AT_ONCE, n_picked)
+        highest = np.float64(scores[order[end - 1]])  # errors grow with the score
+        limit = 2 * _typical_error(highest, scored.bounds[q], scored.vectors)
+        for i in range(first, end):
+            is_tied[i] = scores[np.uint32(order[i])] - scores[np.uint32(order[i - 1])] <= limit
+    return is_tied
+
+
+@kernel
+def _typical_error(score: float, bound: Floats, vectors: Vectors) -> float:
+    """The bound is for the worst case. Real roundings mostly cancel."""
+    return (widen(score, bound) - score) * 0.25 / math.sqrt(vectors.shape[1] + 8)
 
 
 @kernel

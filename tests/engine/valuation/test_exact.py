@@ -1,5 +1,7 @@
 """The short cuts of exact values, against a float64 sort and the plain recursion."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
@@ -83,6 +85,25 @@ def test_small_values_are_as_good_as_large_ones(distance):
     labels[true_order(vectors, every_row(vectors), query, "euclidean")[0, :2000]] = 0
     expected = true_totals(vectors, query, [labels == 0], coefficients(Game(), N))
     assert relative_error(knn_shapley(vectors, labels, query, [0]).values, expected) < 1e-4
+
+
+@pytest.mark.parametrize("n", [N // 4, N])
+def test_copies_that_differ_in_their_last_bits_are_told_apart(n):
+    noise = 2e-7 * np.random.default_rng(0).normal(size=(n, 12))
+    vectors = (clustered(n // 10)[np.arange(n) % (n // 10)] + noise).astype(np.float32)
+    query, labels = clustered(1, seed=1), LABELS[:n]
+    expected = true_totals(vectors, query, [labels == 0], coefficients(Game(), n))
+    assert relative_error(knn_shapley(vectors, labels, query, [0]).values, expected) < 1e-4
+
+
+@pytest.mark.parametrize("n", [N // 4, N])
+def test_a_lone_relevant_document_in_a_far_cluster_gets_its_rank(n):
+    points = np.random.default_rng(0).normal(size=(n, 6)) + np.arange(n)[:, None] % 2 * 1e4
+    vectors, c = points[2:], coefficients(Game(), n - 2)
+    for query, row in product([points[:1], points[1:2]], range(20)):
+        found = knn_shapley(vectors, None, query, relevant=[[row]]).values
+        expected = true_totals(vectors, query, [every_row(vectors) == row], c)
+        assert relative_error(found, expected) < 1e-4
 
 
 @pytest.mark.parametrize(
