@@ -152,7 +152,10 @@ def _values() -> list[timeseries.Panel]:
             "Estimated error",
             "How far the present values are from exact ones (relative L2); 0 once all is settled.",
             "percentunit",
-            {"documents": _whole("estimated_error_ratio")},
+            {
+                "documents": _whole("estimated_error_ratio"),
+                "owners": _whole("owners_estimated_error_ratio"),
+            },
         ),
         _graph(
             "Drift",

@@ -12,6 +12,8 @@ def describe(status: Status) -> str:
     task = "relevance (labels or feedback)" if game.task == "classification" else game.task
     is_exact = 0 < status.queries == status.settled_queries and not status.sampled
     estimate = "not known yet" if error is None else f"{error:.2%} (relative L2)"
+    if status.owners_estimated_error is not None:
+        estimate = f"documents {estimate}, owners {status.owners_estimated_error:.2%}"
     lines = {
         "Documents": f"{status.documents:,}"
         + (f" of {status.owners:,} owners" if status.owners else "")

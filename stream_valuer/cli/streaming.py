@@ -1,6 +1,7 @@
 """Commands that feed a store and settle it."""
 
 from collections.abc import Iterator
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -182,13 +183,16 @@ def settle(
     if isinstance(target, str):
         with Remote(target, token) as remote:
             answer = remote.post("/v1/settle" + f"?share={share}" * (share != 1))["drift"]
-        print(Drift(**answer).summary() if answer else "Nothing to settle.")
-        return
-    with Engine(target) as engine, screen.progress() as progress:
-        drift, status = engine.settle(progress, share), engine.status()
-    print(drift.summary() if drift else "Nothing to settle.")
-    if (left := status.live_queries) and share < 1:
-        print(f"{left:,} queries are not settled. {error_in_words(status.estimated_error)}")
+            drift = Drift(**answer) if answer else None
+            status = remote.get("/v1/status") if share < 1 else {}
+    else:
+        with Engine(target) as engine, screen.progress() as progress:
+            drift, status = engine.settle(progress, share), asdict(engine.status())
+    left = status.get("live_queries")
+    nothing = "Nothing more falls in that share." if left and share < 1 else "Nothing to settle."
+    print(drift.summary() if drift else nothing)
+    if left and share < 1:
+        print(f"{left:,} queries are not settled. {error_in_words(status.get('estimated_error'))}")
     elif left:
         screen.warn(f"{left:,} live queries are only in Kafka; a worker with --kafka settles them.")
 

@@ -46,6 +46,10 @@ _GAUGES: dict[str, tuple[str, Callable[[Status], float | None]]] = {
         "Estimated relative L2 error of the whole stream's values.",
         lambda status: status.estimated_error,
     ),
+    "owners_estimated_error_ratio": (
+        "The same for the owners' values.",
+        lambda status: status.owners_estimated_error,
+    ),
     "drift_largest_error": (
         "Largest error in a value that the latest settling corrected.",
         lambda status: status.drift.largest_error if status.drift else None,

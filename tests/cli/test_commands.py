@@ -43,7 +43,9 @@ def test_from_a_corpus_to_payouts(cli, sample):
     assert "Took 60 queries" in cli("replay queries.jsonl --dir store")
     assert "Skipped 60 records" in cli("replay queries.jsonl --dir store")
     assert "0% of them settled" in cli("payouts --dir store --budget 5 --out pay.csv")
-    assert "not settled. Their estimated error is" in cli("settle --dir store --share 0.5")
+    assert "not settled. The values' estimated error" in cli("settle --dir store --share 0.5")
+    assert "Nothing more falls in that share." in cli("settle --dir store --share 0.5")
+    assert "% (relative L2), owners " in cli("status --dir store")
     assert "Settled" in cli("settle --dir store")
     assert "60 (60 settled, 0 live, 0 sealed)" in cli("status --dir store")
     cli("export --dir store --out values.csv")
@@ -98,6 +100,7 @@ def test_send_counts_a_file_once_and_resumes_after_a_bad_record(cli, sample, tmp
         write_lines(tmp_path / "log.jsonl", records + records[:5])
         assert "was sent before" in cli(send, code=1)
         cli(f"{send} --again")
+        assert "are not settled" in cli(f"settle --url {worker.url} --token t --share 1e-9")
         assert "Settled 365 queries" in cli(f"settle --url {worker.url} --token t")
 
 

@@ -88,5 +88,5 @@ def _relative(error: float, size: float) -> float:
 def error_in_words(error: float | None) -> str:
     """For values that are not exact."""
     if error is None:
-        return "Their error is not known until some are settled."
-    return f"Their estimated error is {error:.2%} (relative L2)."
+        return "The values' error is not known until some queries are settled."
+    return f"The values' estimated error is {error:.2%} (relative L2)."

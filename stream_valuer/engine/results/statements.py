@@ -43,7 +43,7 @@ class Statement:
             f"{self.budget:,.2f} is split over {coverage.queries:,} queries{span}, "
             f"{percent:g}% of them settled."
             + (
-                f" The values are not exact. {error_in_words(self.estimated_error)}"
+                f" The split is not exact. {error_in_words(self.estimated_error)}"
                 if coverage.settled_share < 1
                 else ""
             )
