@@ -12,8 +12,7 @@ changes too much are sorted instead. Nothing is assumed of c but that it never r
 
 Sorted are the nearest bins, with about 1,024 ranks or 1/128 of the corpus, and more if many vectors
 are equal; those with a document that the query names; mixed ones over which c falls too far; and
-further ones until the expected error is small enough. Float64 decides as many ranks as it takes to
-keep the error from near-ties as small.
+further ones until the expected error is small enough.
 """
 
 from typing import NamedTuple
@@ -150,31 +149,3 @@ def choose_more_bins(bins: Bins, square: float, chosen: Flags) -> None:
     for b in range(len(errors) - 1, -1, -1):
         error += 0.0 if chosen[b] else errors[b]
         chosen[b] |= (errors[b] > 0) & (not is_close_enough(square, 1.5 * error))
-
-
-@kernel
-def ranks_to_measure(
-    bins: Bins, chosen: Flags, c: Floats, relevances: Floats, is_tied: Flags, square: float
-) -> int:
-    """How many ranks need float64, if runs of near-ties beyond them are in a random order.
-
-    The arrays cover the chosen bins' documents, from the nearest on.
-    """
-    i, size, end = len(relevances), 0, 0
-    total = squares = error = 0.0
-    for b in range(len(bins.losses) - 1, -1, -1):
-        if not chosen[b]:
-            continue
-        for rank in range(bins.edges[b + 1] - 1, bins.edges[b] - 1, -1):
-            i -= 1
-            if not (size or is_tied[i]):
-                continue
-            end, size = max(end, rank + 1), size + 1
-            total, squares = total + relevances[i], squares + relevances[i] ** 2
-            if not is_tied[i]:  # a wrong order errs twice as much as the mean of all orders
-                mixing = (size * squares - total**2) * (size + 2) / (3 * size * (size - 1))
-                error += (c[rank] - c[end - 1]) ** 2 * mixing
-                if not is_close_enough(square, error):
-                    return end
-                size, end, total, squares = 0, 0, 0.0, 0.0
-    return 0

@@ -16,8 +16,8 @@ from stream_valuer.search.exact.ordering import (
     GROUP,
     ScoredQueries,
     Workspace,
+    break_ties,
     is_too_shallow,
-    near_ties,
     put_in_order,
 )
 from stream_valuer.search.exact.scores import Columns
@@ -121,31 +121,27 @@ def _value(
     bins = binned.average_bins(counts, rules.ranks)
     chosen, table = np.zeros(len(counts) // 2, np.bool_), np.empty(len(counts))
 
-    n_exact = scored.exact_ranks
     while True:
         n_head = binned.choose_bins(bins, depth, label < 0, chosen)
         n_picked = pick_bins(codes, len(rows), chosen, places)
-        if is_too_shallow(put_in_order(scored, q, space, n_picked, n_head, n_exact)):
+        if is_too_shallow(put_in_order(scored, q, space, n_picked, n_head)):
             depth = 4 * max(depth, n_head)
             continue
-        values, worth = np.empty(n_picked), 0.0
+        relevances, values, worth = np.empty(n_picked), np.empty(n_picked), 0.0
         for i in range(n_picked):
-            place = np.uint32(places[np.uint32(order[i])])
-            values[i] = codes[place] & 1
-            if label < 0 and values[i]:
-                values[i] = relevance(rows[place], label, batch.labels, keys, grades)
+            place = np.uint32(places[i])
+            relevances[i] = codes[place] & 1
+            if label < 0 and relevances[i]:
+                relevances[i] = relevance(rows[place], label, batch.labels, keys, grades)
+        break_ties(scored, q, space, relevances)
+        for i in range(n_picked):
+            values[i] = relevances[np.uint32(order[i])]
         for i in range(min(n_picked, len(rules.weights))):
             worth += rules.weights[i] * values[i]
-        relevances = values.copy()
         paid, square, error = binned.value_bins(bins, chosen, rules.c, values, table)
-        if not binned.is_close_enough(square, error):
-            binned.choose_more_bins(bins, square, chosen)
-            continue
-        is_tied = near_ties(scored, q, space, n_picked)
-        needed = binned.ranks_to_measure(bins, chosen, rules.c, relevances, is_tied, square)
-        if needed <= n_exact:
+        if binned.is_close_enough(square, error):
             return worth, paid, values, table
-        n_exact, depth = needed, max(depth, needed + needed // 8)
+        binned.choose_more_bins(bins, square, chosen)
 
 
 @kernel

@@ -28,7 +28,7 @@ logger = logging.getLogger(__name__)
 Watcher = Callable[[slice, Ranking], None]
 
 _DEFAULT_HEAD = 100
-_SMALL_CORPUS = 32_768  # up to here a full sort is as quick as any short cut
+_SMALL_CORPUS = 8192  # up to here a full sort is as quick as any short cut
 # Picking out each owner's K nearest beats a full sort up to this K, and this share of the corpus.
 _SMALL_K, _FEW_ENTRIES = 32, 0.25
 

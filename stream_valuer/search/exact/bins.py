@@ -18,6 +18,7 @@ from stream_valuer.search.exact.ordering import (
     ScoredQueries,
     sample_scores,
     score_near_rank,
+    typical_error,
 )
 from stream_valuer.search.exact.simd import MASK_BITS, lowest_bit, mask_up_to
 
@@ -28,6 +29,7 @@ NO_LABEL = -2  # unlike -1, no document has it
 _DROPPED_BITS = 12  # of a float's 23, which leaves 2,048 bins to each doubling
 _LAST_BIN = 2**14
 _SPREAD_RANKS = 8  # the first doubling ends at about so many times the ranks of bin 0
+_LEAST_WIDTH = 16 * 2048  # of a doubling, in rounding errors: few near-ties straddle two bins
 _RUN, _AHEAD = 512, 2048  # scores that are counted at once, and how far ahead memory is read
 _LINE_FLOATS = 16
 _BITS_AT_ONCE = 3  # few masks have more
@@ -62,7 +64,8 @@ def count_in_bins(
         counts[0], counts[2] = n - n_far, n_far
     else:
         high = score_near_rank(sample, min(_SPREAD_RANKS * n_first, (n + n_first) // 2), n)
-        width = np.maximum(high - low, np.float32(1e-30))
+        least = _LEAST_WIDTH * typical_error(float(low), scored.bounds[q], scored.vectors)
+        width = np.float32(max(float(high - low), least, 1e-30)) if low < np.inf else np.float32(1)
         counts, n_codes = np.empty(2 * _LAST_BIN + 4, np.int32), 0
         for first in range(0, n, _RUN):
             run, own = slice(first, first + _RUN), codes[first : first + _RUN]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_valuer.arrays import Flags, Floats, Floats32, Ints32, Vectors
+from stream_valuer.arrays import Floats, Floats32, Ints32, Vectors
 from stream_valuer.compute import kernel
 from stream_valuer.search.exact.scores import widen
 from stream_valuer.search.exact.simd import MASK_BITS
@@ -98,12 +98,12 @@ def _flipped(bits: np.int32) -> np.int32:
 
 @kernel
 def put_in_order(
-    scored: ScoredQueries, q: int, space: Workspace, n_picked: int, n_head: int, n_exact: int
+    scored: ScoredQueries, q: int, space: Workspace, n_picked: int, n_head: int
 ) -> Floats:
     """Order the first `n_picked` of `space.places`, which are in corpus order, in `space.order`.
 
-    They must include the `n_head` lowest scores of all. If that is too few to be sure of the first
-    `n_exact`, the result has one entry, NaN. Otherwise it holds the keys that were measured:
+    They must include the `n_head` lowest scores of all. If that is too few to be sure of the
+    exact ranks, the result has one entry, NaN. Otherwise it holds the keys that were measured:
     with `scored.distances`, those of the first ranks.
     """
     line, places = scored.scores[q], space.places
@@ -115,25 +115,54 @@ def put_in_order(
     sort_scores(scores, scored.offsets[q], (space.keys, space.items), order)
 
     head, bound = order[:n_head], scored.bounds[q]
-    exact_ranks = max(n_exact, blurred_ranks(scores, order, bound, scored.vectors))
+    exact_ranks = max(scored.exact_ranks, blurred_ranks(scores, order, bound, scored.vectors))
     n_doubtful, n_seen = _find_doubtful(
         scores, head, bound, exact_ranks, scored.distances, space.keys
     )
     if n_seen == n_head and n_head < n_players(scored, q):
         return np.full(1, np.nan)
 
-    ranks = space.keys[:n_doubtful]
-    rows = np.empty(n_doubtful, np.int32)
-    for i in range(n_doubtful):
-        rows[i] = scored.rows[places[order[ranks[i]]]]
-    keys, nearest = np.full(n_doubtful, np.inf), np.full(n_doubtful, NO_PLACE, np.int32)
+    return _measure_ranks(scored, q, space, space.keys[:n_doubtful])
+
+
+@kernel
+def break_ties(scored: ScoredQueries, q: int, space: Workspace, relevances: Floats) -> None:
+    """Past the exact ranks, measure the runs of near-ties whose relevances differ.
+
+    No other swap changes a value. `relevances` is by position, as `space.scores` is.
+    """
+    scores, order, n = space.scores, space.order, len(relevances)
+    rank = scored.exact_ranks + 1
+    while rank < n:
+        end = min(rank + _TIES_AT_ONCE, n)
+        # Errors grow with the score.
+        limit = 2 * typical_error(scores[order[end - 1]], scored.bounds[q], scored.vectors)
+        while rank < end:
+            here, before = np.uint32(order[np.uint32(rank)]), np.uint32(order[np.uint32(rank - 1)])
+            rank += 1
+            if (scores[here] - scores[before] <= limit) & (relevances[here] != relevances[before]):
+                first = rank - 2
+                while first > 0 and scores[order[first]] - scores[order[first - 1]] <= limit:
+                    first -= 1
+                while rank < n and scores[order[rank]] - scores[order[rank - 1]] <= limit:
+                    rank += 1
+                _measure_ranks(scored, q, space, np.arange(first, rank, dtype=np.int32))
+                rank += 1
+
+
+@kernel
+def _measure_ranks(scored: ScoredQueries, q: int, space: Workspace, ranks: Ints32) -> Floats:
+    """Put the documents at these ranks in their float64 order, and return their keys."""
+    places, order, n = space.places, space.order, len(ranks)
+    rows, position_of = np.empty(n, np.int32), space.items  # free once the scores are sorted
+    for i in range(n):
+        place = places[order[ranks[i]]]
+        rows[i], position_of[place] = scored.rows[place], order[ranks[i]]
+    keys, nearest = np.full(n, np.inf), np.full(n, NO_PLACE, np.int32)
     query, vectors = scored.queries[q], scored.vectors
     offer_rows(query, rows, vectors, scored.place_of, scored.metric_code, keys, nearest)
     sort_heap(keys, nearest)
-    position_of = space.items  # free once the scores are sorted
-    for i in range(n_doubtful):
-        position_of[places[order[ranks[i]]]] = order[ranks[i]]
-    for i in range(n_doubtful):
+    for i in range(n):
         order[ranks[i]] = position_of[nearest[i]]
     return keys
 
@@ -152,27 +181,14 @@ def blurred_ranks(scores: Floats32, order: Ints32, bound: Floats, vectors: Vecto
         step = rank // _STEPS
         score = np.float64(scores[order[rank]])
         gap = (score - scores[order[rank - step]]) * _STEPS  # across as many ranks again
-        if _typical_error(score, bound, vectors) > gap * _BLUR * math.sqrt(rank / EXACT_RANKS):
+        if typical_error(score, bound, vectors) > gap * _BLUR * math.sqrt(rank / EXACT_RANKS):
             blurred = rank + 2 * step
         rank += step
     return blurred
 
 
 @kernel
-def near_ties(scored: ScoredQueries, q: int, space: Workspace, n_picked: int) -> Flags:
-    """Which ranks of `space.order` rounding may well have swapped with the one before."""
-    scores, order, is_tied = space.scores, space.order, np.zeros(n_picked, np.bool_)
-    for first in range(1, n_picked, _TIES_AT_ONCE):
-        end = min(first + _TIES_AT_ONCE, n_picked)
-        highest = np.float64(scores[order[end - 1]])  # errors grow with the score
-        limit = 2 * _typical_error(highest, scored.bounds[q], scored.vectors)
-        for i in range(first, end):
-            is_tied[i] = scores[np.uint32(order[i])] - scores[np.uint32(order[i - 1])] <= limit
-    return is_tied
-
-
-@kernel
-def _typical_error(score: float, bound: Floats, vectors: Vectors) -> float:
+def typical_error(score: float, bound: Floats, vectors: Vectors) -> float:
     """The bound is for the worst case. Real roundings mostly cancel."""
     return (widen(score, bound) - score) * 0.25 / math.sqrt(vectors.shape[1] + 8)
 

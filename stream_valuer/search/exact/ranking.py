@@ -179,7 +179,7 @@ def _rank(scored: ScoredQueries, space: Workspace, ranked: Ints32, keys: Floats)
         skipped = n if scored.left_out[q] == NO_PLACE else scored.left_out[q]
         for i in range(n):
             places[i] = i + (i >= skipped)
-        measured = put_in_order(scored, q, space, n, n, scored.exact_ranks)
+        measured = put_in_order(scored, q, space, n, n)
         for i in range(n):
             ranked[q, i] = rows[np.uint32(order[i] + (order[i] >= skipped))]
         for i in range(keys.shape[1]):
