@@ -54,6 +54,10 @@ class Sums(msgspec.Struct, omit_defaults=True):
     owners_noise: float = 0.0
     owners_scatter: float = 0.0
 
+    @classmethod
+    def of(cls, parts: Iterable["Sums"]) -> Self:
+        return cls(*map(sum, zip(*map(msgspec.structs.astuple, parts), strict=True)))
+
 
 class Packed(msgspec.Struct, frozen=True, omit_defaults=True):
     """Little-endian float64 `values`, at the int32 indices `at`, or else from index 0 on."""
@@ -95,7 +99,7 @@ class Tally(msgspec.Struct, frozen=True):
 
     def beside(self, other: "Tally") -> "Tally":
         """With the sums, examples and other columns of another tally of the same queries."""
-        sums = RunningTally(Tally(self.sums), Tally(other.sums)).sums
+        sums = Sums.of([self.sums, other.sums])
         return Tally(sums, self.columns | other.columns, self.versions, other.examples)
 
 

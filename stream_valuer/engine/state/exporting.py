@@ -53,14 +53,14 @@ class Exporter:
                     placed.prominence[rows].astype("<f4").tobytes(),
                 ),
             )
-        all_time = view.summary.final_sums[name]
+        all_time = view.summary.final[name]
         snapshot = PartitionSnapshot(
             format=FORMAT,
             identity=self._manifest.identity(),
             lineage=lineage,
             corpus_version=corpus.version,
             partition=partition,
-            all_time=all_time,
+            all_time=Tally(all_time.sums, versions=all_time.versions),
             totals=totals,
             unsettled=[_unsettled(view, segment, parts) for segment in segments],
             key_records=[parts.add(block) for block in key_blocks(keys)],

@@ -6,7 +6,6 @@ the live contributions of its segments. So settled values carry no rounding left
 
 import logging
 import time
-from collections import defaultdict
 from collections.abc import Collection, Sequence
 
 from msgspec.structs import replace
@@ -14,9 +13,9 @@ from msgspec.structs import replace
 from stream_valuer.engine.state import journal
 from stream_valuer.engine.state.idempotency import KeyLog
 from stream_valuer.engine.state.indexed_corpus import IndexedCorpus
-from stream_valuer.engine.state.interrupts import uninterrupted
 from stream_valuer.engine.state.locks import Locks
 from stream_valuer.engine.state.periods import kept_as, month_of, month_to_roll_up
+from stream_valuer.engine.state.published import Live, Published
 from stream_valuer.engine.state.totals import NewTotals, Totals
 from stream_valuer.engine.state.view import Summary, View
 from stream_valuer.far_tail.versions import LiveTally
@@ -25,7 +24,7 @@ from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, Database
 from stream_valuer.store.entries import Drift, Lag, Partition, Segment
 from stream_valuer.store.manifest import StoreManifest
-from stream_valuer.store.tally import RunningTally, Tally
+from stream_valuer.store.tally import RunningTally, Sums, Tally
 
 logger = logging.getLogger(__name__)
 
@@ -35,7 +34,7 @@ _COMPACT_AFTER_BYTES = 64 * 2**20
 
 
 class Ledger:
-    """The rest of this package holds the ledger's lock to read, and is `writing` to commit."""
+    """This package is `writing` to commit, and holds the lock to read all but `published`."""
 
     def __init__(
         self,
@@ -50,34 +49,18 @@ class Ledger:
         self._is_served = manifest.served is not None
         self._lag, self._drift = database.get(keys.LAG) or Lag(), database.get(keys.DRIFT)
         self._key_logs: dict[str, KeyLog] = {}
-        self.revision = 0  # grows with every commit
         self.partitions = dict(database.scan(keys.PARTITIONS))
         self.segments = {segment.number: segment for _, segment in database.scan(keys.SEGMENTS)}
         self._next_segment = database.get(keys.NEXT_SEGMENT) or 0
         self._dropped_bytes = 0
         self.totals = Totals(database, self.partitions)
-        self._live: dict[str, LiveTally] = defaultdict(LiveTally)
-        for segment in self.segments.values():
-            self._live[segment.partition].add(self.live_contribution(segment), 0, None)
-
-    def summary(self) -> Summary:
-        final = {name: self.totals.all_time(name) for name in self.partitions}
-        halves: list[Tally | LiveTally] = [*final.values(), *self._live.values()]
-        return Summary(
-            self._indexed.corpus,
-            dict(sorted(self.partitions.items())),
-            list(self.segments.values()),
-            RunningTally(*(Tally(half.sums) for half in halves)).sums,
-            {name: Tally(each.sums, versions=each.versions) for name, each in final.items()},
-            self.journal_bytes,
-            self._lag,
-            self._drift,
-            self._indexed.active.kind,
-            self._indexed.active.generation,
-        )
+        self.published = Published(locks, indexed, self._summarize)
+        with self.published.changing() as live:
+            for segment in self.segments.values():
+                live[segment.partition].add(self.live_contribution(segment), 0, None)
 
     def view(self) -> View:
-        return View(self.summary(), self._database.frozen(), self._indexed.far_tails)
+        return View(self.published.summary(), self._database.frozen(), self._indexed.far_tails)
 
     def key_log(self, partition: str) -> KeyLog:
         if partition not in self._key_logs:
@@ -98,15 +81,6 @@ class Ledger:
     def live_contribution(self, segment: Segment) -> RunningTally:
         return journal.live_contribution(self._database, segment, self._indexed.far_tails)
 
-    def all_time(self) -> RunningTally:
-        """The sum over every partition."""
-        total = RunningTally()
-        for name in sorted(self.partitions):
-            total.add(self.totals.all_time(name))
-            with uninterrupted():
-                total.add(self._live[name].spread(self._indexed.far_tails))
-        return total
-
     def new_segment(self, partition: str, period: str, commit: Commit) -> Segment:
         self._next_segment += 1
         commit.put(keys.NEXT_SEGMENT, self._next_segment)
@@ -122,9 +96,10 @@ class Ledger:
             period = kept_as(part.period, partition.periods)
             segment = segments.get(period) or self.new_segment(name, period, commit)
             segments[period] = touched[period] = journal.append(commit, segment, part)
-        self.save(commit, partition, *touched.values())
-        for part in parts:
-            self._live[name].add(part.contribution, part.offsets.version, self._indexed.far_tails)
+        self._write(commit, partition, *touched.values())
+        with self.published.changing() as live:
+            for part in parts:
+                live[name].add(part.contribution, part.offsets.version, self._indexed.far_tails)
         for segment in touched.values():
             if segment.is_final:
                 if segment.n_bytes >= _FOLD_BYTES or segment.n_parts >= _MAX_PARTS:
@@ -146,8 +121,9 @@ class Ledger:
         """Afterwards no far share is left unspread, on the disk or in memory."""
         for segment in list(self.segments.values()):
             self.close(segment)
-        for live in self._live.values():
-            live.spread(self._indexed.far_tails)
+        with self.published.changing() as live:
+            for each in live.values():
+                each.spread(self._indexed.far_tails)
 
     def settle(
         self,
@@ -159,8 +135,8 @@ class Ledger:
     ) -> None:
         """If only a sample is settled, `commit` rewrites the segment as `rest`."""
         commit.put(keys.DRIFT, drift)
-        self._finish(segment, exact, commit, settled=exact.sums.queries, rest=rest)
         self._drift = drift
+        self._finish(segment, exact, commit, settled=exact.sums.queries, rest=rest)
 
     def fold(self, segment: Segment) -> None:
         """Add a final segment to the totals. Its queries have counted as settled all along."""
@@ -190,14 +166,16 @@ class Ledger:
         for segment in dropped:
             journal.drop(commit, segment)
         self.totals.replace(self.partition(name), partition, totals, commit)
-        self.save(commit, partition, *(segment for segment, _ in new))
+        self._write(commit, partition, *(segment for segment, _ in new))
         for segment in dropped:
             self._forget(segment)
-        self._live[name] = LiveTally()
+        total = LiveTally()
         for segment in kept:
-            self._live[name].add(self.live_contribution(segment), 0, None)
+            total.add(self.live_contribution(segment), 0, None)
         for _, contribution in new:
-            self._live[name].add(contribution, 0, None)
+            total.add(contribution, 0, None)
+        with self.published.changing() as live:
+            live[name] = total
 
     def report_lag(self, lag: Lag) -> None:
         """Kept in the store too, for `status` in another process."""
@@ -207,19 +185,13 @@ class Ledger:
             self._database.commit(commit)
             # Which partitions there are, and which we read, decides whether an answer is complete.
             before, self._lag = self._lag, lag
-            self.revision += (before.partitions, [*before.records]) != (
-                lag.partitions,
-                [*lag.records],
-            )
+            is_same = (before.partitions, [*before.records]) == (lag.partitions, [*lag.records])
+            self.published.renew(is_noticed=not is_same)
 
     def save(self, commit: Commit, partition: Partition, *segments: Segment) -> None:
-        commit.put(keys.PARTITIONS / partition.name, partition)
-        for segment in segments:
-            commit.put(keys.SEGMENTS / segment.number, segment)
-        self._database.commit(commit)
-        self.partitions[partition.name] = partition
-        self.segments.update((segment.number, segment) for segment in segments)
-        self.revision += 1
+        """For a commit that leaves the live totals as they are."""
+        self._write(commit, partition, *segments)
+        self.published.renew()
 
     def reclaim_space(self) -> None:
         """Compact the journal once enough of it is finished. Call this without the lock."""
@@ -230,6 +202,29 @@ class Ledger:
             kept = (segment.number for segment in self.segments.values() if segment.has_queries)
             oldest = min(kept, default=self._next_segment)
         self._database.compact_journal(oldest)
+
+    def _write(self, commit: Commit, partition: Partition, *segments: Segment) -> None:
+        commit.put(keys.PARTITIONS / partition.name, partition)
+        for segment in segments:
+            commit.put(keys.SEGMENTS / segment.number, segment)
+        self._database.commit(commit)
+        self.partitions[partition.name] = partition
+        self.segments.update((segment.number, segment) for segment in segments)
+
+    def _summarize(self, live: Live) -> Summary:
+        final = {name: self.totals.all_time(name) for name in sorted(self.partitions)}
+        return Summary(
+            self._indexed.corpus,
+            {name: self.partitions[name] for name in final},
+            list(self.segments.values()),
+            Sums.of(each.sums for half in (final, live) for each in half.values()),
+            final,
+            self.journal_bytes,
+            self._lag,
+            self._drift,
+            self._indexed.active.kind,
+            self._indexed.active.generation,
+        )
 
     def _finish(
         self,
@@ -243,9 +238,9 @@ class Ledger:
     ) -> None:
         """Swap a segment's live contribution for `exact`, or else keep it, and drop its queries."""
         name = segment.partition
-        partition, live = self.partition(name), self.live_contribution(segment)
+        partition, former = self.partition(name), self.live_contribution(segment)
         period = kept_as(segment.period, partition.periods)
-        final = (live if exact is None else exact).pack()
+        final = (former if exact is None else exact).pack()
         final.sums.sealed_queries += sealed
         self.totals.add(partition, period, final, commit)
         if rest is None:
@@ -256,15 +251,16 @@ class Ledger:
             sealed_queries=partition.sealed_queries + sealed,
             periods=tuple(sorted({*partition.periods, period})),
         )
-        self.save(commit, partition, *(rest or ())[:1])
+        self._write(commit, partition, *(rest or ())[:1])
         if rest is None:
             self._forget(segment)
-        if self.segments_of(name):
-            self._live[name].spread(self._indexed.far_tails).subtract(live)
-        else:
-            self._live[name] = LiveTally()
-        if rest is not None:
-            self._live[name].add(rest[1], 0, None)
+        with self.published.changing() as live:
+            if self.segments_of(name):
+                live[name].spread(self._indexed.far_tails).subtract(former)
+            else:
+                live[name] = LiveTally()
+            if rest is not None:
+                live[name].add(rest[1], 0, None)
         self._roll_up(name)
 
     def _forget(self, segment: Segment) -> None:

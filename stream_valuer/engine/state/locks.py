@@ -18,6 +18,8 @@ class Locks:
         # Batches, corpus changes and index swaps take turns. Each uses every core anyway.
         self.turn = threading.RLock()
         self.ledger = threading.RLock()
+        # Readers wait for this one, so it is held for work in memory and never for the disk.
+        self.published = threading.Lock()
 
     @contextmanager
     def writing(self) -> Iterator[None]:

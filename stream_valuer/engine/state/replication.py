@@ -64,8 +64,7 @@ class Replication:
         return self._local.names
 
     def partitions(self) -> dict[str, Partition]:
-        with self._locks.ledger:
-            return dict(self._ledger.partitions)
+        return dict(self._ledger.published.summary().partitions)
 
     def report_lag(self, lag: Lag) -> None:
         with self._locks.ledger:
@@ -122,6 +121,7 @@ class Replication:
         with self._locks.ledger:
             if (partition := self._ledger.partitions.get(name)) and partition.as_of < as_of:
                 self._ledger.partitions[name] = replace(partition, as_of=as_of)
+                self._ledger.published.renew(is_noticed=False)
 
     def source_positions(self) -> dict[str, int]:
         """How far any worker is known to have forwarded each partition of the sources."""

@@ -89,7 +89,7 @@ class State:
     @property
     def revision(self) -> int:
         """Grows with every commit that a reader could notice."""
-        return self._ledger.revision
+        return self._ledger.published.revision
 
     @property
     def failure(self) -> str | None:
@@ -97,8 +97,7 @@ class State:
         return self._database.failure
 
     def summary(self) -> Summary:
-        with self._locks.ledger:
-            return self._ledger.summary()
+        return self._ledger.published.summary()
 
     def view(self) -> View:
         with self._locks.ledger:
@@ -106,8 +105,7 @@ class State:
 
     def all_time(self) -> tuple[Summary, RunningTally]:
         """The sum over every partition and period, which is kept in memory."""
-        with self._locks.ledger:
-            return self._ledger.summary(), self._ledger.all_time()
+        return self._ledger.published.all_time()
 
     def get(self, key: keys.Key[T]) -> T | None:
         return self._database.get(key)
@@ -205,5 +203,6 @@ class State:
             with self._locks.turn, self._locks.writing():
                 self._ledger.close_all()
                 self._indexed.activate(built)
+                self._ledger.published.renew()
             self._indexed.remove_unused_indexes()
             return built.index.report

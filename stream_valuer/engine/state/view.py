@@ -23,7 +23,7 @@ class Summary:
     partitions: dict[str, Partition]  # in the order of their names
     segments: list[Segment]
     sums: Sums
-    final_sums: dict[str, Tally]  # each partition's settled and sealed totals, without columns
+    final: dict[str, Tally]  # each partition's settled and sealed totals, in the same order
     journal_bytes: int
     lag: Lag
     drift: Drift | None
@@ -62,7 +62,7 @@ class View:
         return self._reader.need(keys.RUN_NAMES / partition / period)
 
     def example_runs(self, partition: str) -> list[ExampleRun]:
-        if not self.summary.final_sums[partition].sums.evidence_queries:
+        if not self.summary.final[partition].sums.evidence_queries:
             return []
         return self._reader.need(keys.EXAMPLE_RUNS / partition / keys.ALL_TIME)
 
