@@ -260,7 +260,7 @@ def test_the_calculator_splits_a_budget_or_says_why_not(visit, site):
 
 
 def test_a_token_opens_an_empty_store_which_then_fills_by_itself(visit, serve, tmp_path, sample):
-    sample.store(tmp_path).close()
+    sample.store(tmp_path, owners=["Ann", "Bo"] * 150, semivalue="loo").close()
     site, addresses = serve(token="full-secret", read_token="read-secret"), []
     page = visit(site)
     page.on("request", lambda request: addresses.append(request.url))
@@ -273,6 +273,7 @@ def test_a_token_opens_an_empty_store_which_then_fills_by_itself(visit, serve, t
     site.post("queries", sample.queries())
     expect(page.locator("#valuable .id")).to_have_text(ids(site.get("values", limit=6)))
     expect(page.locator("#empty:visible, #owners:visible, .excerpt")).to_have_count(0)
+    expect(page.locator("#stream")).to_contain_text("This game values no owners")
     assert len(saved(page, "Download CSV")) == 300
     assert "secret" not in page.url + "".join(addresses)
     assert page.evaluate("localStorage.length + document.cookie.length") == 0

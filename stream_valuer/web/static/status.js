@@ -63,8 +63,11 @@ function settled(status) {
   );
 }
 
-function documents({ documents, owners, deleted_documents: deleted }) {
-  const held = owners ? counted(owners, "owner") : "No owners";
+function documents({ documents, owners, deleted_documents: deleted, game }) {
+  // The status counts owners only in a game that gives them values.
+  const valuesOwners = game.semivalue === "shapley" && game.utility === "precision";
+  const none = valuesOwners ? "No owners" : "This game values no owners";
+  const held = owners ? counted(owners, "owner") : none;
   return fact(
     "Documents",
     count(documents),
