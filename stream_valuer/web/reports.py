@@ -58,8 +58,7 @@ class Reports:
         report = self._engine.report(span)
         # These pass over every document and are cached, so that no reader has to wait for them.
         report.scores(Players.DOCUMENTS)
-        if evidence := report.evidence(Players.DOCUMENTS):
-            evidence.having("harmful")
+        report.evidence(Players.DOCUMENTS)
         with self._lock:
             earlier = self._entries.pop(span, None)
             newest = (

@@ -38,7 +38,7 @@ class Evidence:
     products: Floats | None = None  # for owners: as in `Column`
 
     def having(self, verdict: Verdict) -> Flags:
-        return np.asarray(self._codes == VERDICTS.index(verdict))
+        return np.asarray(self._all_codes == VERDICTS.index(verdict))
 
     def columns(self, which: Ints | slice) -> dict[str, np.ndarray]:
         n = max(self.n_queries, 1)
@@ -47,19 +47,25 @@ class Evidence:
             "retrieved": self.retrieved[which].astype(np.int64),
             **({} if self.is_regression else {"relevant": self.relevant[which].astype(np.int64)}),
             "traffic_stderr": np.sqrt(spreads) / n,
-            "verdict": np.array(VERDICTS, object)[self._codes[which]],
+            "verdict": np.array(VERDICTS, object)[self._codes(which)],
         }
 
     @cached_property
-    def _codes(self) -> np.ndarray:
+    def _all_codes(self) -> np.ndarray:
+        return self._codes(slice(None))
+
+    def _codes(self, which: Ints | slice) -> np.ndarray:
+        totals, squares = self.totals[which], self.squares[which]
+        allowances = np.broadcast_to(self.allowances, self.totals.shape)[which]
         # Rounding must not decide, where a total equals its margin.
-        is_clear = np.abs(self.totals) > margin(self.squares, self.allowances) * (1 + 1e-9)
-        is_clear &= self.squares > 0  # else no query has come near it
+        is_clear = np.abs(totals) > margin(squares, allowances) * (1 + 1e-9)
+        is_clear &= squares > 0  # else no query has come near it
         if self.is_regression:
             # The size of its target alone can make a sound document's value negative.
-            misses_often = self.retrieved - 2 * self.relevant > np.sqrt(self.retrieved)
-            is_clear &= misses_often | (self.totals > 0)
-        return np.asarray(1 + np.sign(self.totals) * is_clear, np.int8)
+            retrieved = self.retrieved[which]
+            misses_often = retrieved - 2 * self.relevant[which] > np.sqrt(retrieved)
+            is_clear &= misses_often | (totals > 0)
+        return np.asarray(1 + np.sign(totals) * is_clear, np.int8)
 
 
 def margin(squares: Floats, allowances: Floats) -> Floats:
