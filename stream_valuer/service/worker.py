@@ -8,6 +8,8 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
+
 from stream_valuer.compute import give_way
 from stream_valuer.engine.engine import Engine
 from stream_valuer.errors import InputError
@@ -64,6 +66,8 @@ def run_worker(
             )
         )
         engine.warm_up()
+        # Or the first reader would wait for a kernel, and for pyarrow to import pandas.
+        engine.report().table(np.arange(0))
         backend, jobs = Embedded(engine), {}
         if kafka.kafka:
             topics = decoders.sources(is_served=engine.manifest.served is not None)
