@@ -1,8 +1,10 @@
 """RocksDB behind typed keys, with synced atomic commits."""
 
+import time
 import weakref
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -10,27 +12,32 @@ import msgspec
 import rocksdict
 
 from stream_valuer.errors import StoreError
+from stream_valuer.store import pieces
 from stream_valuer.store.acknowledgements import Acknowledgements
+from stream_valuer.store.failures import cause_of, remedy_for
 from stream_valuer.store.keys import Key
 from stream_valuer.store.manifest import RESTORE_ADVICE
+from stream_valuer.store.pieces import Large, Pieces, Write
 from stream_valuer.store.rocks import JOURNAL, open_for_reading, open_for_writing
 
 T = TypeVar("T")
 
 _NOT_DAMAGE = ("Permission denied", "Too many open files")
+_STALL_SECONDS = 0.005
 
 
 class Commit:
     """Writes that happen together or not at all."""
 
     def __init__(self) -> None:
-        self.writes: list[tuple[bool, bytes, bytes | None]] = []
+        self.writes: list[tuple[bool, bytes, bytes | Large | None]] = []
         self.sequels: list[Callable[[], None]] = []
 
     def put(self, key: Key[T], value: T) -> int:
         """Returns the size of the encoded value."""
         encoded = msgspec.msgpack.encode(value)
-        self.writes.append((key.in_journal, key.path.encode(), encoded))
+        stored = Large(encoded) if len(encoded) > pieces.LARGE_BYTES else encoded
+        self.writes.append((key.in_journal, key.path.encode(), stored))
         return len(encoded)
 
     def delete(self, key: Key[Any]) -> None:
@@ -57,8 +64,15 @@ class DatabaseReader:
     def need(self, key: Key[T]) -> T:
         """The value of a key that other entries say is there."""
         with self._reading():
-            encoded = self._family(key.in_journal)[key.path.encode()]
-            return msgspec.msgpack.decode(encoded, type=key.type)
+            return self._decode(self._stored(key.in_journal, key.path.encode()), key)
+
+    def _stored(self, in_journal: bool, key: bytes) -> bytes:
+        """Raises `KeyError` if there is none."""
+        stored: bytes = self._family(in_journal)[key]
+        return stored
+
+    def _decode(self, stored: bytes, key: Key[T]) -> T:
+        return msgspec.msgpack.decode(pieces.whole(stored, self._stored), type=key.type)
 
     def _family(self, in_journal: bool) -> Any:
         if not self._families:
@@ -95,6 +109,7 @@ class Database(DatabaseReader):
         self._journal_handle: list[Any] = []
         self._frozen = weakref.WeakSet[DatabaseReader]()
         self._acknowledged = Acknowledgements(path)
+        self._pieces = Pieces()
         with self._reading():
             if not create and not (path / "CURRENT").is_file():
                 raise StoreError(f"The database in {path} is missing. {RESTORE_ADVICE}")
@@ -108,6 +123,12 @@ class Database(DatabaseReader):
             self._acknowledged.compare(acknowledged, opened[0].latest_sequence_number())
             if not read_only:
                 self._acknowledged.open()
+                with self._reading():
+                    listed = [pointer for _, pointer in self._entries(False, pieces.FOLDER)]
+                    leftovers = Commit()
+                    leftovers.writes += self._pieces.take_stock(listed, self._stored)
+                if leftovers.writes:
+                    self.commit(leftovers)
         except BaseException:
             self.close()
             raise
@@ -126,7 +147,7 @@ class Database(DatabaseReader):
     def get(self, key: Key[T]) -> T | None:
         with self._reading():
             encoded = self._family(key.in_journal).get(key.path.encode())
-            return None if encoded is None else msgspec.msgpack.decode(encoded, type=key.type)
+            return None if encoded is None else self._decode(encoded, key)
 
     def get_encoded(self, folder: Key[Any], names: Sequence[str]) -> list[bytes | None]:
         prefix = f"{folder.path}/"
@@ -138,13 +159,15 @@ class Database(DatabaseReader):
         prefix = f"{folder.path}/".encode()
         with self._reading():
             for key, encoded in self._entries(folder.in_journal, prefix):
-                yield key[len(prefix) :].decode(), msgspec.msgpack.decode(encoded, type=folder.type)
+                if not pieces.is_piece(key):
+                    yield key[len(prefix) :].decode(), self._decode(encoded, folder)
 
     def keys_in(self, folder: Key[Any]) -> Generator[str]:
         prefix = f"{folder.path}/".encode()
         with self._reading():
             for key, _ in self._entries(folder.in_journal, prefix):
-                yield key[len(prefix) :].decode()
+                if not pieces.is_piece(key):
+                    yield key[len(prefix) :].decode()
 
     def everything(self) -> Iterator[tuple[bool, bytes, bytes]]:
         """Every entry as `Commit.writes` holds them. RocksDB checks each block's checksum."""
@@ -184,21 +207,39 @@ class Database(DatabaseReader):
     def commit(self, commit: Commit) -> None:
         """Write atomically and return once it is on the disk."""
         self.check_writable()
-        batch, journal = rocksdict.WriteBatch(raw_mode=True), self._journal_handle
-        for in_journal, key, value in commit.writes:
-            if value is None:
-                batch.delete(key, journal[0] if in_journal else None)
-            else:
-                batch.put(key, value, journal[0] if in_journal else None)
         with self.failing_for_good():
-            # A write with `sync` would hold the GIL while it waits for the disk; this does not.
-            self._family(False).write(batch)
+            ahead, writes = self._pieces.split(commit.writes)
+            for piece in chain.from_iterable(ahead):
+                self._write([piece])
+            if ahead:  # they may lie in an earlier log, which a power cut could shorten
+                self._family(False).flush_wal(sync=True)
+            self._write(writes)
             sequence = self._family(False).latest_sequence_number()
             self._family(False).flush_wal(sync=True)
             self.check_present()
             self._acknowledged.write(sequence)
             for sequel in commit.sequels:
                 sequel()
+
+    def _write(self, writes: Sequence[Write]) -> None:
+        """Atomically. It holds the GIL, so RocksDB may wait neither for a sync nor for a flush."""
+        options, journal = rocksdict.WriteOptions(), self._journal_handle
+        options.no_slowdown = True
+        while True:
+            batch = rocksdict.WriteBatch(raw_mode=True)
+            for in_journal, key, value in writes:
+                if value is None:
+                    batch.delete(key, journal[0] if in_journal else None)
+                else:
+                    batch.put(key, value, journal[0] if in_journal else None)
+            try:
+                self._family(False).write(batch, options)
+            except Exception as error:
+                if "Write stall" not in str(error):
+                    raise
+                time.sleep(_STALL_SECONDS)
+            else:
+                return
 
     def check_present(self) -> None:
         """Writes to a deleted file succeed, so only a look at the folder shows that it has gone."""
@@ -220,8 +261,8 @@ class Database(DatabaseReader):
             raise
         except BaseException as error:
             failure = self.fail(
-                f"Cannot write to the store in {self.path.parent} ({_cause_of(error)}). Nothing "
-                f"acknowledged is lost: {_remedy_for(error)}, then open the store again."
+                f"Cannot write to the store in {self.path.parent} ({cause_of(error)}). Nothing "
+                f"acknowledged is lost: {remedy_for(error)}, then open the store again."
             )
             if isinstance(error, Exception):
                 raise failure from error
@@ -240,21 +281,3 @@ class Database(DatabaseReader):
             with suppress(Exception):
                 self._families.pop().close()
         self._acknowledged.close()
-
-
-def _is_from_disk(error: BaseException) -> bool:
-    return isinstance(error, OSError) or "IO error" in str(error)
-
-
-def _cause_of(error: BaseException) -> str:
-    return str(error) if _is_from_disk(error) else repr(error)
-
-
-def _remedy_for(error: BaseException) -> str:
-    if _is_from_disk(error):
-        return "see that the disk works and has room"
-    if isinstance(error, MemoryError):
-        return "give the process more memory"
-    if "Corruption" in str(error):
-        return "run `stream-valuer verify`"
-    return "the disk is not at fault, so report this error"

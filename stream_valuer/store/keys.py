@@ -1,6 +1,7 @@
 """Every key in RocksDB, with the type of its value.
 
-A key is a path. Numbers are padded so that keys sort by them.
+A key is a path. Numbers are padded so that keys sort by them. `pieces.py` adds keys of its own,
+for the values that are too large to write at once.
 """
 
 from dataclasses import dataclass
