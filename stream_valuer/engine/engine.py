@@ -1,7 +1,7 @@
 """The engine: all that the command line, the service and Python can do with an open store."""
 
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -64,7 +64,7 @@ class Engine:
         self._live_paths = LivePaths(manifest)
         self._ingest = Ingest(state, self._live_paths, self.schema, decoder, self.observer)
         self._settler = Settler(state, self.observer)
-        self._errors = StatusErrors(state)
+        self._errors = StatusErrors(manifest)
         self._served: ServedIngest | None = None
         if manifest.served:
             self._served = ServedIngest(state, manifest.served, served_decoder, self.observer)
@@ -232,8 +232,8 @@ class Engine:
         report = all_time or self.report()
         return explain(self._state.view(), report, document_id)
 
-    def status(self) -> Status:
-        return read_status(self._state, self._errors)
+    def status(self, all_time: Callable[[], Report] | None = None) -> Status:
+        return read_status(self._state, self._errors, all_time or self.report)
 
     def stale_seconds(self) -> float:
         """The age of our oldest view of another worker's partition."""

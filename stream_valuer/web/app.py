@@ -54,7 +54,7 @@ def make_app(
     app.include_router(part_routes(backend, admission))
     app.include_router(served_routes(backend, admission, traffic or TrafficSettings()))
     add_page(app)
-    metrics.watch(backend)
+    metrics.watch(backend, reports)
 
     @app.get("/healthz")
     async def get_health() -> schemas.Probe:

@@ -18,6 +18,7 @@ from stream_valuer.engine.observer import Observer, Stage
 from stream_valuer.engine.results.status import Status
 from stream_valuer.records import Reason, Rejection
 from stream_valuer.web.backend import Backend
+from stream_valuer.web.reports import Reports
 
 _PREFIX = "stream_valuer_"
 _BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 600)
@@ -105,18 +106,18 @@ class Metrics(Observer):
     def spent(self, stage: Stage, seconds: float) -> None:
         self._stages.labels(stage).observe(seconds)
 
-    def watch(self, backend: Backend) -> None:
-        self.registry.register(_StatusGauges(backend))
+    def watch(self, backend: Backend, reports: Reports) -> None:
+        self.registry.register(_StatusGauges(backend, reports))
 
 
 class _StatusGauges(Collector):
     """Read at each scrape. What has not been measured yet is NaN."""
 
-    def __init__(self, backend: Backend) -> None:
-        self._backend = backend
+    def __init__(self, backend: Backend, reports: Reports) -> None:
+        self._backend, self._reports = backend, reports
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
-        status, is_ready = self._backend.engine.status(), self._backend.problem() is None
+        status, is_ready = self._reports.status(), self._backend.problem() is None
         yield GaugeMetricFamily(f"{_PREFIX}ready", "1 while /readyz answers 200.", is_ready)
         for name, (meaning, read) in _GAUGES.items():
             value = read(status)

@@ -197,7 +197,7 @@ def read_routes(engine: Engine, reports: Reports) -> APIRouter:
     @router.get("/status")
     def get_status() -> Status:
         """Counts, drift, recall and lag."""
-        return engine.status()
+        return reports.status()
 
     @router.get("/rejections")
     def list_rejections(limit: Limit = 100) -> schemas.Rejections:

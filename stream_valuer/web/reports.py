@@ -4,10 +4,12 @@ import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from weakref import WeakValueDictionary
 
 from stream_valuer.engine.engine import Engine
 from stream_valuer.engine.results.report import Report
-from stream_valuer.engine.state.periods import Span
+from stream_valuer.engine.results.status import Status
+from stream_valuer.engine.state.periods import ALL_TIME, Span
 from stream_valuer.records import Players
 
 # Adding up more rows than this takes longer than a reader should wait.
@@ -23,6 +25,9 @@ class _CachedReport:
     revision: int
     made: float
 
+    def reaches(self, revision: int, version: int) -> bool:
+        return self.revision >= revision and self.report.corpus.version >= version
+
 
 class Reports:
     """On a large corpus, a report may trail ingestion while the next is made in the background."""
@@ -31,42 +36,47 @@ class Reports:
         self._engine = engine
         self._lock = threading.Lock()
         self._entries: dict[Span, _CachedReport] = {}
-        self._not_before = 0.0
+        self._making = WeakValueDictionary[Span, threading.Lock]()
+        self._least_revision = 0
         self._refresher = ThreadPoolExecutor(1, thread_name_prefix="reports")
         self._refreshing: Future[Report] | None = None
 
     def get(self, span: Span) -> Report:
-        entry, corpus = self._entries.get(span), self._engine.corpus
-        if entry is None or entry.report.corpus is not corpus or entry.made < self._not_before:
-            return self._make(span)
-        age = time.monotonic() - entry.made
-        is_current = entry.revision == self._engine.revision
+        revision, corpus = self._engine.revision, self._engine.corpus
+        entry, version = self._entries.get(span), corpus.version
+        if entry is None or not entry.reaches(self._least_revision, version):
+            return self._make(span, revision, version)
+        age, is_current = time.monotonic() - entry.made, entry.revision >= revision
         if not is_current and (corpus.n_rows <= _ALWAYS_FRESH_ROWS or age > _STALEST_SECONDS):
-            return self._make(span)
+            return self._make(span, revision, version)
         if not is_current and age > _REFRESH_SECONDS:
             with self._lock:
                 if self._refreshing is None or self._refreshing.done():
-                    self._refreshing = self._refresher.submit(self._make, span)
+                    self._refreshing = self._refresher.submit(self._make, span, revision, version)
         return entry.report
+
+    def status(self) -> Status:
+        """Its estimated errors come from the report that readers of values get."""
+        return self._engine.status(lambda: self.get(ALL_TIME))
 
     def expire(self) -> None:
         """The next reader gets everything that is committed by now."""
-        self._not_before = time.monotonic()
+        self._least_revision = self._engine.revision
 
-    def _make(self, span: Span) -> Report:
-        revision, made = self._engine.revision, time.monotonic()
-        report = self._engine.report(span)
-        # These pass over every document and are cached, so that no reader has to wait for them.
-        report.scores(Players.DOCUMENTS)
-        report.evidence(Players.DOCUMENTS)
+    def _make(self, span: Span, revision: int, version: int) -> Report:
+        """One that reaches so far. Readers who come together, as the page's do, share it."""
         with self._lock:
-            earlier = self._entries.pop(span, None)
-            newest = (
-                earlier
-                if earlier and earlier.made > made
-                else _CachedReport(report, revision, made)
-            )
-            self._entries[span] = newest
-            if len(self._entries) > _KEPT_SPANS:
-                del self._entries[next(iter(self._entries))]
+            making = self._making.setdefault(span, threading.Lock())
+        with making:
+            if (entry := self._entries.get(span)) and entry.reaches(revision, version):
+                return entry.report
+            revision, made = self._engine.revision, time.monotonic()
+            report = self._engine.report(span)
+            # These add rows up by document, and are cached, so that no reader has to wait for them.
+            report.scores(Players.DOCUMENTS)
+            report.evidence(Players.DOCUMENTS)
+            with self._lock:
+                others = [(each, kept) for each, kept in self._entries.items() if each != span]
+                latest = span, _CachedReport(report, revision, made)
+                self._entries = dict([*others, latest][-_KEPT_SPANS:])
         return report

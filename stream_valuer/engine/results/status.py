@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -10,8 +11,7 @@ from pathlib import Path
 from stream_valuer.corpus import Corpus
 from stream_valuer.engine.results.estimates import Estimator, error_in_words
 from stream_valuer.engine.results.feedback import feedback_warnings
-from stream_valuer.engine.results.reading import read_report
-from stream_valuer.engine.results.report import Coverage
+from stream_valuer.engine.results.report import Coverage, Report
 from stream_valuer.engine.state.state import State
 from stream_valuer.engine.state.view import Summary
 from stream_valuer.engine.valuation.unknowns import unknown_warnings
@@ -87,28 +87,34 @@ class Status:
 class StatusErrors:
     """The estimated errors take all the totals, so they are renewed at most every few seconds."""
 
-    def __init__(self, state: State) -> None:
-        self._state = state
-        self._latest: tuple[tuple[int, int], float, Coverage] | None = None
+    def __init__(self, manifest: StoreManifest) -> None:
+        self._manifest = manifest
+        self._latest: tuple[float, Coverage] | None = None
 
-    def of(self, summary: Summary, players: Players) -> float | None:
-        sums, settled = (
-            summary.sums,
-            sum(each.settled_queries for each in summary.partitions.values()),
-        )
-        if not (sums.corrected_queries or sums.sampled_queries or sums.owners_sampled_queries):
-            estimator = Estimator(self._state.manifest, summary.corpus, summary.drift)
-            return estimator.by_drift(sums.queries - settled, sums.queries, players)
-        latest, counts = self._latest, (settled, sums.queries)
-        is_young = (
-            latest and latest[0][0] == settled and time.monotonic() < latest[1] + _ERROR_SECONDS
-        )
-        if not (latest and (is_young or latest[0] == counts)):
-            latest = self._latest = counts, time.monotonic(), read_report(self._state).coverage
-        return latest[2].error_of(players)
+    def of(
+        self, summary: Summary, players: Players, all_time: Callable[[], Report]
+    ) -> float | None:
+        sums = summary.sums
+        settled = sum(each.settled_queries for each in summary.partitions.values())
+        if sums.corrected_queries or sums.sampled_queries or sums.owners_sampled_queries:
+            error = self._coverage(sums.queries, settled, all_time).error_of(players)
+            if error:  # 0 may be from before the latest queries, and must not call those exact
+                return error
+        estimator = Estimator(self._manifest, summary.corpus, summary.drift)
+        return estimator.by_drift(sums.queries - settled, sums.queries, players)
+
+    def _coverage(self, n_queries: int, n_settled: int, all_time: Callable[[], Report]) -> Coverage:
+        if self._latest:
+            made, coverage = self._latest
+            is_recent = coverage.queries == n_queries or time.monotonic() < made + _ERROR_SECONDS
+            if is_recent and coverage.settled_queries == n_settled:
+                return coverage
+        coverage = all_time().coverage
+        self._latest = time.monotonic(), coverage
+        return coverage
 
 
-def read_status(state: State, errors: StatusErrors) -> Status:
+def read_status(state: State, errors: StatusErrors, all_time: Callable[[], Report]) -> Status:
     summary, manifest = state.summary(), state.manifest
     corpus, sums, drift, lag = summary.corpus, summary.sums, summary.drift, summary.lag
     partitions = list(summary.partitions.values())
@@ -168,8 +174,8 @@ def read_status(state: State, errors: StatusErrors) -> Status:
         store_bytes=_size(state.layout.parts),
         snapshot_age_seconds=_value_file_age(state.layout),
         warnings=[],
-        estimated_error=errors.of(summary, Players.DOCUMENTS),
-        owners_estimated_error=errors.of(summary, Players.OWNERS) if has_owners else None,
+        estimated_error=errors.of(summary, Players.DOCUMENTS, all_time),
+        owners_estimated_error=errors.of(summary, Players.OWNERS, all_time) if has_owners else None,
         served=manifest.served,
         feedback=feedback.total(),
         unmatched_feedback=sum(unmatched.values()),
