@@ -35,6 +35,7 @@ _PATIENCE_SECONDS = 15.0
 _STOPPING_PATIENCE_SECONDS = 3.0
 # A new topic takes a moment to reach every broker, so one answer does not prove it missing.
 _METADATA_SECONDS = 3.0
+_LEADER_SECONDS = 1.0  # only a partition's leader knows its offsets, and a new one is not ready
 _KEPT_REFUSALS = 20
 # By what a refusal mentions, the most telling first. The last attempt often just runs out of time.
 _REMEDIES = {
@@ -175,9 +176,9 @@ class Broker:
         if time.monotonic() - since > patience:
             raise self.unavailable(f"no {awaited} for {patience:.0f} s")
 
-    def persist(self, work: Callable[[], T]) -> T:
-        """Repeat start-up work through passing trouble, for about `kafka_wait`."""
-        deadline = time.monotonic() + max(self.settings.kafka_wait, _METADATA_SECONDS)
+    def persist(self, work: Callable[[], T], seconds: float | None = None) -> T:
+        """Repeat work through passing trouble: by default for `kafka_wait`, as at start-up."""
+        deadline = time.monotonic() + (seconds or max(self.settings.kafka_wait, _METADATA_SECONDS))
         while True:
             try:
                 return work()
@@ -225,11 +226,15 @@ class Broker:
         self, topic: Topic, partitions: Iterable[int], which: Any, *, committed: bool
     ) -> dict[int, int]:
         wanted = {TopicPartition(topic.name, number): which for number in partitions}
-        with self.doing("Describe", topic.name):
-            found = self.admin.list_partition_offsets(
-                wanted, "read_committed" if committed else "read_uncommitted"
-            )
-        return {place.partition: answer.offset for place, answer in found.items()}
+
+        def ask() -> dict[int, int]:
+            with self.doing("Describe", topic.name):
+                found = self.admin.list_partition_offsets(
+                    wanted, "read_committed" if committed else "read_uncommitted"
+                )
+            return {place.partition: answer.offset for place, answer in found.items()}
+
+        return self.persist(ask, _LEADER_SECONDS)
 
     def _why_not_connected(self, error: Exception, wait: float) -> str:
         causes = [*self._log.refusals, self.quote(error)]

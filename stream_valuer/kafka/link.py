@@ -133,17 +133,27 @@ class KafkaLink:
         """Return once our partitions hold every query that the topic has now, ready to settle."""
         self._check_open()
         deadline, broker = time.monotonic() + timeout, self._replicas.broker
-        for is_reached in self._stages(of_all_workers=False):
-            while not is_reached():
-                if self._failure or broker.stopping.is_set() or time.monotonic() > deadline:
-                    cause = self.problem() or "Try again once its lag has fallen."
-                    raise BrokerError(
-                        f"The worker has not caught up with {self._settings.topic}. {cause}"
-                    )
-                time.sleep(_TICK_SECONDS)
+        for trouble in self._waits():
+            if self._failure or broker.stopping.is_set() or time.monotonic() > deadline:
+                cause = trouble or self.problem() or "Try again once its lag has fallen."
+                raise BrokerError(
+                    f"The worker has not caught up with {self._settings.topic}. {cause}"
+                )
+            time.sleep(_RETRY_SECONDS if trouble else _TICK_SECONDS)
 
     def publish_soon(self) -> None:
         self._publish_within(0)
+
+    def _waits(self) -> Iterator[str | None]:
+        """Yields until this worker has caught up, with any passing trouble that holds it up."""
+        while True:
+            try:
+                for is_reached in self._stages(of_all_workers=False):
+                    while not is_reached():
+                        yield None
+                return
+            except UnavailableError as error:
+                yield str(error)
 
     def _stages(self, *, of_all_workers: bool) -> Iterator[Callable[[], bool]]:
         """Tests that all that has arrived by now has passed each stage, to be awaited in turn."""

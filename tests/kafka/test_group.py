@@ -7,9 +7,11 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from kafka.errors import NodeNotReadyError
 
 from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.errors import BrokerError, ConflictError, InputError
+from stream_valuer.records import Change
 from tests.kafka.scene import QUICK_GROUP
 from tests.support.processes import wait_for
 
@@ -117,6 +119,30 @@ def test_a_stuck_worker_is_not_ready(scene, monkeypatch):
         with pytest.raises(BrokerError, match="has not caught up"):
             member.link.wait_until_caught_up(0.1)
     wait_for(lambda: member.link.problem() is None)
+
+
+def test_requests_outlast_a_leader_that_is_not_ready(scene, monkeypatch):
+    scene.create_topic(1)
+    member = scene.start("a")
+    admin, caller = member.link._replicas.broker.admin, threading.current_thread()
+    answer, faults = admin.list_partition_offsets, []
+
+    def list_offsets(*arguments):
+        if faults and threading.current_thread() is caller:
+            raise faults.pop()
+        return answer(*arguments)
+
+    monkeypatch.setattr(admin, "list_partition_offsets", list_offsets)
+    faults.append(NodeNotReadyError(1))
+    assert member.link.change([Change("d0", delete=True)]) == 1
+    monkeypatch.setattr("stream_valuer.kafka.broker._LEADER_SECONDS", 1e-9)  # a longer outage
+    monkeypatch.setattr("stream_valuer.kafka.link._RETRY_SECONDS", 0.01)
+    scene.produce(scene.queries(5))
+    faults += [NodeNotReadyError(1)] * 2
+    assert (member.catch_up().status().queries, faults) == (5, [])
+    faults += [NodeNotReadyError(1)] * 1000
+    with pytest.raises(BrokerError, match=r"has not caught up.*NodeNotReadyError"):
+        member.link.wait_until_caught_up(0.05)
 
 
 def test_queries_from_before_the_first_link_reach_the_group(scene):
