@@ -39,6 +39,15 @@ class UnmatchedFeedback:
     offset: int
 
 
+class FullId(msgspec.Struct, frozen=True, array_like=True):
+    """A stretch of a partition in which a query id had no room for more records."""
+
+    digest: str
+    horizon: int  # the window's at that time
+    start: tuple[int, int]  # an offset, and a line of that message
+    end: int  # an offset
+
+
 class JoinWindow(msgspec.Struct, frozen=True, omit_defaults=True):
     """Which of a partition's records the feedback join holds: enough to rebuild it from them."""
 
@@ -52,6 +61,7 @@ class JoinWindow(msgspec.Struct, frozen=True, omit_defaults=True):
     unmatched: tuple[UnmatchedFeedback, ...] = ()  # a few of those that have waited longest
     # Ranges of offsets in which the corpus was full, each with how many documents it had.
     ceilings: tuple[tuple[int, int, int], ...] = ()
+    full_ids: tuple[FullId, ...] = ()
 
 
 class JoinProgress(msgspec.Struct, frozen=True):
