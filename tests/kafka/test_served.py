@@ -9,7 +9,10 @@ from dataclasses import replace
 import pytest
 from kafka import TopicPartition
 
+from stream_valuer.engine.ingest.window import retention
 from stream_valuer.errors import BrokerError, ConflictError
+from stream_valuer.kafka.changes import ChangeLog
+from stream_valuer.kafka.records import arrivals_header
 from stream_valuer.kafka.sources import SourceTopic
 from stream_valuer.records import Change
 from stream_valuer.service.decoders import Decoders
@@ -17,7 +20,7 @@ from stream_valuer.settings import SourceSettings, TrafficSettings
 from tests.kafka.scene import Member
 from tests.kafka.test_gaps import accept
 from tests.support.processes import wait_for
-from tests.support.traffic import expected, feedback_of, make_served_store, observe, traffic
+from tests.support.traffic import SERVED, expected, feedback_of, make_served_store, observe, traffic
 
 pytestmark = pytest.mark.xdist_group("kafka")
 
@@ -71,10 +74,14 @@ def test_two_unkeyed_sources_through_a_rebalance_and_a_lost_disk(scene):
     assert not any(b.engine.verify().values())
 
 
-def test_a_large_batch_brings_its_documents_before_it_is_joined(scene):
+def test_a_large_batch_is_joined_anew_if_another_workers_documents_come_first(scene, monkeypatch):
     scene.create_topic(1)
     scene.create_topic(1, f"{scene.group}.log")
     queries, feedback = traffic(6, 600, n_documents=900)
+    other, change = json.loads(max(queries, key=len))["ranking"][-1], ChangeLog.change
+    monkeypatch.setattr(
+        ChangeLog, "change", lambda log, ours: change(log, [Change(other)]) + change(log, ours)
+    )
     scene.produce(queries + feedback, topic=f"{scene.group}.log")
     assert_as_one_run(queries + feedback, start(scene, "a", "log"))
 
@@ -128,6 +135,35 @@ def test_a_query_that_a_full_corpus_rejected_counts_when_it_is_sent_again(scene)
     a.catch_up().close()
     scene.produce([rejected])  # to a worker that rebuilds the join, when the corpus has a/2
     assert_as_one_run([first, later, rejected], start(scene, "b"))
+
+
+def test_what_a_full_id_rejected_adds_no_document_and_stays_out_of_a_rebuilt_join(
+    scene, monkeypatch
+):
+    monkeypatch.setattr("stream_valuer.engine.ingest.join.MAX_RECORDS_PER_ID", 2)
+    monkeypatch.setattr("stream_valuer.engine.ingest.window._N_MARKS", 1e12)  # one for each batch
+    scene.create_topic(1)
+    old, taken, merged, rejected, stray = lines(
+        {"id": "q", "ranking": ["a/1"]},
+        {"id": "q", "ranking": ["a/2", "a/1"]},
+        {"id": "q", "ranking": ["a/2", "a/1"], "relevant": ["a/2"]},
+        {"id": "q", "ranking": ["a/1", "a/2"], "relevant": ["a/1"]},
+        {"id": "q", "ranking": ["never/1"]},
+    )
+    scene.produce([old])
+    a = start(scene, "a").catch_up()
+    between = time.time()
+    bundle = [taken, rejected, merged, stray]
+    scene.produce([b"\n".join(bundle)], headers=[arrivals_header([between] * len(bundle))])
+    assert (a.catch_up().status().rejected, a.engine.corpus.ids.texts) == (2, ["a/1", "a/2"])
+    a.engine.expire_join(between + retention(SERVED), a.link._consumer.reading)
+    scene.produce([b"bad"])  # so that the new horizon is published
+    a.catch_up().close()
+    scene.produce([merged, rejected])  # `old` has expired, so now there is room
+    b = start(scene, "b").catch_up()
+    monkeypatch.undo()
+    assert_as_one_run([old, merged, rejected], b)
+    assert b.status().rejected == 3
 
 
 @pytest.mark.long

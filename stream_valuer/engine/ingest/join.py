@@ -44,6 +44,15 @@ encode_state = msgspec.msgpack.Encoder().encode
 decode_state = msgspec.msgpack.Decoder(JoinState).decode
 
 
+class FullIdError(RecordError):
+    def __init__(self, query_id: str | None) -> None:
+        super().__init__(
+            "too_large",
+            f"the query id {quote(query_id)} already has {MAX_RECORDS_PER_ID:,} records. "
+            "Give each query an id of its own.",
+        )
+
+
 class Join:
     """Adds records to states, and gathers what that changes. Make one for each batch."""
 
@@ -78,21 +87,23 @@ class Join:
         offset: int,
         arrival: float,
         known: list[int] | None = None,
+        is_full: bool = False,
     ) -> JoinState:
         """The new state of the record's query id; the same list if nothing has changed.
 
         `arrival` stands in for a missing time. Of a repeated record's, the earliest counts. A query
-        without an id takes an empty state, and leaves it empty. A full state raises `RecordError`.
+        without an id takes an empty state, and leaves it empty. A full state takes only repeats.
         `known` has the numbers of a query's documents, with -1 for those not looked up yet.
         """
         time = arrival if record.time is None else record.time
+        is_full = is_full or len(state) >= MAX_RECORDS_PER_ID
         if isinstance(record, Feedback):
-            return self._add_feedback(state, record, offset, time)
-        if not state:
+            return self._add_feedback(state, record, offset, time, is_full)
+        if not (state or is_full):
             query = self._new_query(record, offset, time, known)
             self._added[id(query)] = query
             return state if record.id is None else [query]
-        return self._add_query(state, record, offset, time)
+        return self._add_query(state, record, offset, time, is_full)
 
     def _new_query(
         self, record: ServedQuery, offset: int, time: float, known: list[int] | None = None
@@ -122,7 +133,7 @@ class Join:
         )
 
     def _add_query(
-        self, state: JoinState, record: ServedQuery, offset: int, time: float
+        self, state: JoinState, record: ServedQuery, offset: int, time: float, is_full: bool
     ) -> JoinState:
         ranking = list(map(self._numbers.get, dict.fromkeys(record.ranking)))
         for at, old in enumerate(state):
@@ -131,13 +142,14 @@ class Join:
                 if merged == old:
                     return state
                 return self._rejoin(self._with_query(state, at, merged))
-        _check_room(state, record.id)
+        if is_full:
+            raise FullIdError(record.id)
         query = self._new_query(record, offset, time)
         self._added[id(query)] = query
         return self._rejoin([*state, query])
 
     def _add_feedback(
-        self, state: JoinState, record: Feedback, offset: int, time: float
+        self, state: JoinState, record: Feedback, offset: int, time: float, is_full: bool
     ) -> JoinState:
         document_id, grade = record.document_id, record.grade
         for at, old in enumerate(state):
@@ -149,7 +161,8 @@ class Join:
                 if time >= old.time:
                     return state
                 return self._rejoin([*state[:at], replace(old, time=time), *state[at + 1 :]])
-        _check_room(state, record.query_id)
+        if is_full:
+            raise FullIdError(record.query_id)
         match, at, rank = self._find(state, document_id, time)
         self.feedback[match] += 1
         is_own = record.time is not None
@@ -267,12 +280,3 @@ def _merged(old: JoinedQuery, new: JoinedQuery) -> JoinedQuery:
 def _raise_grade(grades: dict[int, float], rank: int, grade: float) -> None:
     if grade > grades.get(rank, 0):
         grades[rank] = grade
-
-
-def _check_room(state: JoinState, query_id: str | None) -> None:
-    if len(state) >= MAX_RECORDS_PER_ID:
-        raise RecordError(
-            "too_large",
-            f"the query id {quote(query_id)} already has {MAX_RECORDS_PER_ID:,} records. "
-            "Give each query an id of its own.",
-        )

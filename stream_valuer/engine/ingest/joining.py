@@ -1,14 +1,13 @@
 """Joining one batch of served records with the stored states, and valuing what that changes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
 from msgspec.structs import replace
 
-from stream_valuer.corpus import ABSENT
-from stream_valuer.engine.ingest.id_table import UNKNOWN, IdTable
+from stream_valuer.engine.ingest.id_table import IdTable
 from stream_valuer.engine.ingest.join import (
     Join,
     JoinState,
@@ -48,6 +47,7 @@ class Arrivals:
     records: Sequence[TrafficRecord]
     offsets: Sequence[int]
     times: Sequence[float]
+    full: Container[int] = ()  # the records whose id was full then, though it may be so no more
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,13 @@ class Joined:
     states: dict[str, JoinState]  # those that have changed
     n_new_ids: int
     faults: dict[int, RecordError]  # by index among the records
+    n_known: int  # documents that the corpus had
+    new_documents: list[str]  # numbered from there on
+
+    def fits(self, corpus: ServedCorpus) -> bool:
+        """Whether the corpus has since given the new documents the numbers that they have here."""
+        end = min(self.n_known + len(self.new_documents), corpus.n_ids)
+        return corpus.ids.texts[self.n_known : end] == self.new_documents
 
     def encoded(self) -> dict[str, bytes]:
         return {query_id: encode_state(state) for query_id, state in self.states.items()}
@@ -80,7 +87,7 @@ class Joiner:
         found = stored.load([each for each in set(ids) if each is not None])
         before = {key: expire(decode_state(state), horizon) for key, state in found.items()}
         states: dict[str | None, JoinState] = dict(before.items())
-        rankings = self._known_numbers(corpus, new.records)
+        rankings, full = self._known_numbers(corpus, new.records), new.full
         add, known, safe, empty = join.add, numbers.ids, limit - MAX_RANKING, JoinState()
         for at, (key, record, offset, time, ranking) in enumerate(
             zip(ids, new.records, new.offsets, new.times, rankings, strict=True)
@@ -88,29 +95,16 @@ class Joiner:
             try:
                 if len(known) > safe and isinstance(record, ServedQuery):
                     _check_room(numbers, record, limit)
-                states[key] = add(states.get(key, empty), record, offset, time, ranking)
+                states[key] = add(states.get(key, empty), record, offset, time, ranking, at in full)
             except RecordError as fault:
                 faults[at] = fault
         changed = {key: new for key, new in states.items() if key and new is not before.get(key)}
-        return Joined(join, changed, len(changed.keys() - found.keys()), faults)
-
-    def unseen(
-        self, corpus: ServedCorpus, records: Sequence[TrafficRecord], limit: int
-    ) -> list[Change]:
-        """New documents that show without joining. `missing_documents` has the last word."""
-        names = [
-            record.ranking[at]
-            for record, known in zip(records, self._known_numbers(corpus, records), strict=True)
-            if known and UNKNOWN in known and isinstance(record, ServedQuery)
-            for at, number in enumerate(known)
-            if number == UNKNOWN
-        ]
-        new = [each for each in dict.fromkeys(names) if corpus.ids.find(each) == ABSENT]
-        return list(map(Change, new)) if corpus.n_ids + len(new) <= limit else []
+        n_new_ids = len(changed.keys() - found.keys())
+        return Joined(join, changed, n_new_ids, faults, corpus.n_ids, known[corpus.n_ids :])
 
     def missing_documents(self, corpus: ServedCorpus, joined: Joined, start: int) -> list[Change]:
         """What the corpus needs for the queries from offset `start` on."""
-        changes = list(map(Change, self._numbers.ids[corpus.n_ids :]))
+        changes = list(map(Change, joined.new_documents[corpus.n_ids - joined.n_known :]))
         if corpus.n_documents < corpus.n_ids:
             rankings = (query.ranking for query in joined.join.added if query.offset >= start)
             served = np.unique(np.fromiter(chain.from_iterable(rankings), np.int64))

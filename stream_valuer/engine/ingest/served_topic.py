@@ -2,14 +2,14 @@
 
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stream_valuer.corpus import Corpus
+from stream_valuer.engine.ingest import refusals
 from stream_valuer.engine.ingest import window as windows
-from stream_valuer.engine.ingest.join import query_id_of
-from stream_valuer.engine.ingest.joining import Arrivals
+from stream_valuer.engine.ingest.join import FullIdError, query_id_of
+from stream_valuer.engine.ingest.joining import Arrivals, Joined
 from stream_valuer.engine.ingest.served import ServedIngest, corpus_of, rejection_of, window_of
 from stream_valuer.engine.ingest.topic_records import (
     OnRejected,
@@ -23,7 +23,7 @@ from stream_valuer.engine.state.turn import Batch
 from stream_valuer.formats.cells import RecordError
 from stream_valuer.records import Change
 from stream_valuer.store.database import Commit
-from stream_valuer.traffic import ServedQuery, Traffic, TrafficRecord
+from stream_valuer.traffic import Traffic, TrafficRecord
 
 
 def partition_of(query_id: str, n_partitions: int) -> int:
@@ -45,6 +45,17 @@ class InputPartition:
     forward: Callable[[Sequence[TrafficRecord], Sequence[float]], dict[int, RecordError]]
 
 
+@dataclass(frozen=True)
+class _Attempt:
+    """A batch that is joined, and waits for its documents. It need seldom be joined again."""
+
+    missing: list[Change]
+    basis: object  # all that the join depends on, but for the corpus
+    ours: list[int]
+    others: list[int]
+    joined: Joined
+
+
 class ServedTopic:
     def __init__(self, state: State, ingest: ServedIngest) -> None:
         self._state, self._ingest = state, ingest
@@ -55,10 +66,9 @@ class ServedTopic:
         """Commit a topic's records and the offset after them."""
         traffic = self._ingest.decode([record.value for record in records])
         times = arrivals(np.array([record.timestamp for record in records])).tolist()
-        is_first_try = True
-        while missing := self._try_records(to, records, position, traffic, times, is_first_try):
-            to.add_documents(missing)  # the group's log numbers them, alike for every worker
-            is_first_try = False
+        attempt = None
+        while attempt := self._try_records(to, records, position, traffic, times, attempt):
+            to.add_documents(attempt.missing)  # the group's log numbers them, alike for all workers
 
     def position_to_rebuild(self, name: str) -> tuple[int, int]:
         """The offsets that the partition has counted, and whose join this store lacks."""
@@ -78,13 +88,12 @@ class ServedTopic:
             times = arrivals(np.array([record.timestamp for record in records])).tolist()
             taken = [
                 at
-                for at, (record, index) in enumerate(
-                    zip(traffic.records, traffic.kept, strict=True)
-                )
-                if _had_room(record, corpus, windows.ceiling_at(window, records[index].offset))
+                for at, index in enumerate(traffic.kept)
+                if refusals.had_room(window, corpus, traffic.records[at], records[index].offset)
             ]
             ours, _ = _placed(traffic, taken, of)
-            new = _arrivals(traffic, ours, records, times)
+            full = refusals.met_full_ids(window, records, traffic, ours)
+            new = replace(_arrivals(traffic, ours, records, times), full=full)
             stored, commit = turn.join_states(of.name), Commit()
             joined = self._ingest.joiner.join(corpus, stored, window.horizon, new, corpus.n_ids)
             stored.save(joined.encoded(), joined.n_new_ids, of.origin, position, commit)
@@ -97,26 +106,30 @@ class ServedTopic:
         position: int,
         traffic: Traffic,
         times: list[float],
-        is_first_try: bool,
-    ) -> list[Change]:
-        """Commits nothing if the corpus lacks documents, and returns those."""
+        last: _Attempt | None,
+    ) -> _Attempt | None:
+        """Commits nothing if the corpus lacks documents, and returns the work done so far."""
         with self._state.turn() as turn:
             if position < (start := turn.position(to.name)):
-                return []
-            batch = Batch(to.name, position, to.origin)
+                return None
+            batch, corpus = Batch(to.name, position, to.origin), corpus_of(turn)
             kept, refused = sift(turn, batch, records, start)
-            fresh = set(kept)
-            ours, others = _placed(
-                traffic, [at for at, i in enumerate(traffic.kept) if i in fresh], to
-            )
-            new, joiner = _arrivals(traffic, ours, records, times), self._ingest.joiner
-            corpus, limit = corpus_of(turn), self._ingest.limit
-            if is_first_try and (missing := joiner.unseen(corpus, new.records, limit)):
-                return missing  # which saves joining twice
-            stored, joined = self._ingest.join(turn, to.name, new)
-            if missing := joiner.missing_documents(corpus, joined, start):
-                return missing
+            window = window_of(turn, to.name, start if records else position, to.n_partitions)
+            stored, fresh = turn.join_states(to.name), set(kept)
+            basis = start, kept, window.horizon, stored.progress
+            if last and last.basis == basis and last.joined.fits(corpus):
+                ours, others, joined = last.ours, last.others, last.joined
+            else:
+                which = [at for at, index in enumerate(traffic.kept) if index in fresh]
+                ours, others = _placed(traffic, which, to)
+                new = _arrivals(traffic, ours, records, times)
+                stored, joined = self._ingest.join(turn, to.name, new)
+            if missing := self._ingest.joiner.missing_documents(corpus, joined, start):
+                return _Attempt(missing, basis, ours, others, joined)
             faults = {ours[at]: fault for at, fault in joined.faults.items()}
+            if not all(isinstance(each, FullIdError) for each in faults.values()):
+                window = refusals.with_ceiling(window, start, position, corpus.n_ids)
+            window = refusals.with_full_ids(window, records, traffic, faults, position)
             if others:
                 away = _arrivals(traffic, others, records, times)
                 faults |= {others[at]: f for at, f in to.forward(away.records, away.times).items()}
@@ -126,21 +139,11 @@ class ServedTopic:
             )
             refused += [(records[each.index], each) for each in rejections]
             batch.rejections = report_rejected(to.name, refused, to.on_rejected)
-            window = window_of(turn, to.name, start if records else position, to.n_partitions)
-            if joined.faults:
-                window = windows.with_ceiling(window, start, position, corpus.n_ids)
             if len(fresh) < len(records):
                 skipped = (each.offset for at, each in enumerate(records) if at not in fresh)
                 window = windows.with_skipped(window, (each for each in skipped if each >= start))
             self._ingest.commit(turn, batch, stored, joined, window)
-            return []
-
-
-def _had_room(record: TrafficRecord, corpus: Corpus, ceiling: int | None) -> bool:
-    """A query that a full corpus rejected stays out, though its documents may have come since."""
-    if ceiling is None or not isinstance(record, ServedQuery):
-        return True
-    return all(0 <= corpus.ids.find(each) < ceiling for each in record.ranking)
+            return None
 
 
 def _placed(

@@ -1,8 +1,6 @@
 """Keeping a partition's `JoinWindow` up to date. Each list in it is bounded."""
 
-from bisect import bisect_right
 from collections.abc import Iterable, Mapping
-from operator import itemgetter
 
 import numpy as np
 from msgspec.structs import replace
@@ -14,7 +12,7 @@ from stream_valuer.store.entries import JoinWindow, UnmatchedFeedback
 
 _LEAST_SECONDS = 600.0  # so that retries and rebalances stay harmless under a short window
 _N_MARKS = 32
-_MAX_ENTRIES = 1024
+MAX_ENTRIES = 1024
 _N_UNMATCHED = 10
 
 
@@ -26,14 +24,14 @@ def retention(settings: ServedSettings) -> float:
 def with_mark(window: JoinWindow, position: int, now: float, seconds: float) -> JoinWindow:
     step = seconds / _N_MARKS
     earlier = [mark for mark in window.marks if mark[1] // step != now // step]
-    return replace(window, marks=(*earlier, (position, now))[-_MAX_ENTRIES:])
+    return replace(window, marks=(*earlier, (position, now))[-MAX_ENTRIES:])
 
 
 def with_edit(window: JoinWindow, start: int, last_edit: int) -> JoinWindow:
     if last_edit == (window.edits[-1][1] if window.edits else 0):
         return window
     edits = (*(window.edits or [(0, 0)]), (start, last_edit))
-    return replace(window, edits=edits[-_MAX_ENTRIES:])
+    return replace(window, edits=edits[-MAX_ENTRIES:])
 
 
 def edits_met(window: JoinWindow, offsets: Ints) -> Ints:
@@ -47,19 +45,7 @@ def with_skipped(window: JoinWindow, offsets: Iterable[int]) -> JoinWindow:
     for offset in offsets:
         start = ranges.pop()[0] if ranges and ranges[-1][1] == offset else offset
         ranges.append((start, offset + 1))
-    return replace(window, skipped=tuple(ranges[-_MAX_ENTRIES:]))
-
-
-def with_ceiling(window: JoinWindow, start: int, end: int, n_ids: int) -> JoinWindow:
-    ceilings = list(window.ceilings)
-    if ceilings and ceilings[-1][2] == n_ids:
-        start = ceilings.pop()[0]
-    return replace(window, ceilings=(*ceilings, (start, end, n_ids))[-_MAX_ENTRIES:])
-
-
-def ceiling_at(window: JoinWindow, offset: int) -> int | None:
-    at = bisect_right(window.ceilings, offset, key=itemgetter(0)) - 1
-    return window.ceilings[at][2] if at >= 0 and offset < window.ceilings[at][1] else None
+    return replace(window, skipped=tuple(ranges[-MAX_ENTRIES:]))
 
 
 def with_unmatched(window: JoinWindow, states: Mapping[str, JoinState]) -> JoinWindow:
@@ -89,5 +75,6 @@ def expired(window: JoinWindow, before: float) -> JoinWindow:
         edits=window.edits[max(n_old_edits - 1, 0) :],
         skipped=tuple(each for each in window.skipped if each[1] > horizon),
         ceilings=tuple(each for each in window.ceilings if each[1] > horizon),
+        full_ids=tuple(each for each in window.full_ids if each.end > horizon),
         unmatched=tuple(each for each in window.unmatched if each.offset >= horizon),
     )
