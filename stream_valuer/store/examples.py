@@ -4,20 +4,24 @@ Unlike totals they do not add up. But the best of all queries are among the best
 them, so parts merge, and the result stays bounded per row.
 """
 
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
-from stream_valuer.arrays import Floats32, Ints
-from stream_valuer.compute import kernel
+from stream_valuer.arrays import Ints
+from stream_valuer.store.best_entries import BestEntries
 from stream_valuer.store.grouping import distinct
+
+T = TypeVar("T")
 
 N_EXAMPLES = 3  # of each sign
 N_LABELS = 4
 N_SAMPLED_KEYS = 8192
 MAX_TEXT_LENGTH = 300
+_SLICE_ENTRIES = 2**14
 
 # `query` is an index among the queries, and `rank` counts from 0.
 ENTRY = np.dtype([("row", "<i4"), ("query", "<i4"), ("value", "<f4"), ("rank", "<i4")])
@@ -37,9 +41,8 @@ class Examples(msgspec.Struct, frozen=True, omit_defaults=True):
     withdrawn: bytes = b""  # little-endian uint64: keys whose earlier examples no longer hold
     sampled_keys: bytes = b""  # likewise: the lowest keys of all the queries, examples or not
 
-    @classmethod
+    @staticmethod
     def of(
-        cls,
         entries: np.ndarray,
         queries: np.ndarray,
         ids: Sequence[str | None],
@@ -47,23 +50,15 @@ class Examples(msgspec.Struct, frozen=True, omit_defaults=True):
         labels: np.ndarray,
         withdrawn: np.ndarray,
         keys: np.ndarray,
-    ) -> Self:
+    ) -> "Examples":
         """What is worth keeping of them. Of equal values, the later query is kept."""
-        rows, groups = distinct(entries["row"])
-        entries = entries.take(_extremes(groups, len(rows), np.array(entries["value"])))
-        kept, entries["query"] = distinct(entries["query"])
-
-        def picked(column: Sequence[str | None]) -> list[str | None]:
-            return [column[at] for at in kept.tolist()] if any(column) else []
-
-        return cls(
-            entries.tobytes(),
-            queries.take(kept).tobytes(),
-            picked(ids),
-            [text and text[:MAX_TEXT_LENGTH] for text in picked(texts)],
-            _commonest(labels).tobytes(),
-            np.unique(withdrawn).astype("<u8").tobytes(),
-            lowest_keys(keys).tobytes(),
+        best = BestEntries(N_EXAMPLES)
+        best.offer(distinct(entries["row"])[1], entries["value"])
+        return replace(
+            _picked(entries.compress(best.kept()[0]), queries, ids, texts),
+            labels=_commonest(labels).tobytes(),
+            withdrawn=np.unique(withdrawn).astype("<u8").tobytes(),
+            sampled_keys=lowest_keys(keys).tobytes(),
         )
 
     @property
@@ -86,7 +81,7 @@ class Examples(msgspec.Struct, frozen=True, omit_defaults=True):
 
     def only(self, rows: Ints) -> "Examples":
         entries, labels = self.entry_array(), self.label_array()
-        return msgspec.structs.replace(
+        return replace(
             self,
             entries=entries[np.isin(entries["row"], rows)].tobytes(),
             labels=labels[np.isin(labels["row"], rows)].tobytes(),
@@ -120,27 +115,60 @@ def merge(parts: Sequence[Examples]) -> Examples:
     """The examples of all the parts, which come oldest first."""
     if len(parts) <= 1:
         return parts[0] if parts else Examples()
+    return joined(list(thinned(parts, lambda part: part)))
 
-    def joined(name: str, dtype: np.dtype) -> np.ndarray:
-        return np.frombuffer(bytearray().join(getattr(part, name) for part in parts), dtype)
 
-    entries, queries = joined("entries", ENTRY), joined("queries", QUERY)
+def thinned(parts: Sequence[T], load: Callable[[T], Examples]) -> Iterator[Examples]:
+    """What `merge` keeps, in small slices. It loads each part twice, and holds one at a time.
+
+    The first slice has all that is not about single queries.
+    """
+    best, labels = BestEntries(N_EXAMPLES), []
+    withdrawn = keys = np.zeros(0, "<u8")
+    for part in map(load, reversed(parts)):
+        entries = part.entry_array()
+        values = entries["value"]
+        if len(withdrawn):
+            own = part.query_array()["key"]
+            holds = withdrawn.take(withdrawn.searchsorted(own), mode="clip") != own
+            values = values * holds[entries["query"]]
+        best.offer(entries["row"], values)
+        labels.append(part.labels)
+        if part.withdrawn:
+            withdrawn = np.sort(np.append(withdrawn, np.frombuffer(part.withdrawn, "<u8")))
+        if part.sampled_keys:
+            keys = lowest_keys(np.append(keys, part.key_array()))
+    kept = best.kept()
+    del best
+    yield Examples(
+        labels=_commonest(np.frombuffer(b"".join(labels), LABEL_COUNT)).tobytes(),
+        withdrawn=np.unique(withdrawn).tobytes(),
+        sampled_keys=keys.tobytes(),
+    )
+    for part, is_kept in zip(map(load, parts), kept, strict=True):
+        for start in range(0, len(is_kept), _SLICE_ENTRIES):
+            some = slice(start, start + _SLICE_ENTRIES)
+            entries = part.entry_array()[some].compress(is_kept[some])
+            yield _picked(entries, part.query_array(), part.ids, part.texts)
+
+
+def joined(slices: Sequence[Examples]) -> Examples:
+    """Slices that follow one another in `thinned`, as one."""
+    entries = np.frombuffer(bytearray().join(each.entries for each in slices), ENTRY)
     ids: list[str | None] = []
     texts: list[str | None] = []
-    holds, start = np.ones(len(queries), bool), 0
-    for part in parts:
-        n_earlier, n_queries = len(ids), len(part.query_array())
-        entries["query"][start : (start := start + len(part.entry_array()))] += n_earlier
-        if part.withdrawn:
-            gone = np.frombuffer(part.withdrawn, "<u8")
-            holds[:n_earlier] &= ~np.isin(queries["key"][:n_earlier], gone)
-        ids += part.ids or [None] * n_queries
-        texts += part.texts or [None] * n_queries
-    if not holds.all():
-        entries = entries.compress(holds[entries["query"]])
-    labels, withdrawn = joined("labels", LABEL_COUNT), joined("withdrawn", np.dtype("<u8"))
-    keys = joined("sampled_keys", np.dtype("<u8"))
-    return Examples.of(entries, queries, ids, texts, labels, withdrawn, keys)
+    start = 0
+    for each in slices:
+        entries["query"][start : (start := start + len(each.entry_array()))] += len(ids)
+        ids += each.ids or [None] * len(each.query_array())
+        texts += each.texts or [None] * len(each.query_array())
+    return replace(
+        slices[0],
+        entries=entries.tobytes(),
+        queries=b"".join(each.queries for each in slices),
+        ids=ids if any(ids) else [],
+        texts=texts if any(texts) else [],
+    )
 
 
 def lowest_keys(keys: np.ndarray) -> np.ndarray:
@@ -169,18 +197,16 @@ def _commonest(labels: np.ndarray) -> np.ndarray:
     return records(LABEL_COUNT, rows[kept], pairs[kept] & 0xFFFFFFFF, counts[kept])
 
 
-@kernel
-def _extremes(groups: Ints, n_groups: int, values: Floats32) -> Ints:
-    """The indices of each group's largest gains and largest losses."""
-    best = np.full(n_groups * 2 * N_EXAMPLES, -1, np.int32)
-    for entry in range(len(values)):
-        size = abs(values[entry])
-        if size > 0:
-            first, carried = (2 * groups[entry] + (values[entry] < 0)) * N_EXAMPLES, entry
-            for place in range(first, first + N_EXAMPLES):
-                held = best[place]
-                if held < 0 or abs(values[held]) <= size:
-                    best[place], carried = carried, held
-                    if held < 0:
-                        break
-    return best[best >= 0][::-1].astype(np.int64)  # so that ties are in order for the next merge
+def _picked(
+    entries: np.ndarray, queries: np.ndarray, ids: Sequence[str | None], texts: Sequence[str | None]
+) -> Examples:
+    """With only the queries that the entries name. It renumbers `entries`."""
+    kept, entries["query"] = distinct(entries["query"])
+    which = kept.tolist()
+    ids, texts = ([column[at] for at in which] if column else [] for column in (ids, texts))
+    return Examples(
+        entries.tobytes(),
+        queries.take(kept).tobytes(),
+        list(ids) if any(ids) else [],
+        [text and text[:MAX_TEXT_LENGTH] for text in texts] if any(texts) else [],
+    )

@@ -11,6 +11,7 @@ from stream_valuer.errors import StoreError, StoreLockedError
 
 JOURNAL = "journal"
 _MEMTABLE_BYTES = 16 * 2**20
+_CACHE_BYTES = 2 * 2**20  # few values are read twice, and the system caches the files
 _READ_ATTEMPTS = 50
 _CONFIG = "rocksdict-config.json"  # rocksdict rewrites it at every opening
 
@@ -27,6 +28,7 @@ def _options(create: bool) -> rocksdict.Options:
     options.set_atomic_flush(True)
     table = rocksdict.BlockBasedOptions()
     table.set_bloom_filter(10, False)  # most query ids that the join looks up are new
+    table.set_block_cache(rocksdict.Cache(_CACHE_BYTES))
     options.set_block_based_table_factory(table)
     options.set_keep_log_file_num(2)
     options.set_max_log_file_size(2**20)
