@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Literal, Self, TypeAlias
 
+import msgspec
 import numpy as np
 
 from stream_valuer.arrays import Flags, Floats, Floats32, Ints, Ints32, Vectors
@@ -82,8 +83,7 @@ class Documents:
         )
 
 
-@dataclass(frozen=True)
-class Change:
+class Change(msgspec.Struct, frozen=True, gc=False):
     """One checked change to the corpus. A field left at None keeps the document's present one."""
 
     id: str

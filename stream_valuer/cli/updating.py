@@ -2,10 +2,10 @@
 
 import base64
 from collections.abc import Callable, Iterable
-from dataclasses import asdict
 from pathlib import Path
 
 import msgspec
+from msgspec.structs import asdict
 
 from stream_valuer.cli.remote import Remote
 from stream_valuer.engine.engine import Engine
