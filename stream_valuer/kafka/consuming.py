@@ -10,30 +10,26 @@ from typing import Any
 from kafka import errors as kafka_errors
 
 from stream_valuer.errors import BrokerError
-from stream_valuer.kafka.broker import TopicLostError, UnavailableError
-from stream_valuer.kafka.compaction import CompactionWatch
-from stream_valuer.kafka.dead_letters import send_dead_letters
+from stream_valuer.kafka.broker import TopicLostError
 from stream_valuer.kafka.gaps import find_gaps, gap_error
-from stream_valuer.kafka.membership import Membership
+from stream_valuer.kafka.group_reader import GroupReader
+from stream_valuer.kafka.membership import Polled
 from stream_valuer.kafka.reader import RangeReader
 from stream_valuer.kafka.records import records_of
 from stream_valuer.kafka.refilling import refill_some
 from stream_valuer.kafka.replicas import Replicas
 from stream_valuer.kafka.served_input import ServedInput
-from stream_valuer.kafka.stalls import StallWatch
-from stream_valuer.kafka.writer import Writer
 from stream_valuer.store.entries import Lag
 
 logger = logging.getLogger(__name__)
 
-_REPORT_SECONDS = 1.0
 _STUCK_SECONDS = 15.0
 _HUNG_CHECKS = 600
 _HAND_OVER_SECONDS = 5.0
 
 
-class Consumer:
-    """One thread calls `step`. Any may call `problem` and `has_reached`."""
+class Consumer(GroupReader):
+    """Any thread may call `problem` and `has_reached`."""
 
     def __init__(
         self,
@@ -44,38 +40,24 @@ class Consumer:
         has_registry: bool,
     ) -> None:
         """`publish_within` asks for snapshots, and waits up to so many seconds for them."""
-        self._replicas, self._publish_within = replicas, publish_within
-        self._engine, self._broker = replicas.engine, replicas.broker
-        self._topic, self._has_registry = replicas.topics.input, has_registry
+        super().__init__(
+            replicas, replicas.topics.input, replicas.broker.settings.group, self._hand_over
+        )
+        self._publish_within, self._has_registry = publish_within, has_registry
         self._served = served if self._engine.manifest.served else None
-        self._reader = RangeReader(self._broker, self._topic)
-        self._dead_letters = Writer(self._broker, replicas.topics.dead_letters)
-        self._group = Membership(self._broker, self._topic, self._hand_over)
-        self._compaction, self._stalls = CompactionWatch(self._broker, self._topic), StallWatch()
+        self._reader = RangeReader(self._broker, self.topic)
         self._watched_poll: tuple[object, int] = (None, 0)  # and how often it has been seen
         self._announced: frozenset[int] | None = None
         self._committed: dict[int, int] = {}
-        self._reported_at = -_REPORT_SECONDS
         self._advanced_at: float | None = None  # when there was last progress, or nothing to do
 
     def step(self) -> None:
-        """Take one poll's records, and restore a little of any partition that needs it."""
         try:
-            with self._broker.doing("Read", self._topic.name):
-                self._take(self._poll())
-                if self._group.paused:
-                    self._restore()
-                if time.monotonic() - self._reported_at >= _REPORT_SECONDS:
-                    self._report()
-        except UnavailableError:
-            # The client may be past records that were not committed. Restoring seeks back.
-            self._group.pause_all()
-            self._stalls.reset()
-            raise
+            super().step()
         except TopicLostError as error:
-            if error.topic != self._topic:
+            if error.topic != self.topic:
                 raise
-            cause = f"the topic {self._topic.name} was {error.how}"
+            cause = f"the topic {self.topic.name} was {error.how}"
             raise gap_error(self._replicas, [cause]) from None
 
     def problem(self) -> str | None:
@@ -92,13 +74,13 @@ class Consumer:
         self._watched_poll = poll, n_seen + 1 if poll is watched else 1
         if poll is not None and self._watched_poll[1] > _HUNG_CHECKS:
             raise BrokerError(
-                f"Reading {self._topic.name} has stalled: Kafka's client has hung for minutes, "
+                f"Reading {self.topic.name} has stalled: Kafka's client has hung for minutes, "
                 "although the broker answers. Nothing is lost: start the worker again."
             )
 
     @property
     def reading(self) -> list[str]:
-        return [self._topic.partition_name(number) for number in self._group.active]
+        return [self.topic.partition_name(number) for number in self._group.active]
 
     def has_reached(self, ends: Mapping[int, int]) -> bool:
         """Whether each of our partitions is restored, and committed up to its end."""
@@ -106,18 +88,15 @@ class Consumer:
         # A partition that has just been added may be on its way to us.
         known = self._engine.replication.partitions()
         return (
-            all(self._topic.partition_name(number) in known for number in ends if ends[number])
+            all(self.topic.partition_name(number) in known for number in ends if ends[number])
             and assigned == positions.keys()
             and all(position >= ends.get(number, 0) for number, position in positions.items())
         )
 
-    def _report(self) -> None:
-        """Tell the store our lag and the group our positions, and look for trouble."""
-        self._reported_at = time.monotonic()
-        name, stored = self._topic.partition_name, self._engine.replication.partitions()
-        names = tuple(map(name, range(self._broker.confirm(self._topic))))
-        self._compaction.check()
-        ends = self._broker.end_offsets(self._topic, self._group.assigned or ())
+    def _report(self) -> tuple[Mapping[int, int], Mapping[int, int]]:
+        name, stored = self.topic.partition_name, self._engine.replication.partitions()
+        names = tuple(map(name, range(self._broker.confirm(self.topic))))
+        ends = self._broker.end_offsets(self.topic, self._group.assigned or ())
         unread = {
             name(number): max(0, end - stored[name(number)].position)
             for number, end in sorted(ends.items())
@@ -129,77 +108,57 @@ class Consumer:
         if (positions := self._positions()) and positions != self._committed:
             self._group.commit(positions)
             self._committed = positions
-        waiting = {name(number): at for number, at in positions.items() if at < ends[number]}
-        is_busy, self._group.has_kept_up = not self._group.has_kept_up, False
-        if stalled := self._stalls.check(waiting, is_busy=is_busy):
-            logger.warning(
-                "Reading has stalled: input waits in %s, and nothing comes in. "
-                "Joining the group again with a new consumer.",
-                ", ".join(stalled),
-            )
-            self._renew()
+        return positions, ends
 
-    def _renew(self) -> None:
-        """The new consumer joins at its first poll, and reads from the stored positions."""
-        old, self._group = self._group, Membership(self._broker, self._topic, self._hand_over)
+    def _on_renewal(self) -> None:
         self._announced = None
         self._hand_over(_HAND_OVER_SECONDS)
-        with suppress(kafka_errors.KafkaError):
-            old.leave()
 
     def close(self) -> None:
         with suppress(kafka_errors.KafkaError):
             if positions := self._positions():
                 self._group.commit(positions)
-        self._group.leave()
+        super().close()
         self._reader.close()
-        self._dead_letters.close()
 
     def _positions(self) -> dict[int, int]:
         """Of the active partitions."""
         active, stored = self._group.active, self._engine.replication.partitions()
-        return {number: stored[self._topic.partition_name(number)].position for number in active}
+        return {number: stored[self.topic.partition_name(number)].position for number in active}
 
     def _hand_over(self, seconds: float) -> None:
         """The next reader starts from our last batch, if its snapshot is out in time."""
         self._publish_within(seconds)
         self._replicas.release()
 
-    def _poll(self) -> dict[int, tuple[list[Any], int]]:
-        try:
-            return self._group.poll()
-        except kafka_errors.OffsetOutOfRangeError:
-            # Restoring finds a gap, or a snapshot from a worker that has read on meanwhile.
-            self._group.pause_all()
-            return {}
-        except kafka_errors.LogTruncationError:
-            self._broker.confirm(self._topic)
-            cause = f"the broker has lost records of {self._topic.name} that were counted"
-            raise gap_error(self._replicas, [cause]) from None
+    def _on_truncation(self) -> None:
+        self._broker.confirm(self.topic)
+        cause = f"the broker has lost records of {self.topic.name} that were counted"
+        raise gap_error(self._replicas, [cause]) from None
 
-    def _take(self, polled: dict[int, tuple[list[Any], int]]) -> None:
+    def _take(self, polled: Polled) -> None:
         stored = self._positions()
         moved = {number: polled[number] for number in polled if polled[number][1] > stored[number]}
         if not moved:
             return
         # Both come after the fetch: they vouch for where the records are from, and when.
-        self._broker.confirm(self._topic)
+        self._broker.confirm(self.topic)
         self._replicas.changes.catch_up()
         for number, (records, position) in moved.items():
             if len(records) < position - stored[number]:
-                name = self._topic.partition_name(number)
+                name = self.topic.partition_name(number)
                 self._compaction.check_skipped(name, stored[number], position)
             self._commit(number, records, position)
             self._advanced_at = time.monotonic()
 
     def _commit(self, number: int, polled: list[Any], position: int) -> None:
         records = records_of(polled, has_registry=self._has_registry)
-        on_rejected = partial(send_dead_letters, self._dead_letters, self._topic.name, number)
+        on_rejected = partial(self._reject, number)
         if self._served:
             partition = self._served.partition(number, on_rejected)
             self._engine.served_topic.take_records(partition, records, position)
             return
-        name, origin = self._topic.partition_name(number), self._topic.id
+        name, origin = self.topic.partition_name(number), self.topic.id
         self._engine.take_records(
             name, records, position=position, origin=origin, on_rejected=on_rejected
         )
@@ -210,14 +169,14 @@ class Consumer:
             return self._served.rebuild_some(self._reader, number)
         return refill_some(self._replicas, self._reader, number, has_registry=self._has_registry)
 
-    def _restore(self) -> None:
-        paused, name = sorted(self._group.paused), self._topic.partition_name
+    def _resume(self) -> None:
+        paused, name = sorted(self._group.paused), self.topic.partition_name
         self._replicas.claim([name(number) for number in paused])
         if gaps := list(find_gaps(self._replicas, paused)):
             raise gap_error(self._replicas, [gap.cause for gap in gaps])
         stored = self._engine.replication.partitions()
         if new := [number for number in paused if name(number) not in stored]:
-            for number, first in self._broker.first_offsets(self._topic, new).items():
+            for number, first in self._broker.first_offsets(self.topic, new).items():
                 self._commit(number, [], first)
             self._publish_within(0)  # from now on, the group can tell a gap from a first start
         for number in paused:

@@ -3,11 +3,12 @@
 import time
 from collections.abc import Callable, Collection, Mapping
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, TypeAlias
 
 from kafka import ConsumerRebalanceListener, KafkaConsumer, OffsetAndMetadata, TopicPartition
 
 from stream_valuer.kafka.broker import Broker, Topic
+from stream_valuer.kafka.unpacking import unpack_whole_batches
 
 _DEFAULTS = {
     "session_timeout_ms": 10_000,  # how long a dead worker's partitions wait
@@ -22,6 +23,9 @@ _POLL_MS = 100
 _JOIN_SECONDS = 2.0
 _LEAVE_MS = 2000
 
+# Each active partition's new records, and the offset after them and any markers.
+Polled: TypeAlias = dict[int, tuple[list[Any], int]]
+
 
 class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
     """For one thread. The `on_` methods run on the client's thread, while ours is in `poll`.
@@ -31,11 +35,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
     """
 
     def __init__(
-        self,
-        broker: Broker,
-        topic: Topic,
-        hand_over: Callable[[float], None],
-        group: str | None = None,
+        self, broker: Broker, topic: Topic, hand_over: Callable[[float], None], group: str
     ) -> None:
         """`hand_over` is called when the partitions go, with the seconds that it may take."""
         self._broker, self._topic, self._hand_over = broker, topic, hand_over
@@ -44,10 +44,9 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         self.has_kept_up = False  # set whenever a poll leaves room for more records
         self.poll_in_hand: object | None = None  # a new object for each poll, while it lasts
         with broker.doing("Read", topic.name), ExitStack() as stack:
-            self._consumer = broker.client(
-                KafkaConsumer, _DEFAULTS, group_id=group or broker.settings.group
-            )
+            self._consumer = broker.client(KafkaConsumer, _DEFAULTS, group_id=group)
             stack.callback(self.leave)
+            unpack_whole_batches(self._consumer)
             self._consumer.subscribe([topic.name], listener=self)
             # This fetches the topic's metadata. A leader without it would assign nothing.
             self._consumer.end_offsets([self._place(0)])
@@ -84,8 +83,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         self._consumer.pause(*map(self._place, self.active))
         self.active = frozenset()
 
-    def poll(self) -> dict[int, tuple[list[Any], int]]:
-        """Each active partition's new records, and the offset after them and any markers."""
+    def poll(self) -> Polled:
         polled = self._poll(0 if self.paused else _POLL_MS)
         if sum(map(len, polled.values())) < self._consumer.config["max_poll_records"]:
             self.has_kept_up = True

@@ -5,16 +5,11 @@ query with a vector carries an idempotency key. How far each partition has been 
 the stores and their snapshots, because Kafka forgets a group's offsets after some idle days.
 """
 
-import logging
-import time
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
-
-from kafka import errors as kafka_errors
 
 from stream_valuer.engine.ingest.served import rejection_of
 from stream_valuer.engine.ingest.topic_records import TopicRecord, report_rejected
@@ -22,23 +17,18 @@ from stream_valuer.engine.state.idempotency import IdempotencyKey, digest
 from stream_valuer.errors import BrokerError
 from stream_valuer.formats.messages import TrafficDecoder
 from stream_valuer.kafka.broker import Topic, UnavailableError
-from stream_valuer.kafka.compaction import CompactionWatch
-from stream_valuer.kafka.dead_letters import send_dead_letters
 from stream_valuer.kafka.gaps import gap_error
+from stream_valuer.kafka.group_reader import GroupReader
 from stream_valuer.kafka.key_header import key_header
-from stream_valuer.kafka.membership import Membership
+from stream_valuer.kafka.membership import Polled
 from stream_valuer.kafka.records import arrivals_header, records_of, too_large
 from stream_valuer.kafka.replicas import Replicas
 from stream_valuer.kafka.served_input import ServedInput
-from stream_valuer.kafka.stalls import StallWatch
 from stream_valuer.kafka.topics import open_source
 from stream_valuer.kafka.writer import Message, Writer
 from stream_valuer.records import Rejection
 from stream_valuer.traffic import ServedQuery
 
-logger = logging.getLogger(__name__)
-
-_REPORT_SECONDS = 1.0
 _RECORDS_PER_KEY = 4096
 
 
@@ -64,9 +54,7 @@ def _made_id(source: str, message: TopicRecord, n_before: int) -> str:
     return f"{source}:{message.offset}:{n_before}"
 
 
-class SourceReader:
-    """One thread calls `step`."""
-
+class SourceReader(GroupReader):
     def __init__(
         self,
         replicas: Replicas,
@@ -77,32 +65,11 @@ class SourceReader:
         *,
         has_registry: bool,
     ) -> None:
-        self._replicas, self._engine, self._broker = replicas, replicas.engine, replicas.broker
+        topic, group = open_source(replicas.broker, source.name), replicas.broker.settings.group
+        super().__init__(replicas, topic, f"{group}.sources", hand_over)
         self._decoder, self._writer, self._served = source.decoder, writer, served
         self._has_registry = has_registry
-        self.topic = open_source(self._broker, source.name)
-        group = f"{self._broker.settings.group}.sources"
-        self._new_member = partial(Membership, self._broker, self.topic, hand_over, group)
-        self._group = self._new_member()
-        self._dead_letters = Writer(self._broker, replicas.topics.dead_letters)
-        self._compaction, self._stalls = CompactionWatch(self._broker, self.topic), StallWatch()
         self._positions: dict[int, int] = {}
-        self._reported_at = -_REPORT_SECONDS
-
-    def step(self) -> None:
-        try:
-            with self._broker.doing("Read", self.topic.name):
-                for number, (polled, position) in self._poll().items():
-                    if position > self._positions[number]:
-                        self._forward(number, polled, position)
-                if self._group.paused:
-                    self._resume()
-                if time.monotonic() - self._reported_at >= _REPORT_SECONDS:
-                    self._report()
-        except UnavailableError:
-            self._group.pause_all()
-            self._stalls.reset()
-            raise
 
     def ends(self) -> dict[str, int]:
         """Of the partitions that hold anything."""
@@ -113,16 +80,10 @@ class SourceReader:
         )
         return {source_name(self.topic, n): end for n, end in ends.items() if end > firsts[n]}
 
-    def close(self) -> None:
-        self._group.leave()
-        self._dead_letters.close()
-
-    def _poll(self) -> dict[int, tuple[list[Any], int]]:
-        try:
-            return self._group.poll()
-        except (kafka_errors.OffsetOutOfRangeError, kafka_errors.LogTruncationError):
-            self._group.pause_all()  # resuming finds the gap
-            return {}
+    def _take(self, polled: Polled) -> None:
+        for number, (records, position) in polled.items():
+            if position > self._positions[number]:
+                self._forward(number, records, position)
 
     def _forward(self, number: int, polled: Sequence[Any], position: int) -> None:
         self._broker.confirm(self.topic)
@@ -149,7 +110,7 @@ class SourceReader:
         placed = report_rejected(
             self.topic.partition_name(number),
             [(records[each.index], each) for each in rejections],
-            partial(send_dead_letters, self._dead_letters, self.topic.name, number),
+            partial(self._reject, number),
         )
         with self._engine.observer.timed("commit"):
             self._engine.note_source(name, position, placed, ignored)
@@ -192,19 +153,11 @@ class SourceReader:
             self._positions[number] = position
             self._group.read_from(number, position)
 
-    def _report(self) -> None:
-        self._reported_at = time.monotonic()
-        self._compaction.check()
+    def _report(self) -> tuple[Mapping[int, int], Mapping[int, int]]:
         positions = {number: self._positions[number] for number in self._group.active}
-        ends, name = self._broker.end_offsets(self.topic, positions), self.topic.partition_name
-        lag = {name(number): max(0, ends[number] - at) for number, at in positions.items()}
-        self._replicas.source_lag[self.topic.name] = sum(lag.values())
+        ends = self._broker.end_offsets(self.topic, positions)
+        lag = sum(max(0, ends[number] - at) for number, at in positions.items())
+        self._replicas.source_lag[self.topic.name] = lag
         if positions:
             self._group.commit(positions)
-        waiting = {name(number): at for number, at in positions.items() if at < ends[number]}
-        is_busy, self._group.has_kept_up = not self._group.has_kept_up, False
-        if stalled := self._stalls.check(waiting, is_busy=is_busy):
-            logger.warning("Reading has stalled in %s. Using a new consumer.", ", ".join(stalled))
-            old, self._group = self._group, self._new_member()
-            with suppress(kafka_errors.KafkaError):
-                old.leave()
+        return positions, ends

@@ -53,7 +53,7 @@ def test_a_frozen_partition_gets_a_new_consumer(scene, monkeypatch, caplog):
 
     frozen, group._consumer.poll = threading.Event(), poll_frozen
     assert frozen.wait(30)
-    monkeypatch.setattr("stream_valuer.kafka.consuming._REPORT_SECONDS", 0.02)
+    monkeypatch.setattr("stream_valuer.kafka.group_reader._REPORT_SECONDS", 0.02)
     monkeypatch.setattr("stream_valuer.kafka.stalls._STALL_CHECKS", 10)
     scene.produce(scene.queries(10))
     scene.assert_exact(member)
