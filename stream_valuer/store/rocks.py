@@ -22,6 +22,7 @@ def _options(create: bool) -> rocksdict.Options:
     options.create_missing_column_families(create)
     options.set_compression_type(rocksdict.DBCompressionType.none())  # floats do not compress
     options.set_write_buffer_size(_MEMTABLE_BYTES)
+    options.set_db_write_buffer_size(_MEMTABLE_BYTES)  # for both families together
     options.set_max_total_wal_size(2 * _MEMTABLE_BYTES)
     options.set_max_bytes_for_level_base(4 * _MEMTABLE_BYTES)
     # So that the sequence number speaks for both families, whatever logs are lost.
