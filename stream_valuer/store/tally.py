@@ -154,6 +154,7 @@ class RunningTally:
             name: Packed.of(array) for name, array in self.columns.items()
         }
         examples = merge(self.examples) if self.examples else None
+        self.examples = [examples] if examples else []  # which frees the parts
         return Tally(msgspec.structs.replace(self.sums), columns, self.versions, examples)
 
     def _add_sums(self, other: Sums, sign: int) -> None:

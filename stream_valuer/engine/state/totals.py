@@ -44,11 +44,10 @@ class Totals:
         return self._all_time.get(name) or Tally()
 
     def add(self, partition: Partition, period: str, more: Tally, commit: Commit) -> None:
-        runs = with_run(read_runs(self._reader, partition, period), more)
-        _put(commit, partition.name, period, runs)
-        add_examples(self._reader, partition.name, more.examples or Examples(), commit)
-        total = RunningTally(self.all_time(partition.name), more)
-        self._put_all_time(commit, partition.name, total.pack())
+        name = partition.name  # each step is large, so none is kept beside the next
+        add_examples(self._reader, name, more.examples or Examples(), commit)
+        _put(commit, name, period, with_run(read_runs(self._reader, partition, period), more))
+        self._put_all_time(commit, name, RunningTally(self.all_time(name), more).pack())
 
     def merge(self, partition: Partition, periods: list[str], into: str, commit: Commit) -> None:
         total = RunningTally()
