@@ -103,10 +103,10 @@ class Join:
             query = self._new_query(record, offset, time, known)
             self._added[id(query)] = query
             return state if record.id is None else [query]
-        return self._add_query(state, record, offset, time, is_full)
+        return self._add_query(state, record, offset, time, known, is_full)
 
     def _new_query(
-        self, record: ServedQuery, offset: int, time: float, known: list[int] | None = None
+        self, record: ServedQuery, offset: int, time: float, known: list[int] | None
     ) -> JoinedQuery:
         numbers = self._numbers
         ranking = known or list(map(numbers.__getitem__, record.ranking))
@@ -133,18 +133,26 @@ class Join:
         )
 
     def _add_query(
-        self, state: JoinState, record: ServedQuery, offset: int, time: float, is_full: bool
+        self,
+        state: JoinState,
+        record: ServedQuery,
+        offset: int,
+        time: float,
+        known: list[int] | None,
+        is_full: bool,
     ) -> JoinState:
-        ranking = list(map(self._numbers.get, dict.fromkeys(record.ranking)))
+        ranking = None  # slow to look up, and mostly the state has only early feedback
         for at, old in enumerate(state):
-            if isinstance(old, JoinedQuery) and old.ranking == ranking and _same_time(old, record):
-                merged = _merged(old, self._new_query(record, offset, time))
-                if merged == old:
-                    return state
-                return self._rejoin(self._with_query(state, at, merged))
+            if isinstance(old, JoinedQuery) and _same_time(old, record):
+                ranking = ranking or list(map(self._numbers.get, dict.fromkeys(record.ranking)))
+                if old.ranking == ranking:
+                    merged = _merged(old, self._new_query(record, offset, time, known))
+                    if merged == old:
+                        return state
+                    return self._rejoin(self._with_query(state, at, merged))
         if is_full:
             raise FullIdError(record.id)
-        query = self._new_query(record, offset, time)
+        query = self._new_query(record, offset, time, known)
         self._added[id(query)] = query
         return self._rejoin([*state, query])
 
