@@ -50,23 +50,30 @@ def arrivals_header(times: Sequence[float]) -> tuple[str, bytes]:
     return ARRIVALS_HEADER, msgspec.json.encode(times)
 
 
-def forward(
-    writer: Writer,
-    n_partitions: int,
-    records: Sequence[TrafficRecord],
-    times: Sequence[float],
-) -> dict[int, RecordError]:
-    """Write records to the partitions of their ids. Returns the faults of those too large."""
-    limit, faults = writer.max_value_bytes - _BYTES_PER_TIME, {}
-    lines: list[list[tuple[bytes, float]]] = [[] for _ in range(n_partitions)]
-    for at, (record, time) in enumerate(zip(records, times, strict=True)):
-        if len(line := encode_native(record)) <= limit:
-            lines[partition_of(query_id_of(record) or "", n_partitions)].append((line, time))
-        else:
-            faults[at] = too_large(len(line), writer)
-    size = min(limit, _BUNDLE_BYTES)
-    writer.write(each for number, some in enumerate(lines) for each in _bundles(number, some, size))
-    return faults
+class Bundler:
+    """Gathers records for the partitions of their ids."""
+
+    def __init__(self, writer: Writer, n_partitions: int) -> None:
+        self._writer, self._limit = writer, writer.max_value_bytes - _BYTES_PER_TIME
+        self._lines: list[list[tuple[bytes, float]]] = [[] for _ in range(n_partitions)]
+
+    def add(
+        self, records: Sequence[TrafficRecord], times: Sequence[float]
+    ) -> dict[int, RecordError]:
+        """Returns the faults of those too large."""
+        lines, faults = self._lines, {}
+        for at, (record, time) in enumerate(zip(records, times, strict=True)):
+            if len(line := encode_native(record)) <= self._limit:
+                lines[partition_of(query_id_of(record) or "", len(lines))].append((line, time))
+            else:
+                faults[at] = too_large(len(line), self._writer)
+        return faults
+
+    def write(self) -> None:
+        size = min(self._limit, _BUNDLE_BYTES)
+        self._writer.write(
+            each for number, some in enumerate(self._lines) for each in _bundles(number, some, size)
+        )
 
 
 def too_large(n_bytes: int, writer: Writer) -> RecordError:

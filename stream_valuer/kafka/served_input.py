@@ -7,7 +7,7 @@ from stream_valuer.engine.ingest.served_topic import InputPartition
 from stream_valuer.engine.ingest.topic_records import OnRejected
 from stream_valuer.formats.cells import RecordError
 from stream_valuer.kafka.reader import RangeReader, RecordsGoneError
-from stream_valuer.kafka.records import forward, records_of
+from stream_valuer.kafka.records import Bundler, records_of
 from stream_valuer.kafka.replicas import Replicas
 from stream_valuer.kafka.writer import Writer
 from stream_valuer.traffic import TrafficRecord
@@ -34,7 +34,10 @@ class ServedInput:
     def forward(
         self, records: Sequence[TrafficRecord], times: Sequence[float]
     ) -> dict[int, RecordError]:
-        return forward(self._writer, self.n_partitions, records, times)
+        bundler = Bundler(self._writer, self.n_partitions)
+        faults = bundler.add(records, times)
+        bundler.write()
+        return faults
 
     def partition(self, number: int, on_rejected: OnRejected) -> InputPartition:
         name, add_documents = self._topic.partition_name(number), self._replicas.changes.change

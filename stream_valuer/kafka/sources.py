@@ -6,8 +6,9 @@ the stores and their snapshots, because Kafka forgets a group's offsets after so
 """
 
 from bisect import bisect_left
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -21,15 +22,16 @@ from stream_valuer.kafka.gaps import gap_error
 from stream_valuer.kafka.group_reader import GroupReader
 from stream_valuer.kafka.key_header import key_header
 from stream_valuer.kafka.membership import Polled
-from stream_valuer.kafka.records import arrivals_header, records_of, too_large
+from stream_valuer.kafka.records import Bundler, arrivals_header, records_of, too_large
 from stream_valuer.kafka.replicas import Replicas
 from stream_valuer.kafka.served_input import ServedInput
 from stream_valuer.kafka.topics import open_source
 from stream_valuer.kafka.writer import Message, Writer
 from stream_valuer.records import Rejection
-from stream_valuer.traffic import ServedQuery
+from stream_valuer.traffic import ServedQuery, Traffic
 
 _RECORDS_PER_KEY = 4096
+_DECODED_AT_ONCE = 256  # messages: few enough that their many ids stay in the processor's cache
 
 
 class RegistryDownError(UnavailableError):
@@ -88,25 +90,19 @@ class SourceReader(GroupReader):
     def _forward(self, number: int, polled: Sequence[Any], position: int) -> None:
         self._broker.confirm(self.topic)
         name = source_name(self.topic, number)
-        records, ignored = records_of(polled, has_registry=self._has_registry), {}
+        records, ignored = records_of(polled, has_registry=self._has_registry), Counter[str]()
         if self._decoder is None:
             rejections = self._copy(name, records)
         else:
+            bundler, rejections = Bundler(self._writer, self._served.n_partitions), []
             with self._engine.observer.timed("decode"):
-                traffic = self._decoder([record.value for record in records])
-            keeps_text = self._engine.manifest.settings.keep_query_text
-            for at, (record, index) in enumerate(zip(traffic.records, traffic.kept, strict=True)):
-                if type(record) is ServedQuery:
-                    record.text = record.text if keeps_text else None
-                    if record.id is None:
-                        record.id = _made_id(
-                            name, records[index], at - bisect_left(traffic.kept, index)
-                        )
-            times = [records[index].timestamp for index in traffic.kept]
-            faults, ignored = self._served.forward(traffic.records, times), dict(traffic.ignored)
-            rejections = traffic.rejections + [
-                rejection_of(traffic.kept[at], traffic.records[at], faults[at]) for at in faults
-            ]
+                for start in range(0, len(records), _DECODED_AT_ONCE):
+                    some = records[start : start + _DECODED_AT_ONCE]
+                    traffic = self._decoder([record.value for record in some])
+                    faulty = traffic.rejections + self._bundle(name, some, traffic, bundler)
+                    rejections += (replace(each, index=start + each.index) for each in faulty)
+                    ignored.update(traffic.ignored)
+            bundler.write()
         placed = report_rejected(
             self.topic.partition_name(number),
             [(records[each.index], each) for each in rejections],
@@ -115,6 +111,19 @@ class SourceReader(GroupReader):
         with self._engine.observer.timed("commit"):
             self._engine.note_source(name, position, placed, ignored)
         self._positions[number] = position
+
+    def _bundle(
+        self, name: str, messages: Sequence[TopicRecord], traffic: Traffic, bundler: Bundler
+    ) -> list[Rejection]:
+        records, kept = traffic.records, traffic.kept
+        keeps_text = self._engine.manifest.settings.keep_query_text
+        for at, (record, index) in enumerate(zip(records, kept, strict=True)):
+            if type(record) is ServedQuery:
+                record.text = record.text if keeps_text else None
+                if record.id is None:
+                    record.id = _made_id(name, messages[index], at - bisect_left(kept, index))
+        faults = bundler.add(records, [messages[index].timestamp for index in kept])
+        return [rejection_of(kept[at], records[at], faults[at]) for at in faults]
 
     def _copy(self, name: str, records: Sequence[TopicRecord]) -> list[Rejection]:
         messages, rejections, n_partitions = [], [], self._served.n_partitions
