@@ -12,7 +12,7 @@ from typing import NamedTuple, Self, TypeAlias
 
 import msgspec
 
-LARGE_BYTES = 4 * 2**20
+LARGE_BYTES = 2 * 2**20
 PIECE_BYTES = 2**18
 FOLDER = b"pieces/"  # holds each pointer once more, from before its first piece is written
 
