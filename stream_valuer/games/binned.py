@@ -138,8 +138,9 @@ def value_bins(
 
 
 @kernel
-def is_close_enough(square: float, error: float) -> bool:
-    return error <= _TOLERANCE**2 * square
+def allowed_error(square: float) -> float:
+    """Squared, for values of that squared length. Averaging may leave it, and near-ties again."""
+    return _TOLERANCE**2 * square
 
 
 @kernel
@@ -148,4 +149,4 @@ def choose_more_bins(bins: Bins, square: float, chosen: Flags) -> None:
     errors, error = bins.errors, 0.0
     for b in range(len(errors) - 1, -1, -1):
         error += 0.0 if chosen[b] else errors[b]
-        chosen[b] |= (errors[b] > 0) & (not is_close_enough(square, 1.5 * error))
+        chosen[b] |= (errors[b] > 0) & (1.5 * error > allowed_error(square))

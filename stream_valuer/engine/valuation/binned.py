@@ -16,11 +16,11 @@ from stream_valuer.search.exact.ordering import (
     GROUP,
     ScoredQueries,
     Workspace,
-    break_ties,
     is_too_shallow,
     put_in_order,
 )
 from stream_valuer.search.exact.scores import Columns
+from stream_valuer.search.exact.ties import break_ties
 
 _HEAD_SHARE = 128  # sorting one in so many documents costs little beside counting them all
 _RUN = 2**14  # totals that stay in the cache for a group of queries
@@ -127,21 +127,33 @@ def _value(
         if is_too_shallow(put_in_order(scored, q, space, n_picked, n_head)):
             depth = 4 * max(depth, n_head)
             continue
-        relevances, values, worth = np.empty(n_picked), np.empty(n_picked), 0.0
+        relevances = np.empty(n_picked)
         for i in range(n_picked):
             place = np.uint32(places[i])
             relevances[i] = codes[place] & 1
             if label < 0 and relevances[i]:
                 relevances[i] = relevance(rows[place], label, batch.labels, keys, grades)
-        break_ties(scored, q, space, relevances)
-        for i in range(n_picked):
-            values[i] = relevances[np.uint32(order[i])]
-        for i in range(min(n_picked, len(rules.weights))):
-            worth += rules.weights[i] * values[i]
+        values = _in_order(relevances, order)
         paid, square, error = binned.value_bins(bins, chosen, rules.c, values, table)
-        if binned.is_close_enough(square, error):
-            return worth, paid, values, table
+        if error <= binned.allowed_error(square):
+            break
         binned.choose_more_bins(bins, square, chosen)
+
+    if break_ties(scored, q, space, relevances, rules.c, binned.allowed_error(square)):
+        values = _in_order(relevances, order)
+        paid, _, _ = binned.value_bins(bins, chosen, rules.c, values, table)
+    worth = 0.0
+    for i in range(min(n_picked, len(rules.weights))):
+        worth += rules.weights[i] * relevances[order[i]]
+    return worth, paid, values, table
+
+
+@kernel
+def _in_order(relevances: Floats, order: Ints32) -> Floats:
+    ordered = np.empty(len(relevances))
+    for i in range(len(ordered)):
+        ordered[i] = relevances[np.uint32(order[i])]
+    return ordered
 
 
 @kernel

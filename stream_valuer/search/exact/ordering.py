@@ -20,7 +20,6 @@ GROUP = 4  # queries whose codes are kept, so that they share one pass over the 
 _BLUR = 2e-4
 _STEPS = 16  # the blur is checked whenever the rank has grown by one part in so many
 _SAMPLE_SIZE = 1024
-_TIES_AT_ONCE = 32
 
 
 class ScoredQueries(NamedTuple):
@@ -122,36 +121,11 @@ def put_in_order(
     if n_seen == n_head and n_head < n_players(scored, q):
         return np.full(1, np.nan)
 
-    return _measure_ranks(scored, q, space, space.keys[:n_doubtful])
+    return measure_ranks(scored, q, space, space.keys[:n_doubtful])
 
 
 @kernel
-def break_ties(scored: ScoredQueries, q: int, space: Workspace, relevances: Floats) -> None:
-    """Past the exact ranks, measure the runs of near-ties whose relevances differ.
-
-    No other swap changes a value. `relevances` is by position, as `space.scores` is.
-    """
-    scores, order, n = space.scores, space.order, len(relevances)
-    rank = scored.exact_ranks + 1
-    while rank < n:
-        end = min(rank + _TIES_AT_ONCE, n)
-        # Errors grow with the score.
-        limit = 2 * typical_error(scores[order[end - 1]], scored.bounds[q], scored.vectors)
-        while rank < end:
-            here, before = np.uint32(order[np.uint32(rank)]), np.uint32(order[np.uint32(rank - 1)])
-            rank += 1
-            if (scores[here] - scores[before] <= limit) & (relevances[here] != relevances[before]):
-                first = rank - 2
-                while first > 0 and scores[order[first]] - scores[order[first - 1]] <= limit:
-                    first -= 1
-                while rank < n and scores[order[rank]] - scores[order[rank - 1]] <= limit:
-                    rank += 1
-                _measure_ranks(scored, q, space, np.arange(first, rank, dtype=np.int32))
-                rank += 1
-
-
-@kernel
-def _measure_ranks(scored: ScoredQueries, q: int, space: Workspace, ranks: Ints32) -> Floats:
+def measure_ranks(scored: ScoredQueries, q: int, space: Workspace, ranks: Ints32) -> Floats:
     """Put the documents at these ranks in their float64 order, and return their keys."""
     places, order, n = space.places, space.order, len(ranks)
     rows, position_of = np.empty(n, np.int32), space.items  # free once the scores are sorted
