@@ -59,9 +59,14 @@ class Joined:
     n_known: int  # documents that the corpus had
     new_documents: list[str]  # numbered from there on
 
+    @property
+    def n_ids(self) -> int:
+        """Of the corpus as this join saw it. Other workers may have added more since."""
+        return self.n_known + len(self.new_documents)
+
     def fits(self, corpus: ServedCorpus) -> bool:
         """Whether the corpus has since given the new documents the numbers that they have here."""
-        end = min(self.n_known + len(self.new_documents), corpus.n_ids)
+        end = min(self.n_ids, corpus.n_ids)
         return corpus.ids.texts[self.n_known : end] == self.new_documents
 
     def encoded(self) -> dict[str, bytes]:

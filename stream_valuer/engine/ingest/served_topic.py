@@ -128,7 +128,7 @@ class ServedTopic:
                 return _Attempt(missing, basis, ours, others, joined)
             faults = {ours[at]: fault for at, fault in joined.faults.items()}
             if not all(isinstance(each, FullIdError) for each in faults.values()):
-                window = refusals.with_ceiling(window, start, position, corpus.n_ids)
+                window = refusals.with_ceiling(window, start, position, joined.n_ids)
             window = refusals.with_full_ids(window, records, traffic, faults, position)
             if others:
                 away = _arrivals(traffic, others, records, times)
