@@ -88,7 +88,7 @@ def _transpose(typing_context: Any, source: Any, stride: Any, panel: Any) -> Any
     return types.void(source, types.intp, panel), emit
 
 
-class _Sums:
+class _Accumulators:
     """Emits the sums of some queries with some columns of a panel, held in registers."""
 
     def __init__(
@@ -147,7 +147,7 @@ def _multiply(
         width = lanes * n_vectors
         for left, top in product(range(0, TILE_DOCUMENTS, width), range(0, TILE_QUERIES, height)):
             part = range(top, top + height), range(left, left + width, lanes)
-            sums = _Sums(builder, queries, documents, *part)
+            sums = _Accumulators(builder, queries, documents, *part)
             with cgutils.for_range_slice(builder, index(0), n_paired, index(3)) as (j, _):
                 sums.add_triple(j)
             with cgutils.for_range_slice(builder, n_paired, n_terms, index(1)) as (j, _):

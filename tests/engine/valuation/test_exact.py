@@ -140,6 +140,7 @@ def test_grades_near_and_far_with_an_analyst():
     assert found.values.sum() + found.analyst == pytest.approx(found.utility)
 
 
+@pytest.mark.long  # it compiles the kernels once more
 def test_more_labels_than_fit_in_16_bits():
     n = 70_000
     vectors, labels = clustered(n), np.arange(n)
