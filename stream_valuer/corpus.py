@@ -5,10 +5,11 @@ starts another. Totals are kept per row, so a deleted document keeps what it ear
 stay with the owner of the time.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from itertools import repeat
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -34,13 +35,15 @@ class Names:
         return ABSENT if text is None else self._numbers.get(text, ABSENT)
 
     def find_all(self, texts: Sequence[str | None]) -> Ints32:
-        return np.fromiter(map(self.find, texts), np.int32, len(texts))
+        numbers: Mapping[Any, int] = self._numbers
+        return np.fromiter(map(numbers.get, texts, repeat(ABSENT)), np.int32, len(texts))
 
     def add(self, text: str | None) -> int:
-        if text is not None and text not in self._numbers:
-            self._numbers[text] = len(self.texts)
+        if text is None:
+            return ABSENT
+        if (number := self._numbers.setdefault(text, len(self.texts))) == len(self.texts):
             self.texts.append(text)
-        return self.find(text)
+        return number
 
     def as_numbers(self) -> Floats:
         """Each text read as a number, for regression."""
