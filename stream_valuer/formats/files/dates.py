@@ -23,6 +23,7 @@ _DATE = re.compile(
     r"\s?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?\d\d)?)?",
     re.ASCII,
 )
+_SHORT_DATE = re.compile(r"\d\d[-/.]\d\d?[-/.]\d\d(?!\d)")
 _ISO = re.compile(r"\s*\d{4}[-/]\d\d[-/]\d\d(?! \d:|.*[ap]m)", re.IGNORECASE)
 
 
@@ -54,9 +55,13 @@ def with_dates(
 ) -> Iterator[RawBatch]:
     """The first date that reads both ways costs a pass over the file; a pipe has only its past."""
     orders: set[bool] = set()  # for each date that reads one way only, whether the day is first
+    is_first = True
     for batch in batches:
         readings = _readings(batch)
         orders |= _orders(readings)
+        if readings and is_first:
+            _warn_if_years_may_lead(batch, list(readings))
+            is_first = False
         for row, (day_first, month_first) in readings.items():
             cells, moment = batch.columns["time"], day_first or month_first
             if day_first and month_first and day_first != month_first:
@@ -99,6 +104,21 @@ def _readings(batch: RawBatch) -> _Readings:
 
 def _orders(readings: _Readings) -> set[bool]:
     return {bool(day_first) for day_first, other in readings.values() if not (day_first and other)}
+
+
+def _warn_if_years_may_lead(batch: RawBatch, rows: list[int]) -> None:
+    cells = [str(batch.columns["time"][row]).strip() for row in rows]
+    with suppress(RecordError):
+        for cell in cells:
+            if not _SHORT_DATE.match(cell):
+                return
+            to_time(spelt_date(f"20{cell}", day_first=False) or f"20{cell}")
+        logger.warning(
+            "%s: dates such as %s are read with the year last. If it comes first, write it in "
+            "full in later files. Queries that have been counted keep their period.",
+            batch.places[rows[0]],
+            quote(cells[0]),
+        )
 
 
 def _unsettled(cell: object) -> RecordError:

@@ -112,6 +112,23 @@ def test_dates_even_if_a_later_batch_settles_their_order(tmp_path, cells):
     assert times == [datetime(2024, 3, day, tzinfo=UTC).timestamp() for day in (1, 14)]
 
 
+@pytest.mark.parametrize(
+    ("cells", "n_warnings"),
+    [
+        (["26/03/14", "26/03/15 10:30"], 1),
+        (["14.3.24", "15.3.24"], 1),
+        (["03/13/24", "03/14/24"], 0),
+        (["14/03/2024", "15-Mar-24"], 0),
+    ],
+)
+def test_dates_that_could_start_with_the_year_are_pointed_out(tmp_path, caplog, cells, n_warnings):
+    path = write(tmp_path / "q.csv", "vector;label;date\n" + "".join(f"1;a;{c}\n" for c in cells))
+    assert len(list(read_queries(path, CLASSES, FileSettings(), 1))) == 2
+    assert (
+        caplog.text.count("line 2: dates such as") == caplog.text.count("year last") == n_warnings
+    )
+
+
 @pytest.mark.parametrize("others", ["", "1,a,14/03/2024\n1,a,3/14/2024\n"])
 def test_an_unsettled_date_is_rejected(tmp_path, others):
     path = write(tmp_path / "q.csv", f"vector,label,date\n1,a,01/02/2024\n{others}")
