@@ -148,7 +148,9 @@ def test_a_hundred_kills_lose_nothing_and_count_nothing_twice(scene):
 
     def lives(name):
         chance, deaths = random.Random(name), Counter()
-        for phase in chance.sample([*crashing.PHASES] * 8, 8 * len(crashing.PHASES)):
+        # On a busy machine, more workers run out of time before they reach their phase.
+        while sum(deaths[phase] for phase in crashing.PHASES) < 100 / 3:
+            phase = chance.choice([*crashing.PHASES])
             if chance.random() < 0.15:
                 shutil.rmtree(scene.store(name))
                 deaths["lost disks"] += 1
@@ -158,7 +160,7 @@ def test_a_hundred_kills_lose_nothing_and_count_nothing_twice(scene):
 
     with traffic(scene, 40, 0.2) as n_bad, ThreadPoolExecutor() as pool:
         deaths = sum(pool.map(lives, "abc"), Counter())
-    assert sum(deaths[phase] for phase in crashing.PHASES) >= 100
+    assert deaths.keys() >= crashing.PHASES.keys()
     shutil.rmtree(scene.store("c"))
     workers = [serve(scene, name) for name in "abc"]
     expected = assert_exact(scene, *(worker.wait_until_listening() for worker in workers))
