@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 # How many ranks ahead a pass asks for its rows: enough to hide the wait for main memory.
 LOOKAHEAD = 48
+LINE_BYTES, LINE_FLOATS = 64, 16  # of the cache, which one hint loads
 
 
 def _declare(typing_context: Any, array: Any, index: Any) -> Any:

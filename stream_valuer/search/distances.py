@@ -11,7 +11,7 @@ import numpy as np
 
 from stream_valuer.arrays import Floats, Ints32, Vectors, read_only
 from stream_valuer.compute import kernel, reassociating_kernel
-from stream_valuer.prefetch import prefetch
+from stream_valuer.prefetch import LINE_BYTES, prefetch
 from stream_valuer.settings import Metric
 
 _EUCLIDEAN, _COSINE, _DOT = range(3)
@@ -19,7 +19,7 @@ _EUCLIDEAN, _COSINE, _DOT = range(3)
 _NARROW_ANGLE = 1e-5
 # Below this, products of squared lengths would underflow.
 _TINY_SQUARE = 1e-100
-_ROWS_AHEAD, _PREFETCH_BYTES, _CACHE_LINE = 3, 1024, 64
+_ROWS_AHEAD, _PREFETCH_BYTES = 3, 1024
 
 
 class CorpusVectors:
@@ -104,7 +104,7 @@ def measure(query: Floats, vectors: Vectors, rows: Ints32, metric_code: int, key
     for i in range(len(rows)):
         # Rows lie anywhere in memory, and waiting for one takes longer than measuring it.
         coming = rows[min(i + _ROWS_AHEAD, len(rows) - 1)]
-        for column in range(0, min(dimension, _PREFETCH_BYTES // size), _CACHE_LINE // size):
+        for column in range(0, min(dimension, _PREFETCH_BYTES // size), LINE_BYTES // size):
             prefetch(vectors, coming * dimension + column)
         vector = vectors[rows[i]]
         key, square = _sums(query, vector, metric_code)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from stream_valuer.arrays import Flags, Floats32, Ints32
 from stream_valuer.compute import kernel
-from stream_valuer.prefetch import prefetch
+from stream_valuer.prefetch import LINE_FLOATS, prefetch
 from stream_valuer.search.exact.ordering import (
     NO_PLACE,
     ScoredQueries,
@@ -31,7 +31,6 @@ _LAST_BIN = 2**14
 _SPREAD_RANKS = 8  # the first doubling ends at about so many times the ranks of bin 0
 _LEAST_WIDTH = 16 * 2048  # of a doubling, in rounding errors: few near-ties straddle two bins
 _RUN, _AHEAD = 512, 2048  # scores that are counted at once, and how far ahead memory is read
-_LINE_FLOATS = 16
 _BITS_AT_ONCE = 3  # few masks have more
 
 
@@ -109,10 +108,10 @@ def pick_bins(codes: Codes, n_documents: int, chosen: Flags, places: Ints32) -> 
 @kernel
 def _count(codes: Codes, counts: Ints32, coming: Floats32) -> None:
     """Meanwhile, as many of the `coming` scores are fetched from memory."""
-    n_whole = len(codes) - len(codes) % _LINE_FLOATS
-    for first in range(0, n_whole, _LINE_FLOATS):
+    n_whole = len(codes) - len(codes) % LINE_FLOATS
+    for first in range(0, n_whole, LINE_FLOATS):
         prefetch(coming, first)
-        for i in range(_LINE_FLOATS):
+        for i in range(LINE_FLOATS):
             counts[codes[np.uint64(first + i)]] += 1
     for code in codes[n_whole:]:
         counts[code] += 1

@@ -13,7 +13,7 @@ import numpy as np
 
 from stream_valuer.arrays import Floats, Floats32, Ints32, Vectors
 from stream_valuer.compute import kernel, map_slices
-from stream_valuer.prefetch import prefetch
+from stream_valuer.prefetch import LINE_BYTES, LINE_FLOATS, prefetch
 from stream_valuer.search.exact.scores import Columns, Probes, move
 from stream_valuer.search.exact.simd import (
     SQUARE,
@@ -25,14 +25,13 @@ from stream_valuer.search.exact.simd import (
     transpose,
 )
 
-_LINE_BYTES, _LINE_FLOATS = 64, 16
 _PANELS_WORTH_A_THREAD = 8
 
 
 def new_scores(n_queries: int, n_documents: int) -> Floats32:
     """Room for a block's scores, in whole tiles."""
     # An odd number of cache lines for each query spreads a tile over the cache.
-    width = _round_up(n_documents, TILE_DOCUMENTS) + _LINE_FLOATS
+    width = _round_up(n_documents, TILE_DOCUMENTS) + LINE_FLOATS
     return _aligned(_round_up(n_queries, TILE_QUERIES) * width).reshape(-1, width)
 
 
@@ -73,8 +72,8 @@ def _round_up(number: int, step: int) -> int:
 
 def _aligned(size: int) -> Floats32:
     """Zeros that start on a cache line, so that no vector straddles two."""
-    room = np.zeros(size + _LINE_FLOATS, np.float32)
-    return room[-room.ctypes.data % _LINE_BYTES // room.itemsize :][:size]
+    room = np.zeros(size + LINE_FLOATS, np.float32)
+    return room[-room.ctypes.data % LINE_BYTES // room.itemsize :][:size]
 
 
 @kernel
@@ -106,7 +105,7 @@ def _multiply_panels(
         for query in range(0, len(by_tile) * TILE_QUERIES, TILE_QUERIES):
             # The next panel's vectors come from memory meanwhile.
             for place in range(coming, min(coming + n_ahead, end)):
-                for j in range(0, dimension, _LINE_BYTES // vectors.itemsize):
+                for j in range(0, dimension, LINE_BYTES // vectors.itemsize):
                     prefetch(vectors, rows[place] * dimension + j)
             coming += n_ahead
             tile = scores[query * stride + first :]
