@@ -4,7 +4,8 @@ import logging
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -110,3 +111,28 @@ def map_slices(
         with ThreadPoolExecutor(n_slices - 1, thread_name_prefix="compute") as pool:
             others = [pool.submit(work, part) for part in slices[1:]]
             return [work(slices[0]), *(future.result() for future in others)]
+
+
+def share_out(work: Callable[[int, T], None], jobs: Iterable[Iterable[T]]) -> None:
+    """Call `work(core, step)` for every step, on whichever core is free, since cores vary in speed.
+
+    A job's steps run one after another, so that their sum has the same bits in every run. An
+    exception stops all cores, and propagates.
+    """
+    waiting, failed = deque(filter(None, map(deque, jobs))), threading.Event()
+
+    def take_turns(cores: slice) -> None:
+        while not failed.is_set():
+            try:
+                steps = waiting.popleft()
+            except IndexError:
+                return
+            try:
+                work(cores.start, steps.popleft())
+            except BaseException:
+                failed.set()
+                raise
+            if steps:
+                waiting.append(steps)
+
+    map_slices(take_turns, min(len(waiting), n_cores()))

@@ -4,9 +4,10 @@ import runpy
 import threading
 
 import numba
+import pytest
 from threadpoolctl import threadpool_info
 
-from stream_valuer.compute import kernel, map_slices, reassociating_kernel
+from stream_valuer.compute import kernel, map_slices, n_cores, reassociating_kernel, share_out
 
 
 def blas_threads(_=None):
@@ -37,6 +38,22 @@ def test_blas_has_one_thread_whichever_thread_starts_or_ends_last():
     third.join()
     assert seen == [1, 1]
     assert blas_threads() == before
+
+
+@pytest.mark.skipif(n_cores() < 2, reason="It takes two cores.")
+def test_a_core_that_is_held_up_leaves_the_other_jobs_to_the_rest():
+    steps, all_done = [], threading.Event()
+
+    def work(_, step):
+        if step == "a0":
+            assert all_done.wait(30)
+        steps.append(step)
+        if len(steps) == 4:
+            all_done.set()
+
+    share_out(work, [["a0", "a1"], [], ["b0", "b1"], ["c0", "c1"]])
+    assert steps[4:] == ["a0", "a1"]
+    assert sorted(steps, key=lambda step: step[0]) == ["a0", "a1", "b0", "b1", "c0", "c1"]
 
 
 def test_kernels_run_where_no_cache_can_be_written(tmp_path, monkeypatch, caplog):

@@ -10,8 +10,8 @@ changes too much are sorted instead. Nothing is assumed of c but that it never r
 
 `counts` has two entries for each bin: its other documents, and its relevant ones.
 
-Sorted are the nearest bins, with about 1,024 ranks or 1/128 of the corpus, and more if many vectors
-are equal; those with a document that the query names; mixed ones over which c falls too far; and
+Sorted are the nearest bins, with about 1,024 ranks or 1/128 of the corpus; near ones with equal
+vectors; those with a document that the query names; mixed ones over which c falls too far; and
 further ones until the expected error is small enough.
 """
 
@@ -24,8 +24,10 @@ from stream_valuer.compute import kernel
 
 # The most that c may fall over an averaged bin: in all, and as a share of itself.
 MAX_FALL, _MAX_SHARE = 2e-5, 1 / 256
-# The error that averaging may be expected to leave, as a share of the length of a query's values.
-_TOLERANCE = 4e-5
+# The expected error, as a share of the length of a query's values: from averaging, and in all.
+# An error that is spread evenly over one bin can reach 1.73 times its expected size.
+_AVERAGING_TOLERANCE, _TOLERANCE = 5e-5, 5.7e-5
+_COPIES_TOLERANCE = 8e-5
 
 
 def steep_ranks(c: Floats) -> int:
@@ -35,12 +37,12 @@ def steep_ranks(c: Floats) -> int:
 
 
 def tied_ranks(tie_spread: float) -> int:
-    """How many ranks to sort for the sake of documents with equal vectors.
+    """Up to which rank to sort the bins that hold documents with equal vectors.
 
     These keep corpus order for every query, so their errors add up where others' cancel. Past
     rank r, that comes to about `tie_spread / r` of a typical value.
     """
-    return int(tie_spread / (2 * _TOLERANCE))
+    return int(tie_spread / _COPIES_TOLERANCE)
 
 
 def rank_table(c: Floats) -> Floats:
@@ -139,8 +141,14 @@ def value_bins(
 
 @kernel
 def allowed_error(square: float) -> float:
-    """Squared, for values of that squared length. Averaging may leave it, and near-ties again."""
-    return _TOLERANCE**2 * square
+    """What averaging may leave, squared, in values of that squared length."""
+    return _AVERAGING_TOLERANCE**2 * square
+
+
+@kernel
+def spare_error(square: float, error: float) -> float:
+    """What near-ties may add to the error of averaging."""
+    return _TOLERANCE**2 * square - error
 
 
 @kernel
@@ -149,4 +157,4 @@ def choose_more_bins(bins: Bins, square: float, chosen: Flags) -> None:
     errors, error = bins.errors, 0.0
     for b in range(len(errors) - 1, -1, -1):
         error += 0.0 if chosen[b] else errors[b]
-        chosen[b] |= (errors[b] > 0) & (1.5 * error > allowed_error(square))
+        chosen[b] |= (errors[b] > 0) & (1.1 * error > allowed_error(square))

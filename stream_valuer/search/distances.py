@@ -19,7 +19,7 @@ _EUCLIDEAN, _COSINE, _DOT = range(3)
 _NARROW_ANGLE = 1e-5
 # Below this, products of squared lengths would underflow.
 _TINY_SQUARE = 1e-100
-_ROWS_AHEAD, _PREFETCH_BYTES = 3, 1024
+_ROWS_AHEAD, _PREFETCH_BYTES = 2, 4096
 
 
 class CorpusVectors:

@@ -32,6 +32,7 @@ class _BinnedRules(NamedTuple):
     ranks: Floats
     labels: Labels  # by place
     first_ranks: int  # bin 0 has at least about so many
+    copies: Ints32  # places whose bins are sorted, up to `tied_ranks`
     tied_ranks: int
 
 
@@ -43,10 +44,10 @@ class BinnedGame:
     ) -> None:
         c, labels = plan.coefficients, attributes.labels[columns.rows]
         labels = labels.astype(np.int16 if labels.max() < 2**15 else np.int32)  # less to read
-        tied = binned.tied_ranks(columns.tie_spread)
+        copies, tied = columns.copies.places, binned.tied_ranks(columns.copies.spread)
         first = len(labels) // _HEAD_SHARE if has_short_cuts else len(labels)
         ranks = binned.rank_table(c)
-        self._rules = _BinnedRules(plan.rules.weights, c, ranks, labels, first, tied)
+        self._rules = _BinnedRules(plan.rules.weights, c, ranks, labels, first, copies, tied)
         self._attributes, self._has_analyst = attributes, plan.game.analyst
 
     def play(
@@ -116,10 +117,14 @@ def _value(
         graded[i] = scored.place_of[batch.relevant_rows[first + i]]
     # A query with grades averages no bin, so the first is all the head that it needs.
     n_first = max(rules.first_ranks, 4 * scored.exact_ranks)
-    wanted, depth = (label, max(n_first, rules.tied_ranks)) if label >= 0 else (NO_LABEL, 1)
+    wanted, depth = (label, n_first) if label >= 0 else (NO_LABEL, 1)
     counts = count_in_bins(scored, q, codes, n_first, rules.labels, wanted, graded)
     bins = binned.average_bins(counts, rules.ranks)
     chosen, table = np.zeros(len(counts) // 2, np.bool_), np.empty(len(counts))
+    n_tied = np.searchsorted(bins.edges[:-1], rules.tied_ranks) if label >= 0 else 0
+    for place in rules.copies:
+        b = codes[np.uint32(place)] >> 1
+        chosen[b] |= b < n_tied
 
     while True:
         n_head = binned.choose_bins(bins, depth, label < 0, chosen)
@@ -139,7 +144,7 @@ def _value(
             break
         binned.choose_more_bins(bins, square, chosen)
 
-    if break_ties(scored, q, space, relevances, rules.c, binned.allowed_error(square)):
+    if break_ties(scored, q, space, relevances, rules.c, binned.spare_error(square, error)):
         values = _in_order(relevances, order)
         paid, _, _ = binned.value_bins(bins, chosen, rules.c, values, table)
     worth = 0.0

@@ -15,7 +15,7 @@ from stream_valuer.games.far_targets import multiples_of_quota
 from stream_valuer.games.plan import Plan, choose_plan
 from stream_valuer.games.types import Judgments, RowAttributes, Shares
 from stream_valuer.records import Players, Queries, Ranking
-from stream_valuer.search.exact.ordering import EXACT_RANKS, GROUP, ScoredQueries, Workspace
+from stream_valuer.search.exact.ordering import EXACT_RANKS, ScoredQueries, Workspace
 from stream_valuer.search.exact.owners import rank_for_owners
 from stream_valuer.search.exact.ranking import Ranker, rank_in_full
 from stream_valuer.settings import Game, Sampling
@@ -28,7 +28,8 @@ logger = logging.getLogger(__name__)
 Watcher = Callable[[slice, Ranking], None]
 
 _DEFAULT_HEAD = 100
-_SMALL_CORPUS = 8192  # up to here a full sort is as quick as any short cut
+_SMALL_CORPUS = 8192  # up to here, short cuts gain too little to be worth their error
+_BINNED_HANDFUL = 32  # queries for each call from Python, if none needs room for a full ranking
 # Picking out each owner's K nearest beats a full sort up to this K, and this share of the corpus.
 _SMALL_K, _FEW_ENTRIES = 32, 0.25
 
@@ -148,7 +149,7 @@ def value_in_full(
         consume=consume,
         exact_ranks=exact_ranks,
         left_out=left_out,
-        handful=GROUP if binned else 1,
+        handful=_BINNED_HANDFUL if binned and (entries or Players.OWNERS not in plans) else 1,
     )
     summed = {players: add_up([each[players] for each in cores]) for players in plans}
     if binned:

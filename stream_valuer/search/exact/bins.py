@@ -18,8 +18,8 @@ from stream_valuer.search.exact.ordering import (
     ScoredQueries,
     sample_scores,
     score_near_rank,
-    typical_error,
 )
+from stream_valuer.search.exact.scores import typical_error
 from stream_valuer.search.exact.simd import MASK_BITS, lowest_bit, mask_up_to
 
 Codes: TypeAlias = NDArray[np.uint16]
@@ -63,7 +63,7 @@ def count_in_bins(
         counts[0], counts[2] = n - n_far, n_far
     else:
         high = score_near_rank(sample, min(_SPREAD_RANKS * n_first, (n + n_first) // 2), n)
-        least = _LEAST_WIDTH * typical_error(float(low), scored.bounds[q], scored.vectors)
+        least = _LEAST_WIDTH * typical_error(float(low), scored.bounds[q])
         width = np.float32(max(float(high - low), least, 1e-30)) if low < np.inf else np.float32(1)
         counts, n_codes = np.empty(2 * _LAST_BIN + 4, np.int32), 0
         for first in range(0, n, _RUN):

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from stream_valuer.arrays import Floats, Floats32, Ints32, Vectors
 from stream_valuer.compute import kernel
-from stream_valuer.search.exact.scores import widen
+from stream_valuer.search.exact.scores import typical_error, widen
 from stream_valuer.search.exact.simd import MASK_BITS
 from stream_valuer.search.exact.sorting import sort_scores
 from stream_valuer.search.shortlist import offer_rows, sort_heap
@@ -114,7 +114,7 @@ def put_in_order(
     sort_scores(scores, scored.offsets[q], (space.keys, space.items), order)
 
     head, bound = order[:n_head], scored.bounds[q]
-    exact_ranks = max(scored.exact_ranks, blurred_ranks(scores, order, bound, scored.vectors))
+    exact_ranks = max(scored.exact_ranks, blurred_ranks(scores, order, bound))
     n_doubtful, n_seen = _find_doubtful(
         scores, head, bound, exact_ranks, scored.distances, space.keys
     )
@@ -148,23 +148,17 @@ def is_too_shallow(keys: Floats) -> bool:
 
 
 @kernel
-def blurred_ranks(scores: Floats32, order: Ints32, bound: Floats, vectors: Vectors) -> int:
+def blurred_ranks(scores: Floats32, order: Ints32, bound: Floats) -> int:
     """How far float32 is too coarse for the gaps, as in tight clusters that lie far apart."""
     blurred, rank = 0, EXACT_RANKS
     while rank < len(order):
         step = rank // _STEPS
         score = np.float64(scores[order[rank]])
         gap = (score - scores[order[rank - step]]) * _STEPS  # across as many ranks again
-        if typical_error(score, bound, vectors) > gap * _BLUR * math.sqrt(rank / EXACT_RANKS):
+        if typical_error(score, bound) > gap * _BLUR * math.sqrt(rank / EXACT_RANKS):
             blurred = rank + 2 * step
         rank += step
     return blurred
-
-
-@kernel
-def typical_error(score: float, bound: Floats, vectors: Vectors) -> float:
-    """The bound is for the worst case. Real roundings mostly cancel."""
-    return (widen(score, bound) - score) * 0.25 / math.sqrt(vectors.shape[1] + 8)
 
 
 @kernel

@@ -53,7 +53,7 @@ def rank_for_owners(
         if not is_too_shallow(put_in_order(scored, q, space, n_picked, n_head)):
             # However far out, an owner's first documents weigh as if they followed the exact ranks.
             rest = space.order[max(0, n_head - EXACT_RANKS) : n_picked]
-            if not blurred_ranks(space.scores, rest, scored.bounds[q], scored.vectors):
+            if not blurred_ranks(space.scores, rest, scored.bounds[q]):
                 break
         depth *= 4
     rows = np.empty(n_picked, np.int32)

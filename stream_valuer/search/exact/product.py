@@ -9,14 +9,17 @@ Where the processor can add beside multiplying, two terms in three are *paired*,
 belong to the document or the query alone, so a score takes a third fewer multiplications.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from stream_valuer.arrays import Floats, Floats32, Ints32, Vectors
-from stream_valuer.compute import kernel, map_slices
+from stream_valuer.compute import kernel, n_cores, share_out
 from stream_valuer.prefetch import LINE_BYTES, LINE_FLOATS, prefetch
 from stream_valuer.search.exact.scores import Columns, Probes, move
 from stream_valuer.search.exact.simd import (
     SQUARE,
+    SUBTOTAL_TERMS,
     TILE_DOCUMENTS,
     TILE_QUERIES,
     adds_beside_products,
@@ -25,7 +28,7 @@ from stream_valuer.search.exact.simd import (
     transpose,
 )
 
-_PANELS_WORTH_A_THREAD = 8
+_LEAST_PANELS = 8  # fewer are not worth a call
 
 
 def new_scores(n_queries: int, n_documents: int) -> Floats32:
@@ -36,10 +39,11 @@ def new_scores(n_queries: int, n_documents: int) -> Floats32:
 
 
 def write_scores(columns: Columns, queries: Floats, scores: Floats32) -> Probes:
-    """Multiply on all cores, each of which takes a run of the documents."""
+    """Multiply on all cores, which take runs of the documents."""
     # Under `dot`, a low score does not limit a document's length, nor so its excess.
     is_paired = adds_beside_products() and columns.frame.metric != "dot"
-    probes, dimension = columns.probes(queries, is_paired=is_paired), queries.shape[1]
+    probes = columns.probes(queries, subtotal_terms=SUBTOTAL_TERMS, is_paired=is_paired)
+    dimension = queries.shape[1]
     paired = dimension - dimension % 3 if is_paired else 0
     # Two more entries take each excess away.
     padded = np.zeros((_round_up(len(queries), TILE_QUERIES), dimension + 3), np.float32)
@@ -49,8 +53,7 @@ def write_scores(columns: Columns, queries: Floats, scores: Floats32) -> Probes:
     depth = _round_up(lines.shape[1], SQUARE)
     by_tile = padded.reshape(-1, TILE_QUERIES, lines.shape[1]).transpose(0, 2, 1).copy()
 
-    def work(panels: slice) -> None:
-        part = slice(panels.start * TILE_DOCUMENTS, panels.stop * TILE_DOCUMENTS)
+    def work(_: int, part: slice) -> None:
         _multiply_panels(
             by_tile,
             paired,
@@ -61,9 +64,16 @@ def write_scores(columns: Columns, queries: Floats, scores: Floats32) -> Probes:
             scores.shape[1],
         )
 
-    n_panels = -(-len(columns.rows) // TILE_DOCUMENTS)
-    map_slices(work, n_panels, min_items=_PANELS_WORTH_A_THREAD)
+    share_out(work, ([part] for part in _runs(len(columns.rows))))
     return probes
+
+
+def _runs(n_documents: int) -> Iterator[slice]:
+    """Whole panels, ever fewer, so that the cores finish together."""
+    start = 0
+    while start < n_documents:
+        n_panels = max(_LEAST_PANELS, (n_documents - start) // (2 * n_cores() * TILE_DOCUMENTS))
+        yield slice(start, start := start + n_panels * TILE_DOCUMENTS)
 
 
 def _round_up(number: int, step: int) -> int:
@@ -116,9 +126,9 @@ def _multiply_panels(
 @kernel
 def _write_excess(panel: Floats32, paired: int, line: int) -> None:
     """Into that line of the panel, with ones in the next."""
-    excess = np.zeros(TILE_DOCUMENTS, np.float32)
+    excess = np.zeros(TILE_DOCUMENTS)
     for j in range(0, paired, 3):
         for i in range(TILE_DOCUMENTS):
-            excess[i] += panel[j, i] * panel[j + 1, i]
+            excess[i] += np.float64(panel[j, i]) * panel[j + 1, i]
     for i in range(TILE_DOCUMENTS):
         panel[line, i], panel[line + 1, i] = excess[i], 1

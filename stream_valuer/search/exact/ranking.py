@@ -1,13 +1,13 @@
 """Scoring a whole corpus for each query on all cores, and ranking it in full."""
 
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import pairwise, repeat
 from typing import TypeVar
 
 import numpy as np
 
 from stream_valuer.arrays import Floats, Ints32, Vectors
-from stream_valuer.compute import kernel, map_slices, n_cores
+from stream_valuer.compute import kernel, n_cores, share_out
 from stream_valuer.records import Ranking
 from stream_valuer.search.distances import CorpusVectors, log_distances, measure
 from stream_valuer.search.exact.ordering import (
@@ -98,14 +98,16 @@ class Ranker:
         left_out: Ints32 | None = None,
         handful: int = 1,
     ) -> list[T]:
-        """Score `rows`, at least one, for every query, and return each core's state.
+        """Score `rows`, at least one, for every query, and return the states that `start` made.
 
-        `start` makes a state for each core. `consume` gets one, which no other thread uses
-        meanwhile, with a few queries' positions and their scores, whose arrays are reused. An
-        exception stops all cores and propagates. `left_out` names one of `rows` for each query.
+        `consume` gets a state, which no other thread uses meanwhile, with a few queries' positions
+        and their scores, whose arrays are reused. Each state sees the same queries in every run.
+        An exception stops all cores and propagates. `left_out` names one of `rows` for each query.
         However large the corpus, `consume` may get `handful` queries at once.
         """
-        states = [start() for _ in range(max(1, min(n_cores(), len(queries))))]
+        # With a state to spare, a core that is ahead always finds work.
+        n_states = max(1, min(n_cores() + (n_cores() > 1), len(queries)))
+        states = [start() for _ in range(n_states)]
         if len(queries) == 0:
             return states
         corpus, columns = CorpusVectors(self._vectors, rows, self._metric), self.columns(rows)
@@ -114,30 +116,23 @@ class Ranker:
         whole = corpus.vectors, corpus.rows, corpus.places, corpus.metric_code, exact_ranks
         blocks = even_blocks(slice(0, len(queries)), _block_size(len(rows)))
         scores = new_scores(blocks[0].stop, len(rows))
-        spaces, failed = [new_workspace(len(rows)) for _ in states], threading.Event()
+        spaces = [new_workspace(len(rows)) for _ in range(n_states)]
+        handful = max(handful, _HANDFUL_RANKS // len(rows))
 
         def run(block: slice) -> None:
             asked = np.array(queries[block], dtype=np.float64, order="C")
             probes = write_scores(columns, asked, scores)
             by_query = (asked, scores, absent[block], probes.gains, probes.shifts)
-            n_busy = min(len(states), len(asked))
 
-            def work(cores: slice) -> None:
-                core = cores.start
-                part = slice(len(asked) * core // n_busy, len(asked) * cores.stop // n_busy)
-                try:
-                    for some in even_blocks(part, max(handful, _HANDFUL_RANKS // len(rows))):
-                        if failed.is_set():
-                            return
-                        own = [each[some] for each in (*by_query, probes.offsets, probes.bounds)]
-                        which = slice(block.start + some.start, block.start + some.stop)
-                        scored = ScoredQueries._make([*own, *whole, distances])
-                        consume(states[core], which, scored, spaces[core])
-                except BaseException:
-                    failed.set()
-                    raise
+            def work(core: int, step: tuple[T, slice]) -> None:
+                state, some = step
+                own = [each[some] for each in (*by_query, probes.offsets, probes.bounds)]
+                which = slice(block.start + some.start, block.start + some.stop)
+                consume(state, which, ScoredQueries._make([*own, *whole, distances]), spaces[core])
 
-            map_slices(work, n_busy)
+            edges = pairwise(len(asked) * i // n_states for i in range(n_states + 1))
+            parts = (_handfuls(first, last, handful) for first, last in edges)
+            share_out(work, map(zip, map(repeat, states), parts))
 
         for block in blocks:
             run(block)
@@ -161,6 +156,14 @@ def _block_size(n_documents: int) -> int:
     useful = max(_GOOD_BLOCK, _BLOCK_PER_CORE * n_cores())
     size = max(n_cores(), min(useful, _BLOCK_BYTES // (4 * n_documents)))
     return -(-size // TILE_QUERIES) * TILE_QUERIES
+
+
+def _handfuls(first: int, last: int, most: int) -> Iterator[slice]:
+    """Halves of what is left, down to an eighth, so that the cores finish together."""
+    least = -((first - last) // 8)
+    while first < last:
+        size = min(max((last - first) // 2, least), most, last - first)
+        yield slice(first, first := first + size)
 
 
 def _places_left_out(corpus: CorpusVectors, rows: Ints32 | None, n_queries: int) -> Ints32:

@@ -30,7 +30,15 @@ class Probes:
     gains: Floats
     shifts: Floats
     offsets: Floats32  # the size of the terms in a score, for `sort_scores`
-    bounds: Floats  # a line per query, for `widen`
+    bounds: Floats  # a line per query, for `widen` and `typical_error`
+
+
+@dataclass(frozen=True)
+class Copies:
+    """The documents that share their vector with others."""
+
+    places: Ints32  # one for each such vector
+    spread: float  # how many ranks any document lies from the middle of its copies, as an RMS
 
 
 class Columns:
@@ -70,13 +78,17 @@ class Columns:
         return matrix
 
     @cached_property
-    def tie_spread(self) -> float:
-        """How many ranks a document lies from the middle of its copies: the root mean square."""
-        sizes = np.unique(self._fingerprints, return_counts=True)[1].astype(np.float64)
-        return math.sqrt((sizes**3 - sizes).sum() / 12 / len(self.rows))
+    def copies(self) -> Copies:
+        order = np.argsort(self._fingerprints)
+        starts = np.flatnonzero(np.diff(self._fingerprints[order], prepend=np.nan))
+        sizes = np.diff(starts, append=len(order)).astype(np.float64)
+        spread = math.sqrt((sizes**3 - sizes).sum() / 12 / len(order))
+        return Copies(np.sort(order[starts[sizes > 1]]).astype(np.int32), spread)
 
-    def probes(self, queries: Vectors, *, is_paired: bool = False) -> Probes:
-        """Prepare queries for a product with the columns, which may pair terms (`product.py`)."""
+    def probes(
+        self, queries: Vectors, *, subtotal_terms: int = 2**31, is_paired: bool = False
+    ) -> Probes:
+        """Prepare queries for a product with the columns. The options are for `product.py`."""
         frame, dimension = self.frame, queries.shape[1]
         moved = frame.queries(queries)
         exponents = np.frexp(np.abs(moved).max(axis=1))[1]
@@ -94,14 +106,16 @@ class Columns:
         lines = np.empty((len(queries), dimension + 1), dtype=np.float32)
         lines[:, :-1], lines[:, -1] = moved, weights
 
-        # A float32 sum of n rounded products errs by at most (n + 2) 2^-24 times the sum of
-        # their sizes, in any order; `sort_scores` rounds twice more. `fuzz` covers, amply, the
-        # rounding in the float64 keys.
-        rounding = _ROUNDING * (2 * dimension / 3 + 16 if is_paired else dimension + 8)
+        # If no product passes through more than n additions, their float32 sum errs by at most
+        # (n + 2) 2^-24 times the sum of their sizes; `sort_scores` rounds twice more. `fuzz`
+        # covers, amply, the rounding in the float64 keys.
+        n_terms, n_carries = min(dimension, subtotal_terms), (dimension + 3) // subtotal_terms
+        n_roundings = n_carries + (2 * n_terms / 3 + 16 if is_paired else n_terms + 8)
+        rounding = _ROUNDING * n_roundings
         fuzz = (dimension + 8) * 2.0**-42
         lengths = np.sqrt(squares(moved))
         offsets = (lengths * self._small_radius).astype(np.float32)
-        bounds = np.empty((len(queries), 6))
+        bounds = np.empty((len(queries), 7))
         bounds[:, 0] = weights / 2
         bounds[:, 1] = lengths
         bounds[:, 2] = rounding * weights / 2
@@ -109,10 +123,11 @@ class Columns:
         bounds[:, 4] = fuzz * (lengths * origin + np.abs(shifts / gains)) + _UNDERFLOW
         bounds[:, 4] += weights * (fuzz * origin) ** 2 + offsets * 2.0**-22
         bounds[:, 5] = self._radius
+        bounds[:, 6] = 0.25 / math.sqrt(n_roundings)
         if is_paired:
             # The sizes now include each excess, which is at most half a squared length. The
-            # document's is also summed by itself, and its half is added among the last terms.
-            bounds[:, 2] = _ROUNDING * (dimension + 32) / 2
+            # document's is taken away, and its half is added, among the last terms.
+            bounds[:, 2] = _ROUNDING * (n_roundings + 16) / 2
             bounds[:, 4] += rounding * lengths**2 / 2
         return Probes(lines, gains, shifts, offsets, bounds)
 
@@ -170,8 +185,14 @@ def widen(score: float, bound: Floats) -> float:
     At radius r, the true score is at least `curve r^2 - slope r`, and the error is at most a
     quadratic in r too. So a low score limits the radius, and distant outliers widen nothing.
     """
-    curve, slope, error_curve, error_slope, error_floor, radius = bound
+    curve, slope, error_curve, error_slope, error_floor, radius, _ = bound
     if curve > error_curve:
         a, b = curve - error_curve, slope + error_slope
         radius = min(radius, (b + math.sqrt(b * b + 4 * a * max(score + error_floor, 0))) / (2 * a))
     return float(score + (error_curve * radius + error_slope) * radius + error_floor)
+
+
+@kernel
+def typical_error(score: float, bound: Floats) -> float:
+    """The bound is for the worst case. Real roundings mostly cancel."""
+    return float((widen(score, bound) - score) * bound[-1])

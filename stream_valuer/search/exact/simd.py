@@ -5,6 +5,7 @@ flat, and nothing checks their bounds.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import product
 from typing import Any, cast
 
@@ -20,6 +21,7 @@ from stream_valuer.arrays import Floats32
 
 SQUARE, MASK_BITS = 16, 64
 TILE_QUERIES, TILE_DOCUMENTS = 12, 64
+SUBTOTAL_TERMS = 96  # short sums round less, which leaves fewer ranks for float64 to decide
 
 _WORD = ir.IntType(32)
 
@@ -52,6 +54,10 @@ class _Matrix:
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(_WORD, len(picks))(picks))
+
+
+def _lesser(builder: Any, first: Any, second: Any) -> Any:
+    return builder.select(builder.icmp_signed("<", first, second), first, second)
 
 
 def adds_beside_products() -> bool:
@@ -101,11 +107,11 @@ class _Accumulators:
         self._multiply_add = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(vector, [vector] * 3), f"llvm.fmuladd.v{lanes}f32"
         )
-        self._totals = {
-            (query, column): cgutils.alloca_once_value(builder, vector(None))
-            for query in queries
-            for column in columns
-        }
+        self._zero, cells = vector(None), list(product(queries, columns))
+        self._subtotals, self._totals = (
+            {cell: cgutils.alloca_once_value(builder, self._zero) for cell in cells}
+            for _ in range(2)
+        )
 
     def add_term(self, j: Any) -> None:
         for total, (a,), (x,) in self._entries([j]):
@@ -117,18 +123,24 @@ class _Accumulators:
             self._add(total, add(x[0], a[1]), add(x[1], a[0]))
             self._add(total, a[2], x[2])
 
+    def carry(self) -> None:
+        builder = self._builder
+        for total, part in zip(self._totals.values(), self._subtotals.values(), strict=True):
+            builder.store(builder.fadd(builder.load(total), builder.load(part)), total)
+            builder.store(self._zero, part)
+
     def store(self, out: _Matrix) -> None:
         for (query, column), total in self._totals.items():
             out.stream(query, column, self._builder.load(total))
 
     def _entries(self, terms: list[Any]) -> Iterator[tuple[Any, list[Any], list[Any]]]:
-        """Each total, with its line's and its column's entries."""
+        """Each subtotal, with its line's and its column's entries."""
         panel = {i: [self._panel.load(j, i, self._lanes) for j in terms] for i in self._columns}
         for query in self._queries:
             singles = [self._lines.load(j, query, 1) for j in terms]
             line = [_shuffle(self._builder, each, each, [0] * self._lanes) for each in singles]
             for column in self._columns:
-                yield self._totals[query, column], line, panel[column]
+                yield self._subtotals[query, column], line, panel[column]
 
     def _add(self, total: Any, first: Any, second: Any) -> None:
         builder = self._builder
@@ -144,14 +156,19 @@ def _multiply(
         documents = _Matrix(context, builder, kinds[3], arguments[3], index(TILE_DOCUMENTS))
         out = _Matrix(context, builder, kinds[4], arguments[4], arguments[5])
         lanes, height, n_vectors = _registers(context)
-        width = lanes * n_vectors
+        width, loop = lanes * n_vectors, partial(cgutils.for_range_slice, builder)
         for left, top in product(range(0, TILE_DOCUMENTS, width), range(0, TILE_QUERIES, height)):
             part = range(top, top + height), range(left, left + width, lanes)
             sums = _Accumulators(builder, queries, documents, *part)
-            with cgutils.for_range_slice(builder, index(0), n_paired, index(3)) as (j, _):
-                sums.add_triple(j)
-            with cgutils.for_range_slice(builder, n_paired, n_terms, index(1)) as (j, _):
-                sums.add_term(j)
+            with loop(index(0), n_terms, index(SUBTOTAL_TERMS)) as (first, _):
+                last = _lesser(builder, builder.add(first, index(SUBTOTAL_TERMS)), n_terms)
+                middle = _lesser(builder, n_paired, last)
+                with loop(first, middle, index(3)) as (j, _):
+                    sums.add_triple(j)
+                middle = builder.select(builder.icmp_signed("<", middle, first), first, middle)
+                with loop(middle, last, index(1)) as (j, _):
+                    sums.add_term(j)
+                sums.carry()
             sums.store(out)
 
     return types.void(lines, types.intp, types.intp, panel, scores, types.intp), emit

@@ -8,8 +8,8 @@ from stream_valuer.search.exact.ordering import (
     ScoredQueries,
     Workspace,
     measure_ranks,
-    typical_error,
 )
+from stream_valuer.search.exact.scores import typical_error
 
 _RANKS_AT_ONCE = 64  # that share one estimate of the rounding error
 
@@ -28,7 +28,7 @@ def break_ties(
     for rank in range(n - 1, scored.exact_ranks, -1):
         here, before = np.uint32(order[np.uint32(rank)]), np.uint32(order[np.uint32(rank - 1)])
         if (n - 1 - rank) % _RANKS_AT_ONCE == 0:  # errors grow with the score
-            limit = 2 * typical_error(scores[here], scored.bounds[q], scored.vectors)
+            limit = 2 * typical_error(scores[here], scored.bounds[q])
         is_tied = scores[here] - scores[before] <= limit
         if is_tied & (relevances[here] != relevances[before]) and rank < first:
             first, last = _run_around(scores, order[:n], rank, limit)

@@ -155,6 +155,21 @@ def test_errors_of_equal_vectors_do_not_add_up_over_queries(monkeypatch):
     assert relative_error(found, knn_shapley(vectors, LABELS, queries, [0] * 300).values) < 1e-5
 
 
+def test_a_few_vectors_with_many_copies_keep_corpus_order():
+    vectors, queries = clustered(N), clustered(100, seed=1)
+    vectors[:600] = vectors[np.arange(600) % 20]
+    labels = np.where(np.arange(N) < 600, np.arange(N) // 300, LABELS)
+    expected = true_totals(vectors, queries, [labels == 0] * 100, coefficients(Game(), N))
+    found = knn_shapley(vectors, labels, queries, [0] * 100).totals
+    assert np.abs(found - expected)[:600].max() < 3e-6
+
+
+def test_every_run_gives_the_same_bits():
+    (vectors, queries), wanted = hard_case("plain", N, 200), np.arange(200) % 3
+    runs = {knn_shapley(vectors, LABELS, queries, wanted).values.tobytes() for _ in range(4)}
+    assert len(runs) == 1
+
+
 def test_totals_do_not_depend_on_batches_blocks_or_cores(monkeypatch):
     (vectors, queries), wanted = hard_case("plain", N, 20), np.arange(20) % 3
     whole = tally_of(vectors, LABELS, queries, wanted).columns["documents"]

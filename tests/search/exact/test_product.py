@@ -29,7 +29,9 @@ def scores_of(columns, queries):
 
 @pytest.mark.usefixtures("either_product")
 @pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize(("n", "dimension"), [(1, 1), (63, 14), (64, 15), (65, 16), (1100, 47)])
+@pytest.mark.parametrize(
+    ("n", "dimension"), [(1, 1), (63, 14), (64, 15), (65, 16), (1100, 47), (9, 94), (9, 200)]
+)
 def test_scores_are_the_matrix_product_and_have_the_same_bits_in_any_block(n, dimension, metric):
     vectors, queries = clustered(2 * n, dimension), clustered(13, dimension, seed=1)
     columns = Columns(vectors, every_row(vectors)[::-2], metric)
@@ -42,8 +44,9 @@ def test_scores_are_the_matrix_product_and_have_the_same_bits_in_any_block(n, di
 
 @pytest.mark.usefixtures("either_product")
 @pytest.mark.parametrize("hardship", HARDSHIPS)
-def test_rounding_stays_within_its_bound(hardship):
-    vectors, queries = hard_case(hardship, 300, 5)
+@pytest.mark.parametrize("repeats", [1, 70])  # equal terms make roundings lean one way
+def test_rounding_stays_within_its_bound(hardship, repeats):
+    vectors, queries = (np.tile(each, repeats) for each in hard_case(hardship, 300, 5))
     queries = np.vstack([queries, queries * 1e3, queries * 1e6])
     columns = Columns(vectors, every_row(vectors), "euclidean")
     scores, probes = scored(columns, queries)
@@ -57,9 +60,11 @@ def test_rounding_stays_within_its_bound(hardship):
 
 def test_copies_are_counted():
     vectors = clustered(100)
-    assert Columns(vectors, every_row(vectors), "cosine").tie_spread == 0
+    copies = Columns(vectors, every_row(vectors), "cosine").copies
+    assert (len(copies.places), copies.spread) == (0, 0)
     twice = np.vstack([vectors, vectors])
-    assert Columns(twice, every_row(twice), "cosine").tie_spread == 0.5
+    copies = Columns(twice, every_row(twice), "cosine").copies
+    assert (sorted(copies.places % 100), copies.spread) == (list(range(100)), 0.5)
 
 
 @pytest.mark.long
