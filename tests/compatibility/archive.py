@@ -5,6 +5,7 @@ import tarfile
 import tempfile
 from contextlib import chdir
 from pathlib import Path
+from unittest.mock import patch
 
 import msgspec
 import numpy as np
@@ -13,6 +14,7 @@ from stream_valuer import Valuer
 from stream_valuer.engine.engine import Engine
 from stream_valuer.formats.files.reading import read_queries
 from stream_valuer.settings import FileSettings
+from stream_valuer.store import pieces
 from stream_valuer.store.manifest import FORMAT
 from tests.support.processes import run_cli
 from tests.support.samples import Sample, write_lines
@@ -123,8 +125,10 @@ def main():
     ):
         dated = [query | {"time": "2026-02-03"} for query in sample.queries()[8:]]
         write_lines(Path("replayed.jsonl"), [*dated, {"label": 1}])
-        for index, settings in _STORES.items():
-            _write_store(Path(index), sample, {"index": index, **settings})
+        # Lower limits let small stores hold values in pieces, as large ones do.
+        with patch.multiple(pieces, LARGE_BYTES=4096, PIECE_BYTES=3000):
+            for index, settings in _STORES.items():
+                _write_store(Path(index), sample, {"index": index, **settings})
         _write_sampled(Path("sampled"))
         _write_served(Path("served"))
         for store in sorted(filter(Path.is_dir, Path().iterdir())):
