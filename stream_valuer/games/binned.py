@@ -11,8 +11,8 @@ changes too much are sorted instead. Nothing is assumed of c but that it never r
 `counts` has two entries for each bin: its other documents, and its relevant ones.
 
 Sorted are the nearest bins, with about 1,024 ranks or 1/128 of the corpus; near ones with equal
-vectors; those with a document that the query names; mixed ones over which c falls too far; and
-further ones until the expected error is small enough.
+vectors; those with a document that the query names; mixed ones over which c falls too far; both
+sides of an edge that matters; and further ones until the expected error is small enough.
 """
 
 from typing import NamedTuple
@@ -27,7 +27,7 @@ MAX_FALL, _MAX_SHARE = 2e-5, 1 / 256
 # The expected error, as a share of the length of a query's values: from averaging, and in all.
 # An error that is spread evenly over one bin can reach 1.73 times its expected size.
 _AVERAGING_TOLERANCE, _TOLERANCE = 5e-5, 5.7e-5
-_COPIES_TOLERANCE = 8e-5
+_WORST_CASE = 8e-5  # likewise, for errors that do not average out
 
 
 def steep_ranks(c: Floats) -> int:
@@ -42,7 +42,7 @@ def tied_ranks(tie_spread: float) -> int:
     These keep corpus order for every query, so their errors add up where others' cancel. Past
     rank r, that comes to about `tie_spread / r` of a typical value.
     """
-    return int(tie_spread / _COPIES_TOLERANCE)
+    return int(tie_spread / _WORST_CASE)
 
 
 def rank_table(c: Floats) -> Floats:
@@ -100,7 +100,27 @@ def choose_bins(bins: Bins, depth: int, is_graded: bool, chosen: Flags) -> int:
         chosen[b] |= (counts[2 * b + 1] > 0) & (is_graded | ((counts[2 * b] > 0) & is_steep))
     n_first = min(int(np.searchsorted(bins.edges, depth)), n_bins)
     chosen[:n_first] = True
+    choose_across_edges(bins, np.inf, chosen)
     return int(np.int64(bins.edges[n_first]))
+
+
+@kernel
+def choose_across_edges(bins: Bins, square: float, chosen: Flags) -> bool:
+    """Rounding may put a relevant document on the wrong side of an edge, among near-ties.
+
+    Where that could move values of this squared length too much, choose its bin's neighbours too.
+    Says whether that has added any document.
+    """
+    counts, edges, c, n_bins = bins.counts, bins.edges, bins.c, len(bins.losses)
+    limit, has_added = min(MAX_FALL, _WORST_CASE * np.sqrt(square)), False
+    for b in range(n_bins):
+        first, end = np.uint32(max(b - 1, 0)), np.uint32(min(b + 2, n_bins))
+        if c[first] - c[end] > limit and counts[2 * b + 1]:
+            n_others = counts[2 * first] + counts[2 * b] + counts[2 * end - 2]
+            for near in range(first, end if n_others else first):
+                has_added |= not chosen[near] and edges[near + 1] > edges[near]
+                chosen[near] = True
+    return has_added
 
 
 @kernel

@@ -140,9 +140,11 @@ def _value(
                 relevances[i] = relevance(rows[place], label, batch.labels, keys, grades)
         values = _in_order(relevances, order)
         paid, square, error = binned.value_bins(bins, chosen, rules.c, values, table)
-        if error <= binned.allowed_error(square):
+        has_added = binned.choose_across_edges(bins, square, chosen)
+        if error > binned.allowed_error(square):
+            binned.choose_more_bins(bins, square, chosen)
+        elif not has_added:
             break
-        binned.choose_more_bins(bins, square, chosen)
 
     if break_ties(scored, q, space, relevances, rules.c, binned.spare_error(square, error)):
         values = _in_order(relevances, order)

@@ -124,7 +124,7 @@ def games_of(corpus: Corpus, game: Game) -> list[Players]:
 
 
 def add_up(parts: list[Shares]) -> Shares:
-    """The sum of the threads' shares, in the first of them."""
+    """Their sum, in the first of them."""
     for part in parts[1:]:
         parts[0].add(part)
     return parts[0]

@@ -140,7 +140,9 @@ class HeadCollector:
         self._lock = threading.Lock()
         self._waiting: dict[int, dict[int, Ranking]] = {}  # by chunk and first query
         self._missing: dict[int, int] = {}
-        self._sums, self._examples = RunningTally(), dict[int, Examples]()
+        self._sums, self._examples = RunningTally(), list[Examples]()
+        self._gathered: dict[int, Tally] = {}  # chunks that wait for an earlier one
+        self._next = 0
 
     def see(self, which: slice, ranking: Ranking) -> None:
         start, stop = which.start, which.start + len(ranking.rows)
@@ -158,7 +160,7 @@ class HeadCollector:
         """Once every query has been seen, or there was no document to rank."""
         self._sums.sums.evidence_queries = len(self._judgments)
         tally.add(self._sums)
-        tally.examples += [each for _, each in sorted(self._examples.items())]
+        tally.examples += self._examples
 
     def _gather(self, chunk: slice, pieces: list[Ranking]) -> None:
         distances = [each.log_distances for each in pieces if each.log_distances is not None]
@@ -169,9 +171,12 @@ class HeadCollector:
         asked = None if self._asked is None else self._asked[chunk]
         found = head_evidence(self._version, self._game, ranking, self._judgments[chunk], asked)
         with self._lock:
-            self._sums.add(found)
-            if found.examples is not None:
-                self._examples[chunk.start] = found.examples
+            self._gathered[chunk.start] = found
+            while self._next in self._gathered:  # in order, so that every run has the same bits
+                self._sums.add(found := self._gathered.pop(self._next))
+                if found.examples is not None:
+                    self._examples.append(found.examples)
+                self._next += _CHUNK
 
 
 def _good_answers(head: Ranking, judgments: Judgments, attributes: RowAttributes, k: int) -> Floats:

@@ -141,7 +141,7 @@ def value_in_full(
                 _play_ranked(plan, multiples[players][which], ranking, some, attributes, into)
         watch(which, head)
 
-    cores = ranker.score(
+    parts = ranker.score(
         queries.vectors,
         rows,
         distances=game.needs_distances,
@@ -151,7 +151,7 @@ def value_in_full(
         left_out=left_out,
         handful=_BINNED_HANDFUL if binned and (entries or Players.OWNERS not in plans) else 1,
     )
-    summed = {players: add_up([each[players] for each in cores]) for players in plans}
+    summed = {players: add_up([each[players] for each in parts]) for players in plans}
     if binned:
         documents = summed[Players.DOCUMENTS]
         by_place, documents.totals = documents.totals, np.zeros_like(documents.totals)

@@ -108,17 +108,21 @@ def _orders(readings: _Readings) -> set[bool]:
 
 def _warn_if_years_may_lead(batch: RawBatch, rows: list[int]) -> None:
     cells = [str(batch.columns["time"][row]).strip() for row in rows]
-    with suppress(RecordError):
-        for cell in cells:
-            if not _SHORT_DATE.match(cell):
-                return
-            to_time(spelt_date(f"20{cell}", day_first=False) or f"20{cell}")
+    if all(map(_may_start_with_year, cells)):
         logger.warning(
             "%s: dates such as %s are read with the year last. If it comes first, write it in "
             "full in later files. Queries that have been counted keep their period.",
             batch.places[rows[0]],
             quote(cells[0]),
         )
+
+
+def _may_start_with_year(cell: str) -> bool:
+    try:
+        to_time(spelt_date(f"20{cell}", day_first=False) or f"20{cell}")
+    except RecordError:
+        return False
+    return bool(_SHORT_DATE.match(cell))
 
 
 def _unsettled(cell: object) -> RecordError:

@@ -19,7 +19,7 @@ from stream_valuer.search.exact.ordering import (
     sample_scores,
     score_near_rank,
 )
-from stream_valuer.search.exact.scores import typical_error
+from stream_valuer.search.exact.scores import typical_error, widen
 from stream_valuer.search.exact.simd import MASK_BITS, lowest_bit, mask_up_to
 
 Codes: TypeAlias = NDArray[np.uint16]
@@ -52,18 +52,18 @@ def count_in_bins(
     line, n, skipped = scored.scores[q], len(scored.rows), scored.left_out[q]
     codes, sample = codes[:n], sample_scores(scored, q)
     low = score_near_rank(sample, n_first, n)
-    is_near = label == NO_LABEL
+    is_near, bound = label == NO_LABEL, scored.bounds[q]
     for place in graded:
-        is_near &= line[place] <= low
-    if is_near:  # nothing beyond bin 0 is relevant, so one bin takes it all
-        counts, n_far = np.zeros(6, np.int32), 0
+        is_near &= widen(widen(float(line[place]), bound), bound) <= float(low)
+    if is_near:  # the rest has no part in the game, so bin 2 takes it all, past an empty bin
+        counts, n_far = np.zeros(8, np.int32), 0
         for i in range(n):
-            codes[i] = 2 * (line[i] > low)
+            codes[i] = 4 * (line[i] > low)
             n_far += line[i] > low
-        counts[0], counts[2] = n - n_far, n_far
+        counts[0], counts[4] = n - n_far, n_far
     else:
         high = score_near_rank(sample, min(_SPREAD_RANKS * n_first, (n + n_first) // 2), n)
-        least = _LEAST_WIDTH * typical_error(float(low), scored.bounds[q])
+        least = _LEAST_WIDTH * typical_error(float(low), bound)
         width = np.float32(max(float(high - low), least, 1e-30)) if low < np.inf else np.float32(1)
         counts, n_codes = np.empty(2 * _LAST_BIN + 4, np.int32), 0
         for first in range(0, n, _RUN):

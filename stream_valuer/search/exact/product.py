@@ -73,7 +73,8 @@ def _runs(n_documents: int) -> Iterator[slice]:
     start = 0
     while start < n_documents:
         n_panels = max(_LEAST_PANELS, (n_documents - start) // (2 * n_cores() * TILE_DOCUMENTS))
-        yield slice(start, start := start + n_panels * TILE_DOCUMENTS)
+        yield slice(start, start + n_panels * TILE_DOCUMENTS)
+        start += n_panels * TILE_DOCUMENTS
 
 
 def _round_up(number: int, step: int) -> int:

@@ -1,7 +1,7 @@
 """Scoring a whole corpus for each query on all cores, and ranking it in full."""
 
+import math
 from collections.abc import Callable, Iterator
-from itertools import pairwise, repeat
 from typing import TypeVar
 
 import numpy as np
@@ -116,7 +116,7 @@ class Ranker:
         whole = corpus.vectors, corpus.rows, corpus.places, corpus.metric_code, exact_ranks
         blocks = even_blocks(slice(0, len(queries)), _block_size(len(rows)))
         scores = new_scores(blocks[0].stop, len(rows))
-        spaces = [new_workspace(len(rows)) for _ in range(n_states)]
+        spaces = [new_workspace(len(rows)) for _ in range(min(n_cores(), n_states))]
         handful = max(handful, _HANDFUL_RANKS // len(rows))
 
         def run(block: slice) -> None:
@@ -130,9 +130,12 @@ class Ranker:
                 which = slice(block.start + some.start, block.start + some.stop)
                 consume(state, which, ScoredQueries._make([*own, *whole, distances]), spaces[core])
 
-            edges = pairwise(len(asked) * i // n_states for i in range(n_states + 1))
-            parts = (_handfuls(first, last, handful) for first, last in edges)
-            share_out(work, map(zip, map(repeat, states), parts))
+            edges = [len(asked) * i // n_states for i in range(n_states + 1)]
+            jobs = [
+                [(state, some) for some in _handfuls(edges[i], edges[i + 1], handful)]
+                for i, state in enumerate(states)
+            ]
+            share_out(work, jobs)
 
         for block in blocks:
             run(block)
@@ -160,10 +163,11 @@ def _block_size(n_documents: int) -> int:
 
 def _handfuls(first: int, last: int, most: int) -> Iterator[slice]:
     """Halves of what is left, down to an eighth, so that the cores finish together."""
-    least = -((first - last) // 8)
+    least = math.ceil((last - first) / 8)
     while first < last:
         size = min(max((last - first) // 2, least), most, last - first)
-        yield slice(first, first := first + size)
+        yield slice(first, first + size)
+        first += size
 
 
 def _places_left_out(corpus: CorpusVectors, rows: Ints32 | None, n_queries: int) -> Ints32:

@@ -109,7 +109,8 @@ class Columns:
         # If no product passes through more than n additions, their float32 sum errs by at most
         # (n + 2) 2^-24 times the sum of their sizes; `sort_scores` rounds twice more. `fuzz`
         # covers, amply, the rounding in the float64 keys.
-        n_terms, n_carries = min(dimension, subtotal_terms), (dimension + 3) // subtotal_terms
+        n_terms = min(dimension, subtotal_terms)
+        n_carries = (dimension + 3) // subtotal_terms  # up to three terms follow a vector's own
         n_roundings = n_carries + (2 * n_terms / 3 + 16 if is_paired else n_terms + 8)
         rounding = _ROUNDING * n_roundings
         fuzz = (dimension + 8) * 2.0**-42
@@ -123,7 +124,7 @@ class Columns:
         bounds[:, 4] = fuzz * (lengths * origin + np.abs(shifts / gains)) + _UNDERFLOW
         bounds[:, 4] += weights * (fuzz * origin) ** 2 + offsets * 2.0**-22
         bounds[:, 5] = self._radius
-        bounds[:, 6] = 0.25 / math.sqrt(n_roundings)
+        bounds[:, 6] = 0.25 / math.sqrt(n_roundings)  # the share of the bound that is typical
         if is_paired:
             # The sizes now include each excess, which is at most half a squared length. The
             # document's is taken away, and its half is added, among the last terms.

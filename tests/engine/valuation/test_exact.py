@@ -96,6 +96,21 @@ def test_copies_that_differ_in_their_last_bits_are_told_apart(n):
     assert relative_error(knn_shapley(vectors, labels, query, [0]).values, expected) < 1e-4
 
 
+@pytest.mark.parametrize("by_label", [False, True])
+def test_near_copies_are_told_apart_across_the_edge_of_a_bin(by_label):
+    """Each query has one relevant document, and together they cover the first edges."""
+    random, c = np.random.default_rng(0), coefficients(Game(), N)
+    vectors = random.normal(size=(N // 20, 12))[np.arange(N) % (N // 20)]
+    vectors = (vectors + 2e-7 * random.normal(size=vectors.shape)).astype(np.float32)
+    for query in random.normal(size=(6, 1, 12)).astype(np.float32):
+        rows = true_order(vectors, every_row(vectors), query, "euclidean")[0, 800:2000:3]
+        asked = np.repeat(query, len(rows), axis=0)
+        answers = {"query_labels": rows} if by_label else {"relevant": rows[:, None].tolist()}
+        found = knn_shapley(vectors, np.arange(N), asked, **answers).totals
+        expected = true_totals(vectors, query, [np.isin(np.arange(N), rows)], c)
+        assert np.abs(found - expected).max() < 1e-4 * c[1000]
+
+
 @pytest.mark.parametrize("n", [N // 4, N])
 def test_a_lone_relevant_document_in_a_far_cluster_gets_its_rank(n):
     points = np.random.default_rng(0).normal(size=(n, 6)) + np.arange(n)[:, None] % 2 * 1e4
@@ -165,9 +180,9 @@ def test_a_few_vectors_with_many_copies_keep_corpus_order():
 
 
 def test_every_run_gives_the_same_bits():
-    (vectors, queries), wanted = hard_case("plain", N, 200), np.arange(200) % 3
-    runs = {knn_shapley(vectors, LABELS, queries, wanted).values.tobytes() for _ in range(4)}
-    assert len(runs) == 1
+    (vectors, queries), wanted = hard_case("plain", 1000, 2100), np.arange(2100) % 3
+    runs = [knn_shapley(vectors, LABELS[:1000], queries, wanted) for _ in range(8)]
+    assert len({(run.values.tobytes(), run.traffic_stderr.tobytes()) for run in runs}) == 1
 
 
 def test_totals_do_not_depend_on_batches_blocks_or_cores(monkeypatch):

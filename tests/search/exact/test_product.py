@@ -44,14 +44,30 @@ def test_scores_are_the_matrix_product_and_have_the_same_bits_in_any_block(n, di
 
 @pytest.mark.usefixtures("either_product")
 @pytest.mark.parametrize("hardship", HARDSHIPS)
-@pytest.mark.parametrize("repeats", [1, 70])  # equal terms make roundings lean one way
+@pytest.mark.parametrize("repeats", [1, 70])
 def test_rounding_stays_within_its_bound(hardship, repeats):
     vectors, queries = (np.tile(each, repeats) for each in hard_case(hardship, 300, 5))
-    queries = np.vstack([queries, queries * 1e3, queries * 1e6])
-    columns = Columns(vectors, every_row(vectors), "euclidean")
+    assert_within_bound(vectors, np.vstack([queries, queries * 1e3, queries * 1e6]), "euclidean")
+
+
+@pytest.mark.usefixtures("either_product")
+@pytest.mark.parametrize("metric", ["euclidean", "dot"])
+def test_the_bound_holds_where_every_rounding_leans_one_way(metric):
+    random = np.random.default_rng(0)
+    points = np.repeat(random.uniform(1, 8, (150, 1)) * 2**-13, 195, axis=1)
+    points[:, :3] = random.normal(size=(150, 1))
+    points = np.vstack([points, -points]).astype(np.float32)
+    assert_within_bound(points, points[np.argsort(points[:, 0])[-40:]], metric)
+
+
+def assert_within_bound(vectors, queries, metric):
+    columns = Columns(vectors, every_row(vectors), metric)
     scores, probes = scored(columns, queries)
     moved, asked = columns.frame.documents(vectors), columns.frame.queries(queries)
-    exact = probes.lines[:, -1:] * (squares(moved) / 2 - asked @ moved.T)
+    if metric == "dot":
+        exact = -(asked @ moved.T) / (probes.gains[:, None] * columns.frame.scale)
+    else:
+        exact = probes.lines[:, -1:] * (squares(moved) / 2 - asked @ moved.T)
     for low, high, bound in zip(
         np.minimum(scores, exact), np.maximum(scores, exact), probes.bounds, strict=True
     ):
