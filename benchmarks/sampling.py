@@ -27,7 +27,7 @@ from tests.support.processes import Worker
 
 _SHARES = (0.002, 0.01, 0.05, 0.25)
 _QUERIES_PER_DOCUMENT = 6
-# Against fewer documents, the live path itself is not ten times as fast as settling.
+# Against fewer documents, a busy worker takes less than ten times what it settles.
 _OVERLOAD_DOCUMENTS, _OVERLOAD_DIMENSION, _DISTINCT_QUERIES = 4_000_000, 256, 5120
 _OVERLOAD, _OVERLOAD_SECONDS, _REQUEST_QUERIES = 10, 600, 512
 # A journal that fills during the run, and rounds short enough to sample what it holds.

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from benchmarks.detection import detection_table
 from benchmarks.harness import Results
@@ -202,6 +203,8 @@ def plot(corpora: Results, path: Path) -> None:
             style = colors[run["tail"]] + markers.get(run["setup"], "^")
             axes.plot(run["rate"], run["error"], style, label=f"{run['setup']}, {run['tail']}")
         axes.set(title=name, xscale="log", xlabel="Queries a second")
+        axes.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:,.0f}")
+        axes.minorticks_off()
         axes.grid(alpha=0.3)
     panels[0].set_ylabel("Relative L2 error")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
