@@ -79,11 +79,9 @@ class Columns:
 
     @cached_property
     def copies(self) -> Copies:
-        order = np.argsort(self._fingerprints)
-        starts = np.flatnonzero(np.diff(self._fingerprints[order], prepend=np.nan))
-        sizes = np.diff(starts, append=len(order)).astype(np.float64)
-        spread = math.sqrt((sizes**3 - sizes).sum() / 12 / len(order))
-        return Copies(np.sort(order[starts[sizes > 1]]).astype(np.int32), spread)
+        _, firsts, sizes = np.unique(self._fingerprints, return_index=True, return_counts=True)
+        spread = math.sqrt((sizes**3.0 - sizes).sum() / 12 / len(self.rows))
+        return Copies(np.sort(firsts[sizes > 1]).astype(np.int32), spread)
 
     def probes(
         self, queries: Vectors, *, subtotal_terms: int = 2**31, is_paired: bool = False

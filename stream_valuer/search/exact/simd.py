@@ -21,7 +21,8 @@ from stream_valuer.arrays import Floats32
 
 SQUARE, MASK_BITS = 16, 64
 TILE_QUERIES, TILE_DOCUMENTS = 12, 64
-SUBTOTAL_TERMS = 96  # short sums round less, which leaves fewer ranks for float64 to decide
+# Short sums round less, which leaves fewer ranks for float64 to decide. They hold whole triples.
+SUBTOTAL_TERMS = 3 * 32
 
 _WORD = ir.IntType(32)
 
