@@ -150,6 +150,7 @@ def test_a_hundred_kills_lose_nothing_and_count_nothing_twice(scene):
         chance, deaths = random.Random(name), Counter()
         # On a busy machine, more workers run out of time before they reach their phase.
         while sum(deaths[phase] for phase in crashing.PHASES) < 100 / 3:
+            assert deaths["elsewhere"] < 100, deaths
             phase = chance.choice([*crashing.PHASES])
             if chance.random() < 0.15:
                 shutil.rmtree(scene.store(name))
