@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from stream_valuer.arrays import Flags, Floats32, Ints32
-from stream_valuer.cli.icd import flip_labels, load_icd
+from stream_valuer.cli.demo.icd import flip_labels, load_icd
 from stream_valuer.errors import StreamValuerError
 from stream_valuer.files import atomic_path
-from stream_valuer.formats.embedders import load_embedder
+from stream_valuer.formats.fields.embedders import load_embedder
+from stream_valuer.model.arrays import Flags, Floats32, Ints32
 
 # The number in the folder's name changes whenever the content of a corpus does.
 CACHE = Path(__file__).resolve().parent.parent / ".cache" / "datasets-1"

@@ -10,7 +10,7 @@ from benchmarks.datasets import Dataset
 from benchmarks.harness import Results, auroc, relative_error, timed, write_corpus, write_queries
 from benchmarks.peers import CLEANLAB, SHAPIQ
 from stream_valuer import knn_shapley
-from stream_valuer.arrays import Floats
+from stream_valuer.model.arrays import Floats
 
 # cleanlab fills a matrix of documents by documents, so every method gets the same random sample.
 _DOCUMENTS, _QUERIES = 15_000, 5000

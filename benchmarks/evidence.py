@@ -13,27 +13,27 @@ from benchmarks.datasets import Dataset, synthetic
 from benchmarks.harness import Results, write_queries
 from stream_valuer import Valuer
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.ingest.replay import BATCH_SIZE
+from stream_valuer.engine.replay.queries import BATCH_SIZE
 from stream_valuer.formats.files.reading import read_queries
 from stream_valuer.games.play import play
 from stream_valuer.settings import FileSettings
 from stream_valuer.store.tally import Tally
 
 _N_DOCUMENTS, _N_QUERIES, _N_ROUNDS = 50_000, 2 * BATCH_SIZE, 7
-_VALUATION = "stream_valuer.engine.valuation"
+_ENGINE = "stream_valuer.engine"
 
 
 @contextmanager
 def _without_evidence() -> Iterator[None]:
     with ExitStack() as stack:
         for name, stand_in in (
-            ("live.head_evidence", lambda *_: Tally()),
-            ("evidence.HeadCollector.see", lambda *_: None),
-            ("evidence.Asked.of", lambda *_, **__: None),
-            ("live.play_with_moments", play),
-            ("exact.play_with_moments", play),
+            ("vectors.live.head_evidence", lambda *_: Tally()),
+            ("valuation.evidence.HeadCollector.see", lambda *_: None),
+            ("valuation.evidence.Asked.of", lambda *_, **__: None),
+            ("vectors.live.play_with_moments", play),
+            ("vectors.exact.play_with_moments", play),
         ):
-            stack.enter_context(patch(f"{_VALUATION}.{name}", stand_in))
+            stack.enter_context(patch(f"{_ENGINE}.{name}", stand_in))
         yield
 
 
@@ -46,7 +46,9 @@ def _cpu_seconds(work: Callable[[], object]) -> float:
 def _round(engine: Engine, queries: Path) -> tuple[float, float]:
     """Reading, valuing and committing a file, and then settling it."""
     batches = read_queries(queries, engine.schema, FileSettings(), BATCH_SIZE)
-    return _cpu_seconds(lambda: engine.replay(batches, again=True)), _cpu_seconds(engine.settle)
+    return _cpu_seconds(lambda: engine.pipeline.replay_batches(batches, again=True)), _cpu_seconds(
+        engine.settle
+    )
 
 
 def _measure(data: Dataset, owners: np.ndarray | None, folder: Path) -> Results:

@@ -12,7 +12,7 @@ from benchmarks.datasets import Dataset, fashion_mnist, synthetic, wordnet
 from benchmarks.harness import Results, relative_error, timed, write_corpus, write_queries
 from benchmarks.peers import PYDVL, SHAPIQ, Peer
 from stream_valuer import knn_shapley
-from stream_valuer.arrays import Floats, Ints
+from stream_valuer.model.arrays import Floats, Ints
 from stream_valuer.search.distances import CorpusVectors
 from stream_valuer.search.exact.scan import scan_once
 from stream_valuer.search.shortlist import search

@@ -9,9 +9,9 @@ from benchmarks.harness import Results, median_seconds
 from stream_valuer import knn_shapley
 from stream_valuer.games.plan import Plan
 from stream_valuer.games.play import play
-from stream_valuer.games.sampled import Quota
+from stream_valuer.games.sampled.monte_carlo import Quota
 from stream_valuer.games.types import Judgments, RowAttributes, Shares
-from stream_valuer.records import Players, Ranking
+from stream_valuer.model.records import Players, Ranking
 from stream_valuer.settings import Game
 
 _N_DOCUMENTS, _N_OWNERS, _N_QUERIES = 100_000, 1000, 3000

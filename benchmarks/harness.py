@@ -12,12 +12,12 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from benchmarks.datasets import Dataset
-from stream_valuer.arrays import Flags, Floats
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.ingest.replay import BATCH_SIZE
+from stream_valuer.engine.replay.queries import BATCH_SIZE
 from stream_valuer.formats.files.reading import read_queries
 from stream_valuer.formats.memory import queries_from_arrays
-from stream_valuer.records import Schema
+from stream_valuer.model.arrays import Flags, Floats
+from stream_valuer.model.records import Schema
 from stream_valuer.settings import FileSettings
 from tests.support.messages import encode_queries
 
@@ -61,7 +61,7 @@ def replay_seconds(engine: Engine, queries: Path) -> float:
     """Reading, decoding, searching, valuing and synced commits, with the index already open."""
     engine.warm_up()
     batches = read_queries(queries, engine.schema, FileSettings(), BATCH_SIZE)
-    return timed(lambda: engine.replay(batches, again=True))[0]
+    return timed(lambda: engine.pipeline.replay_batches(batches, again=True))[0]
 
 
 @dataclass(frozen=True)

@@ -21,10 +21,10 @@ from benchmarks.harness import (
 )
 from stream_valuer import Valuer
 from stream_valuer.api.values import values_of
-from stream_valuer.arrays import Floats
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.valuation.live import LivePath
-from stream_valuer.records import Change, Players
+from stream_valuer.engine.vectors.live import LivePath
+from stream_valuer.model.arrays import Floats
+from stream_valuer.model.records import Change, Players
 from stream_valuer.settings import Tail
 from stream_valuer.store.manifest import StoreLayout, read_manifest, write_manifest
 from tests.support.indexes import candidates
@@ -90,8 +90,8 @@ def _copy_with_tail(store: Path, copy: Path, tail: Tail) -> Path:
 
 
 def _live_path(engine: Engine) -> LivePath:
-    with engine._state.turn() as turn:
-        return engine._live_paths.of(turn)
+    with engine._state.transaction() as transaction:
+        return engine.pipeline._live_paths.of(transaction)
 
 
 def _recall(engine: Engine, data: Dataset) -> float:

@@ -15,7 +15,7 @@ from benchmarks import datasets
 from benchmarks.harness import Results
 from stream_valuer import Valuer
 from stream_valuer.formats.memory import queries_from_arrays
-from stream_valuer.records import Schema
+from stream_valuer.model.records import Schema
 from tests.kafka.scene import Scene
 from tests.support.messages import encode_queries
 from tools.local_kafka import LocalKafka

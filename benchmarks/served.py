@@ -18,19 +18,16 @@ from kafka import KafkaAdminClient
 
 from benchmarks.harness import Results, median_seconds, run_command
 from stream_valuer import served_shapley
-from stream_valuer.cli.logs import LogFile
 from stream_valuer.engine.admin.creation import create_served_store
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.ingest.replay import SERVED_BATCH_SIZE
+from stream_valuer.engine.replay.resuming import ReplayFile
 from stream_valuer.formats.messages.native import encode_native
+from stream_valuer.model.traffic import Feedback, ServedQuery, TrafficRecord
 from stream_valuer.settings import (
-    FileSettings,
     Game,
     ServedSettings,
     StoreSettings,
-    TrafficSettings,
 )
-from stream_valuer.traffic import Feedback, ServedQuery, TrafficRecord
 from tests.support.processes import Worker
 from tools.local_kafka import LocalKafka
 
@@ -153,8 +150,7 @@ def _replay(log: Path, store: Path) -> tuple[float, float]:
     """Seconds of CPU, and by the clock."""
     with Engine(_empty_store(store)) as engine:
         start, started_at = time.process_time(), time.perf_counter()
-        batches = LogFile(log, FileSettings(), TrafficSettings()).batches(SERVED_BATCH_SIZE)
-        engine.replay_served(batches)
+        engine.replay(ReplayFile(log))
         return time.process_time() - start, time.perf_counter() - started_at
 
 

@@ -31,3 +31,8 @@ class BrokerError(StreamValuerError):
 
 class StoppedError(StreamValuerError):
     """Long work gave up because the store is being closed. Nothing is lost."""
+
+
+def count(number: int, singular: str, plural: str | None = None) -> str:
+    """A number and its noun, for a message."""
+    return f"{number:,} {singular if number == 1 else plural or singular + 's'}"

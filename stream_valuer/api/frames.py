@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from stream_valuer.errors import InputError
-from stream_valuer.formats.files.column_names import listed
-from stream_valuer.labels import LabelMatcher
+from stream_valuer.formats.fields.names import listed
+from stream_valuer.model.labels import LabelMatcher
 
 
 def column_names(frame: Any) -> list[Any] | None:

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from stream_valuer.api import frames
 from stream_valuer.api.values import Values, values_of
 from stream_valuer.api.wording import naming_arguments
-from stream_valuer.engine.results.one_shot import value_by_each_other, value_once
+from stream_valuer.engine import value_by_each_other, value_once
 from stream_valuer.errors import InputError
 from stream_valuer.formats.memory import documents_from_arrays, queries_from_arrays
-from stream_valuer.records import Players, Schema
+from stream_valuer.model.records import Players, Schema
 from stream_valuer.settings.game import (
     Game,
     Method,

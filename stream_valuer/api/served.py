@@ -6,13 +6,12 @@ from typing import Any
 
 from stream_valuer.api.values import Values, values_of
 from stream_valuer.api.wording import naming_arguments
-from stream_valuer.engine.served_once import value_served_once
-from stream_valuer.engine.valuation.served import check_served_game
+from stream_valuer.engine import check_served_game, value_served_once
 from stream_valuer.errors import InputError
-from stream_valuer.formats.cells import is_missing, quote, to_name
+from stream_valuer.formats.fields.cells import is_missing, quote, to_name
 from stream_valuer.formats.ranked_lists import rankings_from_lists
 from stream_valuer.formats.traffic_checks import to_id
-from stream_valuer.records import Change, Players
+from stream_valuer.model.records import Change, Players
 from stream_valuer.settings import Game, Weights
 from stream_valuer.settings.served import ServedSettings
 

@@ -12,12 +12,15 @@ from numpy.typing import ArrayLike
 from stream_valuer.api import frames
 from stream_valuer.api.values import Values, values_of
 from stream_valuer.api.wording import naming_arguments
-from stream_valuer.corpus import ABSENT
-from stream_valuer.engine.admin.creation import StoreSpec, create_store
-from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.results.statements import make_statement
-from stream_valuer.engine.state.idempotency import IdempotencyKey, digests_of
-from stream_valuer.engine.state.periods import Span
+from stream_valuer.engine import (
+    Engine,
+    IdempotencyKey,
+    Span,
+    StoreSpec,
+    create_store,
+    digests_of,
+    make_statement,
+)
 from stream_valuer.errors import InputError
 from stream_valuer.formats.memory import (
     change_from_values,
@@ -25,7 +28,8 @@ from stream_valuer.formats.memory import (
     documents_from_arrays,
     queries_from_arrays,
 )
-from stream_valuer.records import Players
+from stream_valuer.model.corpus import ABSENT
+from stream_valuer.model.records import Players
 from stream_valuer.settings import (
     Game,
     IndexSettings,

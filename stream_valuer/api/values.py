@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_valuer.arrays import Floats, Ints
-from stream_valuer.engine.results.report import Report
+from stream_valuer.engine import Report
 from stream_valuer.errors import InputError
-from stream_valuer.formats.cells import to_name
-from stream_valuer.records import Players
+from stream_valuer.formats.fields.cells import to_name
+from stream_valuer.model.arrays import Floats, Ints
+from stream_valuer.model.records import Players
 
 _COLUMN_NAMES = {"ids": "id", "values": "value", "totals": "total"}  # as in an export
 _SHOWN = 3  # at each end

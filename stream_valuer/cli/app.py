@@ -7,18 +7,17 @@ from typing import Annotated
 
 import typer
 
-from stream_valuer.cli import (
-    demo,
-    explaining,
+from stream_valuer.cli import screen
+from stream_valuer.cli.commands import (
     groups,
     inspecting,
     pruning,
     results,
-    screen,
     served,
     stores,
     streaming,
 )
+from stream_valuer.cli.demo import vectors as demo
 from stream_valuer.cli.options import with_settings
 from stream_valuer.errors import StreamValuerError
 
@@ -36,7 +35,7 @@ COMMANDS: dict[str, list[Callable[..., None]]] = {
         results.status,
         results.export,
         results.payouts,
-        explaining.explain,
+        results.explain,
         pruning.prune,
         results.rejections,
     ],

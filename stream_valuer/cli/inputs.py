@@ -7,7 +7,7 @@ from pathlib import Path
 from stream_valuer.errors import InputError
 from stream_valuer.formats.files.column_map import ColumnMap
 from stream_valuer.formats.files.reading import read_documents, read_queries, skip_or_stop
-from stream_valuer.records import Documents, Progress, Queries, Schema
+from stream_valuer.model.records import Documents, Progress, Queries, Schema
 from stream_valuer.settings import FileSettings
 
 

@@ -12,16 +12,16 @@ from typing import Literal
 from msgspec.structs import asdict
 
 from stream_valuer.cli import screen
-from stream_valuer.engine.results.feedback import feedback_warnings, ignored_in_words
-from stream_valuer.errors import InputError
+from stream_valuer.engine import feedback_warnings, ignored_in_words
+from stream_valuer.errors import InputError, count
 from stream_valuer.formats.files.as_messages import FileMessages
 from stream_valuer.formats.files.logs import read_logs
 from stream_valuer.formats.files.preview import preview
 from stream_valuer.formats.files.reading import skip_or_stop
 from stream_valuer.formats.files.trec import NoQrelsError
 from stream_valuer.formats.messages.native import encode_native
+from stream_valuer.model.traffic import Feedback, ServedQuery, Traffic, TrafficRecord, count_ignored
 from stream_valuer.settings import FileSettings, TrafficSettings
-from stream_valuer.traffic import Feedback, ServedQuery, Traffic, TrafficRecord, count_ignored
 
 
 @dataclass
@@ -72,8 +72,8 @@ class LogFile:
                 screen.table(f"The first {title}", rows, list(kind.__struct_fields__))
         screen.warn(*(f"{each.place}: {each.detail}" for each in batch.rejections[:limit]))
         print(
-            f"\nChecked {screen.count(batch.n_messages, 'record')}: "
-            f"{screen.count(len(batch.records) - n_feedback, 'query', 'queries')}, "
+            f"\nChecked {count(batch.n_messages, 'record')}: "
+            f"{count(len(batch.records) - n_feedback, 'query', 'queries')}, "
             f"{n_feedback:,} feedback, {len(batch.rejections):,} bad."
         )
         screen.warn(*tell_ignored(batch.ignored, n_feedback))
@@ -89,8 +89,8 @@ class LogFile:
         for batch in self.batches(1024):
             for rejection in batch.rejections:
                 skip_or_stop(self.files, rejection.place, rejection.detail)
-            for kind, count in batch.ignored.items():
-                count_ignored(self.ignored, kind, count)
+            for kind, n in batch.ignored.items():
+                count_ignored(self.ignored, kind, n)
             self.n_feedback += sum(isinstance(each, Feedback) for each in batch.records)
             yield from map(encode_native, batch.records)
 
@@ -98,7 +98,7 @@ class LogFile:
 def tell_ignored(ignored: Counter[str], n_feedback: int) -> list[str]:
     """Print what a log held beside queries and feedback. Returns any warning about that."""
     if ignored:
-        print(f"Ignored {screen.count(ignored.total(), 'record')}: {ignored_in_words(ignored)}.")
+        print(f"Ignored {count(ignored.total(), 'record')}: {ignored_in_words(ignored)}.")
     return feedback_warnings(n_feedback, 0, ignored)
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from stream_valuer.records import Progress
+    from stream_valuer.model.records import Progress
     from stream_valuer.search.indexes.manifest import IndexReport
 
 _LOG_EVERY_SECONDS = 5
@@ -35,7 +35,7 @@ def show_notes() -> None:
     """Show every warning, and how files and labels are read."""
     if not any(isinstance(handler, _Notes) for handler in logging.root.handlers):
         logging.root.addHandler(_Notes(note))
-    for name in ("stream_valuer.formats", "stream_valuer.labels"):
+    for name in ("stream_valuer.formats", "stream_valuer.model.labels"):
         logging.getLogger(name).setLevel(logging.INFO)
 
 
@@ -69,10 +69,6 @@ def program() -> str:
     if running.name != "stream-valuer":
         return f"{sys.executable} -m stream_valuer"
     return "stream-valuer" if found and running.samefile(found) else str(running)
-
-
-def count(number: int, singular: str, plural: str | None = None) -> str:
-    return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """The status, for people."""
 
-from stream_valuer.engine.results.feedback import ignored_in_words, unmatched_in_words
-from stream_valuer.engine.results.status import Status
+from stream_valuer.engine import Status, ignored_in_words, unmatched_in_words
 from stream_valuer.settings import Game
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Literal
 
-from stream_valuer.records import Rejection
+from stream_valuer.model.records import Rejection
 
 Stage = Literal[
     "decode", "join", "search", "value", "commit", "settle", "snapshot", "publish", "rebuild"

@@ -8,9 +8,9 @@ from typing import Any, Literal, Self, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_valuer.arrays import Floats
 from stream_valuer.errors import InputError
-from stream_valuer.formats.cells import RecordError, is_missing, quote
+from stream_valuer.formats.fields.cells import RecordError, is_missing, quote
+from stream_valuer.model.arrays import Floats
 
 T = TypeVar("T")
 

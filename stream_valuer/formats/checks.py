@@ -8,14 +8,14 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_valuer.arrays import Flags, Floats, Floats32
 from stream_valuer.errors import InputError
-from stream_valuer.formats import cells
 from stream_valuer.formats.batch import Field, Places, RawBatch
-from stream_valuer.formats.cells import RecordError, quote
-from stream_valuer.formats.vectors import check_vectors, has_vector
-from stream_valuer.limits import MAX_MAGNITUDE
-from stream_valuer.records import Change, Decoded, Documents, Queries, Rejection, Schema
+from stream_valuer.formats.fields import cells
+from stream_valuer.formats.fields.cells import RecordError, quote
+from stream_valuer.formats.fields.vectors import check_vectors, has_vector
+from stream_valuer.model.arrays import Flags, Floats, Floats32
+from stream_valuer.model.limits import MAX_MAGNITUDE
+from stream_valuer.model.records import Change, Decoded, Documents, Queries, Rejection, Schema
 
 # Sees a checked batch. If it does not raise, the bad records are left out.
 OnFaults = Callable[[RawBatch], None]

@@ -11,11 +11,11 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_valuer.arrays import Ints
 from stream_valuer.errors import InputError
-from stream_valuer.formats.cells import RecordError, check_relevant_count, quote
+from stream_valuer.formats.fields.cells import RecordError, check_relevant_count, quote
 from stream_valuer.formats.text import BLOCK_BYTES, endless, split_lines
-from stream_valuer.limits import MAX_MESSAGE_BYTES, MAX_NESTING, MAX_RELEVANT, MAX_RUN_BYTES
+from stream_valuer.model.arrays import Ints
+from stream_valuer.model.limits import MAX_MESSAGE_BYTES, MAX_NESTING, MAX_RELEVANT, MAX_RUN_BYTES
 
 _decode = msgspec.json.Decoder().decode
 _IS_MARK = bytes(byte in b'"[]{},' for byte in range(256))

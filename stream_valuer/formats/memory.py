@@ -9,15 +9,15 @@ from numpy.typing import NDArray
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import Column, Field, Places, RawBatch
-from stream_valuer.formats.cells import quote
 from stream_valuer.formats.checks import (
     CorpusChecker,
     check_changes,
     check_queries,
     refuse_empty_changes,
 )
-from stream_valuer.limits import MAX_DENSE_BYTES
-from stream_valuer.records import Change, Documents, Queries, Schema
+from stream_valuer.formats.fields.cells import quote
+from stream_valuer.model.limits import MAX_DENSE_BYTES
+from stream_valuer.model.records import Change, Documents, Queries, Schema
 
 
 def documents_from_arrays(

@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stream_valuer.arrays import Flags, Floats, Ints
 from stream_valuer.compute import kernel
 from stream_valuer.errors import InputError
-from stream_valuer.formats.cells import RecordError, is_missing, quote, to_relevant
+from stream_valuer.formats.fields.cells import RecordError, is_missing, quote, to_relevant
 from stream_valuer.formats.traffic_checks import to_ranking
-from stream_valuer.traffic import MAX_ID_LENGTH, MAX_RANKING, GradedRankings
+from stream_valuer.model.arrays import Flags, Floats, Ints
+from stream_valuer.model.traffic import MAX_ID_LENGTH, MAX_RANKING, GradedRankings
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ from itertools import chain
 from typing import IO
 
 from stream_valuer.errors import InputError
-from stream_valuer.limits import MAX_BLANK_BYTES, MAX_MESSAGE_BYTES, MAX_RUN_BYTES
+from stream_valuer.model.limits import MAX_BLANK_BYTES, MAX_MESSAGE_BYTES, MAX_RUN_BYTES
 
 BLOCK_BYTES = 2**20
 

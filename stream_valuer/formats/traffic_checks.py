@@ -5,11 +5,11 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from stream_valuer.formats import cells
 from stream_valuer.formats.batch import EXCERPT_LENGTH
-from stream_valuer.formats.cells import RecordError, is_missing, quote
-from stream_valuer.records import Rejection
-from stream_valuer.traffic import (
+from stream_valuer.formats.fields import cells
+from stream_valuer.formats.fields.cells import RecordError, is_missing, quote
+from stream_valuer.model.records import Rejection
+from stream_valuer.model.traffic import (
     MAX_ID_LENGTH,
     MAX_RANKING,
     Feedback,

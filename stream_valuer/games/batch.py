@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Ints, Ints32, read_only
 from stream_valuer.compute import kernel
-from stream_valuer.games.lookup import find_slot, new_keys
 from stream_valuer.games.types import Judgments, RowAttributes
-from stream_valuer.records import Ranking
+from stream_valuer.model.arrays import Floats, Ints, Ints32, read_only
+from stream_valuer.model.records import Ranking
 
 
 class Rules(NamedTuple):
@@ -85,3 +84,24 @@ def relevance(row: int, label: int, labels: Ints32, keys: Ints32, grades: Floats
     if label >= 0:
         return 1.0 if labels[np.uint32(row)] == label else 0.0
     return float(grades[find_slot(keys, row)])
+
+
+# A small hash table for kernels, so that no query needs an array as long as the corpus.
+
+EMPTY = -1
+
+
+@kernel
+def new_keys(n_keys: int) -> Ints32:
+    """Empty slots for `n_keys` keys, sparse enough that most look-ups end at the first."""
+    return np.full(4 * n_keys + 64, EMPTY, np.int32)
+
+
+@kernel
+def find_slot(keys: Ints32, key: int) -> int:
+    """The slot that holds `key`, or else the empty one where it belongs."""
+    # Multiplying by the golden ratio spreads consecutive keys evenly.
+    slot = ((key * 0x9E3779B9) & 0xFFFFFFFF) * len(keys) >> 32
+    while keys[slot] != key and keys[slot] != EMPTY:
+        slot = slot + 1 if slot + 1 < len(keys) else 0
+    return slot

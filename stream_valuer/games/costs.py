@@ -3,8 +3,8 @@
 import math
 from typing import Literal, TypeAlias
 
-from stream_valuer.games.owners import MAX_OWNERS_IN_TOP
-from stream_valuer.records import Players
+from stream_valuer.games.exact.owners import MAX_OWNERS_IN_TOP
+from stream_valuer.model.records import Players
 from stream_valuer.settings import Game
 
 Algorithm: TypeAlias = Literal["linear", "regression", "owners", "top_sets"]

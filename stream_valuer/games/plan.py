@@ -4,16 +4,16 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from stream_valuer.arrays import Floats
 from stream_valuer.errors import InputError
 from stream_valuer.games import costs
 from stream_valuer.games.batch import Rules
-from stream_valuer.games.linear import coefficients, rank_weights
-from stream_valuer.games.owners import MAX_OWNERS_IN_TOP
-from stream_valuer.games.regression import moments
-from stream_valuer.games.sampled import Quota
-from stream_valuer.games.stopping import choose_quota, utility_span
-from stream_valuer.records import Players
+from stream_valuer.games.exact.linear import coefficients, rank_weights
+from stream_valuer.games.exact.owners import MAX_OWNERS_IN_TOP
+from stream_valuer.games.exact.regression import moments
+from stream_valuer.games.sampled.monte_carlo import Quota
+from stream_valuer.games.sampled.stopping import choose_quota, utility_span
+from stream_valuer.model.arrays import Floats
+from stream_valuer.model.records import Players
 from stream_valuer.settings import Game, Sampling, StoreSettings
 
 # Exact values are cheap if they take this long in all, or little more a query than its ranking.

@@ -2,15 +2,15 @@
 
 from stream_valuer.games.batch import KernelBatch, make_batch
 from stream_valuer.games.costs import exact_algorithm
-from stream_valuer.games.linear import play_linear
-from stream_valuer.games.means import add_soft_terms, baselines, play_threshold, within
-from stream_valuer.games.owners import play_owners
+from stream_valuer.games.exact.linear import play_linear
+from stream_valuer.games.exact.means import add_soft_terms, baselines, play_threshold, within
+from stream_valuer.games.exact.owners import play_owners
+from stream_valuer.games.exact.regression import play_regression
+from stream_valuer.games.exact.top_sets import play_top_sets
 from stream_valuer.games.plan import Plan
-from stream_valuer.games.regression import play_regression
-from stream_valuer.games.sampled import play_sampled
-from stream_valuer.games.top_sets import play_top_sets
+from stream_valuer.games.sampled.monte_carlo import play_sampled
 from stream_valuer.games.types import Judgments, RowAttributes, Shares
-from stream_valuer.records import Ranking
+from stream_valuer.model.records import Ranking
 
 
 def play(

@@ -4,11 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_valuer.arrays import Ints32
-from stream_valuer.compute import kernel
-from stream_valuer.games.batch import KernelBatch, Rules
-from stream_valuer.games.lookup import EMPTY, find_slot, new_keys
-from stream_valuer.prefetch import LOOKAHEAD, prefetch
+from stream_valuer.compute import LOOKAHEAD, kernel, prefetch
+from stream_valuer.games.batch import EMPTY, KernelBatch, Rules, find_slot, new_keys
+from stream_valuer.model.arrays import Ints32
 
 NO_ENTRY = -1
 

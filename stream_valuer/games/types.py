@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Ints, Ints32
+from stream_valuer.model.arrays import Floats, Ints, Ints32
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Ints32
 from stream_valuer.compute import kernel
 from stream_valuer.games.batch import KernelBatch, Rules, relevance
+from stream_valuer.model.arrays import Floats, Ints32
 
 
 class Picks(NamedTuple):

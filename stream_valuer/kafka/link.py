@@ -7,23 +7,20 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 
-from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.ingest.garbage import collecting_rarely
-from stream_valuer.engine.state.idempotency import IdempotencyKey
+from stream_valuer.engine import Engine, IdempotencyKey
 from stream_valuer.errors import BrokerError, StreamValuerError
-from stream_valuer.kafka.broker import UnavailableError
-from stream_valuer.kafka.consuming import Consumer
-from stream_valuer.kafka.replicas import Replicas
-from stream_valuer.kafka.sending import Router
-from stream_valuer.kafka.served_input import ServedInput
-from stream_valuer.kafka.sources import RegistryDownError, SourceReader, SourceTopic
-from stream_valuer.kafka.writer import Writer
-from stream_valuer.records import Change
+from stream_valuer.kafka.client.broker import UnavailableError
+from stream_valuer.kafka.client.writer import Writer
+from stream_valuer.kafka.input.consuming import Consumer
+from stream_valuer.kafka.input.partitions import InputPartitions
+from stream_valuer.kafka.input.sending import Router
+from stream_valuer.kafka.input.sources import RegistryDownError, SourceReader, SourceTopic
+from stream_valuer.kafka.snapshots.replicas import Replicas
+from stream_valuer.model.records import Change
 from stream_valuer.settings import KafkaSettings
 
 logger = logging.getLogger(__name__)
 
-EXPIRE_SECONDS = 60.0
 _FOLLOW_SECONDS = 0.5
 _RETRY_SECONDS = 0.5
 _TICK_SECONDS = 0.05
@@ -55,17 +52,15 @@ class KafkaLink:
     def start(self) -> None:
         """Connect, check the topics and the group's game and corpus, and take its state."""
         with ExitStack() as stack:
-            if self._engine.manifest.served:
-                stack.enter_context(collecting_rarely())
             replicas = self._replicas = Replicas(self._engine, self._settings)
             stack.callback(replicas.close)
             self._writer = Writer(replicas.broker, replicas.topics.input)
             stack.callback(self._writer.close)
             self._router = Router(self._writer)
             persist, framed = replicas.broker.persist, {"has_registry": self._has_registry}
-            served = ServedInput(replicas, self._writer, **framed)
+            partitions = InputPartitions(replicas, self._writer)
             self._consumer = persist(
-                lambda: Consumer(replicas, self._publish_within, served, **framed)
+                lambda: Consumer(replicas, self._publish_within, partitions, **framed)
             )
             stack.callback(self._consumer.close)
             for source in self._sources:
@@ -75,7 +70,7 @@ class KafkaLink:
                         replicas,
                         source,
                         self._writer,
-                        served,
+                        partitions,
                         self._publish_within,
                         **framed,
                     )
@@ -94,8 +89,8 @@ class KafkaLink:
         }
         for reader in self._source_readers:
             steps[f"kafka-source-{reader.topic.name}"] = reader.step, 0.0
-        if self._engine.manifest.served:
-            steps["kafka-expire"] = self._expire_join, EXPIRE_SECONDS
+        if seconds := self._engine.pipeline.expire_every:
+            steps["kafka-expire"] = self._expire_join, seconds
         return {name: partial(self._run, name, *step) for name, step in steps.items()}
 
     def close(self) -> None:
@@ -160,8 +155,7 @@ class KafkaLink:
         broker, topic = self._replicas.broker, self._replicas.topics.input
         for reader in self._source_readers:
             yield partial(self._has_group_reached, reader.ends())
-        # A served record that a producer has put in the wrong partition passes the topic twice.
-        for _ in range(2 if self._engine.manifest.served else 1):
+        for _ in range(self._engine.pipeline.input_passes):
             ends = broker.end_offsets(topic, range(broker.confirm(topic)))
             named = {topic.partition_name(number): end for number, end in ends.items()}
             yield (
@@ -183,7 +177,7 @@ class KafkaLink:
             while not is_reached():
                 if self._replicas.broker.stopping.wait(_FOLLOW_SECONDS):
                     return
-        self._engine.expire_join(started, self._consumer.reading)
+        self._engine.pipeline.expire(started, self._consumer.reading)
 
     def _check_open(self) -> None:
         if not self._is_open:

@@ -9,9 +9,8 @@ from typing import get_args
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Ints32, Vectors, read_only
-from stream_valuer.compute import kernel, reassociating_kernel
-from stream_valuer.prefetch import LINE_BYTES, prefetch
+from stream_valuer.compute import LINE_BYTES, kernel, prefetch, reassociating_kernel
+from stream_valuer.model.arrays import Floats, Ints32, Vectors, read_only
 from stream_valuer.settings import Metric
 
 _EUCLIDEAN, _COSINE, _DOT = range(3)

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Ints32, Vectors
+from stream_valuer.model.arrays import Floats, Ints32, Vectors
 from stream_valuer.settings import Metric
 
 _SAMPLE_ROWS = 255

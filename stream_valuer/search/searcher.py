@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from stream_valuer.arrays import Ints32, Vectors
-from stream_valuer.records import Ranking
+from stream_valuer.model.arrays import Ints32, Vectors
+from stream_valuer.model.records import Ranking
 from stream_valuer.search.distances import CorpusVectors, log_distances
 from stream_valuer.search.exact.scan import Scanner, scan_once
 from stream_valuer.search.indexes.index import Index

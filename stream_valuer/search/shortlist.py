@@ -5,8 +5,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from stream_valuer.arrays import Flags, Floats, Ints32, Vectors
 from stream_valuer.compute import kernel, map_slices
+from stream_valuer.model.arrays import Flags, Floats, Ints32, Vectors
 from stream_valuer.search.distances import CorpusVectors, measure
 
 _MIN_SLICE = 4  # fewer queries are not worth a thread

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 
-from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.state.idempotency import IdempotencyKey
+from stream_valuer.engine import Engine, IdempotencyKey
 from stream_valuer.kafka.link import KafkaLink
-from stream_valuer.records import Change, Queries
+from stream_valuer.model.records import Change, Queries
+from stream_valuer.model.traffic import Traffic
 from stream_valuer.store.entries import Drift
-from stream_valuer.traffic import Traffic
 
 _CATCH_UP_SECONDS = 600
 
@@ -31,7 +30,7 @@ class Embedded:
 
     def keep_up(self, seconds: float) -> tuple[Drift | None, bool]:
         """One round of periodic settling, which waits for no input."""
-        return self.engine.keep_up(seconds)
+        return self.engine.pipeline.keep_up(seconds)
 
     def problem(self) -> str | None:
         if self.engine.stopping.is_set():

@@ -6,15 +6,16 @@ from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
+from stream_valuer.engine import Pipeline
 from stream_valuer.errors import InputError
 from stream_valuer.formats.messages.json import decode_queries
 from stream_valuer.formats.messages.native import decode_native
 from stream_valuer.formats.messages.registry import traffic_decoder
 from stream_valuer.formats.messages.schema_registry import RegistryError, SchemaRegistry
-from stream_valuer.kafka.sources import RegistryDownError, SourceTopic
-from stream_valuer.records import Decoded, Rejection, Schema
+from stream_valuer.kafka.input.sources import RegistryDownError, SourceTopic
+from stream_valuer.model.records import Decoded, Rejection, Schema
+from stream_valuer.model.traffic import Traffic
 from stream_valuer.settings import SourceSettings, TrafficSettings
-from stream_valuer.traffic import Traffic
 
 logger = logging.getLogger(__name__)
 
@@ -38,18 +39,15 @@ class Decoders:
     def served(self, messages: Messages) -> Traffic:
         return self._unframed(decode_native, messages)
 
-    def sources(self, *, is_served: bool) -> list[SourceTopic]:
+    def sources(self, pipeline: Pipeline) -> list[SourceTopic]:
         sources: dict[str, SourceTopic] = {}
         for source in self._settings.source:
             topic, _, kind = source.partition(":")
             decoder = partial(self._unframed, traffic_decoder(kind or "native", self._traffic))
             if topic in sources:
                 raise InputError(f"--source names the topic {topic} twice. Give it one format.")
-            if not is_served and (kind not in ("", "native") or self._traffic.paths):
-                raise InputError(
-                    f"--source {source} would give served rankings, and this store values queries "
-                    "by their vectors. Make one for rankings with `init --served`."
-                )
+            is_log = kind not in ("", "native") or self._traffic.paths
+            is_served = pipeline.takes_traffic(f"--source {source}" if is_log else None)
             sources[topic] = SourceTopic(topic, decoder if is_served else None)
         return list(sources.values())
 

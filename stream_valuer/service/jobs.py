@@ -1,13 +1,18 @@
 """A worker's periodic work."""
 
+import errno
 import logging
+import math
+import socket
 import threading
 import time
 from collections.abc import Callable
 
-from stream_valuer.engine.engine import Engine
+import uvicorn
+from starlette.types import ASGIApp
+
+from stream_valuer.engine import Engine
 from stream_valuer.errors import InputError, StoppedError, StoreError
-from stream_valuer.kafka.link import EXPIRE_SECONDS
 from stream_valuer.service.backends import Embedded, Linked
 from stream_valuer.service.supervisor import Job
 from stream_valuer.settings import ServeSettings
@@ -20,7 +25,7 @@ _RETRY_REBUILD_SECONDS = 600
 
 
 def periodic_jobs(backend: Embedded, settings: ServeSettings) -> dict[str, Job]:
-    engine = backend.engine
+    engine, pipeline = backend.engine, backend.engine.pipeline
     steps: dict[str, tuple[float, Callable[[], None]]] = {
         "settle": (settings.settle_every, lambda: _settle(backend, settings.settle_every)),
         "snapshot": (
@@ -30,8 +35,8 @@ def periodic_jobs(backend: Embedded, settings: ServeSettings) -> dict[str, Job]:
         "rebuild": (_CHECK_SECONDS, lambda: _rebuild_if_due(engine, settings.rebuild_share)),
         "disk": (_CHECK_SECONDS, engine.check_health),
     }
-    if engine.manifest.served and not isinstance(backend, Linked):  # else the link knows when
-        steps["expire"] = (EXPIRE_SECONDS, lambda: engine.expire_join(time.time()))
+    if not isinstance(backend, Linked):  # else the link knows when
+        steps["expire"] = (pipeline.expire_every, lambda: pipeline.expire(time.time(), ()))
     return {name: _every(seconds, step) for name, (seconds, step) in steps.items() if seconds}
 
 
@@ -65,7 +70,7 @@ def _write_value_file(engine: Engine, keep: int) -> None:
 
 
 def _rebuild_if_due(engine: Engine, share: float) -> None:
-    if not engine.corpus.n_documents or engine.changed_share() < share:
+    if not engine.corpus.n_documents or engine.pipeline.changed_share() < share:
         return
 
     def give_up_if_stopping(activity: str, done: int, total: int | None) -> None:
@@ -80,3 +85,54 @@ def _rebuild_if_due(engine: Engine, share: float) -> None:
         engine.stopping.wait(_RETRY_REBUILD_SECONDS)
     else:
         logger.info("The new index is in use.")
+
+
+# The HTTP server as a supervised job.
+
+_DRAIN_SECONDS = 10
+
+
+def bind(host: str, port: int) -> socket.socket:
+    """Take the port before any long work, so that a taken one is reported at once."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    # Only a socket that names TCP gets TCP_NODELAY from asyncio; without it answers wait 40 ms.
+    listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    try:
+        listener.bind((host, port))
+        listener.listen()
+    except OSError as error:
+        listener.close()
+        if error.errno == errno.EADDRINUSE:
+            raise InputError(
+                f"Port {port} on {host} is already in use. Free it, or pass another --port."
+            ) from error
+        raise InputError(f"Cannot listen on {host}, port {port}: {error.strerror}.") from error
+    return listener
+
+
+def url_of(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def http_job(
+    app: ASGIApp, listener: socket.socket, keep_alive: float = ServeSettings.keep_alive
+) -> Job:
+    def job(stopping: threading.Event) -> None:
+        class Server(uvicorn.Server):
+            async def on_tick(self, counter: int) -> bool:
+                return await super().on_tick(counter) or stopping.is_set()
+
+        config = uvicorn.Config(
+            app,
+            lifespan="off",
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            timeout_keep_alive=math.ceil(keep_alive),
+            timeout_graceful_shutdown=_DRAIN_SECONDS,
+        )
+        Server(config).run([listener])
+
+    return job

@@ -1,24 +1,24 @@
 """A worker from start to stop."""
 
+import ctypes
 import gc
 import logging
 import os
 import signal
 import sys
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from stream_valuer.compute import give_way
-from stream_valuer.engine.engine import Engine
+from stream_valuer.engine import Engine
 from stream_valuer.errors import InputError
 from stream_valuer.kafka.link import KafkaLink
 from stream_valuer.service.backends import Embedded, Linked
-from stream_valuer.service.bus_errors import explaining_bus_errors
 from stream_valuer.service.decoders import Decoders
-from stream_valuer.service.http import bind, http_job, url_of
-from stream_valuer.service.jobs import periodic_jobs
+from stream_valuer.service.jobs import bind, http_job, periodic_jobs, url_of
 from stream_valuer.service.supervisor import Supervisor
 from stream_valuer.settings import (
     JournalSettings,
@@ -28,6 +28,7 @@ from stream_valuer.settings import (
     TrafficSettings,
 )
 from stream_valuer.store.entries import Lag
+from stream_valuer.store.manifest import RESTORE_ADVICE
 from stream_valuer.web.access import check_access_settings
 from stream_valuer.web.app import make_app
 from stream_valuer.web.metrics import Metrics
@@ -65,12 +66,12 @@ def run_worker(
                 served_decoder=decoders.served,
             )
         )
-        engine.warm_up()
+        stack.enter_context(engine.pipeline.streaming())
         # Or the first reader would wait for a kernel, and for pyarrow to import pandas.
         engine.report().table(np.arange(0))
         backend, jobs = Embedded(engine), {}
         if kafka.kafka:
-            topics = decoders.sources(is_served=engine.manifest.served is not None)
+            topics = decoders.sources(engine.pipeline)
             link = KafkaLink(engine, kafka, topics, has_registry=bool(sources.schema_registry))
             stack.callback(link.close)
             link.start()
@@ -116,3 +117,28 @@ def _leave_without(jobs: list[str], supervisor: Supervisor) -> None:
         logger.error("%s", supervisor.failure)
     logging.shutdown()
     os._exit(1 if supervisor.failure else 0)
+
+
+# Saying why the worker dies, if a mapped file is cut short while it is being read.
+
+_HANDLER = ctypes.CFUNCTYPE(None, ctypes.c_int)
+
+
+@contextmanager
+def explaining_bus_errors(directory: Path) -> Iterator[None]:
+    """Python's own handlers run after the faulting instruction, which would never end."""
+    message = (
+        f"Error: a file of the store in {directory} was cut short, or its disk failed, while it "
+        f"was being read. `stream-valuer verify` names the file. {RESTORE_ADVICE}\n"
+    ).encode(errors="replace")
+
+    def leave(_: int) -> None:
+        os.write(2, message)
+        os._exit(1)
+
+    handler = _HANDLER(leave)
+    ctypes.CDLL(None).signal(signal.SIGBUS, handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGBUS, signal.SIG_DFL)

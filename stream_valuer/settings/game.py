@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from stream_valuer.errors import InputError
-from stream_valuer.limits import MAX_NEIGHBORS
+from stream_valuer.model.limits import MAX_NEIGHBORS
 from stream_valuer.settings.base import Settings, setting
 
 Metric = Literal["euclidean", "cosine", "dot"]

@@ -5,9 +5,26 @@ from dataclasses import dataclass
 from typing import Literal
 
 from stream_valuer.errors import InputError
-from stream_valuer.limits import MAX_NEIGHBORS
+from stream_valuer.model.limits import MAX_NEIGHBORS
 from stream_valuer.settings.base import Settings, setting
 from stream_valuer.settings.game import Game
+
+# The index of the live path.
+
+IndexKind = Literal["annoy", "lsh", "flat", "faiss", "auto", "default"]
+
+
+@dataclass(frozen=True)
+class IndexSettings(Settings):
+    """Index. Which index the live path searches, and how well."""
+
+    index: IndexKind = setting(
+        "default", "The index; auto takes the fastest, and default annoy if that beats a scan."
+    )
+    recall: float = setting(0.95, "Share of the true K* neighbours to find.", "share")
+    delta: float = setting(0.1, "For lsh: chance that a query misses a neighbour.", "chance")
+    index_memory_mb: int = setting(4096, "For lsh: the most memory for its tables.", "count")
+
 
 Tail = Literal["far", "head", "paper"]
 PeriodLength = Literal["day", "hour", "month"]

@@ -10,12 +10,12 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
-from stream_valuer.arrays import Floats32
-from stream_valuer.corpus import Corpus
 from stream_valuer.errors import StoreError
 from stream_valuer.files import checksum
-from stream_valuer.records import Documents, Progress
-from stream_valuer.served_corpus import ServedCorpus
+from stream_valuer.model.arrays import Floats32
+from stream_valuer.model.corpus import Corpus
+from stream_valuer.model.records import Documents, Progress
+from stream_valuer.model.served_corpus import ServedCorpus
 from stream_valuer.store.manifest import RESTORE_ADVICE, StoreLayout, StoreManifest
 
 _COLUMNS = pa.schema([(name, pa.large_string()) for name in ("id", "label", "owner", "text")])

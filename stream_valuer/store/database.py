@@ -1,5 +1,6 @@
 """RocksDB behind typed keys, with synced atomic commits."""
 
+import os
 import time
 import weakref
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
@@ -13,8 +14,6 @@ import rocksdict
 
 from stream_valuer.errors import StoreError
 from stream_valuer.store import pieces
-from stream_valuer.store.acknowledgements import Acknowledgements
-from stream_valuer.store.failures import cause_of, remedy_for
 from stream_valuer.store.keys import Key
 from stream_valuer.store.manifest import RESTORE_ADVICE
 from stream_valuer.store.pieces import Large, Pieces, Write
@@ -281,3 +280,73 @@ class Database(DatabaseReader):
             with suppress(Exception):
                 self._families.pop().close()
         self._acknowledged.close()
+
+
+# Why a write failed, and what an operator can do about it.
+
+
+def _is_from_disk(error: BaseException) -> bool:
+    return isinstance(error, OSError) or "IO error" in str(error)
+
+
+def cause_of(error: BaseException) -> str:
+    return str(error) if _is_from_disk(error) else repr(error)
+
+
+def remedy_for(error: BaseException) -> str:
+    if _is_from_disk(error):
+        return "see that the disk works and has room"
+    if isinstance(error, MemoryError):
+        return "give the process more memory"
+    if "Corruption" in str(error):
+        return "run `stream-valuer verify`"
+    return "the disk is not at fault, so report this error"
+
+
+# A note, beside the database, of how far it has acknowledged writes.
+#
+# RocksDB opens without complaint when its write-ahead logs are gone or cut short. The note is
+# written after each synced commit, so it may trail the database after a power cut, but
+# never leads it.
+
+
+class Acknowledgements:
+    def __init__(self, database: Path) -> None:
+        self._path = database / "ACKNOWLEDGED"
+        self._descriptor: int | None = None
+
+    def read(self) -> int:
+        """RocksDB's sequence number of the last acknowledged write; 0 if there is no note."""
+        with suppress(FileNotFoundError, ValueError):
+            return int(self._path.read_bytes())
+        return 0
+
+    def compare(self, acknowledged: int, found: int) -> None:
+        if found < acknowledged:
+            raise StoreError(
+                f"The database in {self._path.parent} has lost writes that it had acknowledged: "
+                "its *.log files, which hold the latest queries, were deleted, cut short or copied "
+                f"while in use. Put them back if you can. {RESTORE_ADVICE} Or delete {self._path} "
+                "to go on from the earlier state, without those queries."
+            )
+
+    def open(self) -> None:
+        self._descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o666)
+
+    def write(self, sequence: int) -> None:
+        assert self._descriptor is not None
+        os.pwrite(self._descriptor, b"%020d\n" % sequence, 0)
+
+    def is_in_place(self) -> bool:
+        """Whether the folder still has this very note, and a write-ahead log."""
+        assert self._descriptor is not None
+        try:
+            is_ours = os.path.samestat(os.fstat(self._descriptor), self._path.stat())
+            return is_ours and any(self._path.parent.glob("*.log"))
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+
+    def close(self) -> None:
+        descriptor, self._descriptor = self._descriptor, None
+        if descriptor is not None:
+            os.close(descriptor)

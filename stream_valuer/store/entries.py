@@ -7,8 +7,8 @@ from typing import Self
 import msgspec
 import numpy as np
 
-from stream_valuer.arrays import Ints, Ints32
-from stream_valuer.records import Change, Queries
+from stream_valuer.model.arrays import Ints, Ints32
+from stream_valuer.model.records import Change, Queries
 from stream_valuer.settings import IndexSettings
 
 

@@ -78,12 +78,17 @@ class StoreManifest(msgspec.Struct, frozen=True, kw_only=True):
     served: ServedSettings | None = None  # a store of served rankings has no vectors and no index
 
     @property
+    def has_index(self) -> bool:
+        """Without an index there are no live values: every contribution is final at once."""
+        return self.served is None
+
+    @property
     def has_far_tail(self) -> bool:
-        return self.settings.tail == "far" and self.game.has_tail and not self.served
+        return self.settings.tail == "far" and self.game.has_tail and self.has_index
 
     @property
     def has_paper_tail(self) -> bool:
-        return self.settings.tail == "paper" and self.game.is_linear and not self.served
+        return self.settings.tail == "paper" and self.game.is_linear and self.has_index
 
     def identity(self) -> dict[str, Any]:
         """What workers must agree on to add up their totals.

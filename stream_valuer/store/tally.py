@@ -6,7 +6,7 @@ from typing import Literal, Self, TypeAlias, cast, get_args
 import msgspec
 import numpy as np
 
-from stream_valuer.arrays import Floats, Ints
+from stream_valuer.model.arrays import Floats, Ints
 from stream_valuer.store.examples import Examples, merge
 
 # Totals and their variances per corpus row and per owner, and the far tail's unspread shares.

@@ -1,13 +1,16 @@
 """The ASGI application: routes, probes, and errors as HTTP answers."""
 
 from importlib.metadata import version
+from urllib.parse import urlsplit
 
 from fastapi import FastAPI, HTTPException, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.convertors import PathConvertor, register_url_convertor
+from starlette.datastructures import MutableHeaders
 from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from stream_valuer.errors import ConflictError, InputError, NotFoundError, StreamValuerError
 from stream_valuer.settings import ServeSettings, TrafficSettings
@@ -17,12 +20,10 @@ from stream_valuer.web.admission import Admission
 from stream_valuer.web.backend import Backend
 from stream_valuer.web.metrics import Metrics
 from stream_valuer.web.page import add_page
-from stream_valuer.web.part_routes import part_routes
-from stream_valuer.web.proxying import ProxySupport
 from stream_valuer.web.read_routes import read_routes
 from stream_valuer.web.reports import Reports
 from stream_valuer.web.served_routes import served_routes
-from stream_valuer.web.write_routes import write_routes
+from stream_valuer.web.write_routes import part_routes, write_routes
 
 _STATUS_CODES = ((NotFoundError, 404), (ConflictError, 409), (InputError, 422))
 
@@ -96,3 +97,34 @@ async def _explain(_: Request, error: Exception) -> JSONResponse:
         if isinstance(error, kind):
             return JSONResponse({"detail": str(error)}, code)
     return JSONResponse({"detail": str(error)}, 503, {"Retry-After": "5"})
+
+
+# What a proxy or a load balancer in front of the worker expects of it.
+
+
+class ProxySupport:
+    """Answers HEAD wherever GET works, and makes redirects relative.
+
+    The worker cannot know the scheme, host or path prefix that its client used. A relative
+    redirect keeps all three.
+    """
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_relative(message: Message) -> None:
+            if message["type"] == "http.response.start" and message["status"] == 307:
+                headers = MutableHeaders(scope=message)
+                headers["location"] = _relative(headers["location"], scope["raw_path"])
+            await send(message)
+
+        if scope.get("method") == "HEAD":
+            scope = {**scope, "method": "GET"}  # the server still sees HEAD, and drops the body
+        await self._app(scope, receive, send_relative)
+
+
+def _relative(location: str, asked: bytes) -> str:
+    target = urlsplit(location)
+    root = "." + "/.." * (asked.count(b"/") - 1)
+    return root + target.path + (f"?{target.query}" if target.query else "")

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.state.idempotency import IdempotencyKey
-from stream_valuer.records import Change, Queries
+from stream_valuer.engine import Engine, IdempotencyKey
+from stream_valuer.model.records import Change, Queries
+from stream_valuer.model.traffic import Traffic
 from stream_valuer.store.entries import Drift
-from stream_valuer.traffic import Traffic
 
 
 class Backend(Protocol):

@@ -13,10 +13,8 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessColl
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from stream_valuer.engine.ingest.join import Match
-from stream_valuer.engine.observer import Observer, Stage
-from stream_valuer.engine.results.status import Status
-from stream_valuer.records import Reason, Rejection
+from stream_valuer.engine import Match, Observer, Stage, Status
+from stream_valuer.model.records import Reason, Rejection
 from stream_valuer.web.backend import Backend
 from stream_valuer.web.reports import Reports
 

@@ -8,18 +8,22 @@ import numpy as np
 from fastapi import APIRouter, Depends, Query, Request
 from fastapi.responses import StreamingResponse
 
-from stream_valuer.arrays import Flags
-from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.results.advice import advise
-from stream_valuer.engine.results.explanations import Explanation
-from stream_valuer.engine.results.report import Report
-from stream_valuer.engine.results.statements import make_statement
-from stream_valuer.engine.results.status import Status
-from stream_valuer.engine.results.verdicts import VERDICTS, Verdict
-from stream_valuer.engine.state.periods import ALL_TIME, Span
+from stream_valuer.engine import (
+    ALL_TIME,
+    VERDICTS,
+    Engine,
+    Explanation,
+    Report,
+    Span,
+    Status,
+    Verdict,
+    advise,
+    make_statement,
+)
 from stream_valuer.errors import InputError
 from stream_valuer.formats.files.exports import stream_table
-from stream_valuer.records import Players
+from stream_valuer.model.arrays import Flags
+from stream_valuer.model.records import Players
 from stream_valuer.settings import Payee, PayoutRule, PayoutSettings
 from stream_valuer.web import schemas
 from stream_valuer.web.reports import Reports

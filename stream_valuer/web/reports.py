@@ -6,11 +6,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from weakref import WeakValueDictionary
 
-from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.results.report import Report
-from stream_valuer.engine.results.status import Status
-from stream_valuer.engine.state.periods import ALL_TIME, Span
-from stream_valuer.records import Players
+from stream_valuer.engine import ALL_TIME, Engine, Report, Span, Status
+from stream_valuer.model.records import Players
 
 # Adding up more rows than this takes longer than a reader should wait.
 _ALWAYS_FRESH_ROWS = 250_000

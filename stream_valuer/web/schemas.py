@@ -4,8 +4,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from stream_valuer.engine.results.reading import PeriodValue
-from stream_valuer.engine.results.verdicts import Verdict
+from stream_valuer.engine import PeriodValue, Verdict
 from stream_valuer.store.entries import Drift, KeptRejection
 
 

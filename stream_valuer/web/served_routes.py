@@ -5,14 +5,13 @@ from typing import Annotated
 
 from fastapi import APIRouter, Header, HTTPException, Request, Response
 
-from stream_valuer.engine.state.idempotency import IdempotencyKey
-from stream_valuer.errors import InputError
-from stream_valuer.formats.cells import RecordError
+from stream_valuer.engine import IdempotencyKey
+from stream_valuer.formats.fields.cells import RecordError
 from stream_valuer.formats.messages.json import split_body
 from stream_valuer.formats.messages.native import encode_native
 from stream_valuer.formats.messages.otlp import decode_otlp_request, otlp_reply
+from stream_valuer.model.traffic import Traffic
 from stream_valuer.settings import TrafficSettings
-from stream_valuer.traffic import Traffic
 from stream_valuer.web import schemas
 from stream_valuer.web.admission import Admission
 from stream_valuer.web.backend import Backend
@@ -30,13 +29,6 @@ def served_routes(backend: Backend, admission: Admission, settings: TrafficSetti
     problems = schemas.problems(400, 401, 403, 408, 409, 413, 422, 429, 503)
     router, engine = APIRouter(prefix="/v1", responses=problems), backend.engine
 
-    def check_served() -> None:
-        if not engine.manifest.served:
-            raise InputError(
-                "This store values queries by their vectors, and takes no feedback or spans. "
-                "Send `relevant` with each query, or make a store with `init --served`."
-            )
-
     @router.post("/feedback", openapi_extra=schemas.request_body(_FEEDBACK, many=True))
     async def post_feedback(
         request: Request,
@@ -45,7 +37,7 @@ def served_routes(backend: Backend, admission: Admission, settings: TrafficSetti
         """Take feedback on served queries, all or none. A repeated record changes nothing."""
 
         def work(body: bytes) -> schemas.Accepted:
-            check_served()
+            engine.pipeline.takes_traffic("Feedback")
             messages = split_body(body)
             key = IdempotencyKey.of(idempotency_key, messages) if idempotency_key else None
             is_new = backend.submit(messages, engine.decode_request(messages), key)
@@ -64,7 +56,7 @@ def served_routes(backend: Backend, admission: Admission, settings: TrafficSetti
         as_json = request.headers.get("content-type", "").startswith(_JSON)
 
         def work(body: bytes) -> Response:
-            check_served()
+            engine.pipeline.takes_traffic("A span")
             try:
                 spans = decode_otlp_request(body, settings)
             except RecordError as fault:

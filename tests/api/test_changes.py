@@ -7,7 +7,7 @@ import pytest
 
 from stream_valuer import InputError, Valuer
 from stream_valuer.engine.engine import Engine
-from stream_valuer.records import Change, Players
+from stream_valuer.model.records import Change, Players
 
 
 @pytest.fixture

@@ -161,7 +161,7 @@ def test_an_error_is_one_line_that_names_its_cause(cli, line, message):
 
 
 def test_an_unreachable_worker_gets_one_message(cli, monkeypatch):
-    monkeypatch.setattr("stream_valuer.cli.remote._CONNECT_ATTEMPTS", 1)
+    monkeypatch.setattr("stream_valuer.web.client._CONNECT_ATTEMPTS", 1)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         url = f"http://127.0.0.1:{closed.getsockname()[1]}"

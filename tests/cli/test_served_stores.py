@@ -79,7 +79,7 @@ def test_an_edited_log_does_not_count_again_once_the_join_has_let_it_go(run):
     run("replay log --dir s", log=lines(*queries))
     assert "299 records repeated" in run("replay edit --dir s", edit=lines(*queries[1:]))
     with Engine(Path("s")) as engine:
-        engine.expire_join(time.time() + 10**6)
+        engine.pipeline.expire(time.time() + 10**6, ())
     assert "Skipped 300" in run("replay log --dir s")
     assert "too long ago" in run("replay late --dir s", 1, late=lines(*queries[20:]))
     run("replay new --dir s", new=lines(QUERY))

@@ -112,7 +112,9 @@ def _write_store(folder, sample, settings):
         sample.feed(valuer, slice(6, 8), times=["2026-02-02"] * 2)
         valuer.add_queries([[1, 2, 3, 4]], [1], times=["2026-02-03"], idempotency_key="kept")
     with Engine(folder) as engine:
-        engine.replay(read_queries(Path("replayed.jsonl"), engine.schema, FileSettings()))
+        engine.pipeline.replay_batches(
+            read_queries(Path("replayed.jsonl"), engine.schema, FileSettings())
+        )
 
 
 def main():

@@ -48,7 +48,7 @@ def test_a_store_opens_settles_and_carries_on(store):
     with Engine(store) as engine:
         assert not any(engine.verify().values())
         batches = read_queries(store.with_name("replayed.jsonl"), engine.schema, FileSettings())
-        assert engine.replay(batches).skipped == 5
+        assert engine.pipeline.replay_batches(batches).skipped == 5
         assert engine.latest_rejections(1)[0].place == "replayed.jsonl, line 5"
     with Valuer(store) as valuer:
         assert_same(observe(valuer), expected(store, "stored"), 1e-9)

@@ -6,7 +6,7 @@ import zlib
 import numpy as np
 
 from stream_valuer.formats.files.reading import read_documents, read_queries
-from stream_valuer.records import Queries, Schema
+from stream_valuer.model.records import Queries, Schema
 from stream_valuer.settings import FileSettings
 
 

@@ -12,8 +12,8 @@ from stream_valuer.errors import InputError
 from stream_valuer.formats.json_records import split_records
 from stream_valuer.formats.messages.json import decode_changes, decode_queries
 from stream_valuer.formats.text import split_lines
-from stream_valuer.limits import EARLIEST_TIME, MAX_MAGNITUDE
-from stream_valuer.records import Queries, Schema
+from stream_valuer.model.limits import EARLIEST_TIME, MAX_MAGNITUDE
+from stream_valuer.model.records import Queries, Schema
 from tests.formats.files.test_reading import SUFFIXES, save
 from tests.formats.support import PLANE, corpus, embed, packed, plain, queries, write
 from tests.support.messages import encode_queries

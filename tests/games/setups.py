@@ -7,7 +7,7 @@ import numpy as np
 from stream_valuer.games.plan import choose_plan
 from stream_valuer.games.play import play
 from stream_valuer.games.types import Judgments, RowAttributes, Shares
-from stream_valuer.records import Ranking
+from stream_valuer.model.records import Ranking
 from stream_valuer.settings import Sampling
 from tests.games.enumeration import measure, shapley_by_enumeration
 

@@ -7,7 +7,7 @@ import pytest
 
 from stream_valuer.errors import InputError
 from stream_valuer.games.plan import LIVE_QUOTA, choose_plan, live_plan
-from stream_valuer.games.stopping import choose_quota, utility_span
+from stream_valuer.games.sampled.stopping import choose_quota, utility_span
 from stream_valuer.settings import Game, Sampling
 
 DISTANCE = Game(weights="distance")

@@ -8,7 +8,7 @@ import pytest
 
 from stream_valuer.games.play import play
 from stream_valuer.games.types import Shares
-from stream_valuer.records import Ranking
+from stream_valuer.model.records import Ranking
 from stream_valuer.settings import Game, Sampling
 from tests.games.setups import (
     EXACT,

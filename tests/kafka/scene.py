@@ -14,7 +14,7 @@ from stream_valuer.api.values import values_of
 from stream_valuer.engine.admin.creation import StoreSpec, create_store
 from stream_valuer.engine.engine import Engine
 from stream_valuer.kafka.link import KafkaLink
-from stream_valuer.records import Change, Documents, Players
+from stream_valuer.model.records import Change, Documents, Players
 from stream_valuer.service.supervisor import Supervisor
 from stream_valuer.settings import (
     Game,

@@ -25,7 +25,7 @@ from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.errors import BrokerError, ConflictError, StoreError
 from tests.kafka import crashing
 from tests.kafka.scene import Member, Scene, make_store
-from tests.kafka.test_lineage import clone_disk, take_offline
+from tests.kafka.snapshots.test_lineage import clone_disk, take_offline
 from tests.kafka.test_processes import live_and_die
 from tests.support.processes import wait_for
 

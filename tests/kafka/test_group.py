@@ -11,7 +11,7 @@ from kafka.errors import NodeNotReadyError
 
 from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.errors import BrokerError, ConflictError, InputError
-from stream_valuer.records import Change
+from stream_valuer.model.records import Change
 from tests.kafka.scene import QUICK_GROUP
 from tests.support.processes import wait_for
 
@@ -96,7 +96,9 @@ def test_a_batch_is_slower_than_the_poll_interval(scene):
     hurried = (*QUICK_GROUP, "max_poll_interval_ms=1000")
     slow, other = scene.start("a", kafka_option=hurried), scene.start("b", kafka_option=hurried)
     share(2, slow, other)
-    with slow.engine._state.turn():  # its next batch waits here, until the group has moved on
+    with (
+        slow.engine._state.transaction()
+    ):  # its next batch waits here, until the group has moved on
         scene.produce(scene.queries(200))
         wait_for(lambda: len(other.reads()) == 2)
         other.settle()
@@ -112,8 +114,8 @@ def test_a_stuck_worker_is_not_ready(scene, monkeypatch):
     assert "joining" in member.link.problem()
     member.run()
     wait_for(lambda: member.link.problem() is None)
-    monkeypatch.setattr("stream_valuer.kafka.consuming._STUCK_SECONDS", 1.2)
-    with member.engine._state.turn():
+    monkeypatch.setattr("stream_valuer.kafka.input.consuming._STUCK_SECONDS", 1.2)
+    with member.engine._state.transaction():
         scene.produce(scene.queries(5))
         assert "has taken nothing in" in wait_for(member.link.problem)
         with pytest.raises(BrokerError, match="has not caught up"):
@@ -135,7 +137,9 @@ def test_requests_outlast_a_leader_that_is_not_ready(scene, monkeypatch):
     monkeypatch.setattr(admin, "list_partition_offsets", list_offsets)
     faults.append(NodeNotReadyError(1))
     assert member.link.change([Change("d0", delete=True)]) == 1
-    monkeypatch.setattr("stream_valuer.kafka.broker._LEADER_SECONDS", 1e-9)  # a longer outage
+    monkeypatch.setattr(
+        "stream_valuer.kafka.client.broker._LEADER_SECONDS", 1e-9
+    )  # a longer outage
     monkeypatch.setattr("stream_valuer.kafka.link._RETRY_SECONDS", 0.01)
     scene.produce(scene.queries(5))
     faults += [NodeNotReadyError(1)] * 2

@@ -10,7 +10,7 @@ from stream_valuer import Valuer
 from stream_valuer.api.values import values_of
 from stream_valuer.engine.state.periods import Span
 from stream_valuer.formats.messages.json import decode_changes
-from stream_valuer.records import Players
+from stream_valuer.model.records import Players
 from tests.support.model import MONTHS, Model
 from tests.support.processes import wait_for
 

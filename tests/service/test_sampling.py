@@ -5,7 +5,7 @@ import json
 import pyarrow.parquet as pq
 import pytest
 
-from stream_valuer.engine.admin.value_files import list_value_files
+from stream_valuer.store.manifest import list_value_files
 from tests.support.processes import Worker, run_cli, wait_for
 from tests.support.samples import Sample
 

@@ -96,7 +96,7 @@ def test_an_idle_worker_that_loses_files_stops_and_says_why(tmp_path, sample, ha
 
 def test_a_file_that_is_cut_while_it_is_read_ends_the_process_with_a_reason(tmp_path):
     program = (
-        "import mmap, pathlib; from stream_valuer.service.bus_errors import explaining_bus_errors\n"
+        "import mmap, pathlib; from stream_valuer.service.worker import explaining_bus_errors\n"
         "file = open('mapped', 'w+b'); file.truncate(8192); view = mmap.mmap(file.fileno(), 0)\n"
         "with explaining_bus_errors(pathlib.Path('store')): file.truncate(0); view[5000]"
     )

@@ -5,11 +5,11 @@ import json
 import numpy as np
 
 from stream_valuer.engine.admin.creation import create_served_store
-from stream_valuer.engine.served_once import join_all, value_served_once
+from stream_valuer.engine.served.one_shot import join_all, value_served_once
 from stream_valuer.formats.messages.native import decode_native
-from stream_valuer.records import Players
+from stream_valuer.model.records import Players
+from stream_valuer.model.traffic import DocumentNumbers, GradedRankings
 from stream_valuer.settings import Game, ServedSettings, StoreSettings
-from stream_valuer.traffic import DocumentNumbers, GradedRankings
 
 GAME = Game(k=2, weights="dcg", analyst=True)
 SERVED = ServedSettings(owner_pattern="^([^/]+)/", feedback_window=40_000)

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from stream_valuer.limits import MAX_BODY_BYTES
+from stream_valuer.model.limits import MAX_BODY_BYTES
 from tests.support.processes import Worker, run_cli
 
 pytestmark = pytest.mark.xdist_group("api")

@@ -14,7 +14,7 @@ from playwright.sync_api import expect, sync_playwright
 from stream_valuer import Valuer
 from stream_valuer.engine.engine import Engine
 from stream_valuer.service.backends import Embedded
-from stream_valuer.service.http import bind, http_job, url_of
+from stream_valuer.service.jobs import bind, http_job, url_of
 from stream_valuer.settings import JournalSettings, ServeSettings
 from stream_valuer.store.entries import Lag, Partition
 from stream_valuer.web.app import make_app

@@ -17,15 +17,16 @@ import pytest
 from fastapi import HTTPException
 
 from stream_valuer import Valuer
-from stream_valuer.cli.sending import keyed_batches, send_to_worker
 from stream_valuer.engine.engine import Engine
+from stream_valuer.engine.replay.sending import keyed_batches
 from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.errors import ConflictError, InputError, StreamValuerError
 from stream_valuer.formats.files.reading import read_messages
-from stream_valuer.limits import MAX_BODY_BYTES
-from stream_valuer.records import no_progress
+from stream_valuer.model.limits import MAX_BODY_BYTES
+from stream_valuer.model.records import no_progress
 from stream_valuer.settings import FileSettings
-from stream_valuer.web.gzip_body import unpacked
+from stream_valuer.web.admission import unpacked
+from stream_valuer.web.client import send_to_worker
 from tests.support.processes import Worker, run_cli, wait_for
 from tests.support.samples import Sample, write_lines
 

@@ -44,7 +44,7 @@ def _copy(state: State, generation: int, target: Path) -> None:
         raise StoreError(f"{state.layout.root} is not copied, because it is damaged: {faults[0]}")
     with new_store(target) as layout:
         layout.indexes.mkdir()
-        if not state.manifest.served:
+        if state.manifest.has_index:
             shutil.copytree(state.layout.index(generation), layout.index(generation))
         shutil.copyfile(state.layout.documents, layout.documents)
         shutil.copyfile(state.layout.vectors, layout.vectors)

@@ -10,17 +10,17 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from stream_valuer.arrays import Vectors
+from stream_valuer.engine.served.values import check_served_game
 from stream_valuer.engine.state.indexed_corpus import IndexedCorpus
 from stream_valuer.engine.valuation.corpus_version import CorpusVersion
-from stream_valuer.engine.valuation.exact import plan_for
-from stream_valuer.engine.valuation.served import check_served_game
+from stream_valuer.engine.vectors.exact import plan_for
 from stream_valuer.errors import ConflictError, InputError, StoreError, StoreLockedError
 from stream_valuer.files import checksum, remove, sync
-from stream_valuer.formats.embedders import DEFAULT_EMBEDDER, load_embedder
-from stream_valuer.records import Change, Documents, Progress, Schema, no_progress
+from stream_valuer.formats.fields.embedders import DEFAULT_EMBEDDER, load_embedder
+from stream_valuer.model.arrays import Vectors
+from stream_valuer.model.records import Change, Documents, Progress, Schema, no_progress
+from stream_valuer.model.served_corpus import NO_LABEL
 from stream_valuer.search.indexes.manifest import IndexReport
-from stream_valuer.served_corpus import NO_LABEL
 from stream_valuer.settings import (
     Game,
     IndexSettings,

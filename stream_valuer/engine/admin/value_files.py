@@ -11,7 +11,7 @@ from stream_valuer.engine.results.reading import read_report
 from stream_valuer.engine.state.state import State
 from stream_valuer.engine.valuation.corpus_version import games_of
 from stream_valuer.files import PARTIAL_PREFIX, atomic_path
-from stream_valuer.records import Players
+from stream_valuer.model.records import Players
 from stream_valuer.store.manifest import list_value_files
 
 FORMAT = 1

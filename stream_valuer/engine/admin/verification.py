@@ -45,14 +45,14 @@ def _corpus(state: State) -> Iterator[str]:
 
 
 def _index(state: State) -> Iterator[str]:
-    if not state.manifest.served:
+    if state.manifest.has_index:
         open_index(state.layout.index(state.index_generation), state.vectors_of(state.corpus))
     yield from ()
 
 
 def _database(state: State) -> Iterator[str]:
     # A served store has no index, and so no entry until it takes something in.
-    if not sum(1 for _ in state.everything()) and not state.manifest.served:
+    if not sum(1 for _ in state.everything()) and state.manifest.has_index:
         yield f"The database in {state.layout.database} is empty."
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_valuer.arrays import Flags, Ints
 from stream_valuer.engine.results.report import Report
-from stream_valuer.records import Players
+from stream_valuer.model.arrays import Flags, Ints
+from stream_valuer.model.records import Players
 
 _HANDFUL = 5
 
@@ -86,3 +86,34 @@ def _has_unwanted_label(report: Report) -> Flags:
         return np.zeros(corpus.n_ids, bool)
     labels = corpus.label_of_row[corpus.latest_row]
     return np.asarray(np.bincount(labels, evidence.relevant)[labels] == 0)
+
+
+@dataclass(frozen=True)
+class Gain:
+    """What following the advice does to one measure, with a paired 95% interval."""
+
+    measure: str
+    before: float
+    after: float
+    gain: float
+    low: float | None
+    high: float | None
+
+
+@dataclass(frozen=True)
+class PruningPoint:
+    removed: int
+    share: float
+    utility: float  # with the lowest-valued documents removed
+    random_utility: float  # the mean over a few seeded random orders
+    recall: float | None
+
+
+@dataclass(frozen=True)
+class TriedAdvice:
+    advice: Advice
+    n_choosing: int
+    n_measuring: int
+    gains: list[Gain]  # on the measuring queries
+    curve: list[PruningPoint]  # on all of them
+    warnings: list[str]

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_valuer.arrays import Floats
-from stream_valuer.corpus import Corpus
-from stream_valuer.engine.valuation.corrections import COLUMNS, noise_of
-from stream_valuer.engine.valuation.drift import square_of
-from stream_valuer.records import Players
+from stream_valuer.engine.valuation.corrections import COLUMNS, noise_of, square_of
+from stream_valuer.model.arrays import Floats
+from stream_valuer.model.corpus import Corpus
+from stream_valuer.model.records import Players
 from stream_valuer.store.entries import Drift
 from stream_valuer.store.manifest import StoreManifest
 from stream_valuer.store.tally import RunningTally, Sums

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from stream_valuer.arrays import Ints
 from stream_valuer.engine.results.advice import unasked_topics
 from stream_valuer.engine.results.report import Report
 from stream_valuer.engine.results.verdicts import Verdict
 from stream_valuer.engine.state.view import View
+from stream_valuer.model.arrays import Ints
 from stream_valuer.store.examples import N_EXAMPLES, N_SAMPLED_KEYS, Examples, lowest_keys, merge
 
 _MEANINGS: dict[Verdict, str] = {

@@ -13,7 +13,7 @@ from stream_valuer.engine.state.periods import ALL_TIME, Span, kept_as
 from stream_valuer.engine.state.state import State
 from stream_valuer.engine.state.view import View
 from stream_valuer.engine.valuation.corpus_version import games_of
-from stream_valuer.records import Players
+from stream_valuer.model.records import Players
 from stream_valuer.store.tally import RunningTally
 
 # A period, a way to read one of its tallies, and whether that is final.

@@ -7,8 +7,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stream_valuer.arrays import Flags, Floats, Ints
-from stream_valuer.corpus import Corpus, Names
 from stream_valuer.engine.results.verdicts import (
     Evidence,
     Verdict,
@@ -18,7 +16,9 @@ from stream_valuer.engine.results.verdicts import (
     typical_gain,
 )
 from stream_valuer.errors import InputError
-from stream_valuer.records import Players
+from stream_valuer.model.arrays import Flags, Floats, Ints
+from stream_valuer.model.corpus import Corpus, Names
+from stream_valuer.model.records import Players
 from stream_valuer.settings import Game
 from stream_valuer.store.tally import Column, RunningTally
 

@@ -6,13 +6,13 @@ from decimal import Decimal
 import numpy as np
 import pyarrow as pa
 
-from stream_valuer.arrays import Floats, Ints
 from stream_valuer.engine.results.estimates import error_in_words
 from stream_valuer.engine.results.report import Coverage, Report
 from stream_valuer.errors import InputError
-from stream_valuer.games.payout_ranges import claim_ranges
-from stream_valuer.games.payouts import parse_amount, split_budget
-from stream_valuer.records import Players
+from stream_valuer.games.payouts.ranges import claim_ranges
+from stream_valuer.games.payouts.split import parse_amount, split_budget
+from stream_valuer.model.arrays import Floats, Ints
+from stream_valuer.model.records import Players
 from stream_valuer.settings import Game, PayoutSettings
 
 _ANALYST = "analyst"

@@ -8,15 +8,12 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from stream_valuer.corpus import Corpus
-from stream_valuer.engine.results.estimates import Estimator, error_in_words
-from stream_valuer.engine.results.feedback import feedback_warnings
+from stream_valuer.engine.results.estimates import Estimator
 from stream_valuer.engine.results.report import Coverage, Report
 from stream_valuer.engine.state.state import State
 from stream_valuer.engine.state.view import Summary
-from stream_valuer.engine.valuation.unknowns import unknown_warnings
-from stream_valuer.games.plan import live_error_bound
-from stream_valuer.records import Players
+from stream_valuer.model.corpus import Corpus
+from stream_valuer.model.records import Players
 from stream_valuer.settings import Game, ServedSettings
 from stream_valuer.store import keys
 from stream_valuer.store.entries import Drift, UnmatchedFeedback
@@ -115,6 +112,7 @@ class StatusErrors:
 
 
 def read_status(state: State, errors: StatusErrors, all_time: Callable[[], Report]) -> Status:
+    """All but what depends on the kind of store, which `Pipeline.annotate` adds."""
     summary, manifest = state.summary(), state.manifest
     corpus, sums, drift, lag = summary.corpus, summary.sums, summary.drift, summary.lag
     partitions = list(summary.partitions.values())
@@ -165,9 +163,7 @@ def read_status(state: State, errors: StatusErrors, all_time: Callable[[], Repor
         index=summary.index_kind,
         tail=_tail_in_use(manifest, corpus),
         neighbors=manifest.settings.n_neighbors(manifest.game),
-        live_error_bound=None
-        if manifest.served
-        else live_error_bound(manifest.game, manifest.settings),
+        live_error_bound=None,
         dimension=manifest.dimension,
         embedder=manifest.embedder,
         journal_bytes=summary.journal_bytes,
@@ -184,7 +180,6 @@ def read_status(state: State, errors: StatusErrors, all_time: Callable[[], Repor
         ignored=dict(sum((Counter(each.ignored) for each in partitions), Counter[str]())),
         join_ids=sum(progress.n_ids for _, progress in state.scan(keys.JOIN_PROGRESS)),
     )
-    status.warnings.extend(_served_warnings(status) if status.served else _warnings(status))
     if not status.complete:
         status.warnings.append(
             "Some partitions have no snapshot yet, so their queries are missing here."
@@ -197,39 +192,6 @@ def _tail_in_use(manifest: StoreManifest, corpus: Corpus) -> str:
     if manifest.has_far_tail and corpus.has_labels:
         return "far"
     return "paper" if manifest.has_paper_tail else "head"
-
-
-def _warnings(status: Status) -> list[str]:
-    warnings = unknown_warnings(status.unknown_ids, status.unknown_labels, status.queries)
-    if status.sealed_queries:
-        warnings.append(
-            f"{status.sealed_queries:,} queries are sealed: they will never be exact. "
-            + error_in_words(status.estimated_error)
-        )
-    if status.live_error_bound is None:
-        game = "regression" if status.game.task == "regression" else "distance weights"
-        game = game if status.game.adds_up else status.game.variant
-        warnings.append(f"With {game}, live values carry no epsilon bound. Settle before paying.")
-    elif status.owners and status.settled_queries < status.queries:
-        warnings.append(
-            "The epsilon bound holds for documents only: owners' live values have none. "
-            "Settle before paying."
-        )
-    return warnings
-
-
-def _served_warnings(status: Status) -> list[str]:
-    warnings = feedback_warnings(
-        status.feedback, status.unmatched_feedback, Counter(status.ignored)
-    )
-    if status.unknown_ids:
-        warnings.append(f"{status.unknown_ids:,} relevant ids were not ranked, and earn nothing.")
-    if status.sealed_queries:
-        warnings.append(
-            f"{status.sealed_queries:,} queries have a label in place of feedback. Unserved "
-            "documents may have it too, so their values are not exact, and count as sealed."
-        )
-    return warnings
 
 
 def _value_file_age(layout: StoreLayout) -> float | None:

@@ -7,10 +7,10 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from stream_valuer.arrays import Flags, Floats, Ints
-from stream_valuer.corpus import Corpus
-from stream_valuer.games.linear import coefficients
-from stream_valuer.games.means import largest_gain
+from stream_valuer.games.exact.linear import coefficients
+from stream_valuer.games.exact.means import largest_gain
+from stream_valuer.model.arrays import Flags, Floats, Ints
+from stream_valuer.model.corpus import Corpus
 from stream_valuer.settings import Game
 from stream_valuer.store.tally import Sums
 

@@ -68,6 +68,6 @@ class Backlog:
             left = replace(
                 left, queries=rest.live.sums.queries, first_live_part=0, snapshot_parts=()
             )
-            left = journal.fold(commit, left, rest.live.pack())
+            left = journal.checkpoint(commit, left, rest.live.pack())
             self._ledger.settle(segment, exact, drift, commit, (left, rest.live))
         return True

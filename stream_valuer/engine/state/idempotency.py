@@ -9,7 +9,7 @@ from typing import Literal, Self
 import msgspec
 
 from stream_valuer.engine.state.local import is_local
-from stream_valuer.records import Queries
+from stream_valuer.model.records import Queries
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit
 from stream_valuer.store.entries import KeyRecord

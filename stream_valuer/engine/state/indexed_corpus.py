@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from stream_valuer.arrays import Floats32, Vectors
-from stream_valuer.corpus import Corpus
 from stream_valuer.engine.state.interrupts import uninterrupted
-from stream_valuer.far_tail.cells import Cells
-from stream_valuer.far_tail.tail import FarTail
-from stream_valuer.far_tail.versions import FarTails
 from stream_valuer.files import remove
-from stream_valuer.records import Change, Progress
+from stream_valuer.model.arrays import Floats32, Vectors
+from stream_valuer.model.corpus import Corpus
+from stream_valuer.model.records import Change, Progress
+from stream_valuer.search.far_tail.cells import Cells
+from stream_valuer.search.far_tail.tail import FarTail, FarTails
 from stream_valuer.search.indexes.index import Index, build_index, open_index
 from stream_valuer.settings import IndexSettings
 from stream_valuer.store import keys
@@ -42,7 +41,7 @@ class Searchable:
 
 
 class IndexedCorpus:
-    """`apply`, `searchable` and `activate` run during a turn. Reading needs no lock."""
+    """`apply`, `searchable` and `activate` run during a transaction. Reading needs no lock."""
 
     def __init__(self, layout: StoreLayout, manifest: StoreManifest, database: Database) -> None:
         self._layout, self._manifest, self._database = layout, manifest, database

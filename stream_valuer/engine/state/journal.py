@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec.structs import replace
 
-from stream_valuer.arrays import Ints
 from stream_valuer.engine.state.local import LOCAL_PREFIX, is_local
-from stream_valuer.far_tail.versions import FarTails, LiveTally
+from stream_valuer.model.arrays import Ints
+from stream_valuer.search.far_tail.estimate import FarCounts
+from stream_valuer.search.far_tail.tail import FarTail, FarTails
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, DatabaseReader
 from stream_valuer.store.entries import JournalQueries, PartOffsets, Segment
@@ -66,7 +67,7 @@ def live_contribution(
     return tally
 
 
-def fold(commit: Commit, segment: Segment, contribution: Tally) -> Segment:
+def checkpoint(commit: Commit, segment: Segment, contribution: Tally) -> Segment:
     """Checkpoint a segment: one contribution, with no far shares, replaces one for each batch."""
     last = segment.n_parts - 1
     for at in range(segment.first_live_part, last):
@@ -81,3 +82,31 @@ def drop(commit: Commit, segment: Segment) -> None:
         commit.delete(keys.part_offsets(segment.number) / at)
         commit.delete(keys.queries(segment.number) / at)
         commit.delete(keys.contributions(segment.number) / at)
+
+
+def spread_far_shares(tally: RunningTally, tail: FarTail | FarCounts, n_rows: int) -> None:
+    """Turn the tally's shares by cell into totals by row."""
+    tail.spread(tally.column("far", tail.n_slots), tally.column("documents", n_rows))
+    del tally.columns["far"]
+
+
+class LiveTally:
+    """A sum of live contributions, with the far shares of one corpus version still unspread."""
+
+    def __init__(self) -> None:
+        self._tally = RunningTally()
+        self._version = 0
+        self.sums = self._tally.sums
+
+    def add(self, contribution: Tally | RunningTally, version: int, tails: FarTails | None) -> None:
+        if "far" in contribution.columns and version != self._version:
+            self.spread(tails)
+            self._version = version
+        self._tally.add(contribution)
+
+    def spread(self, tails: FarTails | None) -> RunningTally:
+        """The sum itself, with a total for each row."""
+        if "far" in self._tally.columns:
+            assert tails is not None
+            spread_far_shares(self._tally, tails.at(self._version), tails.n_rows)
+        return self._tally

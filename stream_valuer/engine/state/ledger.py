@@ -4,21 +4,24 @@ A partition's totals have two halves that are never mixed: what is final (settle
 the live contributions of its segments. So settled values carry no rounding left by live ones.
 """
 
+import dataclasses
 import logging
 import time
-from collections.abc import Collection, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 
 from msgspec.structs import replace
 
 from stream_valuer.engine.state import journal
 from stream_valuer.engine.state.idempotency import KeyLog
 from stream_valuer.engine.state.indexed_corpus import IndexedCorpus
+from stream_valuer.engine.state.interrupts import uninterrupted
+from stream_valuer.engine.state.journal import LiveTally
 from stream_valuer.engine.state.locks import Locks
 from stream_valuer.engine.state.periods import kept_as, month_of, month_to_roll_up
-from stream_valuer.engine.state.published import Live, Published
 from stream_valuer.engine.state.totals import NewTotals, Totals
 from stream_valuer.engine.state.view import Summary, View
-from stream_valuer.far_tail.versions import LiveTally
 from stream_valuer.settings import JournalSettings
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, Database
@@ -26,9 +29,54 @@ from stream_valuer.store.entries import Drift, Lag, Partition, Segment
 from stream_valuer.store.manifest import StoreManifest
 from stream_valuer.store.tally import RunningTally, Sums, Tally
 
+# What readers get: the ledger as its latest commit left it.
+#
+# The ledger's lock is held while a commit is prepared and synced, so these answers do without it.
+
+Live = dict[str, LiveTally]  # the live contributions of each partition's segments, added up
+
+
+class Published:
+    def __init__(
+        self, locks: Locks, indexed: IndexedCorpus, summarize: Callable[[Live], Summary]
+    ) -> None:
+        self._lock, self._indexed, self._summarize = locks.published, indexed, summarize
+        self._live: Live = defaultdict(LiveTally)
+        self._summary: Summary
+        self.revision = 0  # grows with every commit that a reader could notice
+
+    @contextmanager
+    def changing(self, *, is_noticed: bool = True) -> Iterator[Live]:
+        """The ledger brings the live totals into line with a commit. Then readers get both."""
+        with self._lock:
+            yield self._live
+            self._summary = self._summarize(self._live)
+            self.revision += is_noticed
+
+    def renew(self, *, is_noticed: bool = True) -> None:
+        """After a change that leaves the live totals as they are."""
+        with self.changing(is_noticed=is_noticed):
+            pass
+
+    def summary(self) -> Summary:
+        """The corpus changes without the ledger, and no commit is ahead of it."""
+        return dataclasses.replace(self._summary, corpus=self._indexed.corpus)
+
+    def all_time(self) -> tuple[Summary, RunningTally]:
+        """The sum over every partition."""
+        total = RunningTally()
+        with self._lock:
+            summary = self.summary()
+            for name, final in summary.final.items():
+                total.add(final)
+                with uninterrupted():
+                    total.add(self._live[name].spread(self._indexed.far_tails))
+        return summary, total
+
+
 logger = logging.getLogger(__name__)
 
-_FOLD_BYTES = 16 * 2**20  # adding to the totals rewrites them, so it waits until it is worth it
+_MERGE_BYTES = 16 * 2**20  # adding to the totals rewrites them, so it waits until it is worth it
 _MAX_PARTS = 512  # bounds the work of reading one segment, when batches are tiny
 _COMPACT_AFTER_BYTES = 64 * 2**20
 
@@ -46,7 +94,7 @@ class Ledger:
     ) -> None:
         self._database, self._locks, self._indexed = database, locks, indexed
         self._settings, self._keep_periods = journal_settings, manifest.settings.keep_periods
-        self._is_served = manifest.served is not None
+        self._is_final = not manifest.has_index
         self._lag, self._drift = database.get(keys.LAG) or Lag(), database.get(keys.DRIFT)
         self._key_logs: dict[str, KeyLog] = {}
         self.partitions = dict(database.scan(keys.PARTITIONS))
@@ -84,7 +132,7 @@ class Ledger:
     def new_segment(self, partition: str, period: str, commit: Commit) -> Segment:
         self._next_segment += 1
         commit.put(keys.NEXT_SEGMENT, self._next_segment)
-        segment = Segment(self._next_segment - 1, partition, period, is_final=self._is_served)
+        segment = Segment(self._next_segment - 1, partition, period, is_final=self._is_final)
         return replace(segment, index_generation=self._indexed.active.generation)
 
     def take(self, partition: Partition, parts: Sequence[journal.Part], commit: Commit) -> None:
@@ -102,8 +150,8 @@ class Ledger:
                 live[name].add(part.contribution, part.offsets.version, self._indexed.far_tails)
         for segment in touched.values():
             if segment.is_final:
-                if segment.n_bytes >= _FOLD_BYTES or segment.n_parts >= _MAX_PARTS:
-                    self.fold(segment)
+                if segment.n_bytes >= _MERGE_BYTES or segment.n_parts >= _MAX_PARTS:
+                    self.merge_final(segment)
             elif segment.queries >= self._settings.segment_queries or segment.n_parts >= _MAX_PARTS:
                 self.close(segment)
         self._seal_past_limit()
@@ -112,7 +160,7 @@ class Ledger:
         """Let no more queries into a segment, and checkpoint its contribution."""
         if not segment.closed:
             commit = Commit()
-            folded = journal.fold(commit, segment, self.live_contribution(segment).pack())
+            folded = journal.checkpoint(commit, segment, self.live_contribution(segment).pack())
             segment = replace(folded, closed=True)
             self.save(commit, self.partition(segment.partition), segment)
         return segment
@@ -138,13 +186,13 @@ class Ledger:
         self._drift = drift
         self._finish(segment, exact, commit, settled=exact.sums.queries, rest=rest)
 
-    def fold(self, segment: Segment) -> None:
+    def merge_final(self, segment: Segment) -> None:
         """Add a final segment to the totals. Its queries have counted as settled all along."""
         self._finish(segment, None, Commit())
 
     def seal(self, segment: Segment, why: str) -> None:
         if segment.is_final:
-            self.fold(segment)
+            self.merge_final(segment)
             return
         self._finish(segment, None, Commit(), sealed=segment.queries)
         logger.warning(

@@ -15,8 +15,8 @@ class Locks:
         self._database = database
         self.settling = threading.Lock()
         self.rebuilding = threading.Lock()
-        # Batches, corpus changes and index swaps take turns. Each uses every core anyway.
-        self.turn = threading.RLock()
+        # Batches, corpus changes and index swaps run one at a time. Each uses every core anyway.
+        self.transaction = threading.RLock()
         self.ledger = threading.RLock()
         # Readers wait for this one, so it is held for work in memory and never for the disk.
         self.published = threading.Lock()

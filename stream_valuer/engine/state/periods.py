@@ -8,8 +8,8 @@ from typing import Self
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Ints
 from stream_valuer.errors import InputError
+from stream_valuer.model.arrays import Floats, Ints
 from stream_valuer.settings import PeriodLength
 
 _UNITS = {"hour": "datetime64[h]", "day": "datetime64[D]", "month": "datetime64[M]"}

@@ -5,21 +5,20 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
+import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from stream_valuer.arrays import Ints
 from stream_valuer.engine.state import journal
-from stream_valuer.engine.state.exporting import Exporter
-from stream_valuer.engine.state.importing import Fetch, Imported, Importer
 from stream_valuer.engine.state.indexed_corpus import IndexedCorpus
 from stream_valuer.engine.state.ledger import Ledger
 from stream_valuer.engine.state.local import Local
 from stream_valuer.engine.state.locks import Locks
-from stream_valuer.engine.state.shared_changes import SharedChanges
+from stream_valuer.engine.state.snapshot_parts import Exporter, Fetch, Imported, Importer
 from stream_valuer.engine.state.totals import NewTotals
-from stream_valuer.errors import StoreError
-from stream_valuer.records import Decoded
+from stream_valuer.errors import InputError, StoreError
+from stream_valuer.model.arrays import Ints
+from stream_valuer.model.records import Change, Decoded
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, Database
 from stream_valuer.store.entries import (
@@ -32,6 +31,35 @@ from stream_valuer.store.entries import (
 from stream_valuer.store.manifest import StoreManifest
 from stream_valuer.store.snapshot import Export, PartitionSnapshot
 from stream_valuer.store.tally import Tally
+
+# The corpus's log of changes, as a group shares it: one encoded entry for each version.
+
+
+class SharedChanges:
+    def __init__(self, database: Database, locks: Locks, indexed: IndexedCorpus) -> None:
+        self._database, self._locks, self._indexed = database, locks, indexed
+
+    def entry(self, version: int) -> bytes:
+        return self._database.need(keys.CHANGES / version)
+
+    def effective(self, changes: Sequence[Change]) -> list[Change]:
+        """Those that alter the corpus. Raises `InputError` for one that cannot apply."""
+        return self._indexed.effective(changes)
+
+    def apply(self, entries: Sequence[bytes]) -> None:
+        """Apply the log's next entries. Each is one version, whatever it alters."""
+        with self._locks.transaction:
+            try:
+                self._indexed.apply(entries)
+            except msgspec.MsgspecError as error:
+                raise InputError(f"An entry of the corpus's log is unreadable: {error}.") from error
+
+    def share_through(self, topic: str) -> None:
+        """From now on the store refuses changes that the other workers would not see."""
+        commit = Commit()
+        commit.put(keys.CHANGES_TOPIC, topic)
+        self._database.commit(commit)
+
 
 logger = logging.getLogger(__name__)
 
@@ -108,7 +136,7 @@ class Replication:
                 self._outrank(name)
                 return False
             imported = self._importer.read(snapshot, fetch, view, key_records)
-            with self._locks.turn, self._locks.writing():
+            with self._locks.transaction, self._locks.writing():
                 # Else our totals have changed while the parts came.
                 if (self._progress(name), ledger.segments_of(name)) == (progress, segments):
                     self._replace(snapshot, imported)
@@ -154,7 +182,7 @@ class Replication:
     ) -> bool:
         """Give a segment its messages, by offset, so it can be settled. Seals it if any is gone."""
         ledger = self._ledger
-        with self._locks.turn:
+        with self._locks.transaction:
             with self._locks.ledger:
                 segment = ledger.segments.get(number)
                 if segment is None or segment.has_queries:
@@ -177,14 +205,14 @@ class Replication:
 
     def seal_missing(self, name: str, why: str) -> None:
         """Give up the segments whose queries this store does not have."""
-        with self._locks.turn, self._locks.writing():
+        with self._locks.transaction, self._locks.writing():
             for segment in self._ledger.segments_of(name):
                 if not segment.has_queries:
                     self._ledger.seal(segment, why)
 
     def accept_gap(self, name: str, *, position: int, origin: str) -> None:
         """Carry on from `position` of the topic `origin`. Every earlier snapshot is outranked."""
-        with self._locks.turn, self._locks.writing():
+        with self._locks.transaction, self._locks.writing():
             self.seal_missing(name, "the topic no longer has them")
             before = self._ledger.partition(name)
             after = replace(
@@ -199,7 +227,7 @@ class Replication:
 
     def remove(self, name: str, *, position: int, origin: str) -> None:
         """Put an empty state in a partition's place, which outranks every earlier snapshot."""
-        with self._locks.turn, self._locks.writing():
+        with self._locks.transaction, self._locks.writing():
             old, commit = self._ledger.partition(name), Commit()
             # What it has forwarded stays counted elsewhere, and must not be forwarded again.
             empty = Partition(
@@ -220,7 +248,7 @@ class Replication:
             "takes its place.",
             name,
         )
-        with self._locks.turn, self._locks.writing():
+        with self._locks.transaction, self._locks.writing():
             ours = self._ledger.partition(name)
             self._ledger.save(Commit(), replace(ours, epoch=ours.epoch + 1))
 
@@ -245,7 +273,7 @@ class Replication:
             )
             for at, batch in enumerate(each.batches):
                 commit.put(keys.part_offsets(segment.number) / at, batch)
-            new.append((journal.fold(commit, segment, each.contribution), each.contribution))
+            new.append((journal.checkpoint(commit, segment, each.contribution), each.contribution))
         ledger.key_log(name).replace(imported.key_records, commit)
         ledger.replace_partition(snapshot.partition, imported.totals, kept, new, commit)
 

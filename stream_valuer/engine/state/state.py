@@ -7,20 +7,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from stream_valuer.arrays import Floats32, Vectors
-from stream_valuer.corpus import Corpus
 from stream_valuer.engine.state.backlog import Backlog
 from stream_valuer.engine.state.idempotency import REUSED_KEY, IdempotencyKey
 from stream_valuer.engine.state.indexed_corpus import IndexedCorpus, Searchable
 from stream_valuer.engine.state.ledger import Ledger
 from stream_valuer.engine.state.local import Local
 from stream_valuer.engine.state.locks import Locks
-from stream_valuer.engine.state.rejections import RejectionLog
 from stream_valuer.engine.state.replication import Replication
-from stream_valuer.engine.state.turn import Turn
+from stream_valuer.engine.state.transaction import RejectionLog, Transaction
 from stream_valuer.engine.state.view import Summary, View
 from stream_valuer.errors import ConflictError, InputError, StoreError
-from stream_valuer.records import Change, Progress
+from stream_valuer.model.arrays import Floats32, Vectors
+from stream_valuer.model.corpus import Corpus
+from stream_valuer.model.records import Change, Progress
 from stream_valuer.search.indexes.manifest import IndexReport
 from stream_valuer.settings import JournalSettings
 from stream_valuer.store import keys
@@ -66,7 +65,7 @@ class State:
 
     def close(self) -> None:
         self.stopping.set()
-        with self._locks.settling, self._locks.turn, self._locks.ledger:
+        with self._locks.settling, self._locks.transaction, self._locks.ledger:
             self._database.close()
 
     @property
@@ -141,10 +140,10 @@ class State:
             raise self._database.fail(str(error)) from None
 
     @contextmanager
-    def turn(self) -> Iterator[Turn]:
-        with self._locks.turn:
+    def transaction(self) -> Iterator[Transaction]:
+        with self._locks.transaction:
             self.check_files()
-            yield Turn(
+            yield Transaction(
                 self._database,
                 self._locks,
                 self._ledger,
@@ -161,7 +160,7 @@ class State:
 
     def searchable_at(self, version: int) -> Searchable:
         """What the live path had at a corpus version, but with today's index."""
-        with self._locks.turn:
+        with self._locks.transaction:
             now, tails = self._indexed.searchable(), self._indexed.far_tails
         if version == now.corpus.version:
             return now
@@ -169,17 +168,17 @@ class State:
         far = tails.at(version) if tails and len(corpus.rows_at(version)) else None
         return Searchable(corpus, now.vectors, now.index, far)
 
-    def fold_served(self) -> None:
+    def merge_final_segments(self) -> None:
         """Move the contributions of served queries from their segments into the totals."""
         with self._locks.writing():
             for segment in list(self._ledger.segments.values()):
                 if segment.is_final and segment.has_queries:  # else it is another worker's
-                    self._ledger.fold(segment)
+                    self._ledger.merge_final(segment)
         self._ledger.reclaim_space()
 
     def change(self, changes: Sequence[Change]) -> int:
         """Apply changes as one corpus version, all or none. Returns how many altered anything."""
-        with self._locks.turn:
+        with self._locks.transaction:
             if topic := self._database.get(keys.CHANGES_TOPIC):
                 raise ConflictError(
                     f"This store shares its corpus through the Kafka topic {topic}. Send changes "
@@ -193,14 +192,12 @@ class State:
         self, other_settings: Mapping[str, Any], sample_queries: Vectors | None, progress: Progress
     ) -> IndexReport:
         """Build a new index while batches go on, then swap it in. Values are not touched."""
-        if self.manifest.served:
-            raise InputError("A store of served rankings has no index, so there is none to build.")
         with self._locks.rebuilding:
             if not self.corpus.n_documents:
                 raise InputError("Every document has been deleted, so there is nothing to index.")
             settings = replace(self._indexed.active.settings, **other_settings)
             built = self._indexed.build(settings, sample_queries, progress)
-            with self._locks.turn, self._locks.writing():
+            with self._locks.transaction, self._locks.writing():
                 self._ledger.close_all()
                 self._indexed.activate(built)
                 self._ledger.published.renew()

@@ -4,10 +4,10 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from stream_valuer.corpus import Corpus
 from stream_valuer.engine.state import journal
 from stream_valuer.engine.state.totals import read_runs
-from stream_valuer.far_tail.versions import FarTails
+from stream_valuer.model.corpus import Corpus
+from stream_valuer.search.far_tail.tail import FarTails
 from stream_valuer.store import keys
 from stream_valuer.store.database import DatabaseReader
 from stream_valuer.store.entries import Drift, Lag, Partition, PartOffsets, Segment

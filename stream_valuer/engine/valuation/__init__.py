@@ -1,1 +1,1 @@
-"""Live values, exact values, and settling, which swaps the first for the second."""
+"""The parts of valuing that vector queries and served rankings share."""

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Ints, Ints32
-from stream_valuer.corpus import ABSENT, Corpus
 from stream_valuer.games.types import Judgments, RowAttributes, Shares
-from stream_valuer.labels import LabelMatcher
-from stream_valuer.records import Players, Queries
+from stream_valuer.model.arrays import Floats, Ints, Ints32
+from stream_valuer.model.corpus import ABSENT, Corpus
+from stream_valuer.model.labels import LabelMatcher
+from stream_valuer.model.records import Players, Queries
 from stream_valuer.settings import Game
 from stream_valuer.store.tally import RunningTally
 
@@ -128,3 +128,24 @@ def add_up(parts: list[Shares]) -> Shares:
     for part in parts[1:]:
         parts[0].add(part)
     return parts[0]
+
+
+# Labels and ids that queries name and no document has. They are valid, but often a mistake.
+
+
+def count_unknown(queries: Queries, judgments: Judgments) -> tuple[int, int]:
+    """How many relevant ids, and how many queries' labels, matched nothing."""
+    n_ids = sum(map(len, filter(None, queries.relevant))) - len(judgments.relevant_rows)
+    return n_ids, int((judgments.labels == ABSENT).sum()) - queries.labels.count(None)
+
+
+def unknown_warnings(n_ids: int, n_labels: int, n_queries: int) -> list[str]:
+    warnings = []
+    if 2 * n_labels > n_queries:
+        warnings.append(
+            f"{n_labels:,} of {n_queries:,} queries have a label that no document has, so they "
+            "add nothing. Check their spelling, and that both sides have names or both have codes."
+        )
+    if n_ids:
+        warnings.append(f"{n_ids:,} of the relevant ids are unknown: no document has them.")
+    return warnings

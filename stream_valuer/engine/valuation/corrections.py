@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stream_valuer.engine.valuation.drift import square_of
-from stream_valuer.records import Players
+from stream_valuer.model.arrays import Floats
+from stream_valuer.model.records import Players
 from stream_valuer.store.tally import Column, CorrectionColumn, RunningTally
 
 # The columns of each game's totals and of their correction.
@@ -95,3 +95,8 @@ def _set_noise(tally: RunningTally, players: Players, noise: float, scatter: flo
         tally.sums.owners_noise, tally.sums.owners_scatter = noise, scatter
     else:
         tally.sums.documents_noise, tally.sums.documents_scatter = noise, scatter
+
+
+def square_of(vector: Floats) -> float:
+    """Its squared length. Not by `linalg.norm`, whose BLAS threads would slow the ranking."""
+    return float(np.square(vector).sum())

@@ -9,7 +9,6 @@ from typing import Self
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Ints, Ints32, Vectors
 from stream_valuer.engine.valuation.corpus_version import CorpusVersion
 from stream_valuer.engine.valuation.single_queries import (
     QueryShares,
@@ -18,10 +17,10 @@ from stream_valuer.engine.valuation.single_queries import (
 )
 from stream_valuer.games.plan import live_plan
 from stream_valuer.games.types import Judgments, RowAttributes
-from stream_valuer.records import Queries, Ranking
+from stream_valuer.model.arrays import Floats, Ints, Ints32, Vectors, distinct
+from stream_valuer.model.records import Queries, Ranking
 from stream_valuer.settings import Game, Sampling
 from stream_valuer.store.examples import ENTRY, LABEL_COUNT, QUERY, Examples, records
-from stream_valuer.store.grouping import distinct
 from stream_valuer.store.tally import Packed, RunningTally, Sums, Tally
 
 _HEAD = 100  # documents at most, unless K is more

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Ints, Ints32, read_only
 from stream_valuer.compute import kernel
 from stream_valuer.engine.valuation.corpus_version import OwnerShares
 from stream_valuer.games.batch import (
@@ -19,8 +18,8 @@ from stream_valuer.games.plan import Plan
 from stream_valuer.games.play import play
 from stream_valuer.games.player_order import order_players
 from stream_valuer.games.types import Judgments, RowAttributes, Shares
-from stream_valuer.records import Players, Ranking
-from stream_valuer.store.grouping import distinct
+from stream_valuer.model.arrays import Floats, Ints, Ints32, distinct, read_only
+from stream_valuer.model.records import Players, Ranking
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import Column, Field, Places, RawBatch
-from stream_valuer.formats.files.nesting import is_opened, nested_cell
+from stream_valuer.formats.fields.paths import is_opened, nested_cell
 from stream_valuer.formats.files.source import Source
 
 ARROW_FILE_MAGIC = b"ARROW1"

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from stream_valuer.formats import cells
 from stream_valuer.formats.batch import NO_CLICK, Field, RawBatch
-from stream_valuer.formats.cells import RecordError
-from stream_valuer.formats.vectors import to_vector
-from stream_valuer.limits import MAX_MESSAGE_BYTES
+from stream_valuer.formats.fields import cells
+from stream_valuer.formats.fields.cells import RecordError
+from stream_valuer.formats.fields.vectors import to_vector
+from stream_valuer.model.limits import MAX_MESSAGE_BYTES
 
 
 class FileMessages(list[bytes]):

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from stream_valuer.formats.batch import Field, RawBatch
-from stream_valuer.formats.files.column_names import listed
-from stream_valuer.formats.files.nesting import nested_cell
+from stream_valuer.formats.fields.names import listed
+from stream_valuer.formats.fields.paths import nested_cell
 
 
 @dataclass

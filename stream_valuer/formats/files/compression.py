@@ -13,7 +13,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from stream_valuer.errors import InputError
-from stream_valuer.limits import MAX_HEADER_BYTES
+from stream_valuer.model.limits import MAX_HEADER_BYTES
 
 ZIP_MAGIC = b"PK\x03\x04"
 SUFFIXES = (".gz", ".zst", ".zstd", ".bz2", ".xz", ".zip")

@@ -3,30 +3,37 @@
 import csv
 import math
 import re
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
 from operator import itemgetter
+from typing import NamedTuple
 
 import msgspec
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import Field, Places, RawBatch
-from stream_valuer.formats.cells import RecordError, as_number
+from stream_valuer.formats.fields.cells import RecordError, as_number
+from stream_valuer.formats.fields.lists import parse_label
 from stream_valuer.formats.files.column_map import ColumnMap
-from stream_valuer.formats.files.decimal_marks import find_decimal_mark, with_decimal_point
 from stream_valuer.formats.files.exports import unguarded
 from stream_valuer.formats.files.source import Source, chunks
-from stream_valuer.formats.files.text_rows import TextRow, split_rows
-from stream_valuer.formats.printed import parse_label
 from stream_valuer.formats.text import split_lines
-from stream_valuer.limits import MAX_COLUMNS, MAX_HEADER_BYTES, MAX_MESSAGE_BYTES
+from stream_valuer.model.limits import MAX_COLUMNS, MAX_HEADER_BYTES, MAX_MESSAGE_BYTES
 
 _DELIMITERS = ",\t;|"
 _HEADER_LINES = 30  # the header is looked for in so many lines
 _SAMPLE_ROWS = 200
 _TOTAL_WORDS = ("total", "totals", "grand total", "sum")
 _FLOATS = msgspec.json.Decoder(list[float])
+
+
+class TextRow(NamedTuple):
+    line: int
+    original: str
+    cells: list[str]
+    fault: RecordError | None = None
 
 
 def read_delimited(source: Source) -> Iterator[RawBatch]:
@@ -220,3 +227,110 @@ class _Table:
         except RecordError as fault:
             batch.reject(row, fault)
             return cells
+
+
+# The lines of a text table, cut into rows and cells.
+
+
+def split_rows(lines: Iterator[tuple[int, str]], delimiter: str, width: int) -> Iterator[TextRow]:
+    """The rows that are not blank. A broken quote costs one line, not the rest of the file."""
+    ahead: deque[tuple[int, str]] = deque()
+    taken: list[tuple[int, str]] = []
+
+    def feed() -> Iterator[str]:
+        while item := (ahead.popleft() if ahead else next(lines, None)):
+            taken.append(item)
+            yield item[1] + "\n"
+
+    def new_reader() -> Iterator[list[str]]:
+        return csv.reader(feed(), delimiter=delimiter, skipinitialspace=True, strict=True)
+
+    reader = new_reader()
+    while True:
+        taken.clear()
+        try:
+            cells = next(reader, None)
+        except csv.Error:
+            ahead.extendleft(reversed(taken[1:]))
+            reader = new_reader()
+            yield _split_one_line(*taken[0], delimiter)
+            continue
+        if cells is None:
+            return
+        if len(taken) > 1 and delimiter == "\t" and _are_whole_rows(taken, width):
+            ahead.extendleft(reversed(taken[1:]))
+            reader = new_reader()
+            yield TextRow(*taken[0], taken[0][1].split("\t"))
+            continue
+        original = "\n".join(line for _, line in taken)
+        if len(original) > MAX_MESSAGE_BYTES:
+            yield TextRow(taken[0][0], original, [], _too_large())
+        elif any(cell.strip(" \t\u00a0\x1a") for cell in cells):
+            yield TextRow(taken[0][0], original, cells)
+
+
+def _are_whole_rows(lines: list[tuple[int, str]], width: int) -> bool:
+    """In TSV with no quoting, one text may open a quote that a later one happens to close."""
+    return width > 1 and all(line.count("\t") == width - 1 for _, line in lines if line.strip())
+
+
+def _split_one_line(number: int, line: str, delimiter: str) -> TextRow:
+    """A second try at a line that strict CSV refuses."""
+    if len(line) > MAX_MESSAGE_BYTES:
+        return TextRow(number, line, [], _too_large())
+    unpadded = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', line)
+    for text in (unpadded, unpadded.replace('\\"', '""')):  # Spark escapes with a backslash
+        with suppress(csv.Error):
+            reader = csv.reader([text], delimiter=delimiter, skipinitialspace=True, strict=True)
+            return TextRow(number, line, next(reader))
+    if delimiter == "\t":  # much TSV is written with no quoting at all
+        return TextRow(number, line, line.split("\t"))
+    detail = 'a quote is not closed where its cell ends. Write a quote within a cell as "".'
+    return TextRow(number, line, [], RecordError("malformed", detail))
+
+
+def _too_large() -> RecordError:
+    detail = f"the row is over the limit of {MAX_MESSAGE_BYTES >> 20} MiB. Shorten it."
+    return RecordError("too_large", detail)
+
+
+# Numbers in a text table, with decimal points or decimal commas.
+
+_SPACES = " \u00a0\u202f'\u2019"
+_UNGROUP = str.maketrans("\u2212", "-", _SPACES)
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_FORMS = {
+    mark: re.compile(
+        rf"[+\u2212-]?(?:\d*|[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+)"
+        rf"(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+
+
+def find_decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
+    """The mark that a table's numbers show, or None if all could be read both ways."""
+    for cell in cells:
+        marks = [mark for mark, form in _FORMS.items() if form.fullmatch(cell.strip())]
+        if len(marks) == 1:
+            return marks[0]
+    return "." if delimiter == "," else None
+
+
+def with_decimal_point(cell: str, mark: str | None) -> str:
+    """A number as `float` reads it. Any other text comes back as it is."""
+    if _EITHER.fullmatch(cell):
+        if mark is None and "," in cell:
+            raise RecordError(
+                "malformed",
+                f"{cell} may have a decimal comma or a thousands separator. "
+                "Save the file with decimal points and no separators.",
+            )
+        marks = mark or "."
+    else:
+        marks = ".,"
+    for candidate in marks:
+        if _FORMS[candidate].fullmatch(cell):
+            group = "," if candidate == "." else "."
+            return cell.translate(_UNGROUP).replace(group, "").replace(",", ".")
+    return cell

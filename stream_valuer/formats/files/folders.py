@@ -10,7 +10,7 @@ from urllib.parse import unquote
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import Places, RawBatch, rebatched
-from stream_valuer.formats.files.column_names import listed
+from stream_valuer.formats.fields.names import listed
 from stream_valuer.formats.files.columns import ColumnFinder
 from stream_valuer.formats.files.compression import without_compression
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import NO_CLICK, Places, RawBatch
-from stream_valuer.formats.cells import RecordError
+from stream_valuer.formats.fields.cells import RecordError
+from stream_valuer.formats.fields.names import WRAPPERS
+from stream_valuer.formats.fields.paths import nested_cell, nested_names
 from stream_valuer.formats.files.column_map import ColumnMap
-from stream_valuer.formats.files.column_names import WRAPPERS
-from stream_valuer.formats.files.nesting import nested_cell, nested_names
 from stream_valuer.formats.files.source import Source, chunks
 from stream_valuer.formats.json_records import parse_record, split_records
 

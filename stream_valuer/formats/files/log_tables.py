@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any, cast
 
 from stream_valuer.errors import InputError
-from stream_valuer.formats import cells
 from stream_valuer.formats.batch import Field, RawBatch
-from stream_valuer.formats.cells import RecordError, is_missing, quote
+from stream_valuer.formats.fields import cells
+from stream_valuer.formats.fields.cells import RecordError, is_missing, quote
+from stream_valuer.formats.fields.lists import parse_relevant
 from stream_valuer.formats.files.arrow import ARROW_FILE_MAGIC, read_arrow, read_parquet
 from stream_valuer.formats.files.column_map import ColumnMap
 from stream_valuer.formats.files.columns import ColumnFinder
@@ -16,12 +17,11 @@ from stream_valuer.formats.files.delimited import read_delimited
 from stream_valuer.formats.files.registry import read_batches
 from stream_valuer.formats.files.source import Source
 from stream_valuer.formats.messages.ubi import OBJECT_ID, RANKING_KEYS
-from stream_valuer.formats.printed import parse_relevant
 from stream_valuer.formats.traffic_checks import Outcome, collect, to_id
-from stream_valuer.records import Change
+from stream_valuer.model.records import Change
+from stream_valuer.model.traffic import Feedback, ServedQuery, Traffic
 from stream_valuer.settings import FileSettings
 from stream_valuer.settings.served import TrafficSettings
-from stream_valuer.traffic import Feedback, ServedQuery, Traffic
 
 _NATIVE = (*ServedQuery.__struct_fields__, *Feedback.__struct_fields__)
 _UBI = ("action_name", "user_query", "timestamp", "event_attributes", OBJECT_ID, *RANKING_KEYS)

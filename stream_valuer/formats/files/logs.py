@@ -25,9 +25,9 @@ from stream_valuer.formats.messages.otlp import read_otlp
 from stream_valuer.formats.messages.paths import read_by_paths
 from stream_valuer.formats.messages.ubi import is_ubi, read_ubi, unwrap
 from stream_valuer.formats.traffic_checks import Outcome, collect
+from stream_valuer.model.traffic import Traffic
 from stream_valuer.settings import FileSettings
 from stream_valuer.settings.served import TrafficSettings
-from stream_valuer.traffic import Traffic
 
 _INDEX_NAME = re.compile(rb"[\w.-]+\t(?=\{)")  # some dumps have lines of INDEX<TAB>JSON
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from stream_valuer.arrays import Floats32, Vectors
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import CHANGE_FIELDS, QUERY_FIELDS, RawBatch
 from stream_valuer.formats.checks import CorpusChecker, check_changes, check_queries
@@ -17,7 +16,8 @@ from stream_valuer.formats.files.columns import ColumnFinder, Role
 from stream_valuer.formats.files.reading import name_classes, query_batches
 from stream_valuer.formats.files.registry import read_batches
 from stream_valuer.formats.files.source import name_of
-from stream_valuer.records import Schema
+from stream_valuer.model.arrays import Floats32, Vectors
+from stream_valuer.model.records import Schema
 from stream_valuer.settings import FileSettings, Task
 
 

@@ -13,10 +13,17 @@ from typing import Any, TypeAlias
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import Field, RawBatch
-from stream_valuer.formats.cells import RecordError, as_number, is_missing, quote, to_flag, to_name
-from stream_valuer.formats.files.column_contents import is_unnamed_index
+from stream_valuer.formats.fields.cells import (
+    RecordError,
+    as_number,
+    is_missing,
+    quote,
+    to_flag,
+    to_name,
+)
+from stream_valuer.formats.fields.contents import is_unnamed_index
+from stream_valuer.formats.fields.names import listed, named, plain
 from stream_valuer.formats.files.column_map import ColumnMap
-from stream_valuer.formats.files.column_names import listed, named, plain
 from stream_valuer.formats.files.columns import ColumnFinder
 from stream_valuer.formats.files.source import Source, explained_errors, open_source
 from stream_valuer.formats.text import split_lines

@@ -9,22 +9,22 @@ from pathlib import Path
 import numpy as np
 
 from stream_valuer.errors import InputError
-from stream_valuer.formats import cells
 from stream_valuer.formats.batch import NO_CLICK, RawBatch
-from stream_valuer.formats.cells import RecordError
 from stream_valuer.formats.checks import CorpusChecker, check_changes, check_queries, is_empty
-from stream_valuer.formats.embedders import DEFAULT_EMBEDDER, load_embedder
+from stream_valuer.formats.fields import cells
+from stream_valuer.formats.fields.cells import RecordError
+from stream_valuer.formats.fields.contents import is_unnamed_index
+from stream_valuer.formats.fields.embedders import DEFAULT_EMBEDDER, load_embedder
+from stream_valuer.formats.fields.lists import parse_relevant, shows_colon_ids
+from stream_valuer.formats.fields.times import with_dates, without_bad_guesses
 from stream_valuer.formats.files.as_messages import FileMessages, as_messages, identity_of
-from stream_valuer.formats.files.column_contents import is_unnamed_index
 from stream_valuer.formats.files.column_map import ColumnMap
 from stream_valuer.formats.files.columns import ColumnFinder, Role
-from stream_valuer.formats.files.dates import with_dates, without_bad_guesses
 from stream_valuer.formats.files.folders import is_pattern
 from stream_valuer.formats.files.registry import read_batches
 from stream_valuer.formats.files.source import name_of
-from stream_valuer.formats.printed import parse_relevant, shows_colon_ids
-from stream_valuer.labels import LabelMatcher
-from stream_valuer.records import Change, Decoded, Documents, Schema
+from stream_valuer.model.labels import LabelMatcher
+from stream_valuer.model.records import Change, Decoded, Documents, Schema
 from stream_valuer.settings import FileSettings
 
 CHUNK_SIZE = 2048  # documents or changes

@@ -9,17 +9,22 @@ from typing import NamedTuple
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import RawBatch, rebatched
 from stream_valuer.formats.files.arrow import ARROW_FILE_MAGIC, read_arrow, read_parquet
-from stream_valuer.formats.files.bare_text import is_bare_text, read_bare_text
 from stream_valuer.formats.files.beir import is_beir, qrels_of, read_beir
 from stream_valuer.formats.files.columns import ColumnFinder
 from stream_valuer.formats.files.compression import ZIP_MAGIC
 from stream_valuer.formats.files.delimited import read_delimited
 from stream_valuer.formats.files.folders import find_parts, is_pattern, read_parts
 from stream_valuer.formats.files.json_files import read_json
-from stream_valuer.formats.files.numpy_files import read_fvecs, read_npy, read_npz
 from stream_valuer.formats.files.qrels import judged_batches, read_qrels
-from stream_valuer.formats.files.side_tables import with_side_table
 from stream_valuer.formats.files.source import Source, explained_errors, name_of, open_source
+from stream_valuer.formats.files.vector_files import (
+    is_bare_text,
+    read_bare_text,
+    read_fvecs,
+    read_npy,
+    read_npz,
+    with_side_table,
+)
 from stream_valuer.formats.files.workbooks import read_workbook
 
 

@@ -7,11 +7,11 @@ from itertools import groupby
 from operator import itemgetter
 
 from stream_valuer.errors import InputError
-from stream_valuer.formats.cells import as_number, to_text
+from stream_valuer.formats.fields.cells import as_number, to_text
 from stream_valuer.formats.files.source import Source, chunks
 from stream_valuer.formats.text import split_lines
 from stream_valuer.formats.traffic_checks import Outcome, collect, to_query
-from stream_valuer.traffic import Traffic
+from stream_valuer.model.traffic import Traffic
 
 _RUN, _QRELS = "QUERY Q0 DOCUMENT RANK SCORE TAG", "QUERY 0 DOCUMENT GRADE"
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
-from stream_valuer.records import Decoded, Schema
-from stream_valuer.traffic import Traffic
+from stream_valuer.model.records import Decoded, Schema
+from stream_valuer.model.traffic import Traffic
 
 # Parts messages into queries and rejections. Bad input is a rejection, and never an exception.
 Decoder: TypeAlias = Callable[[Sequence[bytes | None], Schema], Decoded]

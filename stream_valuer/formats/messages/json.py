@@ -6,12 +6,17 @@ from itertools import accumulate, islice
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import CHANGE_FIELDS, QUERY_FIELDS, Field, Places, RawBatch
-from stream_valuer.formats.cells import RecordError, quote, to_name
 from stream_valuer.formats.checks import check_changes, check_queries, refuse_empty_changes
+from stream_valuer.formats.fields.cells import RecordError, quote, to_name
 from stream_valuer.formats.json_records import count_relevant, parse_record, split_records
 from stream_valuer.formats.text import BLOCK_BYTES
-from stream_valuer.limits import MAX_BODY_BYTES, MAX_BODY_RECORDS, MAX_BODY_RELEVANT, MAX_RELEVANT
-from stream_valuer.records import Change, Decoded, Schema
+from stream_valuer.model.limits import (
+    MAX_BODY_BYTES,
+    MAX_BODY_RECORDS,
+    MAX_BODY_RELEVANT,
+    MAX_RELEVANT,
+)
+from stream_valuer.model.records import Change, Decoded, Schema
 
 
 def decode_queries(messages: Sequence[bytes | None], schema: Schema) -> Decoded:

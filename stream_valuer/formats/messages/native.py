@@ -8,11 +8,11 @@ from typing import Annotated, Any, cast
 import msgspec
 from msgspec import Meta
 
-from stream_valuer.formats.cells import RecordError, quote, to_relevant, to_time
+from stream_valuer.formats.fields.cells import RecordError, quote, to_relevant, to_time
 from stream_valuer.formats.json_records import parse_record
 from stream_valuer.formats.traffic_checks import collect, to_feedback, to_query
-from stream_valuer.limits import EARLIEST_TIME, MAX_MESSAGE_BYTES
-from stream_valuer.traffic import (
+from stream_valuer.model.limits import EARLIEST_TIME, MAX_MESSAGE_BYTES
+from stream_valuer.model.traffic import (
     MAX_ID_LENGTH,
     MAX_RANKING,
     Feedback,

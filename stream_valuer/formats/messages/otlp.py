@@ -9,14 +9,14 @@ from typing import Any
 import msgspec
 
 from stream_valuer.errors import InputError
-from stream_valuer.formats.cells import RecordError
+from stream_valuer.formats.fields.cells import RecordError
 from stream_valuer.formats.json_records import parse_record
 from stream_valuer.formats.messages.spans import EVALUATION_EVENT, TraceSpan, read_span
 from stream_valuer.formats.traffic_checks import Outcome, collect
-from stream_valuer.limits import MAX_BODY_BYTES
-from stream_valuer.records import Rejection
+from stream_valuer.model.limits import MAX_BODY_BYTES
+from stream_valuer.model.records import Rejection
+from stream_valuer.model.traffic import Traffic
 from stream_valuer.settings.served import TrafficSettings
-from stream_valuer.traffic import Traffic
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _FAILED = (2, "STATUS_CODE_ERROR")

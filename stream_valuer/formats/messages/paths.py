@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from stream_valuer.formats.cells import RecordError, is_missing, to_name
+from stream_valuer.formats.fields.cells import RecordError, is_missing, to_name
 from stream_valuer.formats.json_records import parse_record
 from stream_valuer.formats.traffic_checks import (
     IGNORED_ACTION,
@@ -12,8 +12,8 @@ from stream_valuer.formats.traffic_checks import (
     to_feedback,
     to_query,
 )
+from stream_valuer.model.traffic import Traffic
 from stream_valuer.settings.served import TrafficSettings
-from stream_valuer.traffic import Traffic
 
 
 def decode_by_paths(messages: Sequence[bytes | None], settings: TrafficSettings) -> Traffic:

@@ -14,10 +14,10 @@ import msgspec
 
 from stream_valuer.errors import InputError, StreamValuerError
 from stream_valuer.formats.batch import EXCERPT_LENGTH
-from stream_valuer.formats.cells import RecordError
-from stream_valuer.records import Decoded, Rejection
+from stream_valuer.formats.fields.cells import RecordError
+from stream_valuer.model.records import Decoded, Rejection
+from stream_valuer.model.traffic import Traffic
 from stream_valuer.settings.served import SourceSettings
-from stream_valuer.traffic import Traffic
 
 D = TypeVar("D", Decoded, Traffic)
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from stream_valuer.formats.cells import RecordError
+from stream_valuer.formats.fields.cells import RecordError
 from stream_valuer.formats.messages.paths import follow
 from stream_valuer.formats.traffic_checks import Outcome, to_feedback, to_query
 from stream_valuer.settings.served import TrafficSettings

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from stream_valuer.formats.cells import RecordError, is_missing, to_name
+from stream_valuer.formats.fields.cells import RecordError, is_missing, to_name
 from stream_valuer.formats.json_records import parse_record
 from stream_valuer.formats.messages.paths import follow
 from stream_valuer.formats.traffic_checks import (
@@ -13,8 +13,8 @@ from stream_valuer.formats.traffic_checks import (
     to_feedback,
     to_query,
 )
+from stream_valuer.model.traffic import Traffic
 from stream_valuer.settings.served import TrafficSettings
-from stream_valuer.traffic import Traffic
 
 RANKING_KEYS = ("query_response_hit_ids", "query_response_object_ids", "doc_ids")
 OBJECT_ID = "event_attributes.object.object_id"

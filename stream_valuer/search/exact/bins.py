@@ -10,9 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_valuer.arrays import Flags, Floats32, Ints32
-from stream_valuer.compute import kernel
-from stream_valuer.prefetch import LINE_FLOATS, prefetch
+from stream_valuer.compute import LINE_FLOATS, kernel, prefetch
+from stream_valuer.model.arrays import Flags, Floats32, Ints32
 from stream_valuer.search.exact.ordering import (
     NO_PLACE,
     ScoredQueries,

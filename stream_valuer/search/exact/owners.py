@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from stream_valuer.arrays import Ints, Ints32
 from stream_valuer.compute import kernel
+from stream_valuer.model.arrays import Ints, Ints32
 from stream_valuer.search.exact.ordering import (
     EXACT_RANKS,
     ScoredQueries,

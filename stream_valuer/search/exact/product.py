@@ -13,9 +13,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Floats32, Ints32, Vectors
-from stream_valuer.compute import kernel, n_cores, share_out
-from stream_valuer.prefetch import LINE_BYTES, LINE_FLOATS, prefetch
+from stream_valuer.compute import LINE_BYTES, LINE_FLOATS, kernel, n_cores, prefetch, share_out
+from stream_valuer.model.arrays import Floats, Floats32, Ints32, Vectors
 from stream_valuer.search.exact.scores import Columns, Probes, move
 from stream_valuer.search.exact.simd import (
     SQUARE,

@@ -6,9 +6,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Ints32, Vectors
 from stream_valuer.compute import kernel, n_cores, share_out
-from stream_valuer.records import Ranking
+from stream_valuer.model.arrays import Floats, Ints32, Vectors
+from stream_valuer.model.records import Ranking
 from stream_valuer.search.distances import CorpusVectors, log_distances, measure
 from stream_valuer.search.exact.ordering import (
     EXACT_RANKS,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Floats32, Ints32, Vectors
 from stream_valuer.compute import kernel
+from stream_valuer.model.arrays import Floats, Floats32, Ints32, Vectors
 from stream_valuer.search.exact.scores import Columns, Probes, widen
 from stream_valuer.search.shortlist import Shortlist, replace_top
 from stream_valuer.settings import Metric

@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Floats32, Ints32, Vectors, read_only
 from stream_valuer.compute import kernel, map_slices, reassociating_kernel
+from stream_valuer.model.arrays import Floats, Floats32, Ints32, Vectors, read_only
 from stream_valuer.search.frame import Frame, chunks, squares, unit_scale
 from stream_valuer.settings import Metric
 

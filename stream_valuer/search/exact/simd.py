@@ -17,7 +17,7 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from stream_valuer.arrays import Floats32
+from stream_valuer.model.arrays import Floats32
 
 SQUARE, MASK_BITS = 16, 64
 TILE_QUERIES, TILE_DOCUMENTS = 12, 64

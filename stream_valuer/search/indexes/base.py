@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
-from stream_valuer.arrays import Ints32, Vectors
-from stream_valuer.records import Progress
+from stream_valuer.model.arrays import Ints32, Vectors
+from stream_valuer.model.records import Progress
 from stream_valuer.search.distances import CorpusVectors
 from stream_valuer.search.indexes.calibration import CalibrationSample
 from stream_valuer.search.indexes.manifest import Parameters

@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 from msgspec.structs import replace
 
-from stream_valuer.arrays import Vectors
 from stream_valuer.errors import InputError
 from stream_valuer.files import remove
-from stream_valuer.records import Progress
+from stream_valuer.model.arrays import Vectors
+from stream_valuer.model.records import Progress
 from stream_valuer.search.distances import CorpusVectors
 from stream_valuer.search.indexes.base import BuildJob
 from stream_valuer.search.indexes.calibration import CalibrationSample

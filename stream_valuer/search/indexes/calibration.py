@@ -15,8 +15,8 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Ints32, Vectors
 from stream_valuer.compute import map_slices
+from stream_valuer.model.arrays import Floats, Ints32, Vectors
 from stream_valuer.search.distances import CorpusVectors
 from stream_valuer.search.exact.scan import scan_once
 from stream_valuer.search.shortlist import Fill, Shortlist, search

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from stream_valuer.arrays import Floats32, Ints32, Vectors
+from stream_valuer.model.arrays import Floats32, Ints32, Vectors
 from stream_valuer.search.distances import CorpusVectors
 from stream_valuer.search.frame import chunks
 from stream_valuer.search.indexes.base import BuildJob, IndexBackend

@@ -6,10 +6,10 @@ from pathlib import Path
 import crc32c
 import numpy as np
 
-from stream_valuer.arrays import Ints32, Vectors
 from stream_valuer.errors import InputError, StoreError
 from stream_valuer.files import atomic_path
-from stream_valuer.records import Progress, no_progress
+from stream_valuer.model.arrays import Ints32, Vectors
+from stream_valuer.model.records import Progress, no_progress
 from stream_valuer.search.distances import CorpusVectors
 from stream_valuer.search.indexes.base import IndexBackend
 from stream_valuer.search.indexes.building import Builder

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from stream_valuer.arrays import Floats, Floats32, Vectors
+from stream_valuer.model.arrays import Floats, Floats32, Vectors
 from stream_valuer.search.distances import CorpusVectors
 from stream_valuer.search.frame import Frame, chunks, squares, unit_vectors
 from stream_valuer.settings import Metric

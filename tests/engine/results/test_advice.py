@@ -11,11 +11,11 @@ from typer.testing import CliRunner
 from stream_valuer import Valuer
 from stream_valuer.cli.app import make_app
 from stream_valuer.engine.results.advice import advise
-from stream_valuer.engine.results.one_shot import value_once
 from stream_valuer.engine.results.statements import make_statement
+from stream_valuer.engine.vectors.one_shot import value_once
 from stream_valuer.errors import InputError
 from stream_valuer.formats.memory import documents_from_arrays, queries_from_arrays
-from stream_valuer.records import Players, Schema
+from stream_valuer.model.records import Players, Schema
 from stream_valuer.settings import Game, PayoutSettings, Sampling
 from tests.support.samples import Sample
 

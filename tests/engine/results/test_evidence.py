@@ -7,13 +7,14 @@ import pytest
 
 from stream_valuer import Valuer, knn_shapley
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.ingest.batches import TopicRecord
+from stream_valuer.engine.intake import TopicRecord
 from stream_valuer.engine.results.advice import advise
 from stream_valuer.engine.state.periods import Span
 from stream_valuer.engine.valuation import evidence
 from stream_valuer.formats.memory import queries_from_arrays
-from stream_valuer.records import Players
+from stream_valuer.model.records import Players
 from stream_valuer.store.examples import ENTRY, LABEL_COUNT, QUERY, Examples, merge, records
+from tests.support import topics
 from tests.support.samples import Sample
 
 SMALL = Sample.make(n_documents=80, n_queries=90)  # the head is the whole corpus
@@ -65,7 +66,7 @@ def messages():
 
 def take(engine, start, stop):
     batch = [TopicRecord(value, at, 0.0) for at, value in enumerate(messages())][start:stop]
-    engine.take_records("t:0", batch, position=stop, origin="", on_rejected=pytest.fail)
+    engine.pipeline.take_records(topics.partition("t:0"), batch, stop)
 
 
 def adopt(engine, source):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from stream_valuer.engine.state.example_runs import add_examples
+from stream_valuer.engine.state.totals import add_examples
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, Database
 from stream_valuer.store.examples import ENTRY, LABEL_COUNT, QUERY, Examples, merge, records
@@ -29,7 +29,7 @@ def examples_of(values, first, withdrawn):
 def test_pieces_hold_the_best_examples_and_a_crash_leaves_none_behind(
     tmp_path, monkeypatch, small_bytes
 ):
-    monkeypatch.setattr("stream_valuer.engine.state.example_runs._PIECE_BYTES", 1000)
+    monkeypatch.setattr("stream_valuer.engine.state.totals._PIECE_BYTES", 1000)
     monkeypatch.setattr("stream_valuer.store.examples._SLICE_ENTRIES", 16)
     monkeypatch.setattr("stream_valuer.store.runs._SMALL_BYTES", small_bytes)
     random = np.random.default_rng(0)

@@ -7,8 +7,9 @@ import pytest
 
 from stream_valuer import InputError, Valuer
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.ingest.topic_records import TopicRecord
+from stream_valuer.engine.intake import TopicRecord
 from stream_valuer.engine.state.periods import month_to_roll_up
+from tests.support import topics
 
 DAYS = np.datetime64("2026-01-10") + np.arange(60)  # up to 2026-03-10
 
@@ -59,7 +60,7 @@ def test_a_query_is_dated_by_its_time_else_its_record_else_its_arrival(tmp_path)
     ]
     with Engine(tmp_path) as engine:
         before = np.datetime64("now", "h")
-        engine.take_records("t-0", records, position=3, origin="id", on_rejected=pytest.fail)
+        engine.pipeline.take_records(topics.partition("t-0", "id"), records, 3)
         *dated, arrived = engine.status().periods
     assert dated == ["2020-09-13T12", "2023-11-14T22"]
     assert before <= np.datetime64(arrived) <= np.datetime64("now", "h")

@@ -15,7 +15,7 @@ from stream_valuer.errors import InputError
 from stream_valuer.formats import json_records, text
 from stream_valuer.formats.files.reading import read_queries
 from stream_valuer.formats.messages.json import decode_queries, split_body
-from stream_valuer.limits import MAX_RELEVANT
+from stream_valuer.model.limits import MAX_RELEVANT
 from stream_valuer.settings import FileSettings
 from tests.formats.files.test_reading import assert_is_the_corpus, save
 from tests.formats.support import CLASSES, corpus, queries, write

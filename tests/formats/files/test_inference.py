@@ -8,9 +8,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from stream_valuer.errors import InputError
+from stream_valuer.formats.fields.lists import parse_label, parse_relevant
 from stream_valuer.formats.files.reading import read_messages, read_queries
-from stream_valuer.formats.printed import parse_label, parse_relevant
-from stream_valuer.labels import LabelMatcher
+from stream_valuer.model.labels import LabelMatcher
 from stream_valuer.settings import FileSettings
 from tests.formats.support import CLASSES, PLANE, corpus, embed, packed, queries, write
 

@@ -22,7 +22,7 @@ from stream_valuer.formats.files.reading import (
     read_queries,
 )
 from stream_valuer.formats.messages.json import decode_queries
-from stream_valuer.records import Change
+from stream_valuer.model.records import Change
 from stream_valuer.settings import FileSettings
 from tests.formats.support import (
     CLASSES,

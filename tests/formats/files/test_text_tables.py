@@ -5,7 +5,7 @@ import pytest
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats import text
-from stream_valuer.limits import MAX_MESSAGE_BYTES
+from stream_valuer.model.limits import MAX_MESSAGE_BYTES
 from tests.formats.support import CLASSES, NUMBERS, PLANE, corpus, packed, queries, write
 
 CLEAN = 'id,label,text,x0,x1\n007,café,"a, b\nc",0.5,1250\nNA,1.10,d,-2,0.125\n'

@@ -12,8 +12,8 @@ from stream_valuer.formats.messages.json import (
     decode_queries,
     split_body,
 )
-from stream_valuer.limits import MAX_BODY_BYTES, MAX_DIMENSION, MAX_MESSAGE_BYTES, MAX_NESTING
-from stream_valuer.records import Change
+from stream_valuer.model.limits import MAX_BODY_BYTES, MAX_DIMENSION, MAX_MESSAGE_BYTES, MAX_NESTING
+from stream_valuer.model.records import Change
 from tests.formats.support import CLASSES, NUMBERS, PLANE, embed, packed, plain
 from tests.support.messages import encode_queries
 

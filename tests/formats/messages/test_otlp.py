@@ -9,10 +9,10 @@ from opentelemetry.exporter.otlp.proto.common.trace_encoder import encode_spans
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceResponse
 from opentelemetry.sdk.trace import TracerProvider
 
-from stream_valuer.formats.cells import RecordError
+from stream_valuer.formats.fields.cells import RecordError
 from stream_valuer.formats.messages.otlp import decode_otlp, decode_otlp_request, otlp_reply
+from stream_valuer.model.traffic import Feedback, ServedQuery
 from stream_valuer.settings.served import TrafficSettings
-from stream_valuer.traffic import Feedback, ServedQuery
 
 TIME = 1_700_000_000
 GENAI = {"gen_ai.operation.name": "retrieval", "gen_ai.retrieval.query.text": "why"}

@@ -16,7 +16,6 @@ from confluent_kafka.schema_registry import (
 from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
-from stream_valuer import records
 from stream_valuer.formats.messages.json import decode_queries
 from stream_valuer.formats.messages.native import decode_native
 from stream_valuer.formats.messages.registry import traffic_decoder
@@ -25,8 +24,9 @@ from stream_valuer.formats.messages.schema_registry import (
     RegistryError,
     SchemaRegistry,
 )
+from stream_valuer.model import records
+from stream_valuer.model.traffic import ServedQuery
 from stream_valuer.settings.served import SourceSettings, TrafficSettings
-from stream_valuer.traffic import ServedQuery
 
 
 def record(name, **fields):

@@ -6,8 +6,8 @@ import pytest
 
 from stream_valuer.formats.messages.native import encode_native, read_native, read_usual
 from stream_valuer.formats.messages.registry import traffic_decoder
+from stream_valuer.model.traffic import Feedback, ServedQuery
 from stream_valuer.settings.served import TrafficSettings
-from stream_valuer.traffic import Feedback, ServedQuery
 
 TIME = 1_700_000_000.5
 

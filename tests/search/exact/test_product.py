@@ -90,5 +90,5 @@ def test_the_product_on_narrower_registers(features, tmp_path):
     processor = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": features}
     environment = os.environ | processor | {"NUMBA_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-m", "pytest", "-q", "-k", "same_bits or near_float64"]
-    files = [__file__, "tests/engine/valuation/test_exact.py"]
+    files = [__file__, "tests/engine/vectors/test_exact.py"]
     subprocess.run(command + files, env=environment, check=True)

@@ -9,7 +9,7 @@ from benchmarks.datasets import icd_10_cm
 from stream_valuer.errors import InputError
 from stream_valuer.search.indexes import lsh
 from stream_valuer.search.indexes.index import build_index, open_index
-from stream_valuer.search.indexes.lsh_plan import collision_chance
+from stream_valuer.search.indexes.lsh import collision_chance
 from stream_valuer.search.searcher import Searcher
 from stream_valuer.settings import IndexSettings
 from tests.search.reference import clustered, every_row, keys_of, true_order

@@ -1,0 +1,77 @@
+"""The interface behind which the two kinds of store differ.
+
+`vectors/pipeline.py` and `served/pipeline.py` implement it, and `Engine` chooses one of them when
+it opens a store.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+from stream_valuer.engine.intake import History, InputPartition, TopicRecord
+from stream_valuer.engine.replay.resuming import Replayed, ReplayFile
+from stream_valuer.engine.results.advice import TriedAdvice
+from stream_valuer.engine.results.report import Report
+from stream_valuer.engine.results.status import Status
+from stream_valuer.engine.state.idempotency import IdempotencyKey
+from stream_valuer.model.arrays import Vectors
+from stream_valuer.model.records import Progress, Queries
+from stream_valuer.model.traffic import Traffic
+from stream_valuer.search.indexes.manifest import IndexReport
+from stream_valuer.store.entries import Drift
+
+
+class Pipeline(Protocol):
+    """Takes records in and values them. What a kind of store cannot do raises `InputError`."""
+
+    # How often a record may pass through the input topic before it is counted.
+    input_passes: int
+    # How often a worker calls `expire`, in seconds; 0 if nothing ever expires.
+    expire_every: float
+
+    def streaming(self) -> AbstractContextManager[object]:
+        """Get ready for a stream of records, so that the first one need not wait."""
+
+    def decode_request(self, messages: Sequence[bytes]) -> Queries | Traffic:
+        """All of a request's records, or an error that names its first bad one."""
+
+    def take_local(self, records: Queries | Traffic, key: IdempotencyKey | None) -> bool:
+        """Commit records that come without Kafka. False if `key` shows them to be a retry."""
+
+    def take_records(
+        self, partition: InputPartition, records: Sequence[TopicRecord], position: int
+    ) -> None:
+        """Commit a topic's records, together with the offset that follows them."""
+
+    def restore(self, partition: InputPartition, history: History) -> bool:
+        """Read again some of what a snapshot leaves out. Returns whether more is left."""
+
+    def replay(self, file: ReplayFile, progress: Progress) -> Replayed:
+        """Count a file's records, except those that an earlier run has counted."""
+
+    def takes_traffic(self, wanted_for: str | None = None) -> bool:
+        """Whether the store takes rankings and feedback. If not, `wanted_for` is refused."""
+
+    def expire(self, caught_up_at: float, read_here: Sequence[str]) -> None:
+        """Forget old records. All that had arrived by `caught_up_at` must have been taken in."""
+
+    def settle(self, progress: Progress, share: float) -> Drift | None:
+        """Settle that share of the queries that have arrived. None if there was nothing to do."""
+
+    def keep_up(self, seconds: float) -> tuple[Drift | None, bool]:
+        """Settle for about so many seconds. Also returns whether work is left."""
+
+    def changed_share(self) -> float:
+        """The share of the corpus that has changed since the index was built."""
+
+    def rebuild_index(
+        self, other_settings: Mapping[str, Any], sample_queries: Vectors | None, progress: Progress
+    ) -> IndexReport: ...
+
+    def try_pruning(
+        self, report: Report, read_queries: Callable[[], Queries], progress: Progress
+    ) -> TriedAdvice:
+        """Advice that is measured on held-out queries."""
+
+    def annotate(self, status: Status) -> Status:
+        """The status with the error bound and the warnings that apply to this kind of store."""

@@ -1,0 +1,1 @@
+"""Served rankings and their feedback: ingest, the join, and values."""

@@ -1,0 +1,130 @@
+"""The pipeline of a store that values served rankings by their feedback."""
+
+import dataclasses
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+from stream_valuer.engine.intake import History, InputPartition, TopicRecord, check_request
+from stream_valuer.engine.observer import Observer
+from stream_valuer.engine.pipeline import Pipeline
+from stream_valuer.engine.replay.logs import read_checked_log, replay_log
+from stream_valuer.engine.replay.resuming import Replayed, ReplayFile
+from stream_valuer.engine.results.advice import TriedAdvice
+from stream_valuer.engine.results.feedback import feedback_warnings
+from stream_valuer.engine.results.report import Report
+from stream_valuer.engine.results.status import Status
+from stream_valuer.engine.served.ingest import ServedIngest, collecting_rarely
+from stream_valuer.engine.served.topic import ServedTopic
+from stream_valuer.engine.state.idempotency import IdempotencyKey
+from stream_valuer.engine.state.state import State
+from stream_valuer.errors import InputError
+from stream_valuer.formats.messages import TrafficDecoder
+from stream_valuer.model.arrays import Vectors
+from stream_valuer.model.records import Progress, Queries, no_progress
+from stream_valuer.model.traffic import Traffic
+from stream_valuer.search.indexes.manifest import IndexReport
+from stream_valuer.settings.served import ServedSettings
+
+
+class ServedPipeline(Pipeline):
+    input_passes = 2  # a record that its producer put in the wrong partition is forwarded once
+    expire_every = 60.0
+
+    def __init__(
+        self, state: State, settings: ServedSettings, decoder: TrafficDecoder, observer: Observer
+    ) -> None:
+        self._state, self._observer = state, observer
+        self._ingest = ServedIngest(state, settings, decoder, observer)
+        self._topic = ServedTopic(state, self._ingest)
+
+    def streaming(self) -> AbstractContextManager[None]:
+        return collecting_rarely()
+
+    def decode_request(self, messages: Sequence[bytes]) -> Traffic:
+        traffic = self._ingest.decode(messages)
+        check_request(self._state, self._observer, traffic.rejections, len(messages))
+        return traffic
+
+    def take_local(self, records: Queries | Traffic, key: IdempotencyKey | None) -> bool:
+        if not isinstance(records, Traffic):
+            raise self._refusal("A query without a ranking")
+        return self._ingest.take_local(records, key=key) is not None
+
+    def take_records(
+        self, partition: InputPartition, records: Sequence[TopicRecord], position: int
+    ) -> None:
+        self._topic.take_records(partition, records, position)
+
+    def restore(self, partition: InputPartition, history: History) -> bool:
+        return self._topic.restore(partition, history)
+
+    def replay(self, file: ReplayFile, progress: Progress) -> Replayed:
+        batches = read_checked_log(self._state, file)
+        return self.replay_batches(batches, file.path.name, file.again, progress)
+
+    def replay_batches(
+        self,
+        batches: Iterable[Traffic],
+        name: str = "",
+        again: bool = False,
+        progress: Progress = no_progress,
+    ) -> Replayed:
+        """`replay` for records that are decoded already."""
+        started, take = time.time(), self._ingest.take_local
+        with self.streaming():
+            result = replay_log(self._state, take, batches, name, again, progress)
+        self.expire(started, ())
+        return result
+
+    def takes_traffic(self, wanted_for: str | None = None) -> bool:
+        return True
+
+    def expire(self, caught_up_at: float, read_here: Sequence[str]) -> None:
+        self._ingest.expire(caught_up_at, read_here)
+
+    def settle(self, progress: Progress, share: float) -> None:
+        """The values are exact already, so this only adds the segments to the totals."""
+        self._state.merge_final_segments()
+
+    def keep_up(self, seconds: float) -> tuple[None, bool]:
+        self._state.merge_final_segments()
+        return None, False
+
+    def changed_share(self) -> float:
+        return 0.0
+
+    def rebuild_index(
+        self, other_settings: Mapping[str, Any], sample_queries: Vectors | None, progress: Progress
+    ) -> IndexReport:
+        raise InputError("A store of served rankings has no index, so there is none to build.")
+
+    def try_pruning(
+        self, report: Report, read_queries: Callable[[], Queries], progress: Progress
+    ) -> TriedAdvice:
+        raise self._refusal("--held-out", " Without it, the advice follows the verdicts.")
+
+    def annotate(self, status: Status) -> Status:
+        return dataclasses.replace(status, warnings=_warnings(status) + status.warnings)
+
+    def _refusal(self, what: str, remedy: str = "") -> InputError:
+        return InputError(
+            f"{what} needs vectors, and the store in {self._state.layout.root} values served "
+            f"rankings.{remedy}"
+        )
+
+
+def _warnings(status: Status) -> list[str]:
+    warnings = feedback_warnings(
+        status.feedback, status.unmatched_feedback, Counter(status.ignored)
+    )
+    if status.unknown_ids:
+        warnings.append(f"{status.unknown_ids:,} relevant ids were not ranked, and earn nothing.")
+    if status.sealed_queries:
+        warnings.append(
+            f"{status.sealed_queries:,} queries have a label in place of feedback. Unserved "
+            "documents may have it too, so their values are not exact, and count as sealed."
+        )
+    return warnings

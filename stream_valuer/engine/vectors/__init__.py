@@ -1,0 +1,1 @@
+"""Queries with vectors: ingest, live values, settling, and exact values in one shot."""

@@ -1,0 +1,1 @@
+"""The rules for one field, in any format: names, paths, lists, times and vectors."""

@@ -1,0 +1,59 @@
+"""Fields within fields, named by dotted paths."""
+
+import ast
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+
+from stream_valuer.formats.fields.names import USUAL_NAMES, WRAPPERS, plain, unwrapped
+
+# Qdrant and Weaviate name their vectors, Spark wraps them, and MongoDB wraps its ids.
+_HOLDERS = {"id", *USUAL_NAMES["vector"].split()}
+_PRINTED_OBJECT = re.compile(r"""\s*\{\s*["']""")
+_UNPARSABLE = (ValueError, SyntaxError, TypeError, RecursionError, MemoryError, msgspec.DecodeError)
+
+
+def is_opened(path: str, flags: Sequence[str]) -> bool:
+    """Only wrappers and what a flag leads into: the keys of a map of grades are no columns."""
+    inner = unwrapped(path)
+    prefixes = (f"{path}.".lower(), f"{inner}.".lower())
+    is_flagged = any(flag.lower().startswith(prefixes) for flag in flags)
+    return is_flagged or inner in WRAPPERS or plain(inner) in _HOLDERS
+
+
+def as_object(cell: object) -> dict[str, Any]:
+    """The keys and cells within a cell, which a flat table holds as text. Empty if it has none."""
+    if isinstance(cell, str) and _PRINTED_OBJECT.match(text := cell):
+        for parse in (msgspec.json.decode, ast.literal_eval):
+            with suppress(*_UNPARSABLE):
+                cell = parse(text.strip())
+                break
+    return cell if isinstance(cell, dict) else {}
+
+
+def nested_names(
+    objects: list[dict[str, Any]], names: Sequence[str], flags: Sequence[str]
+) -> list[str]:
+    """The paths below `names`."""
+    paths: list[str] = []
+    for name in names:
+        if is_opened(name, flags):
+            inner = (as_object(nested_cell(cells, name)) for cells in objects)
+            keys = dict.fromkeys(key for cell in inner for key in cell if isinstance(key, str))
+            below = [f"{name}.{key}" for key in keys]
+            paths += below + nested_names(objects, below, flags)
+    return [path for path in dict.fromkeys(paths) if path not in names]
+
+
+def nested_cell(cell: object, path: str) -> Any:
+    """A key may hold dots itself."""
+    cells = as_object(cell)
+    if path in cells:
+        return cells[path]
+    for at in (at for at, char in enumerate(path) if char == "." and path[:at] in cells):
+        if (inner := nested_cell(cells[path[:at]], path[at + 1 :])) is not None:
+            return inner
+    return None

@@ -1,0 +1,133 @@
+"""Dates as spreadsheets save them. The whole column settles the order of day and month."""
+
+import logging
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from datetime import datetime
+
+from stream_valuer.formats.batch import RawBatch
+from stream_valuer.formats.fields.cells import RecordError, quote, to_time
+
+logger = logging.getLogger(__name__)
+
+_COUNTS_ANYWAY = (
+    "This column was only guessed, so such queries count without a time, and need no second try. "
+    "In later files, name it with --time-column to have them rejected."
+)
+_MONTHS = "january february march april may june july august september october november december"
+_DATE = re.compile(
+    r"(?:[a-z]{3,9}, )?(\d{4}|\d\d?|[a-z]{3,9})[-/. ] ?"
+    r"(\d\d?|[a-z]{3,9})[-/., ] ?(\d{4}|\d\d?)"
+    r"(?:(?:,| @| at)?[ t](\d\d?)(:\d\d(?::\d\d(?:\.\d+)?)?)"
+    r"\s?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?\d\d)?)?",
+    re.ASCII,
+)
+_SHORT_DATE = re.compile(r"\d\d[-/.]\d\d?[-/.]\d\d(?!\d)")
+_ISO = re.compile(r"\s*\d{4}[-/]\d\d[-/]\d\d(?! \d:|.*[ap]m)", re.IGNORECASE)
+
+
+def spelt_date(cell: object, day_first: bool) -> datetime | None:
+    """The moment that a cell spells, unless in ISO 8601, if it can be read in that order."""
+    if not isinstance(cell, str) or len(cell) > 60:
+        return None
+    if _ISO.match(cell) or not (parts := _DATE.fullmatch(" ".join(cell.lower().split()))):
+        return None
+    first, second, year, hour, rest, half, zone = parts.groups()
+    day, month = (first, second) if day_first else (second, first)
+    if len(first) == 4 and first.isdigit():
+        year, month, day = first, second, year
+    if month.isalpha():
+        numbers = (n for n, name in enumerate(_MONTHS.split(), 1) if name.startswith(month))
+        month = str(next(numbers, 0))
+    if len(year) == 2:
+        year = ("19" if year >= "90" else "20") + year
+    hours = int(hour or 0) % 12 + 12 * (half == "pm") if half else int(hour or 0)
+    offset = zone if zone and zone[0] in "+-" else ""
+    with suppress(ValueError):
+        clock = f"{hours:02}{rest or ':00'}{offset}"
+        return datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}T{clock}")
+    return None
+
+
+def with_dates(
+    batches: Iterable[RawBatch], read_again: Callable[[], Iterable[RawBatch]] | None
+) -> Iterator[RawBatch]:
+    """The first date that reads both ways costs a pass over the file; a pipe has only its past."""
+    orders: set[bool] = set()  # for each date that reads one way only, whether the day is first
+    is_first = True
+    for batch in batches:
+        readings = _readings(batch)
+        orders |= _orders(readings)
+        if readings and is_first:
+            _warn_if_years_may_lead(batch, list(readings))
+            is_first = False
+        for row, (day_first, month_first) in readings.items():
+            cells, moment = batch.columns["time"], day_first or month_first
+            if day_first and month_first and day_first != month_first:
+                if read_again:
+                    orders.update(*(_orders(_readings(each)) for each in read_again()))
+                    read_again = None
+                if len(orders) != 1:
+                    batch.reject(row, _unsettled(cells[row]))
+                    continue
+                moment = day_first if True in orders else month_first
+            cells[row] = moment
+        yield batch
+
+
+def without_bad_guesses(batches: Iterable[RawBatch]) -> Iterator[RawBatch]:
+    """Where the column of times was only guessed, a bad one must not cost its query."""
+    has_warned = False
+    for batch in batches:
+        if "time" in batch.inferred:
+            batch.convert("time", to_time)
+            for row in sorted(row for row, why in batch.faults.items() if why.reason == "bad_time"):
+                fault, batch.columns["time"] = batch.faults.pop(row), batch.cells("time")
+                batch.columns["time"][row] = None
+                if not has_warned:
+                    logger.warning("%s: %s %s", batch.places[row], fault, _COUNTS_ANYWAY)
+                has_warned = True
+        yield batch
+
+
+_Readings = dict[int, tuple[datetime | None, datetime | None]]
+
+
+def _readings(batch: RawBatch) -> _Readings:
+    cells = batch.columns.get("time")
+    if not isinstance(cells, list):
+        return {}
+    both = ((spelt_date(cell, True), spelt_date(cell, False)) for cell in cells)
+    return {row: pair for row, pair in enumerate(both) if any(pair)}
+
+
+def _orders(readings: _Readings) -> set[bool]:
+    return {bool(day_first) for day_first, other in readings.values() if not (day_first and other)}
+
+
+def _warn_if_years_may_lead(batch: RawBatch, rows: list[int]) -> None:
+    cells = [str(batch.columns["time"][row]).strip() for row in rows]
+    if all(map(_may_start_with_year, cells)):
+        logger.warning(
+            "%s: dates such as %s are read with the year last. If it comes first, write it in "
+            "full in later files. Queries that have been counted keep their period.",
+            batch.places[rows[0]],
+            quote(cells[0]),
+        )
+
+
+def _may_start_with_year(cell: str) -> bool:
+    try:
+        to_time(spelt_date(f"20{cell}", day_first=False) or f"20{cell}")
+    except RecordError:
+        return False
+    return bool(_SHORT_DATE.match(cell))
+
+
+def _unsettled(cell: object) -> RecordError:
+    return RecordError(
+        "bad_time",
+        f"the time {quote(cell)} may have the day or the month first, and its column does not "
+        "settle which. Write the year first, as in ISO 8601 (2025-03-31).",
+    )

@@ -1,0 +1,1 @@
+"""Algorithms that give a game's exact values."""

@@ -1,0 +1,1 @@
+"""Monte Carlo values, for games that have no fast exact algorithm."""

@@ -1,0 +1,113 @@
+"""What an operator does on purpose: move a store to a group, or take a partition out of one."""
+
+from collections.abc import Mapping
+from contextlib import closing
+from pathlib import Path
+
+from stream_valuer.engine import Engine, is_local, relabel
+from stream_valuer.errors import ConflictError, InputError
+from stream_valuer.kafka.snapshots.lineage import topic_of
+from stream_valuer.kafka.snapshots.replicas import Replicas
+from stream_valuer.settings import KafkaSettings
+from stream_valuer.store.entries import Lineage, Partition
+
+
+def move_store(directory: Path, settings: KafkaSettings) -> list[str]:
+    """Make a store a member of a group, with all that it has counted. Says what was done."""
+    with Engine(directory) as engine, closing(Replicas(engine, settings, join=False)) as replicas:
+        guard, replication, persist = replicas.guard, engine.replication, replicas.broker.persist
+        for name in replication.local_partitions:
+            guard.check_local(name, was_member=replication.lineage() is not None)
+        theirs, ours = persist(replicas.group_states), replication.partitions()
+        names = {name: _name_in_group(state, theirs, guard.here) for name, state in ours.items()}
+        _refuse_harm(engine, replicas, theirs)
+        persist(lambda: guard.claim(deliberate=True))
+        # Of two accounts of the same records, one that began later may well have got further.
+        dropped = [
+            old
+            for old, new in names.items()
+            if new in theirs and not is_local(new) and ours[old].queries < theirs[new].queries
+        ]
+        engine.settle()  # later, their offsets would mean other queries
+        for name, state in ours.items():
+            if not is_local(name) and state.origin != guard.here.topic_id:
+                replication.seal_missing(name, "only the topic that the store has left has them")
+    relabel(directory, guard.here, {old: new for old, new in names.items() if old != new}, dropped)
+    with Engine(directory) as engine, closing(Replicas(engine, settings)) as replicas:
+        replicas.broker.persist(replicas.publish)
+        n_queries = engine.status().queries
+    return [
+        *(
+            f"{old}, with {ours[old].queries:,} queries, is now {new}."
+            for old, new in names.items()
+            if old != new and old not in dropped
+        ),
+        f"The store is now in the group {settings.group}, which has {n_queries:,} queries with it. "
+        f"Queries that it had counted elsewhere count again if they are also in {settings.topic}.",
+    ]
+
+
+def remove_partition(engine: Engine, settings: KafkaSettings, name: str, *, confirmed: bool) -> str:
+    """Take a partition's queries out of the group's totals, or only say what that would do."""
+    if engine.replication.lineage() is None:  # connecting would make it a member
+        raise InputError(f"The store in {engine.directory} is in no group. Give a worker's --dir.")
+    with closing(Replicas(engine, settings)) as replicas:
+        broker, topic = replicas.broker, replicas.topics.input
+        present = {
+            name: each for name, each in engine.replication.partitions().items() if not each.removed
+        }
+        if (state := present.get(name)) is None:
+            raise InputError(
+                f"The group {settings.group} has no partition {name!r}. It has "
+                f"{', '.join(sorted(present)) or 'none'}."
+            )
+        numbers = {topic.partition_name(number): number for number in range(topic.n_partitions)}
+        first, origin, then = 0, "", ""
+        if name in numbers:
+            [first] = broker.persist(lambda: broker.first_offsets(topic, [numbers[name]])).values()
+            if first and state.origin == topic.id and state.first_origin in ("", topic.id):
+                raise ConflictError(
+                    f"{name} has counted this group's own topic, which no longer has its first "
+                    f"{first:,} records. To remove it would lose them, so it is left as it is."
+                )
+            origin, then = topic.id, f" The workers then count {name} anew, from offset {first:,}."
+        what = f"{name}, with its {state.queries:,} queries, from the group {settings.group}"
+        if not confirmed:
+            return f"This would remove {what}.{then} Stop the workers, and add --yes to do it."
+        engine.replication.remove(name, position=first, origin=origin)
+        broker.persist(replicas.publish)
+    return f"Removed {what}.{then}"
+
+
+def _refuse_harm(engine: Engine, replicas: Replicas, theirs: Mapping[str, Partition]) -> None:
+    here, counted = replicas.guard.here, [each for each in theirs.values() if each.queries]
+    for state in counted:
+        if "@" in state.name and state.origin == here.topic_id:
+            raise ConflictError(
+                f"The group {here.group} holds {state.name}, which was counted from the topic "
+                f"{here.topic}. To read that topic here would count it twice. Use another --group."
+            )
+    replicas.guard.check_claims(deliberate=True)
+    replicas.broker.persist(
+        replicas.changes.catch_up
+    )  # refuses a corpus that was changed otherwise
+    if counted and engine.corpus.version > replicas.changes.n_entries:
+        raise ConflictError(
+            f"The corpus in {engine.directory} has changes that the group {here.group} lacks, and "
+            "moving it would make them for every worker. Nothing was moved. Use a new --group, or "
+            "send its queries to this one instead."
+        )
+
+
+def _name_in_group(state: Partition, theirs: Mapping[str, Partition], here: Lineage) -> str:
+    """The same records must have the same name in every store, and other records another."""
+    base, origin = _source(state)
+    for other in theirs.values():
+        if _source(other) == (base, origin):
+            return other.name
+    is_taken = state.origin != here.topic_id and (topic_of(base) == here.topic or base in theirs)
+    return f"{base}@{origin}" if is_taken and not is_local(base) else base
+
+
+def _source(state: Partition) -> tuple[str, str]:
+    return state.name.partition("@")[0], state.first_origin or state.origin

@@ -1,0 +1,121 @@
+"""This worker's place in the consumer group."""
+
+import time
+from collections.abc import Callable, Collection, Mapping
+from contextlib import ExitStack
+from typing import Any, TypeAlias
+
+from kafka import ConsumerRebalanceListener, KafkaConsumer, OffsetAndMetadata, TopicPartition
+
+from stream_valuer.kafka.client.broker import Broker, Topic
+from stream_valuer.kafka.client.unpacking import unpack_whole_batches
+
+_DEFAULTS = {
+    "session_timeout_ms": 10_000,  # how long a dead worker's partitions wait
+    "heartbeat_interval_ms": 1000,
+    # A batch has a fixed cost, so under load each should be large.
+    "max_poll_records": 4096,
+    "max_partition_fetch_bytes": 4 * 2**20,
+    "fetch_min_bytes": 2**20,
+    "fetch_max_wait_ms": 100,
+}
+_POLL_MS = 100
+_JOIN_SECONDS = 2.0
+_LEAVE_MS = 2000
+
+# Each active partition's new records, and the offset after them and any markers.
+Polled: TypeAlias = dict[int, tuple[list[Any], int]]
+
+
+class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
+    """For one thread. The `on_` methods run on the client's thread, while ours is in `poll`.
+
+    A partition is paused from the moment it is assigned until `read_from`. So the group's
+    committed offsets are never used.
+    """
+
+    def __init__(
+        self, broker: Broker, topic: Topic, hand_over: Callable[[float], None], group: str
+    ) -> None:
+        """`hand_over` is called when the partitions go, with the seconds that it may take."""
+        self._broker, self._topic, self._hand_over = broker, topic, hand_over
+        self.assigned: frozenset[int] | None = None  # None during a rebalance
+        self.active: frozenset[int] = frozenset()  # assigned, and not paused
+        self.has_kept_up = False  # set whenever a poll leaves room for more records
+        self.poll_in_hand: object | None = None  # a new object for each poll, while it lasts
+        with broker.doing("Read", topic.name), ExitStack() as stack:
+            self._consumer = broker.client(KafkaConsumer, _DEFAULTS, group_id=group)
+            stack.callback(self.leave)
+            unpack_whole_batches(self._consumer)
+            self._consumer.subscribe([topic.name], listener=self)
+            # This fetches the topic's metadata. A leader without it would assign nothing.
+            self._consumer.end_offsets([self._place(0)])
+            stack.pop_all()
+
+    def on_partitions_assigned(self, assigned: Collection[Any]) -> None:
+        for place in assigned:
+            self._consumer.pause(place)
+            self._consumer.seek(place, 0)
+        self.assigned = frozenset(place.partition for place in assigned)
+
+    def on_partitions_revoked(self, revoked: Collection[Any]) -> None:
+        # Without this, the client forgets a rebalance for added partitions if `poll` times out.
+        self._consumer._coordinator.request_rejoin()
+        self.assigned, self.active = None, frozenset()
+        if revoked:
+            # No heartbeat is sent meanwhile.
+            self._hand_over(self._consumer.config["session_timeout_ms"] / 2000)
+
+    def on_partitions_lost(self, lost: Collection[Any]) -> None:
+        self.assigned, self.active = None, frozenset()
+        self._hand_over(0)
+
+    @property
+    def paused(self) -> frozenset[int]:
+        return (self.assigned or frozenset()) - self.active
+
+    def read_from(self, number: int, position: int) -> None:
+        self._consumer.seek(self._place(number), position)
+        self._consumer.resume(self._place(number))
+        self.active |= {number}
+
+    def pause_all(self) -> None:
+        self._consumer.pause(*map(self._place, self.active))
+        self.active = frozenset()
+
+    def poll(self) -> Polled:
+        polled = self._poll(0 if self.paused else _POLL_MS)
+        if sum(map(len, polled.values())) < self._consumer.config["max_poll_records"]:
+            self.has_kept_up = True
+        # The client starts a join afresh if it ends between two polls, so leave no time between.
+        deadline = time.monotonic() + _JOIN_SECONDS
+        while self.assigned is None and time.monotonic() < deadline:
+            if self._broker.stopping.is_set():
+                break
+            self._poll(_POLL_MS // 2)
+        return {
+            place.partition: (polled.get(place, []), self._consumer.position(place, 0))
+            for place in map(self._place, self.active)
+        }
+
+    def commit(self, positions: Mapping[int, int]) -> None:
+        """For tools that watch the group's lag. Nothing depends on it, so nothing waits for it."""
+        offsets = {
+            self._place(number): OffsetAndMetadata(position, "", -1)
+            for number, position in positions.items()
+        }
+        self._consumer.commit_async(offsets)
+
+    def leave(self) -> None:
+        self._hand_over = lambda seconds: None
+        self._consumer.close(autocommit=False, timeout_ms=_LEAVE_MS)
+
+    def _poll(self, timeout_ms: int) -> dict[Any, list[Any]]:
+        self.poll_in_hand = object()
+        try:
+            return dict(self._consumer.poll(timeout_ms))
+        finally:
+            self.poll_in_hand = None
+
+    def _place(self, number: int) -> Any:
+        return TopicPartition(self._topic.name, number)

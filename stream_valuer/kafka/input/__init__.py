@@ -1,0 +1,1 @@
+"""Reading and writing the input topic, and forwarding sources to it."""

@@ -1,0 +1,93 @@
+"""Gaps: input that a partition needs next and the topic no longer has."""
+
+import re
+from collections.abc import Collection, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+
+from stream_valuer.engine import Engine
+from stream_valuer.errors import BrokerError
+from stream_valuer.kafka.client.broker import Topic
+from stream_valuer.kafka.snapshots.lineage import command_for
+from stream_valuer.kafka.snapshots.replicas import Replicas
+from stream_valuer.settings import KafkaSettings
+from stream_valuer.store.entries import Partition
+
+_CAUSES_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class Gap:
+    partition: str
+    cause: str
+    position: int  # where reading carries on once the gap is accepted
+
+
+def find_gaps(replicas: Replicas, numbers: Collection[int]) -> Iterator[Gap]:
+    """Among these partitions of the input, which may include some that it no longer has."""
+    broker, topic = replicas.broker, replicas.topics.input
+    present = set(numbers) & set(range(broker.confirm(topic)))
+    firsts = broker.first_offsets(topic, present)
+    ends = broker.end_offsets(topic, present, committed=False)
+    for number in sorted(numbers):
+        name, first, end = topic.partition_name(number), firsts.get(number, 0), ends.get(number, 0)
+        if (state := replicas.known_state(name)) is None:
+            continue
+        if state.origin and state.origin != topic.id:
+            cause = f"the topic was recreated after {name} had been read to offset {state.position}"
+            yield Gap(name, cause, first)
+        elif state.position < first:
+            offsets = f"offsets {state.position} to {first - 1} of {name}"
+            yield Gap(name, f"retention has deleted {offsets} before they were counted", first)
+        elif state.position > end:
+            cause = f"{name} had been read to offset {state.position}, and now ends at {end}"
+            yield Gap(name, cause, end)
+
+
+def gap_error(replicas: Replicas, causes: list[str]) -> BrokerError:
+    command = command_for("accept-gap", replicas.engine, replicas.broker.settings)
+    shown, more = "; ".join(causes[:_CAUSES_SHOWN]), len(causes) - _CAUSES_SHOWN
+    return BrokerError(
+        f"The input has a gap: {shown}{f'; and {more} more like it' if more > 0 else ''}. What has "
+        f"been counted is kept. To carry on without what is gone, run {command}, "
+        "then start the workers again. If those counts are from another stream and never belonged "
+        "here, `stream-valuer remove-partition` takes them out instead."
+    )
+
+
+def accept_gaps(engine: Engine, settings: KafkaSettings) -> list[str]:
+    """Move every partition with a gap past it, for the whole group. Says what was accepted."""
+    with closing(Replicas(engine, settings)) as replicas:
+        topic = replicas.topics.input
+        numbers = {
+            *range(topic.n_partitions),
+            *_numbers(engine.replication.partitions(), topic.name),
+        }
+        gaps = replicas.broker.persist(lambda: list(find_gaps(replicas, numbers)))
+        if gaps:
+            # Snapshots name unsettled queries by offsets, which will now mean others or nothing.
+            engine.settle()
+        for gap in gaps:
+            engine.replication.accept_gap(gap.partition, position=gap.position, origin=topic.id)
+        for gap in replicas.broker.persist(lambda: list(_source_gaps(replicas))):
+            engine.note_unused([], {}, {gap.partition: gap.position})
+            gaps.append(gap)
+        replicas.broker.persist(replicas.publish)
+    return [f"{gap.partition} carries on from offset {gap.position}: {gap.cause}." for gap in gaps]
+
+
+def _source_gaps(replicas: Replicas) -> Iterator[Gap]:
+    for name, position in replicas.engine.replication.source_positions().items():
+        partition, _, topic_id = name.partition("@")
+        topic, _, number = partition.rpartition("-")
+        if (found := replicas.broker.describe(topic)) and (found.get("topic_id") or "") == topic_id:
+            source = Topic(topic, topic_id, len(found["partitions"]), 0)
+            [first] = replicas.broker.first_offsets(source, [int(number)]).values()
+            if position < first:
+                yield Gap(name, f"retention has deleted offsets {position} to {first - 1}", first)
+
+
+def _numbers(partitions: dict[str, Partition], topic: str) -> Iterator[int]:
+    for name in partitions:
+        if match := re.fullmatch(rf"{re.escape(topic)}-([0-9]+)", name):
+            yield int(match[1])

@@ -1,0 +1,188 @@
+"""The loop that reads a topic in a consumer group: the input topic, or a source."""
+
+import logging
+import time
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+
+from kafka import errors as kafka_errors
+
+from stream_valuer.engine import TopicRecord
+from stream_valuer.errors import BrokerError
+from stream_valuer.kafka.client.broker import RecordRefusedError, Topic, UnavailableError
+from stream_valuer.kafka.client.membership import Membership, Polled
+from stream_valuer.kafka.client.topics import CompactionWatch
+from stream_valuer.kafka.client.writer import Message, Writer
+from stream_valuer.kafka.snapshots.replicas import Replicas
+from stream_valuer.model.records import Rejection
+
+logger = logging.getLogger(__name__)
+
+_REPORT_SECONDS = 1.0
+
+
+class GroupReader(ABC):
+    """One thread calls `step`. A partition is paused until `_resume` has found its position."""
+
+    def __init__(
+        self, replicas: Replicas, topic: Topic, group: str, hand_over: Callable[[float], None]
+    ) -> None:
+        self._replicas, self._engine, self._broker = replicas, replicas.engine, replicas.broker
+        self.topic = topic
+        self._new_member = partial(Membership, self._broker, topic, hand_over, group)
+        self._group = self._new_member()
+        self._dead_letters = Writer(self._broker, replicas.topics.dead_letters)
+        self._reject = partial(send_dead_letters, self._dead_letters, topic.name)
+        self._compaction, self._stalls = CompactionWatch(self._broker, topic), StallWatch()
+        self._reported_at = -_REPORT_SECONDS
+
+    def step(self) -> None:
+        """Take one poll's records, and work a little on any partition that is paused."""
+        try:
+            with self._broker.doing("Read", self.topic.name):
+                self._take(self._poll())
+                if self._group.paused:
+                    self._resume()
+                if time.monotonic() - self._reported_at >= _REPORT_SECONDS:
+                    self._reported_at = time.monotonic()
+                    self._compaction.check()
+                    self._check_stalls(*self._report())
+        except UnavailableError:
+            # The client may be past records that were not taken. Resuming seeks back.
+            self._group.pause_all()
+            self._stalls.reset()
+            raise
+
+    def close(self) -> None:
+        self._group.leave()
+        self._dead_letters.close()
+
+    @abstractmethod
+    def _take(self, polled: Polled) -> None: ...
+
+    @abstractmethod
+    def _resume(self) -> None: ...
+
+    @abstractmethod
+    def _report(self) -> tuple[Mapping[int, int], Mapping[int, int]]:
+        """Tell the store the lag, and the group our positions. Returns those, and the ends."""
+
+    def _poll(self) -> Polled:
+        try:
+            return self._group.poll()
+        except kafka_errors.OffsetOutOfRangeError:
+            # Resuming finds a gap, or the progress of a worker that has read on meanwhile.
+            self._group.pause_all()
+        except kafka_errors.LogTruncationError:
+            self._on_truncation()
+        return {}
+
+    def _on_truncation(self) -> None:
+        self._group.pause_all()
+
+    def _check_stalls(self, positions: Mapping[int, int], ends: Mapping[int, int]) -> None:
+        name = self.topic.partition_name
+        waiting = {name(number): at for number, at in positions.items() if at < ends[number]}
+        is_busy, self._group.has_kept_up = not self._group.has_kept_up, False
+        if stalled := self._stalls.check(waiting, is_busy=is_busy):
+            logger.warning(
+                "Reading has stalled: input waits in %s, and nothing comes in. "
+                "Joining the group again with a new consumer.",
+                ", ".join(stalled),
+            )
+            # The new consumer joins at its first poll.
+            old, self._group = self._group, self._new_member()
+            self._on_renewal()
+            with suppress(kafka_errors.KafkaError):
+                old.leave()
+
+    def _on_renewal(self) -> None:  # noqa: B027
+        """Just before a stalled consumer leaves the group."""
+
+
+# Telling a stalled client from one that is busy, rebalancing or cut off from its broker.
+#
+# A stall is measured in checks, not in seconds. A check comes at most once a second, between two
+# batches, and only when the broker has just answered.
+
+_STALL_CHECKS = 30
+# While every poll comes back full, a partition may only be waiting for its turn.
+_BUSY_WEIGHT = 1 / 20
+_MAX_RENEWALS = 3
+
+
+class StallWatch:
+    """For one thread."""
+
+    def __init__(self) -> None:
+        # Both by partition and position, so that any progress starts them afresh.
+        self._checks: dict[tuple[str, int], float] = {}
+        self._renewals = Counter[tuple[str, int]]()
+
+    def check(self, waiting: Mapping[str, int], *, is_busy: bool) -> list[str]:
+        """Which partitions need a new consumer. Raises once new consumers have not helped.
+
+        `waiting` has the position of each partition that is being read and has unread input.
+        """
+        weight = _BUSY_WEIGHT if is_busy else 1
+        self._checks = {place: self._checks.get(place, 0) + weight for place in waiting.items()}
+        stalled = [place for place, checks in self._checks.items() if checks >= _STALL_CHECKS]
+        for name, position in stalled:
+            if self._renewals[name, position] == _MAX_RENEWALS:
+                raise BrokerError(
+                    f"Reading {name} has stalled at offset {position}, and {_MAX_RENEWALS} new "
+                    "consumers got no further. What has been counted is kept. Check the broker's "
+                    "log, quotas and --kafka-option, then start the worker again."
+                )
+        if stalled:
+            self._renewals.update(stalled)
+            self.reset()
+        return [f"{name} at offset {position}" for name, position in stalled]
+
+    def reset(self) -> None:
+        self._checks = {}
+
+
+# Rejected records, copied to a topic with their reason in headers.
+
+_DETAIL_BYTES = 1024
+_HEADERS_BYTES = 2 * _DETAIL_BYTES
+
+
+def send_dead_letters(
+    writer: Writer, topic: str, partition: int, rejected: list[tuple[TopicRecord, Rejection]]
+) -> None:
+    try:
+        limit = max(0, writer.max_value_bytes - _HEADERS_BYTES)
+        writer.write(_letters(topic, partition, rejected, limit))
+    except RecordRefusedError:
+        # The topic's limit is hidden from us, or has been lowered. The offset finds the value.
+        writer.close()
+        for letter in _letters(topic, partition, rejected, 0):
+            writer.write([letter])
+
+
+def _letters(
+    topic: str, partition: int, rejected: list[tuple[TopicRecord, Rejection]], limit: int
+) -> list[Message]:
+    letters = []
+    for record, rejection in rejected:
+        headers = {
+            "reason": rejection.reason,
+            "detail": rejection.detail.encode(errors="replace")[:_DETAIL_BYTES].decode(
+                errors="ignore"
+            ),
+            "topic": topic,
+            "partition": partition,
+            "offset": record.offset,
+        }
+        value = record.value
+        if value is not None and len(value) > limit:
+            headers["truncated-from"], value = len(value), value[:limit]
+        key = f"{topic}-{partition}:{record.offset}".encode()
+        encoded = [(name, str(text).encode()) for name, text in headers.items()]
+        letters.append(Message(0, key, value, encoded))
+    return letters

@@ -1,0 +1,69 @@
+"""The input topic's partitions, in the form in which the engine reads them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from stream_valuer.engine import InputPartition, OnRejected, TopicRecord
+from stream_valuer.formats.fields.cells import RecordError
+from stream_valuer.kafka.client.broker import Broker, Topic
+from stream_valuer.kafka.client.reader import RangeReader
+from stream_valuer.kafka.client.writer import Writer
+from stream_valuer.kafka.input.records import Bundler, records_of
+from stream_valuer.kafka.snapshots.replicas import Replicas
+from stream_valuer.model.traffic import TrafficRecord
+
+
+class InputPartitions:
+    """Safe to share between threads."""
+
+    def __init__(self, replicas: Replicas, writer: Writer) -> None:
+        self._replicas, self._writer = replicas, writer
+        self._engine, self._topic = replicas.engine, replicas.topics.input
+
+    @property
+    def n_partitions(self) -> int:
+        """As many as the topic had at first, so that more never part a query from its feedback."""
+        known = self._engine.replication.partitions().values()
+        counts = (p.window.n_partitions for p in known if p.window and p.origin == self._topic.id)
+        return min(filter(None, counts), default=self._topic.n_partitions)
+
+    def forward(
+        self, records: Sequence[TrafficRecord], times: Sequence[float]
+    ) -> dict[int, RecordError]:
+        bundler = Bundler(self._writer, self.n_partitions)
+        faults = bundler.add(records, times)
+        bundler.write()
+        return faults
+
+    def partition(self, number: int, on_rejected: OnRejected) -> InputPartition:
+        name, add_documents = self._topic.partition_name(number), self._replicas.changes.change
+        return InputPartition(
+            name,
+            number,
+            self._topic.id,
+            self.n_partitions,
+            on_rejected,
+            add_documents,
+            self.forward,
+        )
+
+
+@dataclass(frozen=True)
+class TopicHistory:
+    """Reads old records of one partition, outside the consumer group."""
+
+    broker: Broker
+    topic: Topic
+    number: int
+    reader: RangeReader
+    has_registry: bool
+
+    def first_offset(self) -> int:
+        return self.broker.first_offsets(self.topic, [self.number])[self.number]
+
+    def read(self, start: int, end: int) -> Iterator[list[TopicRecord]]:
+        for polled in self.reader.read(self.number, start, end):
+            yield records_of(polled, has_registry=self.has_registry)
+
+    def confirm(self) -> None:
+        self.broker.confirm(self.topic)

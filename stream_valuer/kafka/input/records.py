@@ -1,0 +1,121 @@
+"""The client's records as the engine's, and records that a worker forwards as messages.
+
+A forwarded message is a *bundle*: lines of JSON for one partition, with a header that lists when
+each first arrived. A producer costs so much for each message that single records would be slow.
+"""
+
+import re
+from binascii import unhexlify
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import msgspec
+
+from stream_valuer.engine import MAX_RECORDS_PER_KEY, IdempotencyKey, TopicRecord, partition_of
+from stream_valuer.formats.fields.cells import RecordError
+from stream_valuer.formats.messages.native import encode_native
+from stream_valuer.formats.messages.schema_registry import SCHEMA_HEADER
+from stream_valuer.kafka.client.writer import Message, Writer
+from stream_valuer.model.traffic import TrafficRecord, query_id_of
+
+ARRIVALS_HEADER = "stream-valuer-arrivals"
+_BUNDLE_BYTES = 256 * 2**10
+_BYTES_PER_TIME = 32
+
+_decode_times = msgspec.json.Decoder(list[float]).decode
+
+
+def records_of(polled: Sequence[Any], *, has_registry: bool) -> list[TopicRecord]:
+    """With a registry, a schema that a header names is put in front of its value, as a frame."""
+    records = []
+    for each in polled:
+        timestamp = (each.timestamp or 0) / 1000  # the oldest message format has none
+        if not each.headers:
+            records.append(TopicRecord(each.value, each.offset, timestamp))
+            continue
+        value, headers, key = each.value, dict(each.headers), read_key(each.headers)
+        if has_registry and value and (schema := headers.get(SCHEMA_HEADER)):
+            value = schema + value
+        times = _times_in(headers.get(ARRIVALS_HEADER)) or [timestamp]
+        lines = value.split(b"\n", len(times) - 1) if value and not key else [value]
+        records += [
+            TopicRecord(line, each.offset, time, key)
+            for line, time in zip(lines, times, strict=False)
+        ]
+    return records
+
+
+def arrivals_header(times: Sequence[float]) -> tuple[str, bytes]:
+    return ARRIVALS_HEADER, msgspec.json.encode(times)
+
+
+class Bundler:
+    """Gathers records for the partitions of their ids."""
+
+    def __init__(self, writer: Writer, n_partitions: int) -> None:
+        self._writer, self._limit = writer, writer.max_value_bytes - _BYTES_PER_TIME
+        self._lines: list[list[tuple[bytes, float]]] = [[] for _ in range(n_partitions)]
+
+    def add(
+        self, records: Sequence[TrafficRecord], times: Sequence[float]
+    ) -> dict[int, RecordError]:
+        """Returns the faults of those too large."""
+        lines, faults = self._lines, {}
+        for at, (record, time) in enumerate(zip(records, times, strict=True)):
+            if len(line := encode_native(record)) <= self._limit:
+                lines[partition_of(query_id_of(record) or "", len(lines))].append((line, time))
+            else:
+                faults[at] = too_large(len(line), self._writer)
+        return faults
+
+    def write(self) -> None:
+        size = min(self._limit, _BUNDLE_BYTES)
+        self._writer.write(
+            each for number, some in enumerate(self._lines) for each in _bundles(number, some, size)
+        )
+
+
+def too_large(n_bytes: int, writer: Writer) -> RecordError:
+    return RecordError(
+        "too_large",
+        f"the record has {n_bytes:,} bytes, more than the topic {writer.topic.name} takes. "
+        "Raise its max.message.bytes.",
+    )
+
+
+def _bundles(number: int, lines: list[tuple[bytes, float]], size: int) -> Iterator[Message]:
+    start = n_bytes = 0
+    for end, (line, _) in enumerate(lines, 1):
+        n_bytes += len(line) + _BYTES_PER_TIME
+        if end == len(lines) or n_bytes + len(lines[end][0]) > size:
+            values, times = zip(*lines[start:end], strict=True)
+            yield Message(number, None, b"\n".join(values), [arrivals_header(times)])
+            start, n_bytes = end, 0
+
+
+def _times_in(header: bytes | None) -> list[float]:
+    """A malformed header is no header."""
+    try:
+        return _decode_times(header) if header else []
+    except (msgspec.MsgspecError, UnicodeError):
+        return []
+
+
+# Idempotency keys as a record's header: two digests of 16 bytes in hex, and an index.
+
+HEADER = "stream-valuer-stamp"
+_FORM = re.compile(rb"([0-9a-f]{32}):([0-9a-f]{32}):([0-9]{1,7})")
+
+
+def key_header(key: IdempotencyKey, at: int) -> tuple[str, bytes]:
+    """For the record that comes `at` places after the one that `key` marks."""
+    return HEADER, f"{key.name.hex()}:{key.body.hex()}:{key.index + at}".encode()
+
+
+def read_key(headers: Iterable[tuple[str, bytes | None]]) -> IdempotencyKey | None:
+    """A malformed key is no key."""
+    for name, value in headers:
+        match = _FORM.fullmatch(value or b"") if name == HEADER else None
+        if match and int(match[3]) < MAX_RECORDS_PER_KEY:
+            return IdempotencyKey(unhexlify(match[1]), unhexlify(match[2]), int(match[3]))
+    return None

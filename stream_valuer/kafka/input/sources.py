@@ -1,0 +1,175 @@
+"""Reading a `--source` topic as it is, and forwarding its records to the input topic.
+
+A record may be forwarded twice, which changes nothing: the join knows a served record again, and a
+query with a vector carries an idempotency key. How far each partition has been forwarded is kept in
+the stores and their snapshots, because Kafka forgets a group's offsets after some idle days.
+"""
+
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from stream_valuer.engine import IdempotencyKey, TopicRecord, digest, rejection_of, report_rejected
+from stream_valuer.errors import BrokerError
+from stream_valuer.formats.messages import TrafficDecoder
+from stream_valuer.kafka.client.broker import Topic, UnavailableError
+from stream_valuer.kafka.client.membership import Polled
+from stream_valuer.kafka.client.topics import open_source
+from stream_valuer.kafka.client.writer import Message, Writer
+from stream_valuer.kafka.input.gaps import gap_error
+from stream_valuer.kafka.input.group_reader import GroupReader
+from stream_valuer.kafka.input.partitions import InputPartitions
+from stream_valuer.kafka.input.records import (
+    Bundler,
+    arrivals_header,
+    key_header,
+    records_of,
+    too_large,
+)
+from stream_valuer.kafka.snapshots.replicas import Replicas
+from stream_valuer.model.records import Rejection
+from stream_valuer.model.traffic import ServedQuery, Traffic
+
+_RECORDS_PER_KEY = 4096
+_DECODED_AT_ONCE = 256  # messages: few enough that their many ids stay in the processor's cache
+
+
+class RegistryDownError(UnavailableError):
+    """The reader waits for the schema registry, as it would for the broker."""
+
+
+@dataclass(frozen=True)
+class SourceTopic:
+    name: str
+    decoder: TrafficDecoder | None  # None for queries with vectors, which are forwarded as they are
+
+
+def source_name(topic: Topic, number: int) -> str:
+    """A recreated topic has other names, and so is read from its start."""
+    return f"{topic.partition_name(number)}@{topic.id}"
+
+
+def _made_id(source: str, message: TopicRecord, n_before: int) -> str:
+    """For a query without one. It is the same when the message is read again, or sent again."""
+    if key := message.key:
+        return f"{key.name.hex()}:{key.index}:{n_before}"
+    return f"{source}:{message.offset}:{n_before}"
+
+
+class SourceReader(GroupReader):
+    def __init__(
+        self,
+        replicas: Replicas,
+        source: SourceTopic,
+        writer: Writer,
+        partitions: InputPartitions,
+        hand_over: Callable[[float], None],
+        *,
+        has_registry: bool,
+    ) -> None:
+        topic, group = open_source(replicas.broker, source.name), replicas.broker.settings.group
+        super().__init__(replicas, topic, f"{group}.sources", hand_over)
+        self._decoder, self._writer, self._partitions = source.decoder, writer, partitions
+        self._has_registry = has_registry
+        self._positions: dict[int, int] = {}
+
+    def ends(self) -> dict[str, int]:
+        """Of the partitions that hold anything."""
+        numbers = range(self._broker.confirm(self.topic))
+        firsts, ends = (
+            self._broker.first_offsets(self.topic, numbers),
+            self._broker.end_offsets(self.topic, numbers),
+        )
+        return {source_name(self.topic, n): end for n, end in ends.items() if end > firsts[n]}
+
+    def _take(self, polled: Polled) -> None:
+        for number, (records, position) in polled.items():
+            if position > self._positions[number]:
+                self._forward(number, records, position)
+
+    def _forward(self, number: int, polled: Sequence[Any], position: int) -> None:
+        self._broker.confirm(self.topic)
+        name = source_name(self.topic, number)
+        records, ignored = records_of(polled, has_registry=self._has_registry), Counter[str]()
+        if self._decoder is None:
+            rejections = self._copy(name, records)
+        else:
+            bundler, rejections = Bundler(self._writer, self._partitions.n_partitions), []
+            with self._engine.observer.timed("decode"):
+                for start in range(0, len(records), _DECODED_AT_ONCE):
+                    some = records[start : start + _DECODED_AT_ONCE]
+                    traffic = self._decoder([record.value for record in some])
+                    faulty = traffic.rejections + self._bundle(name, some, traffic, bundler)
+                    rejections += (replace(each, index=start + each.index) for each in faulty)
+                    ignored.update(traffic.ignored)
+            bundler.write()
+        placed = report_rejected(
+            self.topic.partition_name(number),
+            [(records[each.index], each) for each in rejections],
+            partial(self._reject, number),
+        )
+        with self._engine.observer.timed("commit"):
+            self._engine.note_unused(placed, ignored, {name: position})
+        self._positions[number] = position
+
+    def _bundle(
+        self, name: str, messages: Sequence[TopicRecord], traffic: Traffic, bundler: Bundler
+    ) -> list[Rejection]:
+        records, kept = traffic.records, traffic.kept
+        keeps_text = self._engine.manifest.settings.keep_query_text
+        for at, (record, index) in enumerate(zip(records, kept, strict=True)):
+            if type(record) is ServedQuery:
+                record.text = record.text if keeps_text else None
+                if record.id is None:
+                    record.id = _made_id(name, messages[index], at - bisect_left(kept, index))
+        faults = bundler.add(records, [messages[index].timestamp for index in kept])
+        return [rejection_of(kept[at], records[at], faults[at]) for at in faults]
+
+    def _copy(self, name: str, records: Sequence[TopicRecord]) -> list[Rejection]:
+        messages, rejections, n_partitions = [], [], self._partitions.n_partitions
+        for at, record in enumerate(records):
+            if (n_bytes := len(record.value or b"")) > self._writer.max_value_bytes:
+                rejections.append(Rejection(at, "too_large", str(too_large(n_bytes, self._writer))))
+                continue
+            run, index = divmod(record.offset, _RECORDS_PER_KEY)
+            made = digest(f"{name}:{run}".encode())
+            key = record.key or IdempotencyKey(made, made, index)
+            headers = [key_header(key, 0), arrivals_header([record.timestamp])]
+            messages.append(
+                Message(int.from_bytes(key.name[:8]) % n_partitions, None, record.value, headers)
+            )
+        self._writer.write(messages)
+        return rejections
+
+    def _resume(self) -> None:
+        self._replicas.follow()  # for what the last reader has forwarded
+        paused, known = sorted(self._group.paused), self._engine.replication.source_positions()
+        firsts = self._broker.first_offsets(self.topic, paused)
+        ends = self._broker.end_offsets(self.topic, paused, committed=False)
+        for number in paused:
+            name, first = source_name(self.topic, number), firsts[number]
+            where, position = self.topic.partition_name(number), known.get(name, first)
+            if position < first:
+                cause = f"retention has deleted offsets {position} to {first - 1} of {where}"
+                raise gap_error(self._replicas, [f"{cause} before they were forwarded"])
+            if position > ends[number]:
+                raise BrokerError(
+                    f"{where} had been read to offset {position}, and now ends at {ends[number]}: "
+                    "the broker has lost records. Give the producers and --source a new topic."
+                )
+            if name not in known:  # from now on, the group can tell a gap from a first start
+                self._engine.note_unused([], {}, {name: position})
+            self._positions[number] = position
+            self._group.read_from(number, position)
+
+    def _report(self) -> tuple[Mapping[int, int], Mapping[int, int]]:
+        positions = {number: self._positions[number] for number in self._group.active}
+        ends = self._broker.end_offsets(self.topic, positions)
+        lag = sum(max(0, ends[number] - at) for number, at in positions.items())
+        self._replicas.source_lag[self.topic.name] = lag
+        if positions:
+            self._group.commit(positions)
+        return positions, ends

@@ -1,0 +1,1 @@
+"""Sharing each partition's state, and the corpus's changes, among a group's workers."""

@@ -1,0 +1,213 @@
+"""What the snapshot topic holds, as its first partition tells it.
+
+That partition has only small JSON messages, so following it is cheap, and a worker fetches the
+chunks of just those snapshots that it needs.
+"""
+
+import logging
+import threading
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import msgspec
+
+from stream_valuer.errors import BrokerError
+from stream_valuer.kafka.client.broker import Broker, Topic
+from stream_valuer.kafka.client.reader import RangeReader
+from stream_valuer.kafka.client.writer import Message
+from stream_valuer.store.entries import Lineage
+from stream_valuer.store.snapshot import FORMAT
+
+logger = logging.getLogger(__name__)
+
+DIRECTORY_PARTITION = 0
+_DRAFT_SECONDS = 3600.0  # no publisher that is still alive takes longer
+
+Advance: TypeAlias = tuple[int, ...]  # a partition's `progress`
+
+
+class _DirectoryEntry(msgspec.Struct, frozen=True, kw_only=True):
+    format: int
+
+
+class Claim(_DirectoryEntry, frozen=True):
+    """A game, a corpus and an input that no claim had yet. The first fixes the group's."""
+
+    id: str
+    identity: dict[str, Any]
+    lineage: Lineage | None = None  # format 1 had none
+    deliberate: bool = False  # an operator has moved a store to this input
+
+    @property
+    def key(self) -> bytes:
+        return f"claim/{self.id}".encode()
+
+
+class Heartbeat(_DirectoryEntry, frozen=True):
+    """The reader of an idle partition had nothing more advanced at this time."""
+
+    partition: str
+    progress: Advance
+    time: float
+
+    @property
+    def key(self) -> bytes:
+        return f"heartbeat/{self.partition}".encode()
+
+
+class SnapshotManifest(_DirectoryEntry, frozen=True):
+    """One generation of a partition's snapshot. Its draft comes before the chunks."""
+
+    partition: str
+    generation: str
+    state: Literal["draft", "complete", "damaged", "retired"]
+    progress: Advance
+    time: float
+    n_bytes: int  # of its root, like the checksum
+    sha256: str
+    n_chunks: int  # that it has sent itself: the parts that were new, then the root
+    chunk_partition: int
+    start: int = 0  # the chunks lie between these offsets, perhaps among others
+    end: int = 0
+    root_chunk: int = 0
+    base: str | None = None  # the generation whose parts it uses
+
+    @property
+    def key(self) -> bytes:
+        return f"manifest/{self.partition}/{self.generation}".encode()
+
+
+_KINDS: dict[bytes, type[Claim | Heartbeat | SnapshotManifest]] = {
+    b"claim": Claim,
+    b"heartbeat": Heartbeat,
+    b"manifest": SnapshotManifest,
+}
+
+
+def directory_message(entry: Claim | Heartbeat | SnapshotManifest) -> Message:
+    return Message(DIRECTORY_PARTITION, entry.key, msgspec.json.encode(entry))
+
+
+@dataclass(frozen=True)
+class Generations:
+    """One partition's manifests, the most advanced first. Of equals, the later comes first."""
+
+    manifests: tuple[SnapshotManifest, ...] = ()
+
+    @property
+    def complete(self) -> list[SnapshotManifest]:
+        return [manifest for manifest in self.manifests if manifest.state == "complete"]
+
+    @property
+    def progress(self) -> Advance:
+        """With no complete snapshot, less than any state's."""
+        return self.complete[0].progress if self.complete else ()
+
+    @property
+    def base(self) -> SnapshotManifest | None:
+        """The one whose parts the next may use. After damage to a later one, none is trusted."""
+        ended = (each for each in self.manifests if each.state in ("complete", "damaged"))
+        best = next(ended, None)
+        return best if best and best.state == "complete" and best.format == FORMAT else None
+
+    def obsolete(self, now: float) -> list[SnapshotManifest]:
+        """All but the best two. A draft stays while it could still become one of them."""
+        complete = self.complete
+        floor = complete[1].progress if len(complete) > 1 else ()
+        return complete[2:] + [
+            manifest
+            for manifest in self.manifests
+            if manifest.state != "complete"
+            and (
+                manifest.progress < floor
+                or manifest.state == "retired"
+                or (manifest.state == "draft" and now - manifest.time > _DRAFT_SECONDS)
+            )
+        ]
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The directory at one moment."""
+
+    claims: list[Claim]  # in the order of the log
+    heartbeats: list[Heartbeat]
+    generations: dict[str, Generations]
+
+    @classmethod
+    def of(cls, entries: Iterable[_DirectoryEntry]) -> "Listing":
+        entries, manifests = list(entries), defaultdict[str, list[SnapshotManifest]](list)
+        for entry in reversed(entries):
+            if isinstance(entry, SnapshotManifest):
+                manifests[entry.partition].append(entry)
+        return cls(
+            [entry for entry in entries if isinstance(entry, Claim)],
+            [entry for entry in entries if isinstance(entry, Heartbeat)],
+            {
+                name: Generations(tuple(sorted(each, key=lambda m: m.progress, reverse=True)))
+                for name, each in manifests.items()
+            },
+        )
+
+    def of_partition(self, name: str) -> Generations:
+        return self.generations.get(name, Generations())
+
+
+class Directory:
+    """Safe to share between threads."""
+
+    def __init__(self, broker: Broker, topic: Topic) -> None:
+        self._broker, self._topic = broker, topic
+        self._reader, self._lock = RangeReader(broker, topic), threading.Lock()
+        self._position = 0
+        self._entries: dict[bytes, _DirectoryEntry] = {}  # in the order of their latest messages
+
+    def read(self) -> Listing:
+        """With everything that was acknowledged before this call."""
+        self._broker.confirm(self._topic)
+        [end] = self._broker.end_offsets(self._topic, [DIRECTORY_PARTITION]).values()
+        with self._lock:
+            if not self._position:
+                [self._position] = self._broker.first_offsets(
+                    self._topic, [DIRECTORY_PARTITION]
+                ).values()
+            for records in self._reader.read(DIRECTORY_PARTITION, self._position, end):
+                for record in records:
+                    self._take(record)
+            self._position = max(self._position, end)
+            return Listing.of(self._entries.values())
+
+    def close(self) -> None:
+        self._reader.close()
+
+    def _take(self, record: Any) -> None:
+        key = record.key or b""
+        self._entries.pop(key, None)
+        kind = _KINDS.get(key.partition(b"/")[0])
+        if record.value is None:
+            return
+        try:
+            check_format(
+                msgspec.json.decode(record.value, type=_DirectoryEntry).format, self._topic
+            )
+            if kind is None:
+                return
+            entry = msgspec.json.decode(record.value, type=kind)
+            if entry.key != key:
+                raise ValueError("its key is another entry's")
+            self._entries[key] = entry
+        except (msgspec.MsgspecError, ValueError, RecursionError) as error:
+            logger.warning(
+                "Offset %d of %s is unreadable, and is passed over: %s.",
+                *(record.offset, self._topic.partition_name(DIRECTORY_PARTITION), error),
+            )
+
+
+def check_format(found: int, topic: Topic) -> None:
+    if found > FORMAT:
+        raise BrokerError(
+            f"The topic {topic.name} has a snapshot of format {found}, and this release reads "
+            f"format {FORMAT}. Upgrade stream-valuer."
+        )

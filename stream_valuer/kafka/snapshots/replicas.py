@@ -1,0 +1,161 @@
+"""Keeping this worker's copy of every partition in step with the group's.
+
+One rule moves state in both directions: of two states of a partition, the more advanced wins.
+Every state is a true account of the input up to its position, so it never matters who wrote it.
+"""
+
+import threading
+import time
+from collections.abc import Collection
+from contextlib import ExitStack
+
+from msgspec.structs import replace
+
+from stream_valuer.engine import Engine, Fetch
+from stream_valuer.errors import BrokerError
+from stream_valuer.kafka.client.broker import Broker
+from stream_valuer.kafka.client.topics import open_topics
+from stream_valuer.kafka.snapshots.changes import ChangeLog
+from stream_valuer.kafka.snapshots.directory import Advance, Listing
+from stream_valuer.kafka.snapshots.lineage import LineageGuard, lineage_of
+from stream_valuer.kafka.snapshots.topic import SnapshotTopic
+from stream_valuer.settings import KafkaSettings
+from stream_valuer.store.entries import Partition
+from stream_valuer.store.snapshot import Export, PartitionSnapshot
+
+
+class Replicas:
+    """Creating it connects, and takes what the group has. Safe to share between threads."""
+
+    def __init__(self, engine: Engine, settings: KafkaSettings, *, join: bool = True) -> None:
+        """Without `join`, the store is not checked, so nothing may be published or adopted."""
+        self.engine = engine
+        self._adopting = threading.Lock()
+        self._reading: frozenset[str] = frozenset()  # nothing replaces these under their reader
+        self.source_lag: dict[str, int] = {}  # by topic; its reader keeps it up to date
+        with ExitStack() as stack:
+            broker = self.broker = Broker(settings)
+            stack.callback(broker.close)
+            self.topics = broker.persist(lambda: open_topics(broker))
+            self._snapshots = SnapshotTopic(broker, self.topics.snapshots)
+            stack.callback(self._snapshots.close)
+            self.changes = ChangeLog(engine, broker, self.topics.changes)
+            stack.callback(self.changes.close)
+            here = broker.persist(lambda: lineage_of(broker, self.topics.input))
+            self.guard = LineageGuard(engine, settings, here, self._snapshots, self.group_state)
+            if join:
+                broker.persist(self._join)
+            self._stack = stack.pop_all()
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def follow(self) -> None:
+        """Take the group's changes, and its news of the partitions that others read."""
+        self.changes.catch_up()
+        listing = self._snapshots.directory.read()
+        for name in listing.generations:
+            with self._adopting:
+                if name in self._reading:
+                    self._check_epoch(name, listing)
+                elif name in self.engine.replication.local_partitions:
+                    self._follow_copy(name, listing)
+                elif not self.broker.stopping.is_set():
+                    self._adopt(name, listing)
+        for heartbeat in listing.heartbeats:
+            if self._progress(heartbeat.partition) >= heartbeat.progress:
+                self.engine.replication.vouch(heartbeat.partition, heartbeat.time)
+
+    def claim(self, names: Collection[str]) -> None:
+        """Bring partitions to their most advanced state, and keep them so until `release`."""
+        with self._adopting:
+            listing = self._snapshots.directory.read()
+            for name in names:
+                self._adopt(name, listing)
+            self._reading |= set(names)
+
+    def release(self) -> None:
+        self._reading = frozenset()
+
+    def known_state(self, name: str) -> Partition | None:
+        """None if no worker has ever read the partition."""
+        if state := self.engine.replication.partitions().get(name):
+            return state
+        manifests = self._snapshots.directory.read().of_partition(name).manifests
+        # With every snapshot damaged, only the whole input can stand in for them.
+        return Partition(name) if any(each.state == "damaged" for each in manifests) else None
+
+    def group_states(self) -> dict[str, Partition]:
+        names = self._snapshots.directory.read().generations
+        return {name: state for name in names if (state := self.group_state(name))}
+
+    def group_state(self, name: str) -> Partition | None:
+        """As the group's best snapshot has it, whatever our own state is."""
+        while complete := self._snapshots.directory.read().of_partition(name).complete:
+            if state := self._snapshots.read(complete[0], lambda snapshot, _: snapshot.partition):
+                return state
+        return None
+
+    def publish(self) -> None:
+        """Publish every state that is ahead of the topic's, and vouch for our idle partitions."""
+        replication = self.engine.replication
+        ours = self._reading | {replication.local_partition}
+        for name in ours:
+            replication.vouch(name, time.time())
+        listing, idle, published = self._snapshots.directory.read(), [], set()
+        for name, state in replication.partitions().items():
+            if state.progress > listing.of_partition(name).progress:
+                with self.engine.observer.timed("publish"):
+                    export = replication.export(name)
+                    if name not in ours:  # its reader may know more by now
+                        older = replace(export.snapshot.partition, as_of=state.as_of)
+                        export = Export(replace(export.snapshot, partition=older), export.parts)
+                    self._snapshots.publish(export, listing.of_partition(name))
+                published.add(name)
+            elif name in ours:
+                idle.append(state)
+        if idle:
+            self._snapshots.beat(idle)
+        self._snapshots.retire(ours | published)
+
+    def _join(self) -> None:
+        self.guard.admit()
+        self.changes.link()
+        self.follow()
+        # A store from a backup may be behind its own partition's snapshot, whose queries it lacks.
+        for name in self.engine.replication.local_partitions:
+            self.engine.replication.seal_missing(name, "only the store that was copied had them")
+
+    def _follow_copy(self, name: str, listing: Listing) -> None:
+        """Another copy of this store may have joined the group too, even at the same moment."""
+        if listing.of_partition(name).progress <= self._progress(name):
+            return
+        self.guard.check_local(name)
+        ours, theirs = self.engine.replication.partitions().get(name), self.group_state(name)
+        is_settling = self.engine.replication.can_settle(name)  # what the other may have sealed
+        if not (ours and theirs and ours.queries >= theirs.queries and is_settling):
+            self._adopt(name, listing)
+
+    def _adopt(self, name: str, listing: Listing) -> None:
+        while (generations := listing.of_partition(name)).progress > self._progress(name):
+            if self._snapshots.read(generations.complete[0], self._take) is not None:
+                return
+            listing = self._snapshots.directory.read()
+
+    def _take(self, snapshot: PartitionSnapshot, fetch: Fetch) -> bool:
+        self.guard.check_source(snapshot.lineage, f"The snapshot of {snapshot.partition.name}")
+        if snapshot.corpus_version > self.engine.corpus.version:
+            self.changes.catch_up()
+        return self.engine.replication.adopt(snapshot, fetch)
+
+    def _check_epoch(self, name: str, listing: Listing) -> None:
+        """What we read from here on would be outranked, and so never count."""
+        if listing.of_partition(name).progress[:1] > (self._progress(name)[:1] or (0,)):
+            raise BrokerError(
+                f"An operator has reset {name} while this worker was reading it. Start the worker "
+                "again: it will follow."
+            )
+
+    def _progress(self, name: str) -> Advance:
+        state = self.engine.replication.partitions().get(name)
+        return state.progress if state else ()

@@ -1,0 +1,1 @@
+"""The records, corpus and labels that every layer passes on."""
