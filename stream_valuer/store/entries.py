@@ -43,7 +43,7 @@ class FullId(msgspec.Struct, frozen=True, array_like=True):
     """A stretch of a partition in which a query id had no room for more records."""
 
     digest: str
-    horizon: int  # the window's at that time
+    watermark: int  # the window's watermark at that time
     start: tuple[int, int]  # an offset, and a line of that message
     end: int  # an offset
 
@@ -51,7 +51,7 @@ class FullId(msgspec.Struct, frozen=True, array_like=True):
 class JoinWindow(msgspec.Struct, frozen=True, omit_defaults=True):
     """Which of a partition's records the feedback join holds: enough to rebuild it from them."""
 
-    horizon: int = 0  # the first offset that is held
+    watermark: int = msgspec.field(default=0, name="horizon")  # the first offset that is held
     n_partitions: int = 0  # among which query ids are shared out
     marks: tuple[tuple[int, float], ...] = ()  # the offsets below each were taken in by that time
     edits: tuple[

@@ -104,7 +104,7 @@ def _refuse_expired_copies(
     with state.transaction() as transaction:
         position = transaction.position(state.local_partition)
         window = transaction.partition(state.local_partition).window
-        horizon = window.horizon if window else 0
+        watermark = window.watermark if window else 0
     queries = [each for each in records if type(each) is ServedQuery and each.id]
     hashes = [zlib.crc32(each.id.encode()) for each in queries if each.id]
     lowest = [queries[at] for at in np.argsort(hashes, kind="stable")[:_N_SOUGHT]]
@@ -112,7 +112,7 @@ def _refuse_expired_copies(
         identity = msgspec.msgpack.encode((query.id, query.time, query.ranking))
         landmark = keys.LANDMARKS / digest(identity).hex()
         earlier = None if again else state.get(landmark)
-        if earlier and earlier[1] < horizon:
+        if earlier and earlier[1] < watermark:
             raise ConflictError(
                 f"The query {query.id!r} was replayed from {earlier[0] or 'an earlier file'} too "
                 "long ago for the store to tell a repeat from a new query, so replay stops before "

@@ -33,7 +33,7 @@ class IdTable:
         self._starts, self._text = np.zeros(1, np.int64), np.zeros(0, np.uint8)
 
     def follow(self, ids: Sequence[str], n_ids: int) -> None:
-        """Know the first `n_ids`."""
+        """Extend the table to cover the first `n_ids` of `ids`."""
         if (first := self._n_ids) >= n_ids:
             return
         starts, text = _laid_out(pa.array(ids[first:n_ids], pa.large_string()))
@@ -54,11 +54,10 @@ class IdTable:
 
 
 def _laid_out(ids: pa.Array) -> tuple[Ints, Bytes]:
-    """Copies, since read-only arrays would have the kernels compiled twice."""
+    """The ids' offsets and bytes, copied since read-only arrays would compile the kernels twice."""
     _, starts, text = ids.buffers()
-    return np.frombuffer(starts, np.int64, len(ids) + 1).copy(), np.frombuffer(
-        text or b"", "B"
-    ).copy()
+    offsets = np.frombuffer(starts, np.int64, len(ids) + 1)
+    return offsets.copy(), np.frombuffer(text or b"", "B").copy()
 
 
 def _written(array: NDArray[T], start: int, values: NDArray[T]) -> NDArray[T]:

@@ -1,4 +1,4 @@
-"""Taking served queries and feedback in. They commit as vector queries do, with their join."""
+"""Ingest served queries and feedback: join each batch, and commit it with the join's state."""
 
 import gc
 import time
@@ -32,6 +32,8 @@ from stream_valuer.model.traffic import Traffic, TrafficRecord
 from stream_valuer.settings import ServedSettings
 from stream_valuer.store.database import Commit
 from stream_valuer.store.entries import JoinWindow
+
+_GC_THRESHOLD = 200_000  # more containers than a batch makes and frees
 
 
 class ServedIngest:
@@ -85,7 +87,7 @@ class ServedIngest:
             return batch
 
     def expire(self, caught_up_at: float, read_here: Sequence[str] = ()) -> None:
-        """Forget old records. All that had arrived anywhere by `caught_up_at` must be taken in."""
+        """Expire old join state. Every record that arrived by `caught_up_at` must be ingested."""
         for name in [self._state.local_partition, *read_here]:
             with self._state.transaction() as transaction:
                 before = transaction.partition(name)
@@ -100,10 +102,10 @@ class ServedIngest:
                 pass
 
     def join(self, transaction: Transaction, name: str, new: Arrivals) -> tuple[JoinStates, Joined]:
-        stored, horizon = JoinStates(transaction, name), window_of(transaction, name, 0).horizon
+        stored, watermark = JoinStates(transaction, name), window_of(transaction, name, 0).watermark
         with self._observer.timed("join"):
             return stored, self.joiner.join(
-                corpus_of(transaction), stored.load, horizon, new, self.limit
+                corpus_of(transaction), stored.load, watermark, new, self.limit
             )
 
     def commit(
@@ -133,13 +135,16 @@ class ServedIngest:
         self._observer.took(batch.n_queries, batch.rejections)
 
     def _sweep(self, name: str) -> bool:
-        """Take the oldest batch's expired records off the disk. False if there is none."""
+        """Delete the oldest expired batch's records from disk. False if no batch has expired."""
         with self._state.transaction() as transaction:
-            stored, horizon = JoinStates(transaction, name), window_of(transaction, name, 0).horizon
-            if (oldest := stored.oldest_batch(horizon)) is None:
+            stored, watermark = (
+                JoinStates(transaction, name),
+                window_of(transaction, name, 0).watermark,
+            )
+            if (oldest := stored.oldest_batch(watermark)) is None:
                 return False
             states = stored.load(oldest[1])
-            left = {key: expire(decode_state(state), horizon) for key, state in states.items()}
+            left = {key: expire(decode_state(state), watermark) for key, state in states.items()}
             stored.forget_batch(
                 oldest[0], {k: encode_state(v) if v else None for k, v in left.items()}
             )
@@ -159,16 +164,14 @@ def rejection_of(index: int, record: TrafficRecord, fault: RecordError) -> Rejec
     return Rejection(index, fault.reason, str(fault), excerpt=excerpt)
 
 
-# Keeping Python's cycle collector out of the way of served records.
-
-_THRESHOLD = 200_000  # more containers than a batch makes and frees
-
-
 @contextmanager
 def collecting_rarely() -> Iterator[None]:
-    """A batch makes several lists for each record. Walking them would take a third of its time."""
+    """Make Python's cycle collector run rarely.
+
+    A batch makes several lists for each record, and walking them would take a third of its time.
+    """
     before = gc.get_threshold()
-    gc.set_threshold(before[0] and max(before[0], _THRESHOLD))
+    gc.set_threshold(before[0] and max(before[0], _GC_THRESHOLD))
     try:
         yield
     finally:

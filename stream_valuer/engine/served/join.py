@@ -1,7 +1,10 @@
-"""Joins feedback to the queries that share its id. The result depends on the set of records alone.
+"""Join feedback to the served queries that share its id, and value what changes.
 
-The state of one query id is a list that is never changed in place. Every entry notes how it has
-been counted, so a record takes back exactly what was added, even after others have expired.
+`Joiner` joins one batch with the stored states, and `Join` has the matching rules. The result
+depends on the set of records, not on their order.
+
+The state of one query id is a list that is never changed in place. Every entry notes how it was
+counted, so a later record takes back exactly what was added, even after other entries expire.
 """
 
 from collections import Counter
@@ -40,6 +43,7 @@ from stream_valuer.store.entries import JoinWindow, PartOffsets
 from stream_valuer.store.manifest import StoreManifest
 
 Match: TypeAlias = Literal["matched", "no_query", "not_ranked", "outside_window"]
+_TABLE_RECORDS = 500  # a smaller batch is not worth loading the table's kernels
 
 
 class JoinedFeedback(msgspec.Struct, frozen=True, array_like=True, tag=1, gc=False):
@@ -48,11 +52,12 @@ class JoinedFeedback(msgspec.Struct, frozen=True, array_like=True, tag=1, gc=Fal
     offset: int
     time: float
     has_own_time: bool
-    document_id: str | None  # not a number, so that a stray click adds no document
+    document_id: str | None  # an id, not a number, so that a stray click adds no document
     grade: float
     match: Match
     rank: int = WHOLE_ANSWER
-    query: int = -1  # that query's index in the state; -1 if it has none, or if that has expired
+    # The matched query's index in the state; -1 if there is none, or if it has expired.
+    query: int = -1
 
 
 JoinState: TypeAlias = list[JoinedQuery | JoinedFeedback]
@@ -70,6 +75,133 @@ class FullIdError(RecordError):
         )
 
 
+@dataclass(frozen=True)
+class Arrivals:
+    """Decoded records, each with where and when the service's own log took it in."""
+
+    records: Sequence[TrafficRecord]
+    offsets: Sequence[int]
+    times: Sequence[float]
+    # Indices of the records whose query id was full on arrival. It may have room again.
+    full: Container[int] = ()
+
+
+@dataclass(frozen=True)
+class Joined:
+    join: "Join"
+    states: dict[str, JoinState]  # only the states that changed
+    n_new_ids: int
+    faults: dict[int, RecordError]  # by index among the records
+    n_known: int  # how many documents the corpus had before the batch
+    new_documents: list[str]  # numbered from `n_known` on
+
+    @property
+    def n_ids(self) -> int:
+        """The number of document ids that this join saw. Other workers may have added more."""
+        return self.n_known + len(self.new_documents)
+
+    def fits(self, corpus: ServedCorpus) -> bool:
+        """Whether the corpus has given the new documents the numbers that this join assumed."""
+        end = min(self.n_ids, corpus.n_ids)
+        return corpus.ids.texts[self.n_known : end] == self.new_documents
+
+    def encoded(self) -> dict[str, bytes]:
+        return {query_id: encode_state(state) for query_id, state in self.states.items()}
+
+
+class Joiner:
+    """Joins batches with the stored states, and values the changes. Use it in a transaction."""
+
+    def __init__(self, manifest: StoreManifest, settings: ServedSettings) -> None:
+        self._manifest, self._settings = manifest, settings
+        # The corpus's document numbers, followed by provisional ones for the last batch's new
+        # documents. The first `_n_certain` are confirmed.
+        self._numbers, self._n_certain = DocumentNumbers(), 0
+        self._table = IdTable()
+
+    def join(
+        self,
+        corpus: ServedCorpus,
+        load: Callable[[Sequence[str]], dict[str, bytes]],
+        watermark: int,
+        new: Arrivals,
+        limit: int,
+    ) -> Joined:
+        """Join a batch. A query that would take the corpus beyond `limit` documents is a fault."""
+        numbers, faults = self._numbers_of(corpus), {}
+        join = Join(self._settings, numbers, keep_text=self._manifest.settings.keep_query_text)
+        ids = list(map(query_id_of, new.records))
+        found = load([each for each in set(ids) if each is not None])
+        before = {key: expire(decode_state(state), watermark) for key, state in found.items()}
+        states: dict[str | None, JoinState] = dict(before.items())
+        rankings, full = self._known_numbers(corpus, new.records), new.full
+        add, known, safe, empty = join.add, numbers.ids, limit - MAX_RANKING, JoinState()
+        for at, (key, record, offset, time, ranking) in enumerate(
+            zip(ids, new.records, new.offsets, new.times, rankings, strict=True)
+        ):
+            try:
+                if len(known) > safe and isinstance(record, ServedQuery):
+                    _check_room(numbers, record, limit)
+                states[key] = add(states.get(key, empty), record, offset, time, ranking, at in full)
+            except RecordError as fault:
+                faults[at] = fault
+        changed = {key: new for key, new in states.items() if key and new is not before.get(key)}
+        n_new_ids = len(changed.keys() - found.keys())
+        return Joined(join, changed, n_new_ids, faults, corpus.n_ids, known[corpus.n_ids :])
+
+    def missing_documents(self, corpus: ServedCorpus, joined: Joined, start: int) -> list[Change]:
+        """The changes that add or restore the documents ranked from offset `start` on."""
+        changes = list(map(Change, joined.new_documents[corpus.n_ids - joined.n_known :]))
+        if corpus.n_documents < corpus.n_ids:
+            rankings = (query.ranking for query in joined.join.added if query.offset >= start)
+            served = np.unique(np.fromiter(chain.from_iterable(rankings), np.int64))
+            served = served[served < corpus.n_ids]
+            changes += corpus.returning(served[corpus.deleted[served]].tolist())
+        return changes
+
+    def parts(self, corpus: ServedCorpus, join: "Join", window: JoinWindow) -> Iterator[Part]:
+        """The new contributions less the old ones, for each period that has any."""
+        added, game = join.added, self._manifest.game
+        if not (queries := added + join.taken_back):
+            return
+        if corpus.n_rows > corpus.n_ids:
+            queries = _with_rows(queries, corpus, window)
+        attributes = RowAttributes(
+            corpus.label_of_row, np.zeros(0), corpus.owner_of_row, corpus.n_owners
+        )
+        rankings = GradedRankings.of(queries, game.k)
+        values = value_rankings(rankings, game, self._settings, attributes, corpus.labels)
+        times = np.array([query.time for query in queries])
+        is_labelled = np.array([bool(each) for each in rankings.labels or [None]])
+        for period, which in group_by_period(times, self._manifest.settings.period):
+            signs = np.zeros(len(queries))
+            signs[which] = np.where(which < len(added), 1, -1)
+            tally = replace(values.tally(signs), versions=(corpus.version, corpus.version))
+            # Unserved documents may have a query's label too, so its values are not exact.
+            tally.sums.sealed_queries = int((signs * is_labelled).sum())
+            yield Part(period, PartOffsets(corpus.version, b""), None, tally)
+
+    def _known_numbers(
+        self, corpus: ServedCorpus, records: Sequence[TrafficRecord]
+    ) -> Sequence[list[int] | None]:
+        if len(records) < _TABLE_RECORDS:
+            return [None] * len(records)
+        self._table.follow(corpus.ids.texts, corpus.n_ids)
+        found = iter(self._table.find([r.ranking for r in records if type(r) is ServedQuery]))
+        return [next(found) if type(each) is ServedQuery else None for each in records]
+
+    def _numbers_of(self, corpus: ServedCorpus) -> DocumentNumbers:
+        numbers, start = self._numbers, self._n_certain
+        actual = corpus.ids.texts[start : corpus.n_ids]
+        if numbers.ids[start:] != actual:  # another worker's came first, or the batch was refused
+            for document_id in numbers.ids[start:]:
+                del numbers[document_id]
+            numbers.ids[start:] = actual
+            numbers.update(zip(actual, range(start, corpus.n_ids), strict=True))
+        self._n_certain = corpus.n_ids
+        return numbers
+
+
 class Join:
     """Adds records to states, and gathers what that changes. Make one for each batch."""
 
@@ -78,7 +210,7 @@ class Join:
     ) -> None:
         self._keep_text = keep_text
         self._window, self._numbers = settings.feedback_window, numbers
-        self._added: dict[int, JoinedQuery] = {}  # by identity
+        self._added: dict[int, JoinedQuery] = {}  # keyed by id(query)
         self.taken_back: list[JoinedQuery] = []
         self.feedback: Counter[Match] = Counter()  # changes, so some may be negative
 
@@ -88,12 +220,12 @@ class Join:
 
     @property
     def n_queries(self) -> int:
-        """How many more queries there are."""
+        """The net number of queries added."""
         return len(self._added) - len(self.taken_back)
 
     @property
     def n_unranked(self) -> int:
-        """How many more relevant ids lie outside their ranking."""
+        """The net number of relevant ids added that their query did not rank."""
         taken_back = sum(len(query.unranked) for query in self.taken_back)
         return sum(len(query.unranked) for query in self._added.values()) - taken_back
 
@@ -106,10 +238,10 @@ class Join:
         known: list[int] | None = None,
         is_full: bool = False,
     ) -> JoinState:
-        """The new state of the record's query id; the same list if nothing has changed.
+        """Return the new state of the record's query id, or the same list if nothing changed.
 
-        `arrival` stands in for a missing time. Of a repeated record's, the earliest counts. A query
-        without an id takes an empty state, and leaves it empty. A full state takes only repeats.
+        `arrival` stands in for a missing time. A repeated record keeps its earliest time. A query
+        without an id takes an empty state, and leaves it empty. A full state accepts only repeats.
         `known` has the numbers of a query's documents, with -1 for those not looked up yet.
         """
         time = arrival if record.time is None else record.time
@@ -200,7 +332,11 @@ class Join:
     def _find(
         self, state: JoinState, document_id: str | None, time: float
     ) -> tuple[Match, int, int]:
-        """Whether feedback has a query, that query's index in the state, and the rank judged."""
+        """Match feedback to a query. Returns the outcome, the query's index and the judged rank.
+
+        Feedback belongs to the last matching query at or before its time. If there is none, it
+        belongs to the first one after it.
+        """
         document = None if document_id is None else self._numbers.get(document_id, -1)
         match: Match = "no_query"
         found = []
@@ -230,7 +366,7 @@ class Join:
         return "matched", found[0][1], found[0][2]
 
     def _rejoin(self, state: JoinState) -> JoinState:
-        """Match all feedback again, in a list that no caller has yet."""
+        """Match all feedback again. Changes `state` in place, so pass a new list."""
         grades = {
             at: dict(query.fixed_grades)
             for at, query in enumerate(state)
@@ -238,7 +374,7 @@ class Join:
         }
         for index, old in enumerate(state):
             if isinstance(old, JoinedQuery) or (old.match == "matched" and old.query < 0):
-                continue  # what went to a query that has expired stays there
+                continue  # feedback stays matched to a query that has expired
             match, at, rank = self._find(state, old.document_id, old.time)
             self.feedback[old.match] -= 1
             self.feedback[match] += 1
@@ -258,9 +394,9 @@ class Join:
         return [*state[:at], query, *state[at + 1 :]]
 
 
-def expire(state: JoinState, horizon: int) -> JoinState:
-    """The state without what the log took in below the offset `horizon`. No value changes."""
-    kept = [at for at, entry in enumerate(state) if entry.offset >= horizon]
+def expire(state: JoinState, watermark: int) -> JoinState:
+    """The state without the records below the offset `watermark`. No value changes."""
+    kept = [at for at, entry in enumerate(state) if entry.offset >= watermark]
     if len(kept) == len(state):
         return state
     new_index = {at: index for index, at in enumerate(kept)}
@@ -272,7 +408,7 @@ def expire(state: JoinState, horizon: int) -> JoinState:
             continue
         fixed = dict(entry.fixed_grades)
         for other in state:
-            if isinstance(other, JoinedFeedback) and other.query == at and other.offset < horizon:
+            if isinstance(other, JoinedFeedback) and other.query == at and other.offset < watermark:
                 _raise_grade(fixed, other.rank, other.grade)
         left.append(replace(entry, fixed_grades=fixed))
     return left
@@ -283,7 +419,7 @@ def _same_time(old: JoinedQuery | JoinedFeedback, record: TrafficRecord) -> bool
 
 
 def _merged(old: JoinedQuery, new: JoinedQuery) -> JoinedQuery:
-    """Two records of one query, by rules for which their order does not matter."""
+    """Merge two records of one query. The result does not depend on their order."""
     fixed = dict(old.fixed_grades)
     for rank, grade in new.fixed_grades.items():
         _raise_grade(fixed, rank, grade)
@@ -302,136 +438,6 @@ def _raise_grade(grades: dict[int, float], rank: int, grade: float) -> None:
         grades[rank] = grade
 
 
-# Joining one batch of served records with the stored states, and valuing what that changes.
-
-_TABLE_RECORDS = 500  # a smaller batch is not worth loading the table's kernels
-
-
-@dataclass(frozen=True)
-class Arrivals:
-    """Decoded records, each with where and when the service's own log took it in."""
-
-    records: Sequence[TrafficRecord]
-    offsets: Sequence[int]
-    times: Sequence[float]
-    full: Container[int] = ()  # the records whose id was full then, though it may be so no more
-
-
-@dataclass(frozen=True)
-class Joined:
-    join: Join
-    states: dict[str, JoinState]  # those that have changed
-    n_new_ids: int
-    faults: dict[int, RecordError]  # by index among the records
-    n_known: int  # documents that the corpus had
-    new_documents: list[str]  # numbered from there on
-
-    @property
-    def n_ids(self) -> int:
-        """Of the corpus as this join saw it. Other workers may have added more since."""
-        return self.n_known + len(self.new_documents)
-
-    def fits(self, corpus: ServedCorpus) -> bool:
-        """Whether the corpus has since given the new documents the numbers that they have here."""
-        end = min(self.n_ids, corpus.n_ids)
-        return corpus.ids.texts[self.n_known : end] == self.new_documents
-
-    def encoded(self) -> dict[str, bytes]:
-        return {query_id: encode_state(state) for query_id, state in self.states.items()}
-
-
-class Joiner:
-    """For use during a transaction."""
-
-    def __init__(self, manifest: StoreManifest, settings: ServedSettings) -> None:
-        self._manifest, self._settings = manifest, settings
-        # The corpus's numbers, then those that the last batch's new documents are hoped to get.
-        self._numbers, self._n_certain = DocumentNumbers(), 0
-        self._table = IdTable()
-
-    def join(
-        self,
-        corpus: ServedCorpus,
-        load: Callable[[Sequence[str]], dict[str, bytes]],
-        horizon: int,
-        new: Arrivals,
-        limit: int,
-    ) -> Joined:
-        """A query that would bring the documents beyond `limit` is a fault."""
-        numbers, faults = self._numbers_of(corpus), {}
-        join = Join(self._settings, numbers, keep_text=self._manifest.settings.keep_query_text)
-        ids = list(map(query_id_of, new.records))
-        found = load([each for each in set(ids) if each is not None])
-        before = {key: expire(decode_state(state), horizon) for key, state in found.items()}
-        states: dict[str | None, JoinState] = dict(before.items())
-        rankings, full = self._known_numbers(corpus, new.records), new.full
-        add, known, safe, empty = join.add, numbers.ids, limit - MAX_RANKING, JoinState()
-        for at, (key, record, offset, time, ranking) in enumerate(
-            zip(ids, new.records, new.offsets, new.times, rankings, strict=True)
-        ):
-            try:
-                if len(known) > safe and isinstance(record, ServedQuery):
-                    _check_room(numbers, record, limit)
-                states[key] = add(states.get(key, empty), record, offset, time, ranking, at in full)
-            except RecordError as fault:
-                faults[at] = fault
-        changed = {key: new for key, new in states.items() if key and new is not before.get(key)}
-        n_new_ids = len(changed.keys() - found.keys())
-        return Joined(join, changed, n_new_ids, faults, corpus.n_ids, known[corpus.n_ids :])
-
-    def missing_documents(self, corpus: ServedCorpus, joined: Joined, start: int) -> list[Change]:
-        """What the corpus needs for the queries from offset `start` on."""
-        changes = list(map(Change, joined.new_documents[corpus.n_ids - joined.n_known :]))
-        if corpus.n_documents < corpus.n_ids:
-            rankings = (query.ranking for query in joined.join.added if query.offset >= start)
-            served = np.unique(np.fromiter(chain.from_iterable(rankings), np.int64))
-            served = served[served < corpus.n_ids]
-            changes += corpus.returning(served[corpus.deleted[served]].tolist())
-        return changes
-
-    def parts(self, corpus: ServedCorpus, join: Join, window: JoinWindow) -> Iterator[Part]:
-        """The new contributions less the old ones, for each period that has any."""
-        added, game = join.added, self._manifest.game
-        if not (queries := added + join.taken_back):
-            return
-        if corpus.n_rows > corpus.n_ids:
-            queries = _with_rows(queries, corpus, window)
-        attributes = RowAttributes(
-            corpus.label_of_row, np.zeros(0), corpus.owner_of_row, corpus.n_owners
-        )
-        rankings = GradedRankings.of(queries, game.k)
-        values = value_rankings(rankings, game, self._settings, attributes, corpus.labels)
-        times = np.array([query.time for query in queries])
-        is_labelled = np.array([bool(each) for each in rankings.labels or [None]])
-        for period, which in group_by_period(times, self._manifest.settings.period):
-            signs = np.zeros(len(queries))
-            signs[which] = np.where(which < len(added), 1, -1)
-            tally = replace(values.tally(signs), versions=(corpus.version, corpus.version))
-            # Unserved documents may have a query's label too, so its values are not exact.
-            tally.sums.sealed_queries = int((signs * is_labelled).sum())
-            yield Part(period, PartOffsets(corpus.version, b""), None, tally)
-
-    def _known_numbers(
-        self, corpus: ServedCorpus, records: Sequence[TrafficRecord]
-    ) -> Sequence[list[int] | None]:
-        if len(records) < _TABLE_RECORDS:
-            return [None] * len(records)
-        self._table.follow(corpus.ids.texts, corpus.n_ids)
-        found = iter(self._table.find([r.ranking for r in records if type(r) is ServedQuery]))
-        return [next(found) if type(each) is ServedQuery else None for each in records]
-
-    def _numbers_of(self, corpus: ServedCorpus) -> DocumentNumbers:
-        numbers, start = self._numbers, self._n_certain
-        actual = corpus.ids.texts[start : corpus.n_ids]
-        if numbers.ids[start:] != actual:  # another worker's came first, or the batch was refused
-            for document_id in numbers.ids[start:]:
-                del numbers[document_id]
-            numbers.ids[start:] = actual
-            numbers.update(zip(actual, range(start, corpus.n_ids), strict=True))
-        self._n_certain = corpus.n_ids
-        return numbers
-
-
 def _check_room(numbers: DocumentNumbers, query: ServedQuery, limit: int) -> None:
     n_new = len({each for each in query.ranking if each not in numbers})
     if n_new and len(numbers) + n_new > limit:
@@ -445,7 +451,7 @@ def _check_room(numbers: DocumentNumbers, query: ServedQuery, limit: int) -> Non
 def _with_rows(
     queries: list[JoinedQuery], corpus: ServedCorpus, window: JoinWindow
 ) -> list[JoinedQuery]:
-    """With rows in place of documents, so late feedback pays the owners of the query's time."""
+    """Replace documents by the rows that each query met, so late feedback pays the right owner."""
     lengths = [len(query.ranking) for query in queries]
     documents = np.fromiter(chain.from_iterable(query.ranking for query in queries), np.int64)
     edits = _edits_met(window, np.array([query.offset for query in queries]))

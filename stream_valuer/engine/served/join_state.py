@@ -1,4 +1,11 @@
-"""The feedback join's state on the disk: for each query id, its records within the window."""
+"""The feedback join's stored state: each query id's recent records, and the `JoinWindow`.
+
+Snapshots leave the records out. They carry only the window, which says how to rebuild the records
+from the topic. The `with_*` functions update a window, and keep each of its lists bounded.
+
+The window also notes where the join's limits rejected records, so that a rebuild rejects the same
+ones. By then the corpus may have a rejected query's documents, and a full id may have room again.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
@@ -28,12 +35,12 @@ from stream_valuer.store.entries import (
     UnmatchedFeedback,
 )
 
-LOCAL_SCOPE = "local"  # a copied store has a new local partition, and keeps the join
+_LOCAL_SCOPE = "local"  # a copied store has a new local partition, and keeps the join
 _KEYS_PER_COMMIT = 100_000
-
-
-def scope_of(partition: str) -> str:
-    return LOCAL_SCOPE if is_local(partition) else partition
+_LEAST_SECONDS = 600.0  # so that retries and rebalances stay harmless under a short window
+_N_MARKS = 32
+_MAX_ENTRIES = 1024
+_N_UNMATCHED = 10
 
 
 class JoinStates:
@@ -42,10 +49,10 @@ class JoinStates:
     def __init__(self, transaction: Transaction, name: str) -> None:
         database, partition = transaction.database, transaction.partition(name)
         self._database, self._partition = database, partition
-        self._scope = scope = scope_of(partition.name)
+        self._scope = scope = _scope_of(partition.name)
         self._states, self._batches = keys.JOIN_STATES / scope, keys.JOIN_BATCHES / scope
         stored = database.get(keys.JOIN_PROGRESS / scope)
-        if stored and not self._leads_to_partition(stored):
+        if stored and not self._matches_partition(stored):
             self._clear()
             stored = None
         self.progress = stored or JoinProgress(partition.origin, partition.epoch, 0)
@@ -64,14 +71,14 @@ class JoinStates:
         n_ids, epoch = self.progress.n_ids + n_new, self._partition.epoch
         commit.put(keys.JOIN_PROGRESS / self._scope, JoinProgress(origin, epoch, position, n_ids))
 
-    def oldest_batch(self, horizon: int) -> tuple[int, list[str]] | None:
-        """Its end and the ids that it changed, if it lies wholly below the horizon."""
+    def oldest_batch(self, watermark: int) -> tuple[int, list[str]] | None:
+        """The oldest batch's end offset and changed ids, if the batch is below the watermark."""
         with closing(self._database.scan(self._batches)) as batches:
             end, ids = next(batches, (None, []))
-        return (int(end), ids) if end is not None and int(end) <= horizon else None
+        return (int(end), ids) if end is not None and int(end) <= watermark else None
 
     def forget_batch(self, end: int, left: Mapping[str, bytes | None]) -> None:
-        """`left` has what remains of its ids' states."""
+        """Drop an expired batch. `left` maps its ids to their remaining states, or to None."""
         commit, old = Commit(), self.progress
         commit.put_encoded(self._states, left)
         commit.delete(self._batches / end)
@@ -80,36 +87,23 @@ class JoinStates:
         commit.put(keys.JOIN_PROGRESS / self._scope, self.progress)
         self._database.commit(commit)
 
-    def _leads_to_partition(self, progress: JoinProgress) -> bool:
-        """Whether it was built from the very records that the partition has counted."""
+    def _matches_partition(self, progress: JoinProgress) -> bool:
+        """Whether the stored state was built from the same records that the partition counted."""
         partition = self._partition
         is_same_log = (progress.origin, progress.epoch) == (partition.origin, partition.epoch)
         return is_local(partition.name) or (is_same_log and progress.position <= partition.position)
 
     def _clear(self) -> None:
-        """Its progress goes last, so that a crash leaves it to be cleared again."""
+        """Delete the stored state. The progress goes last, so a crash makes the clearing repeat."""
         for folder in (self._states, self._batches):
             with closing(self._database.keys_in(folder)) as names:
-                for some in _in_lots(names):
+                for some in _in_batches(names):
                     commit = Commit()
                     commit.put_encoded(folder, dict.fromkeys(some))
                     self._database.commit(commit)
         commit = Commit()
         commit.delete(keys.JOIN_PROGRESS / self._scope)
         self._database.commit(commit)
-
-
-def _in_lots(names: Iterator[str]) -> Iterator[list[str]]:
-    while some := list(islice(names, _KEYS_PER_COMMIT)):
-        yield some
-
-
-# Keeping a partition's `JoinWindow` up to date. Each list in it is bounded.
-
-_LEAST_SECONDS = 600.0  # so that retries and rebalances stay harmless under a short window
-_N_MARKS = 32
-MAX_ENTRIES = 1024
-_N_UNMATCHED = 10
 
 
 def retention(settings: ServedSettings) -> float:
@@ -120,14 +114,14 @@ def retention(settings: ServedSettings) -> float:
 def with_mark(window: JoinWindow, position: int, now: float, seconds: float) -> JoinWindow:
     step = seconds / _N_MARKS
     earlier = [mark for mark in window.marks if mark[1] // step != now // step]
-    return replace(window, marks=(*earlier, (position, now))[-MAX_ENTRIES:])
+    return replace(window, marks=(*earlier, (position, now))[-_MAX_ENTRIES:])
 
 
 def with_edit(window: JoinWindow, start: int, last_edit: int) -> JoinWindow:
     if last_edit == (window.edits[-1][1] if window.edits else 0):
         return window
     edits = (*(window.edits or [(0, 0)]), (start, last_edit))
-    return replace(window, edits=edits[-MAX_ENTRIES:])
+    return replace(window, edits=edits[-_MAX_ENTRIES:])
 
 
 def with_skipped(window: JoinWindow, offsets: Iterable[int]) -> JoinWindow:
@@ -135,11 +129,14 @@ def with_skipped(window: JoinWindow, offsets: Iterable[int]) -> JoinWindow:
     for offset in offsets:
         start = ranges.pop()[0] if ranges and ranges[-1][1] == offset else offset
         ranges.append((start, offset + 1))
-    return replace(window, skipped=tuple(ranges[-MAX_ENTRIES:]))
+    return replace(window, skipped=tuple(ranges[-_MAX_ENTRIES:]))
 
 
 def with_unmatched(window: JoinWindow, states: Mapping[str, JoinState]) -> JoinWindow:
-    """Early feedback leaves again when its query comes, so what never matches gathers here."""
+    """Update the sample of unmatched feedback.
+
+    Early feedback leaves the sample when its query arrives, so feedback that never matches remains.
+    """
     kept = [each for each in window.unmatched if each.query_id not in states]
     if len(kept) == len(window.unmatched) == _N_UNMATCHED:
         return window
@@ -155,36 +152,33 @@ def with_unmatched(window: JoinWindow, states: Mapping[str, JoinState]) -> JoinW
 
 
 def expired(window: JoinWindow, before: float) -> JoinWindow:
-    """Without what was taken in before that time."""
-    horizon = max([window.horizon, *(offset for offset, time in window.marks if time <= before)])
-    n_old_edits = sum(start <= horizon for start, _ in window.edits)
+    """Advance the watermark past the records ingested by the time `before`."""
+    watermark = max(
+        [window.watermark, *(offset for offset, time in window.marks if time <= before)]
+    )
+    n_old_edits = sum(start <= watermark for start, _ in window.edits)
     return replace(
         window,
-        horizon=horizon,
-        marks=tuple(mark for mark in window.marks if mark[0] > horizon),
+        watermark=watermark,
+        marks=tuple(mark for mark in window.marks if mark[0] > watermark),
         edits=window.edits[max(n_old_edits - 1, 0) :],
-        skipped=tuple(each for each in window.skipped if each[1] > horizon),
-        ceilings=tuple(each for each in window.ceilings if each[1] > horizon),
-        full_ids=tuple(each for each in window.full_ids if each.end > horizon),
-        unmatched=tuple(each for each in window.unmatched if each.offset >= horizon),
+        skipped=tuple(each for each in window.skipped if each[1] > watermark),
+        ceilings=tuple(each for each in window.ceilings if each[1] > watermark),
+        full_ids=tuple(each for each in window.full_ids if each.end > watermark),
+        unmatched=tuple(each for each in window.unmatched if each.offset >= watermark),
     )
 
 
-# Noting where the join's limits rejected records, so that a rebuilt join rejects them too.
-#
-# By then the corpus may have a rejected query's documents, and what filled an id may have expired.
-
-
 def with_ceiling(window: JoinWindow, start: int, end: int, n_ids: int) -> JoinWindow:
-    """The corpus was full between those offsets."""
+    """Note that the corpus was full, at `n_ids` documents, from offset `start` to `end`."""
     ceilings = list(window.ceilings)
     if ceilings and ceilings[-1][2] == n_ids:
         start = ceilings.pop()[0]
-    return replace(window, ceilings=(*ceilings, (start, end, n_ids))[-MAX_ENTRIES:])
+    return replace(window, ceilings=(*ceilings, (start, end, n_ids))[-_MAX_ENTRIES:])
 
 
 def had_room(window: JoinWindow, corpus: Corpus, record: TrafficRecord, offset: int) -> bool:
-    """Whether the corpus of that time could take the record's documents."""
+    """Whether the corpus had room for the record's documents when the record first arrived."""
     at = bisect_right(window.ceilings, offset, key=itemgetter(0)) - 1
     if at < 0 or offset >= window.ceilings[at][1] or not isinstance(record, ServedQuery):
         return True
@@ -198,15 +192,18 @@ def with_full_ids(
     faults: Mapping[int, RecordError],
     end: int,
 ) -> JoinWindow:
-    """`faults` are in order. An id that is full stays so at least until the horizon moves."""
-    stretches = {(each.digest, each.horizon): each for each in window.full_ids}
+    """Note where records were rejected because their query id was full.
+
+    `faults` must be in record order. A full id stays full at least until the watermark moves.
+    """
+    ranges = {(each.digest, each.watermark): each for each in window.full_ids}
     for at, fault in faults.items():
         if isinstance(fault, FullIdError):
-            key = _digest_of(query_id_of(traffic.records[at])), window.horizon
-            earlier = stretches.pop(key, None)
+            key = _digest_of(query_id_of(traffic.records[at])), window.watermark
+            earlier = ranges.pop(key, None)
             start = earlier.start if earlier else _place(messages, traffic.kept[at])
-            stretches[key] = FullId(*key, start, end)
-    return replace(window, full_ids=tuple(stretches.values())[-MAX_ENTRIES:])
+            ranges[key] = FullId(*key, start, end)
+    return replace(window, full_ids=tuple(ranges.values())[-_MAX_ENTRIES:])
 
 
 def met_full_ids(
@@ -215,23 +212,32 @@ def met_full_ids(
     """The indices in `which` of the records whose id was full when they came."""
     if not window.full_ids:
         return set()
-    stretches, digest_of = defaultdict(list), cache(_digest_of)
+    ranges, digest_of = defaultdict(list), cache(_digest_of)
     for each in window.full_ids:
-        stretches[each.digest].append(each)
+        ranges[each.digest].append(each)
     return {
         index
         for index, at in enumerate(which)
-        for each in stretches.get(digest_of(query_id_of(traffic.records[at])), ())
+        for each in ranges.get(digest_of(query_id_of(traffic.records[at])), ())
         if each.start <= _place(messages, traffic.kept[at]) < (each.end, 0)
     }
 
 
+def _scope_of(partition: str) -> str:
+    return _LOCAL_SCOPE if is_local(partition) else partition
+
+
+def _in_batches(names: Iterator[str]) -> Iterator[list[str]]:
+    while some := list(islice(names, _KEYS_PER_COMMIT)):
+        yield some
+
+
 def _digest_of(query_id: str | None) -> str:
-    """Ids may be long, and every commit writes the window."""
+    """A short stand-in for a query id, since ids may be long and every commit writes the window."""
     return digest((query_id or "").encode()).hex()
 
 
 def _place(messages: Sequence[TopicRecord], index: int) -> tuple[int, int]:
-    """The lines of a bundle share its offset."""
+    """A record's offset, and its line in the message: a bundle's lines share one offset."""
     offset = messages[index].offset
     return offset, index - bisect_left(messages, offset, key=attrgetter("offset"))

@@ -35,7 +35,7 @@ from stream_valuer.store.tally import RunningTally
 
 @dataclass(frozen=True)
 class JoinedLog:
-    """All that some logs hold."""
+    """The joined queries of some logs, with counts of the other records."""
 
     queries: list[JoinedQuery]
     feedback: Counter[Match]
@@ -66,7 +66,7 @@ def join_all(
     numbers: DocumentNumbers,
     progress: Progress = no_progress,
 ) -> JoinedLog:
-    """There is no store to keep a rejection in, so the first bad record is an error."""
+    """Join whole logs in memory. With no store to keep rejections, a bad record is an error."""
     join, now, n_records = Join(settings, numbers), time.time(), 0
     states: dict[str | None, JoinState] = {}
     ignored: Counter[str] = Counter()

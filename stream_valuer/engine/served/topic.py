@@ -31,16 +31,16 @@ _RESTORE_RECORDS = 65_536
 
 
 def partition_of(query_id: str, n_partitions: int) -> int:
-    """Where a query and its feedback meet."""
+    """The partition in which a query and its feedback are joined."""
     return zlib.crc32(query_id.encode()) % n_partitions
 
 
 @dataclass(frozen=True)
 class _Attempt:
-    """A batch that is joined, and waits for its documents. It need seldom be joined again."""
+    """A joined batch that waits for its documents, kept so that a retry can reuse the join."""
 
     missing: list[Change]
-    basis: object  # all that the join depends on, but for the corpus
+    basis: object  # everything that the join depends on, except the corpus
     ours: list[int]
     others: list[int]
     joined: Joined
@@ -92,8 +92,8 @@ class ServedTopic:
                 transaction.partition(name),
                 JoinStates(transaction, name).progress.position,
             )
-            horizon = partition.window.horizon if partition.window else partition.position
-            return max(built, horizon), partition.position
+            watermark = partition.window.watermark if partition.window else partition.position
+            return max(built, watermark), partition.position
 
     def _rebuild(self, of: InputPartition, records: Sequence[TopicRecord], position: int) -> None:
         """Join records that are counted already, up to `position`. No value changes."""
@@ -114,7 +114,7 @@ class ServedTopic:
             new = replace(_arrivals(traffic, ours, records, times), full=full)
             stored, commit = JoinStates(transaction, of.name), Commit()
             joined = self._ingest.joiner.join(
-                corpus, stored.load, window.horizon, new, corpus.n_ids
+                corpus, stored.load, window.watermark, new, corpus.n_ids
             )
             stored.save(joined.encoded(), joined.n_new_ids, of.origin, position, commit)
             transaction.database.commit(commit)
@@ -128,7 +128,10 @@ class ServedTopic:
         times: list[float],
         last: _Attempt | None,
     ) -> _Attempt | None:
-        """Commits nothing if the corpus lacks documents, and returns the work done so far."""
+        """Join and commit the records, and return None.
+
+        If the corpus lacks some of their documents, commit nothing and return the work done so far.
+        """
         with self._state.transaction() as transaction:
             if position < (start := transaction.position(to.name)):
                 return None
@@ -138,7 +141,7 @@ class ServedTopic:
                 transaction, to.name, start if records else position, to.n_partitions
             )
             stored, fresh = JoinStates(transaction, to.name), set(kept)
-            basis = start, kept, window.horizon, stored.progress
+            basis = start, kept, window.watermark, stored.progress
             if last and last.basis == basis and last.joined.fits(corpus):
                 ours, others, joined = last.ours, last.others, last.joined
             else:

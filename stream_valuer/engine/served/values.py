@@ -34,7 +34,7 @@ _plan = lru_cache(maxsize=64)(Plan)  # a plan keeps its coefficients
 
 @dataclass(frozen=True)
 class ServedValues:
-    """What each of some queries gives."""
+    """The utilities and values of some served queries, query by query."""
 
     utilities: Floats  # by query
     heads: Heads  # the documents' game
@@ -76,7 +76,7 @@ class ServedValues:
 
 
 def check_served_game(game: Game, *, has_owners: bool) -> None:
-    """Refuse what a ranking alone cannot tell."""
+    """Refuse a game that cannot be played from rankings alone."""
     if game.task == "regression":
         raise InputError(
             "Regression cannot be valued from served rankings: every document of the corpus "
