@@ -1,1 +1,1 @@
-"""Files, messages and arrays in; checked documents, queries and changes out. Also exports."""
+"""Read and check documents, queries and changes from files, messages and arrays; export tables."""

@@ -1,4 +1,4 @@
-"""Unchecked records, column by column: the form into which every source is brought."""
+"""Unchecked records, stored by column. Every file, message and array is read into this form."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -24,7 +24,7 @@ QUERY_FIELDS: tuple[Field, ...] = ("id", "vector", "text", "label", "relevant", 
 CHANGE_FIELDS: tuple[Field, ...] = (*DOCUMENT_FIELDS, "delete")
 
 EXCERPT_LENGTH = 200
-NO_CLICK = ()  # stands in a table's empty cell of relevant ids
+NO_CLICK = ()  # an empty table cell of relevant ids: the query had no click
 
 
 @dataclass(frozen=True)
@@ -45,17 +45,19 @@ class RawBatch:
     places: Places
     columns: dict[Field, Column]
     faults: dict[int, RecordError] = field(default_factory=dict)
-    originals: Sequence[bytes | None] = ()  # each record's bytes, where the source is text
-    are_messages: bool = False  # whether the originals are JSON with the canonical keys
-    is_untyped: bool = False  # whether the source writes numbers and strings alike
-    inferred: frozenset[Field] = frozenset()  # found by neither a flag nor a usual name
-    class_names: Sequence[str] = ()  # of the labels 0, 1, ..., where the source has them
+    originals: Sequence[bytes | None] = ()  # each record's bytes, if the source is text
+    # Whether the originals are valid as messages: JSON with standard keys.
+    are_messages: bool = False
+    is_untyped: bool = False  # whether numbers and strings look alike, as in CSV
+    # Guessed fields: no flag or usual name gave their columns.
+    inferred: frozenset[Field] = frozenset()
+    class_names: Sequence[str] = ()  # the names of the labels 0, 1, ..., if the source has them
 
     def __len__(self) -> int:
         return len(self.places.numbers)
 
     def take(self, rows: Sequence[int]) -> Self:
-        """Some of the records."""
+        """A batch of the given rows, with their places and faults."""
 
         def of(cells: Any) -> Any:
             return cells[list(rows)] if isinstance(cells, np.ndarray) else [cells[i] for i in rows]
@@ -69,7 +71,7 @@ class RawBatch:
         )
 
     def followed_by(self, other: Self) -> Self:
-        """One batch from two whose places have the same prefix."""
+        """This batch and `other`, concatenated. Their places must have the same prefix."""
         columns: dict[Field, Column] = {}
         for name in self.columns | other.columns:
             first, second = self.columns.get(name), other.columns.get(name)
@@ -92,7 +94,7 @@ class RawBatch:
         self.faults.setdefault(row, fault.with_traceback(None))
 
     def raise_first_fault(self) -> None:
-        """For sources that are taken whole or not at all."""
+        """Raise `InputError` if any record is bad, for sources that must be accepted whole."""
         if self.faults:
             row = min(self.faults)
             raise InputError(f"{self.places[row]}: {self.faults[row]}")
@@ -109,7 +111,10 @@ class RawBatch:
         return list(column) if as_arrays else column.tolist()
 
     def convert(self, name: Field, to_value: Callable[[Any], T]) -> list[T | None]:
-        """A column in canonical form, with None for missing and for bad cells."""
+        """Apply `to_value` to each cell of a column.
+
+        A missing cell gives None. A bad cell gives None too, and its record is rejected.
+        """
         values: list[T | None] = [None] * len(self)
         if name in self.columns:
             for row, cell in enumerate(self.cells(name)):
@@ -121,7 +126,7 @@ class RawBatch:
         return values
 
     def strings(self, name: Field, to_value: Callable[[Any], str]) -> list[str | None]:
-        """`convert` for text, with no Python loop over a clean column of one type."""
+        """Like `convert`, for strings, with a fast path for a clean column of one type."""
         cells = self.cells(name)
         kinds = set(map(type, cells))
         with suppress(RecordError, UnicodeError):
@@ -143,7 +148,11 @@ class RawBatch:
         to_value: Callable[[Any], float],
         all_at_once: Callable[[NDArray[Any]], Floats | None],
     ) -> Floats:
-        """`convert` for numbers, with NaN for None. `all_at_once` may take a clean array."""
+        """Like `convert`, for numbers, with NaN in place of None.
+
+        `all_at_once` is the fast path. It converts a whole array, or returns None if the cells must
+        be checked one by one.
+        """
         column = self.columns.get(name)
         if column is None:
             return np.full(len(self), np.nan)
@@ -155,7 +164,7 @@ class RawBatch:
         return np.array(self.convert(name, to_value), dtype=np.float64)
 
     def excerpt(self, row: int) -> str:
-        """The start of a record, for an operator to recognise it by."""
+        """The start of a record, so that an operator can recognise the record in a rejection."""
         if self.originals:
             return (self.originals[row] or b"")[:EXCERPT_LENGTH].decode(errors="replace")
         cells = (f"{name}={quote(column[row])}" for name, column in self.columns.items())
@@ -163,7 +172,7 @@ class RawBatch:
 
 
 def rebatched(batches: Iterable[RawBatch], size: int) -> Iterator[RawBatch]:
-    """Batches of exactly `size`, but for the last."""
+    """Regroup records into batches of exactly `size`. Only the last batch may be smaller."""
     pending = None
     for batch in filter(None, batches):
         pending = pending.followed_by(batch) if pending else batch

@@ -1,4 +1,4 @@
-"""From unchecked batches to queries, documents and changes, the same for every source."""
+"""Turn unchecked batches into queries, documents and changes, by the same rules for any source."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,7 +17,7 @@ from stream_valuer.model.arrays import Flags, Floats, Floats32
 from stream_valuer.model.limits import MAX_MAGNITUDE
 from stream_valuer.model.records import Change, Decoded, Documents, Queries, Rejection, Schema
 
-# Sees a checked batch. If it does not raise, the bad records are left out.
+# Called with a batch once its faults are known. It may raise; otherwise bad records are left out.
 OnFaults = Callable[[RawBatch], None]
 
 _to_owner = partial(cells.to_name, what="owner")
@@ -26,7 +26,7 @@ _to_owner = partial(cells.to_name, what="owner")
 def check_queries(
     batch: RawBatch, schema: Schema, *, keep_float64: bool = False, with_places: bool = True
 ) -> Decoded:
-    """Part a batch into queries and rejections."""
+    """Split a batch into valid queries and rejections."""
     n_records = len(batch)
     labels: list[str | None] = [None] * n_records
     relevant = batch.convert("relevant", cells.to_relevant)
@@ -97,7 +97,7 @@ def is_empty(change: Change) -> bool:
 
 
 def refuse_empty_changes(changes: list[Change], places: Places) -> list[Change]:
-    """The same changes. An empty one is an error, since it most likely has a misspelt key."""
+    """Return `changes`, or raise if one changes nothing, which usually means a misspelt key."""
     for row, change in enumerate(changes):
         if is_empty(change):
             raise InputError(
@@ -107,7 +107,11 @@ def refuse_empty_changes(changes: list[Change], places: Places) -> list[Change]:
 
 
 class CorpusChecker:
-    """Checks a corpus batch after batch: one dimension, complete columns, no id twice."""
+    """Checks a corpus batch by batch.
+
+    All vectors must have one dimension, and ids must be unique. An id, label, owner or vector must
+    be given for every document or for none.
+    """
 
     def __init__(
         self,
@@ -120,14 +124,14 @@ class CorpusChecker:
         self._schema = schema
         self._keep_float64 = keep_float64
         self._first_place = ""
-        self._has: dict[Field, bool] = {}  # which fields the first record has
+        self._has: dict[Field, bool] = {}  # whether the first batch has each field
         self._ids: set[str] = set()
         self._earlier: list[tuple[list[str], Places]] = []
         self._n_records = 0
         self.n_documents = 0
 
     def check(self, batch: RawBatch) -> Documents:
-        """The good documents of a batch that is not empty."""
+        """The valid documents of a batch. The batch must not be empty."""
         self._first_place = self._first_place or batch.places[0]
         labels = _document_labels(batch, self._schema)
         if self._schema.task == "regression":
@@ -136,7 +140,7 @@ class CorpusChecker:
         complete_labels = self._complete(batch, "label", labels)
         owners = self._complete(batch, "owner", batch.strings("owner", _to_owner))
         texts = batch.strings("text", cells.to_text) if "text" in batch.columns else None
-        # Vectors of the user's and of the embedder's would not share one space.
+        # Embed all documents or none: the user's vectors and the embedder's are not comparable.
         embedded = not self._is_complete(batch, "vector", np.array(has_vector(batch)))
         schema = self._schema if embedded else replace(self._schema, embed=None)
         vectors = check_vectors(batch, schema, keep_float64=self._keep_float64)
@@ -163,7 +167,11 @@ class CorpusChecker:
         return cast("list[str]", values) if is_complete else None
 
     def _is_complete(self, batch: RawBatch, name: Field, present: Flags) -> bool:
-        """Whether all documents have the field. If only some do, each gap is a fault."""
+        """Whether the corpus has the field, as decided by the first batch.
+
+        If it does, documents without the field are rejected. If it does not, a later document with
+        the field raises `InputError`.
+        """
         expected = self._has.setdefault(name, bool(present.any()))
         remedy = f"Give every document one{_or_ignore(batch, name)}."
         gap = RecordError("malformed", f"the document has no {name}. {remedy}")
@@ -181,7 +189,7 @@ class CorpusChecker:
             return
         kept = [""] * len(ids)
         self._earlier.append((kept, batch.places))
-        is_first = True  # finding the original is slow, so only one of a batch names it
+        is_first = True  # the search for the original is slow, so do it once per batch
         for row, document_id in enumerate(ids):
             if row in batch.faults:
                 continue
@@ -206,7 +214,7 @@ def _or_ignore(batch: RawBatch, name: Field) -> str:
 
 
 def _as_given(batch: RawBatch, name: Field) -> list[str | None]:
-    """For a field that only describes a query, and so is no reason to reject it."""
+    """A query's id or text as strings. These only describe a query, so no cell is rejected."""
     if name not in batch.columns:
         return [None] * len(batch)
     return [None if cells.is_missing(cell) else _described(cell) for cell in batch.cells(name)]
@@ -254,14 +262,14 @@ def _document_labels(batch: RawBatch, schema: Schema) -> list[str | None]:
 
 
 def _some_vectors(batch: RawBatch, schema: Schema, rows: list[int]) -> dict[int, Floats32]:
-    """The vectors of some records, whose faults are noted in `batch`."""
+    """The checked vectors of the given rows. Bad rows are rejected in `batch`."""
     vectors, texts = batch.cells("vector"), batch.cells("text")
-    part = RawBatch(
+    subset = RawBatch(
         Places("", rows),
         {"vector": [vectors[row] for row in rows], "text": [texts[row] for row in rows]},
     )
-    matrix = check_vectors(part, schema)
-    for position, fault in part.faults.items():
+    matrix = check_vectors(subset, schema)
+    for position, fault in subset.faults.items():
         batch.reject(rows[position], fault)
     return dict(zip(rows, matrix, strict=True))
 

@@ -1,4 +1,4 @@
-"""JSON text cut into records as it streams by, and one record parsed."""
+"""Split streaming JSON text into records, and parse one record within the size limits."""
 
 import codecs
 import json
@@ -27,12 +27,12 @@ class _Unparsed(msgspec.Struct):
 
 
 def count_relevant(message: bytes) -> int:
-    """How many relevant ids a record has, without an object for each."""
+    """Count a record's relevant ids without building them, to refuse a huge list cheaply."""
     try:
         text = bytes(msgspec.json.decode(message, type=_Unparsed).relevant)
     except (msgspec.DecodeError, UnicodeError, RecursionError):
-        text = message.partition(b'"relevant"')[2]  # the lenient parser may yet read it
-    if text.count(b",") < MAX_RELEVANT:  # near enough: an id may hold a comma
+        text = message.partition(b'"relevant"')[2]  # the lenient parser may still accept it
+    if text.count(b",") < MAX_RELEVANT:  # an overcount if ids hold commas, but under the limit
         return text.count(b",") + bool(text)
     scanner = _BracketScanner()
     blocks = (text[start : start + BLOCK_BYTES] for start in range(0, len(text), BLOCK_BYTES))
@@ -63,9 +63,9 @@ def parse_record(message: bytes | None) -> dict[str, Any]:
 
 
 def split_records(blocks: Iterable[bytes], name: str) -> tuple[str, Iterator[tuple[int, bytes]]]:
-    """Cut JSON Lines, an array or a run of indented objects into records.
+    """Split JSON Lines, an array or a sequence of indented objects into records.
 
-    Returns what the records' numbers count ("line" or "record"), and each number with its bytes.
+    Returns the unit of the records' numbers ("line" or "record"), and (number, bytes) pairs.
     """
     blocks = iter(blocks)
     head = next(blocks, b"")
@@ -88,7 +88,7 @@ class _BracketScanner:
         self._in_escape = False
 
     def scan(self, block: bytes) -> tuple[Ints, NDArray[np.uint8], Ints]:
-        """Their positions, their bytes, and the depth after each."""
+        """The positions and bytes of the block's brackets and commas, and the depth after each."""
         if self._in_escape:
             block = b" " + block[1:]
         block = block.replace(b"\\\\", b"  ").replace(b'\\"', b"  ")
@@ -106,7 +106,7 @@ class _BracketScanner:
 
 
 def _split_values(blocks: Iterable[bytes], name: str, is_array: bool) -> Iterator[bytes]:
-    """The items of an array, or the objects that follow one another."""
+    """Yield the items of an array, or each of several top-level objects."""
     scanner = _BracketScanner()
     pending = b""
     n_records = n_pending = 0
@@ -130,7 +130,7 @@ def _split_values(blocks: Iterable[bytes], name: str, is_array: bool) -> Iterato
         n_pending = len(block) - start + (0 if start else n_pending)
         if n_pending > MAX_RUN_BYTES:
             raise endless(name)
-        # What is cut off here still leaves the record too large to pass.
+        # Truncate to bound memory. A truncated record is still over the limit, and is rejected.
         pending = (pending + block[start:]).lstrip()[: 2 * MAX_MESSAGE_BYTES]
     if scanner.depth or pending.strip(b" \t\r\n\x1a"):
         raise _unbalanced(name, n_records + 1)
@@ -151,7 +151,10 @@ def _refuse_deep_nesting(message: bytes) -> None:
 
 
 def _decode_leniently(message: bytes) -> Any:
-    """Python's parser reads NaN, so that it is refused by name, and explains errors better."""
+    """Parse what msgspec refused with Python's parser.
+
+    That parser explains errors better, and it accepts NaN, which a later check can then name.
+    """
     try:
         record = json.loads(message.removeprefix(codecs.BOM_UTF8).decode())
         json.dumps(record, ensure_ascii=False).encode()

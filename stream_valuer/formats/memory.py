@@ -93,7 +93,7 @@ def change_from_values(
 
 
 def deletion_of(document_id: Any) -> Change:
-    """Its id is read as everywhere else, where 7, 7.0 and "7" are one."""
+    """A change that deletes a document. As everywhere, the ids 7, 7.0 and "7" are the same."""
     batch = RawBatch(
         Places("Document", [quote(document_id)]), {"id": [document_id], "delete": [True]}
     )
@@ -151,7 +151,7 @@ def _vector_column(values: Any, kind: str) -> Column:
                 "TruncatedSVD does, or pass vectors.toarray() if you have the memory."
             )
         values = values.toarray()
-    if hasattr(values, "select_dtypes"):  # beside numbers, pandas' dummies would become objects
+    if hasattr(values, "select_dtypes"):  # mixed bool and number columns would give an object array
         values = values.astype(dict.fromkeys(values.select_dtypes(bool), np.float32))
     column = _column(values, "vector", kind)
     if len(column) and isinstance(column[0], int | float | np.number):
@@ -165,7 +165,7 @@ def _vector_column(values: Any, kind: str) -> Column:
 
 
 def _as_array(values: Any) -> NDArray[Any]:
-    """NumPy has no bfloat16, and float32 holds each one exactly."""
+    """Convert to NumPy. bfloat16, which NumPy lacks, becomes float32 without loss."""
     if str(getattr(values, "dtype", "")) == "torch.bfloat16":
         values = values.float()
     array = np.asarray(values)

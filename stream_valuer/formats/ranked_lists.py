@@ -58,7 +58,7 @@ def _per_query(values: Any, name: str) -> list[Any]:
 
 
 def _plain_lists(rows: list[Any]) -> pa.Array | None:
-    """Rows of sound ids that are all integers or all strings, with no Python loop over them."""
+    """The fast path: rows of valid ids, all integers or all strings, as Arrow lists. Else None."""
     if not set(map(type, rows)) <= {list, tuple, np.ndarray}:
         return None
     with suppress(pa.ArrowException, ValueError, TypeError, OverflowError):
@@ -99,10 +99,15 @@ def _grade(
     n_documents: int,
     k: int,
 ) -> tuple[Ints, Ints, Floats, Flags]:
-    """Drop repeats, and cut each ranking after its top K and its last relevant document."""
+    """Attach grades to the rankings, drop repeated documents, and cut off the unneeded tails.
+
+    A ranking ends after its top K or its last relevant document, whichever is later. Returns the
+    lengths, the documents, their grades, and a flag for each relevant id that its query did not
+    serve.
+    """
     lengths, is_unranked = np.zeros(len(starts) - 1, np.int64), np.zeros(len(judged), np.bool_)
     documents, clicks = np.empty(len(served), np.int64), np.zeros(len(served))
-    # By document, with one more for ids that were never served.
+    # Indexed by document. The extra last slot stands for all ids that were never served.
     last_query, position = np.full(n_documents + 1, -1), np.zeros(n_documents + 1, np.int64)
     start = 0
     for query in range(len(lengths)):

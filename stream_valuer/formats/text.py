@@ -15,7 +15,7 @@ BLOCK_BYTES = 2**20
 
 logger = logging.getLogger(__name__)
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+# UTF-32's little-endian byte-order mark begins with UTF-16's, so it must be tried first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -27,14 +27,14 @@ _CODE_PAGES = [
     *(f"cp{number}" for number in (1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 932, 949, 950)),
     *("gb18030", "koi8_r", "cp850", "mac_roman"),
 ]
-# Signs that text is not Western: four odd characters running, or a symbol within a word.
+# Signs that text is not Western: four non-ASCII characters in a row, or a symbol inside a word.
 _SYMBOLS = r"\xa1-\xac\xae-\xb3\xb5-\xbf\u0178\u017d\u0192\u02c6\u02dc\u201a\u201e\u2020-\u2021"
 _NOT_WESTERN = re.compile(rf"[^\x00-\x7f]{{4}}|[a-z][{_SYMBOLS}][a-z]")
 _WESTERN_UTF8 = re.compile(rb"\xc3[\x80-\xbf]|\xc2[\xa0-\xbf]|\xe2[\x80\x82][\x80-\xbf]")
 _ASCII = bytes(range(128))
 _LEAST_COHERENCE = 0.4
 _BLANKS = b" \t\r\n,;|"
-_LONG_RUN = 4096
+_LONG_BLOCK = 4096
 
 
 def utf8_blocks(
@@ -42,8 +42,8 @@ def utf8_blocks(
 ) -> Iterator[bytes]:
     """A stream's text as UTF-8, without a byte-order mark.
 
-    Where neither the stream nor `encoding` says otherwise it is UTF-8. If that proves wrong,
-    `guess` looks for a code page; without it, the bad bytes are passed on.
+    The text is taken as UTF-8 unless its first bytes or `encoding` say otherwise. At invalid UTF-8,
+    a code page is guessed if `guess` is set. Otherwise the bad bytes are passed on.
     """
     head = stream.read(BLOCK_BYTES)
     mark = next((mark for mark in _MARKS if head.startswith(mark)), b"")
@@ -57,7 +57,7 @@ def utf8_blocks(
 
 
 def split_lines(blocks: Iterable[bytes], name: str = "The file") -> Iterator[bytes]:
-    """Lines without their endings. An overlong line is cut, but stays over the size limit."""
+    """Lines without their endings. An overlong line is truncated, but stays over the size limit."""
     pending = b""
     n_unbroken = 0
     after_return = False
@@ -85,11 +85,14 @@ def endless(name: str) -> InputError:
 
 
 def _without_padding(blocks: Iterable[bytes], name: str) -> Iterator[bytes]:
-    """A spreadsheet may end in a million empty rows, which are dropped unread. Others cost time."""
+    """Drop trailing blank blocks unparsed, since a spreadsheet may end in a million empty rows.
+
+    Blank lines elsewhere take time to parse, so too many of them are an error.
+    """
     held: list[bytes] = []
     n_blank = 0
     for block in filter(None, blocks):
-        is_long = len(block) >= _LONG_RUN
+        is_long = len(block) >= _LONG_BLOCK
         if (is_long or held) and not block.strip(_BLANKS):
             held.append(block)
             if sum(map(len, held)) <= MAX_RUN_BYTES:
@@ -107,11 +110,11 @@ def _without_padding(blocks: Iterable[bytes], name: str) -> Iterator[bytes]:
 
 def _is_mostly_blank(block: bytes) -> bool:
     n_lines = max(block.count(b"\n"), block.count(b"\r"))
-    return n_lines > _LONG_RUN and 10 * len(block.translate(None, _BLANKS)) < n_lines
+    return n_lines > _LONG_BLOCK and 10 * len(block.translate(None, _BLANKS)) < n_lines
 
 
 def _unmarked_utf16(head: bytes) -> str | None:
-    """Text that begins with a column name or a bracket has a zero in every other byte."""
+    """Detect UTF-16 without a byte-order mark, where ASCII has a zero in every other byte."""
     even, odd = head[0:8:2], head[1:8:2]
     if odd and not any(odd) and all(even):
         return "utf-16-le"
@@ -157,7 +160,10 @@ def _decoder(encoding: str) -> codecs.IncrementalDecoder:
 
 
 def _refuse_utf8(block: bytes, place: str) -> bytes:
-    """UTF-8 with one stray byte is valid cp1252 too, but every accent would come out wrong."""
+    """Raise if a block guessed to be cp1252 holds UTF-8 accents.
+
+    UTF-8 with one stray byte is valid cp1252 too, but every accent would come out wrong.
+    """
     if _WESTERN_UTF8.search(block):
         raise _mixed_encodings(place)
     return block
@@ -171,7 +177,10 @@ def _mixed_encodings(place: str) -> InputError:
 
 
 def _guess_code_page(data: bytes, place: str) -> str:
-    """Windows' Western page where the text looks Western, else the one clear winner."""
+    """Guess cp1252 if the text looks Western, or else the only likely code page.
+
+    Raise if unsure.
+    """
     sample = b"\n".join(line for line in data.splitlines() if not line.isascii())
     n_valid = len(sample.decode(errors="ignore").encode().translate(None, _ASCII))
     if n_valid > 0.8 * len(sample.translate(None, _ASCII)):

@@ -1,7 +1,7 @@
-"""What one id, label, number, time or list of relevant documents may be.
+"""Check and convert one cell: an id, label, number, time or list of relevant documents.
 
-Each `to_*` function takes a cell that is not missing, from whatever source, and returns its
-one canonical form or raises `RecordError`.
+Each `to_*` function takes a cell that is not missing, from any source, and returns the cell's
+canonical form or raises `RecordError`.
 """
 
 import re
@@ -26,8 +26,8 @@ NUMBER = re.compile(
 )
 _REALS = (int, float, Decimal, np.integer, np.floating)
 _LARGEST_EXACT_FLOAT = 2**53
-# As seconds this is the year 5138 and as milliseconds 1973, so no valid time reads both ways.
-# The same holds for each finer unit.
+# Epoch times from here on are milliseconds. As seconds this number is the year 5138, and as
+# milliseconds 1973, so no valid time is ambiguous. The same holds for each finer unit.
 _FIRST_MILLISECOND = 1e11
 _YES = ("true", "t", "yes", "y", "x", "1", "1.0")
 _NO = ("false", "f", "no", "n", "0", "0.0")
@@ -38,7 +38,7 @@ _brief.maxlevel = 2
 
 
 class RecordError(InputError):
-    """The cause and the remedy for one bad record. Whoever knows its place adds that."""
+    """Why one record is bad, and the remedy. The caller adds the record's place to the message."""
 
     def __init__(self, reason: Reason, detail: str) -> None:
         super().__init__(detail)
@@ -53,7 +53,7 @@ def quote(cell: object) -> str:
 
 
 def is_missing(cell: Any) -> bool:
-    """Whether a cell is null, empty, NaN or one of pandas' marks for a gap."""
+    """Whether a cell is null, empty, NaN, or pandas' NA or NaT."""
     if cell is None:
         return True
     if isinstance(cell, str | bytes):
@@ -106,7 +106,7 @@ def to_class(cell: object) -> str:
 
 
 def to_target(cell: object) -> float:
-    """The number of a regression document or query."""
+    """The numeric target of a document or query in regression."""
     number = as_number(cell)
     if number is None:
         raise RecordError(
@@ -159,7 +159,7 @@ def to_time(cell: object) -> float:
 
 
 def to_flag(cell: object) -> bool:
-    """Whether a change is a deletion."""
+    """A yes-or-no cell, such as a change's `delete`, as a bool."""
     word = str(cell).strip().lower()
     if word not in _YES + _NO:
         raise RecordError("malformed", f"delete must be true or false, not {quote(cell)}.")
@@ -167,7 +167,7 @@ def to_flag(cell: object) -> bool:
 
 
 def as_number(cell: object) -> float | None:
-    """The number that a cell holds or spells, if any."""
+    """The cell as a number, parsed if it is a string. None if it is not a number."""
     if isinstance(cell, str):
         return float(cell) if NUMBER.fullmatch(cell.strip(" ")) else None
     if isinstance(cell, bool | np.timedelta64) or not isinstance(cell, _REALS):

@@ -1,4 +1,4 @@
-"""What a column with an unusual name holds, judged by its first cells."""
+"""Guess from a column's first cells what it holds, when its name is not a usual one."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -11,14 +11,14 @@ from stream_valuer.formats.fields.names import USUAL_NAMES, plain
 from stream_valuer.formats.fields.times import spelt_date
 from stream_valuer.formats.fields.vectors import to_vector
 
-Sample: TypeAlias = Callable[[str], list[Any]]  # a column's first cells
+Sample: TypeAlias = Callable[[str], list[Any]]  # returns the first cells of the named column
 
 _VECTOR_NAME = re.compile(r"(?<![a-z])(emb|vec)|embedding|vector", re.IGNORECASE)
 _PRINTED_LIST = re.compile(r"\s*(?:[\w.]+\()?[\[{(]")
 _WHOLE_NUMBER_LISTS = re.compile(
     r"(id|mask|token|span|offset|page|range|tag|label|position|sort)s?$"
 )
-# Short lists that describe a text, and so must not replace its embedding.
+# Columns of short numeric lists that are metadata. They must not be taken for the text's vector.
 _DESCRIPTIONS = re.compile(
     r"(box|location|geo|l[ao][tn]g?l[aon]+[tng]|score|rating|prob|logit)e?s?$"
 )
@@ -31,7 +31,7 @@ _TIME_NAME = re.compile(
 _OTHER_TIME_NAME = re.compile(r"birth|^dob$|version|candidate|elapsed|duration|latency", re.I)
 _SERIAL_OR_DATE = re.compile(r"4\d{4}([.,]\d+)?$|\d+[-/.]\d+[-/.]\d")
 _UNNAMED_INDEX = re.compile(r"|Unnamed: 0|__index_level_0__|index|idx")
-_CELLS = 16  # enough to tell a kind
+_CELLS = 16  # enough cells to tell what a column holds
 
 
 def holds_vectors(name: str, cells: list[Any], is_beside_text: bool) -> bool:
@@ -45,7 +45,7 @@ def holds_vectors(name: str, cells: list[Any], is_beside_text: bool) -> bool:
         if is_named or isinstance(cell, list | np.ndarray) or _is_printed_list(cell)
         if (vector := _attempt(to_vector, cell)) is not None
     ]
-    # Any short word is valid base64.
+    # Any short word is valid base64, so a base64 cell must hold at least 8 numbers to count.
     is_packed = any(isinstance(cell, str) and re.fullmatch(r"[\w+/-]+", cell) for cell in cells)
     lengths = [len(vector) for vector in vectors if len(vector) >= (8 if is_packed else 2)]
     if not lengths or max(map(lengths.count, lengths)) <= len(cells) * (0.4 if is_named else 0.7):
@@ -63,7 +63,7 @@ def holds_vectors(name: str, cells: list[Any], is_beside_text: bool) -> bool:
 
 
 def holds_times(name: str, cells: list[Any]) -> bool:
-    """Whether nearly all cells are plausible times. Bare numbers need a name that says so."""
+    """Whether most cells are plausible times. Numbers count only under a time-like column name."""
     cells = _present(cells)
     if not cells or _OTHER_TIME_NAME.search(name):
         return False
@@ -74,7 +74,7 @@ def holds_times(name: str, cells: list[Any]) -> bool:
 
 
 def holds_unreadable_times(name: str, cells: list[Any]) -> bool:
-    """Whether a column is named for a time, and holds a spreadsheet's day numbers or odd dates."""
+    """Whether a column has a time-like name and holds spreadsheet day numbers or odd dates."""
     return _is_time_name(name) and any(
         _SERIAL_OR_DATE.match(str(cell)) for cell in _present(cells)[:_CELLS]
     )
@@ -92,11 +92,15 @@ def holds_names(cells: list[Any], *, distinct: bool) -> bool:
 
 
 def holds_nearly_ids(name: str, cells: list[Any]) -> bool:
+    """Whether a column is named like an id and over half of its cells are distinct."""
     return is_id_name(name) and len(set(map(str, cells))) > len(cells) / 2
 
 
 def is_id_name(name: str) -> bool:
-    """`chunk_id` and `chunkId` are. `valid` is not, and `label_id` is of another field."""
+    """Whether a column name suggests the record's own id.
+
+    `chunk_id` and `chunkId` do. `valid` does not, nor does `label_id`, which names another field.
+    """
     words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
     others = f"{USUAL_NAMES['label']} {USUAL_NAMES['owner']} {_GROUP_WORDS}".split()
     is_id = bool(words) and words[-1] in _ID_WORDS and not set(words) & set(others)
@@ -104,7 +108,7 @@ def is_id_name(name: str) -> bool:
 
 
 def is_unnamed_index(name: str) -> bool:
-    """As pandas and polars save one."""
+    """Whether a column has the name that pandas or polars gives to an unnamed row index."""
     return bool(_UNNAMED_INDEX.fullmatch(name))
 
 

@@ -25,7 +25,7 @@ _loading = threading.Lock()
 
 
 def load_embedder(name: str) -> Embedder:
-    """The embedder "wordllama" or "package.module:function". Nothing loads until it is called."""
+    """The embedder named "wordllama" or "package.module:function", loaded on its first call."""
     if name == DEFAULT_EMBEDDER:
         return _embed_with_wordllama
     if not _FUNCTION_NAME.fullmatch(name):
@@ -36,7 +36,7 @@ def load_embedder(name: str) -> Embedder:
 
 
 def _embed_with_wordllama(texts: Sequence[str]) -> Floats32:
-    """The mean of the tokens' vectors, at unit length.
+    """Embed each text as the mean of its tokens' vectors, scaled to unit length.
 
     WordLlama's own `embed` pads a batch to its longest text, so one long text can take gigabytes.
     """
@@ -56,7 +56,7 @@ def _embed_with_wordllama(texts: Sequence[str]) -> Floats32:
 
 @cache
 def _load_wordllama() -> Any:
-    # Its import calls `logging.basicConfig`, which leaves a root logger with a handler alone.
+    # Importing wordllama calls `logging.basicConfig`. A temporary root handler makes that a no-op.
     guard = logging.NullHandler()
     logging.root.addHandler(guard)
     try:
@@ -103,7 +103,7 @@ class _UserEmbedder:
 
     def _import(self) -> Callable[[list[str]], Any]:
         module, attributes = self._name.split(":")
-        # Last on the path, so that a stray file there cannot shadow an installed package.
+        # Appended, so that a stray file in the working folder cannot shadow an installed package.
         if (folder := str(Path.cwd())) not in sys.path:
             sys.path.append(folder)
         try:

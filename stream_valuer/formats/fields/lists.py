@@ -1,4 +1,4 @@
-"""Vectors and lists of ids inside one cell, as Python, NumPy or a database prints them."""
+"""Parse a vector or a list of ids from one cell, as Python, NumPy or a database prints it."""
 
 import ast
 import re
@@ -32,7 +32,7 @@ _DUCKDB_MAP = re.compile(r"\{(?:[^=,]++=[01]\.\d++(?:, |\}$))++")
 
 
 def parse_vector(text: str) -> Vectors:
-    """A vector from base64 of float32, or from numbers in a row."""
+    """Parse a vector written as base64 of float32, or as a list of numbers."""
     text = text.strip()
     with suppress(msgspec.DecodeError, UnicodeError):
         if text.startswith("["):
@@ -66,9 +66,9 @@ def from_bytes(data: bytes) -> Vectors:
 
 
 def parse_relevant(text: str, *, has_colons: bool = False) -> list[str] | dict[str, str]:
-    """Ids, or ids with grades. Nothing is read as a number, so 007 stays 007.
+    """Parse a printed list of ids, or a map from id to grade. Ids stay text, so 007 stays 007.
 
-    With `has_colons`, `{doc:1}` is an id and not a grade.
+    With `has_colons`, `{doc:1}` is a list of the one id `doc:1`, and not a map.
     """
     check_relevant_count(sum(map(text.count, ",;|")) + 1)
     text = "[]" if text == "set()" else _unwrap(text.strip())
@@ -85,14 +85,14 @@ def parse_relevant(text: str, *, has_colons: bool = False) -> list[str] | dict[s
         return dict(zip(map(_unquote, tokens[::4]), map(_unquote, tokens[2::4]), strict=True))
     if re.search(r"""['"]\s*:|: +[\d.]+\s*(,|$)""", inner) and text[0] == "{":
         raise RecordError("bad_label", f"relevant cannot be read: {quote(text)}. Write it as JSON.")
-    # NumPy parts numbers by spaces alone, but the spaces of `[Red fox]` are within an id.
+    # NumPy separates numeric ids by spaces alone, but the space in `[Red fox]` is inside one id.
     if not re.search(r"""[,'"]""", inner) and all(re.search(r"\d", w) for w in inner.split()):
         return inner.split()
     return [_unquote(item.rstrip()) for item in _ITEM.findall(inner)]
 
 
 def shows_colon_ids(cell: object) -> bool:
-    """Whether a cell such as `{doc:7}` proves that its column's colons are within ids."""
+    """Whether a cell shows that ids in its column contain colons, as `{doc:7}` does."""
     if isinstance(cell, str) and re.match(r"\{[^'\"\s]*:\S", cell):
         with suppress(RecordError):
             return isinstance(parse_relevant(cell), list)
@@ -100,7 +100,7 @@ def shows_colon_ids(cell: object) -> bool:
 
 
 def parse_label(text: str) -> str | list[str] | dict[str, str]:
-    """A printed list as a list, so that it is refused like one and does not become a class."""
+    """Parse a label that is a printed list, so that the checks refuse it. Other text is kept."""
     if text.endswith(("]", ")", "}")) and _LABEL_LIST.fullmatch(_unwrap(text)):
         with suppress(RecordError):
             return parse_relevant(text)
@@ -108,7 +108,10 @@ def parse_label(text: str) -> str | list[str] | dict[str, str]:
 
 
 def _is_map(tokens: list[str], inner: str, has_colons: bool) -> bool:
-    """PostgreSQL prints the list of the one id `doc:7` as `{doc:7}`."""
+    """Whether text in braces is a map from id to grade, as opposed to a list of ids.
+
+    The two can look alike: PostgreSQL prints a list of the one id `doc:7` as `{doc:7}`.
+    """
     if len(tokens) % 4 != 3 or set(tokens[1::4]) != {":"}:
         return False
     keys, grades = tokens[::4], map(as_number, tokens[2::4])
@@ -118,7 +121,7 @@ def _is_map(tokens: list[str], inner: str, has_colons: bool) -> bool:
 
 
 def _split_numbers(text: str) -> list[str]:
-    """Commas part numbers, unless something else does: then they are decimal commas."""
+    """Split a list of numbers. If it has another separator, its commas are decimal commas."""
     if ";" in text or "|" in text:
         return [word.strip() for word in re.split(r"[;|]", text.replace(",", "."))]
     if "," not in text or re.search(r"\d\s+[-+\d]", text):

@@ -32,17 +32,21 @@ _NAMES_SHOWN = 12
 
 @lru_cache(maxsize=4096)
 def plain(name: str) -> str:
+    """A name in lower case and without punctuation, for loose comparison."""
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
 def unwrapped(name: str) -> str:
-    """`label` for `payload.label`."""
+    """A column's name without its wrappers: `label` for `payload.label`."""
     wrapper, dot, rest = name.partition(".")
     return unwrapped(rest) if dot and wrapper in WRAPPERS else name
 
 
 def named(names: Sequence[str], wanted: Sequence[str]) -> str | None:
-    """The first wanted name that is there; spelt exactly, if there is a choice."""
+    """The column that matches the earliest of `wanted`, ignoring case and punctuation.
+
+    If several columns match, an exact spelling wins.
+    """
     by_plain = {plain(name): name for name in reversed(names)}
     for candidate in wanted:
         if candidate in names:
@@ -53,7 +57,7 @@ def named(names: Sequence[str], wanted: Sequence[str]) -> str | None:
 
 
 def flagged_dimensions(names: Sequence[str], flag: str) -> list[str]:
-    """The columns that a prefix or a list names."""
+    """The columns of a vector's dimensions, given a flag that is a prefix or a list: a,b,c."""
     if "," not in flag:
         return _numbered_groups(names).get(plain(flag), [])
     found = [named(names, [name.strip()]) for name in flag.split(",")]
@@ -61,7 +65,11 @@ def flagged_dimensions(names: Sequence[str], flag: str) -> list[str]:
 
 
 def usual_dimensions(names: Sequence[str], *, any_prefix: bool) -> list[str]:
-    """The one group of numbered columns. Beside text, it takes a usual prefix or many columns."""
+    """The numbered columns that make up the vector, or [] unless exactly one group fits.
+
+    A group needs a usual prefix or at least 8 columns. With `any_prefix`, which is for tables
+    without text, 2 columns of any prefix are enough.
+    """
     groups = _numbered_groups(names)
     for pandas_index in ("unnamed", "indexlevel", "level"):
         groups.pop(pandas_index, None)
@@ -74,14 +82,14 @@ def usual_dimensions(names: Sequence[str], *, any_prefix: bool) -> list[str]:
 
 
 def listed(names: Sequence[str]) -> str:
-    """For a message."""
+    """The first few names, quoted, for a message."""
     shown = ", ".join(repr(name[:40]) for name in names[:_NAMES_SHOWN]) or "none"
     n_more = len(names) - _NAMES_SHOWN
     return f"{shown} and {n_more:,} more" if n_more > 0 else shown
 
 
 def _numbered_groups(names: Sequence[str]) -> dict[str, list[str]]:
-    """Columns such as dim_0 and dim_1 by their prefix, in the order of their numbers."""
+    """Group columns such as dim_0 and dim_1 by prefix, each group sorted by number."""
     groups = defaultdict(list)
     for name in names:
         if parts := _NUMBERED.fullmatch(plain(name)):

@@ -1,4 +1,4 @@
-"""Fields within fields, named by dotted paths."""
+"""Read nested fields by dotted paths, such as `payload.label`."""
 
 import ast
 import re
@@ -17,7 +17,11 @@ _UNPARSABLE = (ValueError, SyntaxError, TypeError, RecursionError, MemoryError, 
 
 
 def is_opened(path: str, flags: Sequence[str]) -> bool:
-    """Only wrappers and what a flag leads into: the keys of a map of grades are no columns."""
+    """Whether the keys inside the field at `path` count as columns.
+
+    They do for a wrapper, an id, a vector, and a field that a flag points into. Other objects stay
+    whole: the keys of a map of grades, for example, are document ids.
+    """
     inner = unwrapped(path)
     prefixes = (f"{path}.".lower(), f"{inner}.".lower())
     is_flagged = any(flag.lower().startswith(prefixes) for flag in flags)
@@ -25,7 +29,7 @@ def is_opened(path: str, flags: Sequence[str]) -> bool:
 
 
 def as_object(cell: object) -> dict[str, Any]:
-    """The keys and cells within a cell, which a flat table holds as text. Empty if it has none."""
+    """A cell as a dict, parsed if it is JSON or a printed Python dict. Otherwise an empty dict."""
     if isinstance(cell, str) and _PRINTED_OBJECT.match(text := cell):
         for parse in (msgspec.json.decode, ast.literal_eval):
             with suppress(*_UNPARSABLE):
@@ -37,7 +41,7 @@ def as_object(cell: object) -> dict[str, Any]:
 def nested_names(
     objects: list[dict[str, Any]], names: Sequence[str], flags: Sequence[str]
 ) -> list[str]:
-    """The paths below `names`."""
+    """The dotted paths of the nested fields inside the columns `names`."""
     paths: list[str] = []
     for name in names:
         if is_opened(name, flags):
@@ -49,7 +53,7 @@ def nested_names(
 
 
 def nested_cell(cell: object, path: str) -> Any:
-    """A key may hold dots itself."""
+    """The value at a dotted path inside `cell`, or None. A key may itself contain dots."""
     cells = as_object(cell)
     if path in cells:
         return cells[path]

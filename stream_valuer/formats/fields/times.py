@@ -1,4 +1,4 @@
-"""Dates as spreadsheets save them. The whole column settles the order of day and month."""
+"""Parse dates as spreadsheets save them, using the whole column to order day and month."""
 
 import logging
 import re
@@ -26,9 +26,12 @@ _DATE = re.compile(
 _SHORT_DATE = re.compile(r"\d\d[-/.]\d\d?[-/.]\d\d(?!\d)")
 _ISO = re.compile(r"\s*\d{4}[-/]\d\d[-/]\d\d(?! \d:|.*[ap]m)", re.IGNORECASE)
 
+# By row: the date read with the day first, and with the month first.
+_Readings = dict[int, tuple[datetime | None, datetime | None]]
+
 
 def spelt_date(cell: object, day_first: bool) -> datetime | None:
-    """The moment that a cell spells, unless in ISO 8601, if it can be read in that order."""
+    """Parse a date that is not ISO 8601, given the order of day and month. None if that fails."""
     if not isinstance(cell, str) or len(cell) > 60:
         return None
     if _ISO.match(cell) or not (parts := _DATE.fullmatch(" ".join(cell.lower().split()))):
@@ -53,7 +56,12 @@ def spelt_date(cell: object, day_first: bool) -> datetime | None:
 def with_dates(
     batches: Iterable[RawBatch], read_again: Callable[[], Iterable[RawBatch]] | None
 ) -> Iterator[RawBatch]:
-    """The first date that reads both ways costs a pass over the file; a pipe has only its past."""
+    """Replace spreadsheet dates in each batch's time column by datetimes.
+
+    An ambiguous date, such as 03/04/2025, takes the order of the column's unambiguous dates, and is
+    rejected if they show no single order. The first ambiguous date triggers one extra pass over the
+    file with `read_again`. A pipe cannot be read again, so only the batches so far decide.
+    """
     orders: set[bool] = set()  # for each date that reads one way only, whether the day is first
     is_first = True
     for batch in batches:
@@ -69,7 +77,7 @@ def with_dates(
                     orders.update(*(_orders(_readings(each)) for each in read_again()))
                     read_again = None
                 if len(orders) != 1:
-                    batch.reject(row, _unsettled(cells[row]))
+                    batch.reject(row, _ambiguous(cells[row]))
                     continue
                 moment = day_first if True in orders else month_first
             cells[row] = moment
@@ -77,7 +85,7 @@ def with_dates(
 
 
 def without_bad_guesses(batches: Iterable[RawBatch]) -> Iterator[RawBatch]:
-    """Where the column of times was only guessed, a bad one must not cost its query."""
+    """Drop bad times from a guessed time column, so that a wrong guess rejects no query."""
     has_warned = False
     for batch in batches:
         if "time" in batch.inferred:
@@ -89,9 +97,6 @@ def without_bad_guesses(batches: Iterable[RawBatch]) -> Iterator[RawBatch]:
                     logger.warning("%s: %s %s", batch.places[row], fault, _COUNTS_ANYWAY)
                 has_warned = True
         yield batch
-
-
-_Readings = dict[int, tuple[datetime | None, datetime | None]]
 
 
 def _readings(batch: RawBatch) -> _Readings:
@@ -125,7 +130,7 @@ def _may_start_with_year(cell: str) -> bool:
     return bool(_SHORT_DATE.match(cell))
 
 
-def _unsettled(cell: object) -> RecordError:
+def _ambiguous(cell: object) -> RecordError:
     return RecordError(
         "bad_time",
         f"the time {quote(cell)} may have the day or the month first, and its column does not "

@@ -1,4 +1,4 @@
-"""One checked matrix from a batch's vectors, or from its texts."""
+"""Build a checked matrix from a batch's vectors, embedding texts where vectors are missing."""
 
 from contextlib import suppress
 from typing import Any
@@ -14,12 +14,12 @@ from stream_valuer.model.arrays import Vectors
 from stream_valuer.model.limits import MAX_DIMENSION, MAX_MAGNITUDE
 from stream_valuer.model.records import Embedder, Schema
 
-# Shorter strings might be one number in digits, which is valid base64 too.
+# A shorter string might be one number written in digits, which is also valid base64.
 _SHORTEST_SURE_BASE64 = 33
 
 
 def to_vector(cell: object) -> Vectors:
-    """One row of numbers, of any length and not yet checked for NaN."""
+    """A cell as a 1-D array. Its length and values are not checked here."""
     if isinstance(cell, str):
         return parse_vector(cell)
     if isinstance(cell, bytes):
@@ -53,7 +53,11 @@ def has_vector(batch: RawBatch) -> list[bool]:
 
 
 def check_vectors(batch: RawBatch, schema: Schema, *, keep_float64: bool = False) -> Vectors:
-    """One row for each record. The rows of rejected records mean nothing."""
+    """The batch's vectors as a matrix, with one row per record.
+
+    Records without a vector have their text embedded. Bad records are rejected in `batch`, and
+    their rows hold no meaningful values.
+    """
     matrix = _as_matrix(batch.columns.get("vector"))
     if matrix is not None and _length_fault(matrix.shape[1], schema.dimension) is None:
         matrix = _cast(matrix, keep_float64)
@@ -72,7 +76,7 @@ def check_vectors(batch: RawBatch, schema: Schema, *, keep_float64: bool = False
 
 
 def _as_matrix(column: Column | None) -> NDArray[Any] | None:
-    """The whole column in one step, if all its cells are of one kind and one length."""
+    """The fast path: convert a whole column at once. None if its cells differ in type or length."""
     if column is None or len(column) == 0:
         return None
     if isinstance(column, np.ndarray):
@@ -97,7 +101,7 @@ def _cast(array: NDArray[Any], keep_float64: bool) -> Vectors:
 def _fill_from_texts(
     batch: RawBatch, rows: list[Vectors | None], embed: Embedder | None
 ) -> set[int]:
-    """Embed the texts of the records that have no vector, and return which those were."""
+    """Fill the gaps in `rows` by embedding those records' texts. Returns their row numbers."""
     cells = batch.cells("text")
     texts = {}
     for row, vector in enumerate(rows):
@@ -126,11 +130,11 @@ def _embeddable(cell: object, embed: Embedder | None) -> str:
 
 
 def _embed_each(texts: list[str], embed: Embedder) -> list[Vectors | RecordError]:
-    """Embed in one call. A text that breaks the embedder must not take the others with it."""
+    """Embed all texts in one call. If that fails, bisect, so that only the bad texts fail."""
     try:
         return list(embed(texts))
     except Exception as error:
-        embed(["test"])  # raises if the embedder itself is at fault: then no text is to blame
+        embed(["test"])  # raises if the embedder is broken, in which case no text is to blame
         if len(texts) == 1:
             return [_retry(texts[0], embed, error)]
     middle = len(texts) // 2
@@ -151,7 +155,7 @@ def _stack(
     keep_float64: bool,
     embedded: set[int],
 ) -> Vectors:
-    """The rows of the right length as a matrix; the others are rejected."""
+    """Stack the vectors into a matrix, rejecting those of the wrong length."""
     present = {
         row: vector
         for row, vector in enumerate(rows)
@@ -199,7 +203,10 @@ def _length_fault(length: int, dimension: int | None) -> RecordError | None:
 
 
 def _value_faults(matrix: Vectors, schema: Schema) -> dict[int, RecordError]:
-    """One pass over the matrix finds the few rows that deserve a closer look."""
+    """The faults of rows that are not finite, too large, or zero under the cosine metric.
+
+    The squared norms single out the few rows that need a closer look.
+    """
     with np.errstate(all="ignore"):
         squares = np.einsum("ij,ij->i", matrix, matrix)
     faults = {}

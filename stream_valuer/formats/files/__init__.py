@@ -1,1 +1,1 @@
-"""Files in and out. Each format has one reader, which yields batches and checks no cell."""
+"""Read and write files. Each format has one reader, which yields batches of unchecked cells."""

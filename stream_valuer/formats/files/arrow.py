@@ -24,7 +24,7 @@ _BAD_METADATA = (ValueError, LookupError, TypeError, AttributeError)
 
 
 def read_parquet(source: Source) -> Iterator[RawBatch]:
-    """Only the columns in use, and only a few pages of each at a time."""
+    """Read only the columns in use, a few pages at a time, to bound memory."""
     with source.seekable() as file:
         parquet = pq.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False)
 
@@ -38,28 +38,29 @@ def read_parquet(source: Source) -> Iterator[RawBatch]:
 
 
 def read_arrow(source: Source) -> Iterator[RawBatch]:
-    """Arrow's file format or its stream format."""
+    """Read Arrow's file format or its stream format."""
     if not source.head.startswith(ARROW_FILE_MAGIC):
         stream = pa.ipc.open_stream(source.stream)
         yield from _peeked_batches(source, stream.schema, None, iter(stream))
         return
     with source.seekable() as file:
         reader = pa.ipc.open_file(file)
-        parts = partial(map, reader.get_batch, range(reader.num_record_batches))
+        batches = partial(map, reader.get_batch, range(reader.num_record_batches))
         has_index = _pandas_index(reader.schema, None)[1] is not None
-        n_rows = sum(map(len, parts())) if has_index else None
-        yield from _peeked_batches(source, reader.schema, n_rows, parts())
+        n_rows = sum(map(len, batches())) if has_index else None
+        yield from _peeked_batches(source, reader.schema, n_rows, batches())
 
 
 def _peeked_batches(
-    source: Source, schema: pa.Schema, n_rows: int | None, parts: Iterator[pa.RecordBatch]
+    source: Source, schema: pa.Schema, n_rows: int | None, batches: Iterator[pa.RecordBatch]
 ) -> Iterator[RawBatch]:
     first: list[pa.RecordBatch] = []
     while (
-        sum(map(len, first)) < source.finder.sample_size and (part := next(parts, None)) is not None
+        sum(map(len, first)) < source.finder.sample_size
+        and (batch := next(batches, None)) is not None
     ):
-        first.append(part)
-    return _batches(source, schema, n_rows, lambda _: first, lambda _: chain(first, parts))
+        first.append(batch)
+    return _batches(source, schema, n_rows, lambda _: first, lambda _: chain(first, batches))
 
 
 def _batches(
@@ -69,8 +70,11 @@ def _batches(
     head: Callable[[str], Iterable[pa.RecordBatch]],
     read: Callable[[list[str]], Iterable[pa.RecordBatch]],
 ) -> Iterator[RawBatch]:
-    """`head` reads the start of one column, and `read` all of several."""
-    if n_rows == 0:  # such as an empty part, which must not decide for the others
+    """Choose the columns of a Parquet or Arrow table, and yield its batches.
+
+    `head` reads the start of one column, as a sample. `read` reads the given columns in full.
+    """
+    if n_rows == 0:  # an empty part file must not choose the columns for the others
         return
     finder = source.finder
     paths = list(_paths(schema, finder.flags))
@@ -80,11 +84,11 @@ def _batches(
         numbers = None
 
     def sample(key: str) -> list[Any]:
-        if key in steps and schema.get_field_index(steps[key][0]) < 0:  # two of that name
+        if key in steps and schema.get_field_index(steps[key][0]) < 0:  # two columns share the name
             return []
         if key not in steps:
             return list((numbers or ())[: finder.sample_size])
-        # A column that cannot be read is no fault, unless it turns out to be needed.
+        # An unreadable column is an error only if it turns out to be needed.
         with suppress(pa.ArrowException, ValueError, OverflowError, OSError):
             for table in _even_tables(head(steps[key][0]), steps[key][:1], finder.sample_size):
                 array = _array(table, steps[key])
@@ -120,7 +124,7 @@ def _batches(
 def _paths(
     fields: Iterable[pa.Field], flags: list[str], above: tuple[str, ...] = ()
 ) -> Iterator[tuple[str, list[str]]]:
-    """Each column's dotted name, and the steps to it."""
+    """Each column's dotted name, with the field names that lead to the column."""
     for field in fields:
         steps = (*above, field.name)
         yield ".".join(steps), list(steps)
@@ -136,7 +140,7 @@ def _array(table: pa.Table, steps: list[str]) -> pa.Array:
 
 
 def _pandas_index(schema: pa.Schema, n_rows: int | None) -> tuple[str | None, range | None]:
-    """The name of the index, and its numbers if only the metadata holds them."""
+    """The name of a pandas index, and its values if it is a range stored only in the metadata."""
     with suppress(*_BAD_METADATA):
         (index,) = schema.pandas_metadata["index_columns"]
         if isinstance(index, str):
@@ -148,7 +152,7 @@ def _pandas_index(schema: pa.Schema, n_rows: int | None) -> tuple[str | None, ra
 
 
 def _class_names(schema: pa.Schema, column: str | None) -> list[str]:
-    """As Hugging Face records them."""
+    """The class names that Hugging Face's metadata gives for a label column."""
     with suppress(*_BAD_METADATA):
         features = json.loads(schema.metadata[b"huggingface"])["info"]["features"]
         return list(map(str, nested_cell(features, column or "")["names"]))
@@ -156,11 +160,12 @@ def _class_names(schema: pa.Schema, column: str | None) -> list[str]:
 
 
 def _even_tables(
-    parts: Iterable[pa.RecordBatch], names: list[str], size: int
+    batches: Iterable[pa.RecordBatch], names: list[str], size: int
 ) -> Iterator[pa.Table]:
+    """The columns `names`, regrouped into tables of `size` rows. The last may be smaller."""
     pending = None
-    for part in parts:
-        table = pa.Table.from_batches([part.select(names)])
+    for batch in batches:
+        table = pa.Table.from_batches([batch.select(names)])
         table.validate(full=True)  # Arrow trusts a file's offsets, and a damaged one can crash it
         pending = pa.concat_tables([pending, table]) if pending else table
         while len(pending) >= size:
@@ -177,7 +182,7 @@ def _column(array: pa.Array, name: Field) -> Column:
     if pa.types.is_dictionary(array.type) and array.type.value_type != pa.string_view():
         array = array.dictionary_decode()
     if pa.types.is_map(array.type):
-        if array.type.key_type.num_fields:  # no dict takes such keys
+        if array.type.key_type.num_fields:  # nested keys cannot be keys of a dict
             return list(array.to_pylist())
         return [cell and dict(cell) for cell in array.to_pylist()]
     if name == "vector" and (matrix := _matrix(array)) is not None:
@@ -192,7 +197,10 @@ def _column(array: pa.Array, name: Field) -> Column:
 
 
 def _matrix(array: pa.Array) -> Column | None:
-    """A column of equally long lists of numbers, with no Python object for each."""
+    """A column of equally long numeric lists as a matrix, without Python objects.
+
+    Otherwise None.
+    """
     is_list = isinstance(array, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray)
     if not is_list or array.null_count or not _is_numeric(array.type.value_type):
         return None

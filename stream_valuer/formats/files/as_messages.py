@@ -1,4 +1,4 @@
-"""A file's records as query messages."""
+"""Encode a file's records as JSON query messages, to send to a service or a topic."""
 
 import base64
 import json
@@ -17,22 +17,27 @@ from stream_valuer.model.limits import MAX_MESSAGE_BYTES
 
 
 class FileMessages(list[bytes]):
-    """A batch of messages.
+    """A batch of messages from a file.
 
-    The first also has an `identity`: its messages without what is inferred, by which a file is
-    known whichever release has sent it.
+    The file's first batch also has an `identity`, by which a file that was sent before is
+    recognised. See `identity_of`.
     """
 
     identity: list[bytes]
 
 
 def as_messages(batch: RawBatch) -> list[bytes]:
-    """Each record on one line. Bad ones too, for the service to record."""
-    # An id only describes a query, and is not worth making a retry differ from the first try.
+    """One line of JSON per record. Bad records are included, for the service to reject."""
+    # Leave out a guessed id. It only describes the query, and a retry must send the same bytes even
+    # if the guess changes.
     return _messages(batch, batch.inferred & {"id"})
 
 
 def identity_of(batch: RawBatch) -> list[bytes]:
+    """The messages that identify a file, without guessed ids and times or `NO_CLICK` cells.
+
+    Releases differ in what they guess, and a file must be recognised whichever release sent it.
+    """
     columns = dict(batch.columns)
     if "relevant" in columns:
         columns["relevant"] = [None if c is NO_CLICK else c for c in batch.cells("relevant")]
@@ -52,7 +57,7 @@ def _messages(batch: RawBatch, without: Collection[Field]) -> list[bytes]:
 
 def _original(batch: RawBatch, row: int) -> bytes:
     original = batch.originals[row] if batch.originals else None
-    if not original or len(original) > MAX_MESSAGE_BYTES:  # which no broker or server would take
+    if not original or len(original) > MAX_MESSAGE_BYTES:  # no broker or server would accept it
         original = batch.excerpt(row).encode() or b"null"
     return original.replace(b"\n", b" ").replace(b"\r", b" ")
 
@@ -64,12 +69,12 @@ def _message(record: dict[Field, Any]) -> bytes:
             message[name] = cell
             with suppress(RecordError):
                 message[name] = _TO_JSON[name](cell)
-    # Unlike msgspec, Python's encoder can spell out infinity and broken text.
+    # Unlike msgspec, Python's encoder can write infinity and invalid Unicode.
     return json.dumps(message, separators=(",", ":"), default=_stand_in, skipkeys=True).encode()
 
 
 def _stand_in(cell: object) -> object:
-    """For a cell that JSON has no type for: its number, or a form that the service refuses."""
+    """Encode a cell that JSON has no type for: as a number, or as a value the service rejects."""
     number = cells.as_number(cell)
     return {"unreadable": cells.quote(cell)} if number is None else number
 

@@ -22,7 +22,7 @@ def is_beir(folder: Path) -> bool:
 
 
 def read_beir(folder: Path, finder: ColumnFinder, batch_size: int) -> Iterator[RawBatch]:
-    """The folder's corpus, or its queries of all splits."""
+    """Read the folder's corpus, or its queries of all splits, depending on the finder's role."""
     is_queries = finder.role == "queries"
     finder = replace(finder, infers=("vector",))  # BEIR's metadata holds no labels or times
     path = _member(folder, "queries.jsonl" if is_queries else "corpus.jsonl")
@@ -56,7 +56,7 @@ def qrels_of(folder: Path, split: str) -> Path:
 
 
 def _titled(records: Iterator[Record], name: str) -> Iterator[Record]:
-    """Put each title before its text. Some BEIR corpora have a few documents with neither."""
+    """Prefix each text with its title, and skip the documents that have neither."""
     n_blank = 0
     for record in records:
         parts = [record.cells.get("title") or "", record.cells.get("text") or ""]

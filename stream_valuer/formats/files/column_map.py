@@ -1,4 +1,4 @@
-"""How a file's columns were read."""
+"""The result of matching a file's columns to fields."""
 
 from dataclasses import dataclass, field
 
@@ -9,14 +9,14 @@ from stream_valuer.formats.fields.paths import nested_cell
 
 @dataclass
 class ColumnMap:
-    """The column of each field. A vector has one column, or one for each of its `dimensions`."""
+    """The column of each field. A vector is in one column, or spread over the `dimensions`."""
 
     columns: dict[Field, str] = field(default_factory=dict)
     dimensions: list[str] = field(default_factory=list)
-    inferred: set[Field] = field(default_factory=set)  # found by neither a flag nor a usual name
-    folder_cells: dict[Field, str] = field(default_factory=dict)  # as from a folder `label=cat`
-    paths: dict[Field, str] = field(default_factory=dict)  # into a column's printed objects
-    class_names: list[str] = field(default_factory=list)  # of the labels 0, 1, ...
+    inferred: set[Field] = field(default_factory=set)  # guessed from content or nesting
+    folder_cells: dict[Field, str] = field(default_factory=dict)  # from folders such as `label=cat`
+    paths: dict[Field, str] = field(default_factory=dict)  # for fields inside JSON text cells
+    class_names: list[str] = field(default_factory=list)  # the names of labels 0, 1, ...
 
     @property
     def names(self) -> list[str]:
@@ -28,7 +28,7 @@ class ColumnMap:
 
     @property
     def is_canonical(self) -> bool:
-        """Whether each field that was found by name goes by its own, as in a message."""
+        """Whether each column that was not guessed has its field's own name, as in a message."""
         by_name = self.columns.keys() - self.inferred
         return not self.dimensions and all(self.columns[name] == name for name in by_name)
 
@@ -42,7 +42,7 @@ class ColumnMap:
             self.dimensions = []
 
     def completed(self, batch: RawBatch) -> RawBatch:
-        """A reader's batch, with the fields that are no column of the file itself."""
+        """Add to a reader's batch the fields that come from folder names or nested paths."""
         for name, path in self.paths.items():
             batch.columns[name] = [nested_cell(cell, path) for cell in batch.cells(name)]
         for name, cell in self.folder_cells.items():

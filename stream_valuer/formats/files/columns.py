@@ -1,4 +1,8 @@
-"""Which of a file's columns holds which field."""
+"""Decide which of a file's columns holds which field.
+
+`ColumnFinder` goes by the user's flags, and then by the fields' usual names. `_Inference` guesses
+the remaining fields from nested columns, such as `payload.label`, and from what columns hold.
+"""
 
 import logging
 from collections import Counter
@@ -27,34 +31,34 @@ from stream_valuer.model.limits import MAX_COLUMNS
 from stream_valuer.settings import FileSettings, Task
 
 Role: TypeAlias = Literal["documents", "queries", "changes"]
+# Whether the text will be embedded, or a function that finds out and returns None if it cannot.
+Embeds: TypeAlias = bool | Callable[[], bool | None]
 
 logger = logging.getLogger(__name__)
 
 _DOCUMENT_TEXT_NAMES = ["document", "documents", "description"]
 _QUERY_TEXT_NAMES = ["query", "queries", "question", "querytext"]
 _FIELDS = {"documents": DOCUMENT_FIELDS, "queries": QUERY_FIELDS, "changes": CHANGE_FIELDS}
-
-
-Embeds: TypeAlias = bool | Callable[[], bool | None]
+_ANSWERS: tuple[Field, ...] = ("label", "relevant", "target")
 
 
 @dataclass(frozen=True)
 class ColumnFinder:
-    """Finds fields by the user's flags, else by their usual names, else by what columns hold."""
+    """Finds the column of each field: by flag, else by usual name, else by content."""
 
     role: Role
     settings: FileSettings
-    task: Task | None  # None when sending, where only the service knows it
-    needs_vectors: bool = True  # False for the table beside a file of vectors
+    task: Task | None  # None when sending to a service, which alone knows the task
+    needs_vectors: bool = True  # False for the side table of a file of vectors
     embeds: Embeds = False
     infers: tuple[Field, ...] | None = None  # which fields may be inferred; None for all
-    folder: str | None = None  # of which the file is a part
+    folder: str | None = None  # the folder or pattern, if the file is a part file
     folder_cells: Mapping[str, str] = field(default_factory=dict)
     layouts: list[ColumnMap] = field(default_factory=list)  # one for each file read so far
 
     @property
     def sample_size(self) -> int:
-        """No more than a batch holds, so that every command reads a file alike."""
+        """How many rows to guess from. At most one batch, so that all commands guess alike."""
         return 2048 if self.role == "documents" else 128
 
     @property
@@ -73,9 +77,10 @@ class ColumnFinder:
         layout: ColumnMap | None = None,
         may_lack: bool = False,
     ) -> ColumnMap:
-        """The layout of a table, or an error that lists its columns.
+        """Find and log a table's layout, or raise an error that lists the table's columns.
 
-        `index` is the column of a pandas index, and `layout` what the reader has matched itself.
+        `index` names the column of a pandas index. `layout` is a match that the reader has already
+        made. With `may_lack`, a missing field is not an error.
         """
         if len(names) > MAX_COLUMNS:
             raise InputError(f"{source} has over {MAX_COLUMNS:,} columns. Check what wrote it.")
@@ -83,7 +88,7 @@ class ColumnFinder:
         inner = self._inner_cells(names, sample)
         names = [*names, *in_folder, *inner]
         layout = layout or self.match(names)
-        if self.layouts:  # the first part of a table decides for all
+        if self.layouts:  # the first part file's guesses apply to the whole table
             for name, column in self.layouts[0].columns.items():
                 if name in self.layouts[0].inferred and column in names:
                     layout.infer(name, column)
@@ -100,7 +105,7 @@ class ColumnFinder:
                     return inner[name][1]
                 return [in_folder[name]] * 2 if name in in_folder else sample(name)
 
-            inference = Inference(layout, names, cache(cells), source, self.role)
+            inference = _Inference(layout, names, cache(cells), source, self.role)
             inference.run(wanted, index, self.embeds)
         (self.check_flags if may_lack else self.check)(layout, names, source)
         used = set(layout.names)
@@ -120,7 +125,7 @@ class ColumnFinder:
         return replace(layout, columns=to_read)
 
     def announce(self, layout: ColumnMap, source: str, description: str) -> None:
-        """Say what is used, once for a table."""
+        """Record a file's layout. Log the layout only for the first file of a table."""
         if not self.layouts:
             logger.info("Reading %s from %s: %s.", self.holds, self.folder or source, description)
         self.layouts.append(layout)
@@ -130,7 +135,7 @@ class ColumnFinder:
         return self.role
 
     def match(self, names: Sequence[str]) -> ColumnMap:
-        """Whatever can be found by flags and usual names."""
+        """The layout that flags and usual names give, without looking at any cell."""
         layout = ColumnMap()
         fields = [name for name in _FIELDS[self.role] if self._flag(name) != ""]
         for name in fields:
@@ -185,7 +190,7 @@ class ColumnFinder:
                 continue
             if name == "vector" and not self.needs_vectors:
                 continue
-            # One flag serves a corpus and its queries, and may be meant for the corpus alone.
+            # A corpus and its queries share the flags, so this flag may be for the corpus only.
             if self.role != "queries" or name not in DOCUMENT_FIELDS:
                 raise InputError(
                     f"{source} has no column {flag!r}; it has {listed(names)}. "
@@ -198,7 +203,10 @@ class ColumnFinder:
     def _inner_cells(
         self, names: Sequence[str], sample: Sample
     ) -> dict[str, tuple[str, list[object]]]:
-        """For each path that the reader has not opened itself, its column and its first cells."""
+        """Find nested fields that the reader did not list, such as those inside JSON text.
+
+        Maps each dotted path to the column that holds it and the path's first cells.
+        """
         inner = {}
         flags = self.flags
         for name in names:
@@ -215,7 +223,7 @@ class ColumnFinder:
         return bool(flag and _flagged(names, flag))
 
     def _flag(self, name: Field) -> str | None:
-        if name in ANSWERS and self.role == "queries" and self.settings.qrels:
+        if name in _ANSWERS and self.role == "queries" and self.settings.qrels:
             return ""
         if name == "label" and self.role != "queries" and self.task == "regression":
             return self.settings.label_column or self.settings.target_column
@@ -232,7 +240,11 @@ class ColumnFinder:
     def _choose_label_or_target(
         self, layout: ColumnMap, free: list[str], flagged: set[Field]
     ) -> None:
-        """scikit-learn calls classes `target` too, and a table of prices may have a `category`."""
+        """Decide whether a column named like `target` holds the label, the target or neither.
+
+        The name does not tell: scikit-learn calls classes `target` too, and a table of prices for
+        regression may also have a `category`.
+        """
         columns = layout.columns
         target = columns.get("target") or named(free, self._usual_names("target"))
         if target is None or (self.role == "queries" and self.settings.qrels):
@@ -252,7 +264,7 @@ class ColumnFinder:
 
 
 def _flagged(names: Sequence[str], flag: str) -> str | None:
-    """A flag may leave out the wrapper."""
+    """The column that a flag names. The flag may leave out a wrapper: `label` for `meta.label`."""
     inner = {unwrapped(name): name for name in reversed(names)}
     return named(names, [flag]) or inner.get(named(list(inner), [flag]) or "\0")
 
@@ -264,26 +276,18 @@ def _lacks(source: str, what: str, names: Sequence[str], flags: str) -> InputErr
     )
 
 
-# The fields that no flag and no usual name gave: wrapped ones, and lone obvious columns.
-
-ANSWERS: tuple[Field, ...] = ("label", "relevant", "target")
-# Whether the text is to be embedded, or whom to ask. The answer is None if nobody can say.
-
-logger = logging.getLogger(__name__)
-
-
 @dataclass(frozen=True)
-class Inference:
-    """Adds to `layout`."""
+class _Inference:
+    """Guesses the fields that no flag or usual name gave, and adds them to `layout`."""
 
     layout: ColumnMap
     names: Sequence[str]
-    sample: contents.Sample
+    sample: Sample
     source: str
     role: str
 
     def run(self, wanted: Mapping[Field, list[str]], index: str | None, embeds: Embeds) -> None:
-        """`wanted` has the usual names of each field that may be inferred."""
+        """Guess the fields in `wanted`, which maps each field to its usual names."""
         columns = self.layout.columns
         vacant = {name: columns.pop(name) for name in wanted if self._is_vacant(name)}
         for name, usual in wanted.items():
@@ -302,10 +306,10 @@ class Inference:
                 self.layout.inferred.discard(name)
 
     def _is_vacant(self, name: Field) -> bool:
-        """Whether a column with a usual name must yield to a better one, if there is any."""
+        """Whether the field's usually named column holds nothing useful, so another should win."""
         if (column := self.layout.columns.get(name)) is None or self.role == "changes":
             return False
-        if column == "class" and self.role == "documents":  # in Weaviate, the collection
+        if column == "class" and self.role == "documents":  # Weaviate's name for the collection
             return "properties" in self.names and len(set(map(str, self.sample(column)))) == 1
         cells = self.sample(column) if name in ("id", "vector") else []
         return bool(cells) and all(is_missing(cell) or as_object(cell) for cell in cells)
@@ -321,7 +325,7 @@ class Inference:
 
     def _unwrap(self, name: Field, usual: list[str]) -> None:
         column = self._wrapped([*usual, "target"] if name == "label" else usual)
-        if column is None or (name in ANSWERS and any(map(self.layout.has, ANSWERS))):
+        if column is None or (name in _ANSWERS and any(map(self.layout.has, _ANSWERS))):
             return
         cells = self.sample(column)
         if name == "time":
@@ -339,7 +343,9 @@ class Inference:
 
     def _find_vector(self, usual: list[str], embeds: Embeds) -> None:
         if usual_dimensions(self.layout.dimensions, any_prefix=False):
-            return  # columns such as dim_0, and not just address1 and address2
+            # Columns such as dim_0 are the vector. Others, such as address1 and address2, may not
+            # be.
+            return
         has_text = "text" in self.layout.columns
         fitting = [
             name
@@ -365,7 +371,7 @@ class Inference:
             self.layout.infer("vector", fitting[0])
 
     def _is_sparse(self, name: str) -> bool:
-        """Whether a list is half of a sparse vector."""
+        """Whether a column belongs to a sparse vector, which has an `indices` column beside it."""
         indices = f"{name.rpartition('.')[0]}.indices"
         return indices in self.names and not all(map(is_missing, self.sample(indices)))
 

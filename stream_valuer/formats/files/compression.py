@@ -1,4 +1,4 @@
-"""Compressed streams and zips of one file, told by their first bytes."""
+"""Open compressed streams and single-file zips, recognised by their first bytes."""
 
 import bz2
 import gzip
@@ -19,7 +19,7 @@ ZIP_MAGIC = b"PK\x03\x04"
 SUFFIXES = (".gz", ".zst", ".zstd", ".bz2", ".xz", ".zip")
 
 _STEP_BYTES = 2**16
-_ENCRYPTED = 0x1  # among the flags of a zip member
+_ENCRYPTED = 0x1  # a bit in a zip member's flags
 _CODECS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
@@ -36,7 +36,7 @@ def without_compression(name: str) -> PurePath:
 
 
 def decompressed(stream: IO[bytes], head: bytes, name: str) -> IO[bytes] | None:
-    """The content of a stream that begins with `head`, if it is compressed."""
+    """The decompressed stream, or None if its first bytes, `head`, show no compression."""
     for magic, open_codec in _CODECS.items():
         if re.match(magic, head):
             return io.BufferedReader(_Decompressed(stream, open_codec, name), _STEP_BYTES)
@@ -44,7 +44,7 @@ def decompressed(stream: IO[bytes], head: bytes, name: str) -> IO[bytes] | None:
 
 
 def lone_member(archive: zipfile.ZipFile, name: str) -> str | None:
-    """The one file in a zip, unless that is NumPy's archive of one array."""
+    """The name of a zip's only file. None if there are more, or if the zip is a NumPy .npz."""
     if any(member.flag_bits & _ENCRYPTED for member in archive.infolist()):
         raise InputError(f"{name} is encrypted. Save it without a password.")
     files = [
@@ -57,24 +57,24 @@ def lone_member(archive: zipfile.ZipFile, name: str) -> str | None:
 
 
 class _Metered(io.RawIOBase):
-    """Compressed bytes, refused when too many of them give no content."""
+    """Counts compressed bytes read since the last output, to refuse endless headers or padding."""
 
     def __init__(self, stream: IO[bytes], name: str) -> None:
         self._stream, self._name = stream, name
-        self.n_fruitless = 0
+        self.n_since_output = 0
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        if self.n_fruitless > MAX_HEADER_BYTES:
+        if self.n_since_output > MAX_HEADER_BYTES:
             raise InputError(
                 f"{self._name} has over {MAX_HEADER_BYTES >> 20} MiB of compression headers or "
                 "padding in a row. Compress the file again."
             )
         data = self._stream.read(len(buffer))
         buffer[: len(data)] = data
-        self.n_fruitless += len(data)
+        self.n_since_output += len(data)
         return len(data)
 
 
@@ -89,5 +89,5 @@ class _Decompressed(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         data = self._codec.read(min(len(buffer), _STEP_BYTES))
         buffer[: len(data)] = data
-        self._meter.n_fruitless = 0
+        self._meter.n_since_output = 0
         return len(data)

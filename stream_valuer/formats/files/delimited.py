@@ -1,4 +1,8 @@
-"""CSV and TSV files as spreadsheets and people save them."""
+"""Read CSV and TSV files as spreadsheets and people save them.
+
+The reader finds the header and the delimiter, splits lines into rows, and reads numbers with
+decimal points or decimal commas. A bad row is rejected without affecting the others.
+"""
 
 import csv
 import math
@@ -23,13 +27,26 @@ from stream_valuer.formats.text import split_lines
 from stream_valuer.model.limits import MAX_COLUMNS, MAX_HEADER_BYTES, MAX_MESSAGE_BYTES
 
 _DELIMITERS = ",\t;|"
-_HEADER_LINES = 30  # the header is looked for in so many lines
+_HEADER_LINES = 30  # how many lines are searched for the header
 _SAMPLE_ROWS = 200
 _TOTAL_WORDS = ("total", "totals", "grand total", "sum")
 _FLOATS = msgspec.json.Decoder(list[float])
 
+# Thousands separators other than the point and the comma.
+_SPACES = " \u00a0\u202f'\u2019"
+_UNGROUP = str.maketrans("\u2212", "-", _SPACES)
+_AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # such as 1,234
+# The form of a number, by its decimal mark.
+_FORMS = {
+    mark: re.compile(
+        rf"[+\u2212-]?(?:\d*|[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+)"
+        rf"(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?"
+    )
+    for mark, group in (".,", ",.")
+}
 
-class TextRow(NamedTuple):
+
+class _TextRow(NamedTuple):
     line: int
     original: str
     cells: list[str]
@@ -37,7 +54,7 @@ class TextRow(NamedTuple):
 
 
 def read_delimited(source: Source) -> Iterator[RawBatch]:
-    """Every cell stays text, except where a number is called for."""
+    """Read a text table. Cells stay strings, so that an id such as 007 is kept as written."""
     # The limit is global, and by default too low for a long vector in one cell.
     csv.field_size_limit(max(csv.field_size_limit(), MAX_MESSAGE_BYTES))
     blocks = source.text_blocks(guess_code_page=True)
@@ -60,12 +77,13 @@ def read_delimited(source: Source) -> Iterator[RawBatch]:
     if is_metadata and "\t" not in header and not finder.match([head[0][1].strip()]).columns:
         # The Embedding Projector's table of one column has no header.
         position, delimiter, names = -1, "\t", ["label"]
-    rows = split_rows(chain(head[position + 1 :], lines), delimiter, len(names))
+    rows = _split_rows(chain(head[position + 1 :], lines), delimiter, len(names))
     if len(names) > 1 and not all(map(str.isdigit, names)):
-        # Files that were joined end to end repeat their header, which cannot be data here.
+        # Concatenated files repeat their header. A header like this one cannot be a row of data.
         rows = (row for row in rows if row.original.lstrip("\ufeff") != header)
     sample = list(islice(rows, max(_SAMPLE_ROWS, finder.sample_size)))
-    if finder.folder and not sample:  # an empty part must not decide for the others
+    # An empty part file must not choose the columns for the others.
+    if finder.folder and not sample:
         return
     n_unnamed = int(_has_row_names(sample[:_SAMPLE_ROWS], names))
     at = {name: index + n_unnamed for index, name in reversed(list(enumerate(names)))}
@@ -86,12 +104,16 @@ def _is_too_long(header: str) -> bool:
 
 
 def _decode(line: bytes) -> str:
-    """An overlong line was cut, perhaps within a character, and must still measure too long."""
+    """Decode a line, using Latin-1 if the line is over the size limit.
+
+    Such a line was truncated, perhaps inside a character. One character per byte always decodes,
+    and keeps the line over the limit so that it is rejected.
+    """
     return line.decode("latin-1" if len(line) > MAX_MESSAGE_BYTES else "utf-8")
 
 
 def _find_header(lines: list[str], source: Source) -> tuple[int, str, list[str]]:
-    """The first line, and its delimiter, in which the most fields are recognised."""
+    """The header's position, delimiter and names: the first line that names the most fields."""
     delimiters = _delimiters(source)
     best, best_score = (0, delimiters[0], [lines[0]]), (-1, 0, 0)
     for position, line in enumerate(lines):
@@ -119,121 +141,16 @@ def _delimiters(source: Source) -> str:
     return delimiter
 
 
-def _has_row_names(sample: list[TextRow], names: list[str]) -> bool:
-    """R numbers its rows in a first column that the header leaves out."""
+def _has_row_names(sample: list[_TextRow], names: list[str]) -> bool:
+    """Whether rows start with a row number that has no header cell, as R writes them."""
     return len(sample) > 1 and all(
         len(row.cells) == len(names) + 1 and row.cells[0] == str(number) and row.cells[-1]
         for number, row in enumerate(sample, 1)
     )
 
 
-class _Table:
-    """Turns rows of text into batches, once the header is known."""
-
-    def __init__(
-        self,
-        source: Source,
-        names: list[str],
-        layout: ColumnMap,
-        delimiter: str,
-        sample: list[TextRow],
-    ) -> None:
-        position = {name: index for index, name in reversed(list(enumerate(names)))}
-        self._is_export = source.finder.role == "changes"
-        self._name = source.name
-        self._positions = {name: position[key] for name, key in layout.columns.items()}
-        self._dimensions = [position[key] for key in layout.dimensions]
-        self._n_named = max((index for index, name in enumerate(names) if name), default=0) + 1
-        self._width = len(names)
-        numeric: list[Field] = ["target", "time"]
-        if source.finder.task == "regression":
-            numeric.append("label")
-        self._numeric = [name for name in numeric if name in layout.columns]
-        columns = [*(self._positions[name] for name in self._numeric), *self._dimensions]
-        cells = (row.cells[i] for row in sample for i in columns if i < len(row.cells))
-        self._mark = find_decimal_mark(cells, delimiter)
-        self._summed = columns[-1] if self._dimensions else next(iter(columns), None)
-        self._sum = 0.0
-
-    def batch(self, rows: list[TextRow]) -> RawBatch:
-        batch = RawBatch(
-            Places(f"{self._name}, line", [row.line for row in rows]),
-            {},
-            originals=[row.original.encode() for row in rows],
-            is_untyped=True,
-        )
-        table = [self._fit(row, index, batch) for index, row in enumerate(rows)]
-        for name, position in self._positions.items():
-            column = map(itemgetter(position), table)
-            batch.columns[name] = list(column if name == "text" else map(str.strip, column))
-            if self._is_export:
-                batch.columns[name] = list(map(unguarded, batch.columns[name]))
-        if "label" in batch.columns and "label" not in self._numeric:
-            batch.columns["label"] = list(map(parse_label, batch.columns["label"]))
-        for name in self._numeric:
-            cells = enumerate(batch.cells(name))
-            batch.columns[name] = [self._numbers([cell], row, batch)[0] for row, cell in cells]
-        if self._dimensions:
-            batch.columns["vector"] = [
-                self._vector(list(map(cells.__getitem__, self._dimensions)), row, batch)
-                for row, cells in enumerate(table)
-            ]
-        return batch
-
-    def _fit(self, row: TextRow, index: int, batch: RawBatch) -> list[str]:
-        """The row's cells, as many as the header has."""
-        cells = row.cells
-        # Spreadsheets drop empty cells at the end, but among dimensions a gap shifts the rest.
-        is_short = bool(self._dimensions) and len(cells) < self._n_named
-        if row.fault:
-            batch.reject(index, row.fault)
-        elif is_short or "".join(cells[self._width :]).strip():
-            detail = (
-                f"the header has {self._width:,} cells, but this row has {len(cells):,}. "
-                "Give it one for each column, and quote cells that hold the delimiter."
-            )
-            batch.reject(index, RecordError("malformed", detail))
-        cells = cells + [""] * (self._width - len(cells))
-        if self._is_total(cells):
-            batch.reject(index, RecordError("malformed", "the row is a total. Remove it."))
-        return cells
-
-    def _is_total(self, cells: list[str]) -> bool:
-        """Whether a row is a spreadsheet's sum of those above. Must see every row in turn."""
-        if self._summed is None:
-            return False
-        with suppress(RecordError):
-            number = as_number(with_decimal_point(cells[self._summed].strip(), self._mark)) or 0.0
-            above, self._sum = self._sum, self._sum + number
-            return cells[0].strip(" :").lower() in _TOTAL_WORDS and math.isclose(
-                number, above, rel_tol=0.01
-            )
-        return False
-
-    def _vector(
-        self, cells: list[str], row: int, batch: RawBatch
-    ) -> list[float] | list[str] | None:
-        if self._mark != ",":
-            with suppress(msgspec.DecodeError):
-                numbers = _FLOATS.decode(f"[{','.join(cells)}]")
-                if len(numbers) == len(cells):
-                    return numbers
-        cells = [cell.strip() for cell in cells]
-        return self._numbers(cells, row, batch) if any(cells) else None
-
-    def _numbers(self, cells: list[str], row: int, batch: RawBatch) -> list[str]:
-        try:
-            return [with_decimal_point(cell, self._mark) for cell in cells]
-        except RecordError as fault:
-            batch.reject(row, fault)
-            return cells
-
-
-# The lines of a text table, cut into rows and cells.
-
-
-def split_rows(lines: Iterator[tuple[int, str]], delimiter: str, width: int) -> Iterator[TextRow]:
-    """The rows that are not blank. A broken quote costs one line, not the rest of the file."""
+def _split_rows(lines: Iterator[tuple[int, str]], delimiter: str, width: int) -> Iterator[_TextRow]:
+    """Split lines into rows, skipping blank ones. A broken quote spoils only its own line."""
     ahead: deque[tuple[int, str]] = deque()
     taken: list[tuple[int, str]] = []
 
@@ -260,33 +177,36 @@ def split_rows(lines: Iterator[tuple[int, str]], delimiter: str, width: int) -> 
         if len(taken) > 1 and delimiter == "\t" and _are_whole_rows(taken, width):
             ahead.extendleft(reversed(taken[1:]))
             reader = new_reader()
-            yield TextRow(*taken[0], taken[0][1].split("\t"))
+            yield _TextRow(*taken[0], taken[0][1].split("\t"))
             continue
         original = "\n".join(line for _, line in taken)
         if len(original) > MAX_MESSAGE_BYTES:
-            yield TextRow(taken[0][0], original, [], _too_large())
+            yield _TextRow(taken[0][0], original, [], _too_large())
         elif any(cell.strip(" \t\u00a0\x1a") for cell in cells):
-            yield TextRow(taken[0][0], original, cells)
+            yield _TextRow(taken[0][0], original, cells)
 
 
 def _are_whole_rows(lines: list[tuple[int, str]], width: int) -> bool:
-    """In TSV with no quoting, one text may open a quote that a later one happens to close."""
+    """Whether each line has a full row's tabs, and so is a row even if quotes span the lines.
+
+    In TSV without quoting, one text may open a quote that a later text happens to close.
+    """
     return width > 1 and all(line.count("\t") == width - 1 for _, line in lines if line.strip())
 
 
-def _split_one_line(number: int, line: str, delimiter: str) -> TextRow:
+def _split_one_line(number: int, line: str, delimiter: str) -> _TextRow:
     """A second try at a line that strict CSV refuses."""
     if len(line) > MAX_MESSAGE_BYTES:
-        return TextRow(number, line, [], _too_large())
+        return _TextRow(number, line, [], _too_large())
     unpadded = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', line)
     for text in (unpadded, unpadded.replace('\\"', '""')):  # Spark escapes with a backslash
         with suppress(csv.Error):
             reader = csv.reader([text], delimiter=delimiter, skipinitialspace=True, strict=True)
-            return TextRow(number, line, next(reader))
+            return _TextRow(number, line, next(reader))
     if delimiter == "\t":  # much TSV is written with no quoting at all
-        return TextRow(number, line, line.split("\t"))
+        return _TextRow(number, line, line.split("\t"))
     detail = 'a quote is not closed where its cell ends. Write a quote within a cell as "".'
-    return TextRow(number, line, [], RecordError("malformed", detail))
+    return _TextRow(number, line, [], RecordError("malformed", detail))
 
 
 def _too_large() -> RecordError:
@@ -294,22 +214,114 @@ def _too_large() -> RecordError:
     return RecordError("too_large", detail)
 
 
-# Numbers in a text table, with decimal points or decimal commas.
+class _Table:
+    """Turns rows of text into batches, once the header is known."""
 
-_SPACES = " \u00a0\u202f'\u2019"
-_UNGROUP = str.maketrans("\u2212", "-", _SPACES)
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_FORMS = {
-    mark: re.compile(
-        rf"[+\u2212-]?(?:\d*|[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+)"
-        rf"(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?"
-    )
-    for mark, group in (".,", ",.")
-}
+    def __init__(
+        self,
+        source: Source,
+        names: list[str],
+        layout: ColumnMap,
+        delimiter: str,
+        sample: list[_TextRow],
+    ) -> None:
+        position = {name: index for index, name in reversed(list(enumerate(names)))}
+        self._is_export = source.finder.role == "changes"
+        self._name = source.name
+        self._positions = {name: position[key] for name, key in layout.columns.items()}
+        self._dimensions = [position[key] for key in layout.dimensions]
+        self._n_named = max((index for index, name in enumerate(names) if name), default=0) + 1
+        self._width = len(names)
+        numeric: list[Field] = ["target", "time"]
+        if source.finder.task == "regression":
+            numeric.append("label")
+        self._numeric = [name for name in numeric if name in layout.columns]
+        columns = [*(self._positions[name] for name in self._numeric), *self._dimensions]
+        cells = (row.cells[i] for row in sample for i in columns if i < len(row.cells))
+        self._mark = _find_decimal_mark(cells, delimiter)
+        self._summed = columns[-1] if self._dimensions else next(iter(columns), None)
+        self._sum = 0.0
+
+    def batch(self, rows: list[_TextRow]) -> RawBatch:
+        batch = RawBatch(
+            Places(f"{self._name}, line", [row.line for row in rows]),
+            {},
+            originals=[row.original.encode() for row in rows],
+            is_untyped=True,
+        )
+        table = [self._fit(row, index, batch) for index, row in enumerate(rows)]
+        for name, position in self._positions.items():
+            column = map(itemgetter(position), table)
+            batch.columns[name] = list(column if name == "text" else map(str.strip, column))
+            if self._is_export:
+                batch.columns[name] = list(map(unguarded, batch.columns[name]))
+        if "label" in batch.columns and "label" not in self._numeric:
+            batch.columns["label"] = list(map(parse_label, batch.columns["label"]))
+        for name in self._numeric:
+            cells = enumerate(batch.cells(name))
+            batch.columns[name] = [self._numbers([cell], row, batch)[0] for row, cell in cells]
+        if self._dimensions:
+            batch.columns["vector"] = [
+                self._vector(list(map(cells.__getitem__, self._dimensions)), row, batch)
+                for row, cells in enumerate(table)
+            ]
+        return batch
+
+    def _fit(self, row: _TextRow, index: int, batch: RawBatch) -> list[str]:
+        """Pad a row to the header's width, and reject the row if it is malformed or a total."""
+        cells = row.cells
+        # Spreadsheets drop trailing empty cells, so a short row is normal. With one column per
+        # dimension, though, a lost cell would shift the vector.
+        is_short = bool(self._dimensions) and len(cells) < self._n_named
+        if row.fault:
+            batch.reject(index, row.fault)
+        elif is_short or "".join(cells[self._width :]).strip():
+            detail = (
+                f"the header has {self._width:,} cells, but this row has {len(cells):,}. "
+                "Give it one for each column, and quote cells that hold the delimiter."
+            )
+            batch.reject(index, RecordError("malformed", detail))
+        cells = cells + [""] * (self._width - len(cells))
+        if self._is_total(cells):
+            batch.reject(index, RecordError("malformed", "the row is a total. Remove it."))
+        return cells
+
+    def _is_total(self, cells: list[str]) -> bool:
+        """Whether a row is a spreadsheet's total. Keeps a running sum, so call it on every row."""
+        if self._summed is None:
+            return False
+        with suppress(RecordError):
+            number = as_number(_with_decimal_point(cells[self._summed].strip(), self._mark)) or 0.0
+            above, self._sum = self._sum, self._sum + number
+            return cells[0].strip(" :").lower() in _TOTAL_WORDS and math.isclose(
+                number, above, rel_tol=0.01
+            )
+        return False
+
+    def _vector(
+        self, cells: list[str], row: int, batch: RawBatch
+    ) -> list[float] | list[str] | None:
+        if self._mark != ",":
+            with suppress(msgspec.DecodeError):
+                numbers = _FLOATS.decode(f"[{','.join(cells)}]")
+                if len(numbers) == len(cells):
+                    return numbers
+        cells = [cell.strip() for cell in cells]
+        return self._numbers(cells, row, batch) if any(cells) else None
+
+    def _numbers(self, cells: list[str], row: int, batch: RawBatch) -> list[str]:
+        try:
+            return [_with_decimal_point(cell, self._mark) for cell in cells]
+        except RecordError as fault:
+            batch.reject(row, fault)
+            return cells
 
 
-def find_decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
-    """The mark that a table's numbers show, or None if all could be read both ways."""
+def _find_decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
+    """The decimal mark of the first unambiguous number.
+
+    Without such a number, a comma-separated table has decimal points, and any other gives None.
+    """
     for cell in cells:
         marks = [mark for mark, form in _FORMS.items() if form.fullmatch(cell.strip())]
         if len(marks) == 1:
@@ -317,9 +329,9 @@ def find_decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
     return "." if delimiter == "," else None
 
 
-def with_decimal_point(cell: str, mark: str | None) -> str:
-    """A number as `float` reads it. Any other text comes back as it is."""
-    if _EITHER.fullmatch(cell):
+def _with_decimal_point(cell: str, mark: str | None) -> str:
+    """Rewrite a number so that `float` can read it. Other text is returned unchanged."""
+    if _AMBIGUOUS_NUMBER.fullmatch(cell):
         if mark is None and "," in cell:
             raise RecordError(
                 "malformed",

@@ -17,21 +17,22 @@ import pyarrow.parquet as pq
 from stream_valuer.errors import InputError
 from stream_valuer.files import atomic_path
 
-_TEXT_ROWS = 2048  # a few milliseconds of work, so that other threads get their turn
+_TEXT_ROWS = 2048  # a few milliseconds of work, so that other threads are not starved
 _PARQUET_ROWS = 65_536
-# A text that looks guarded already gets another mark, so that `unguarded` undoes exactly one.
+# Cells that a spreadsheet would run as a formula, and that are exported behind a guarding
+# apostrophe. A cell that already looks guarded gets another, as `unguarded` removes exactly one.
 _FORMULA_START = "^'*[=+\\-@\t\r\uff1d\uff0b\uff0d\uff20]"
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _SIGNED_NUMBER = r"^[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 
 
 def unguarded(cell: str) -> str:
-    """A cell of an exported table, without the mark that keeps a spreadsheet from running it."""
+    """Remove the apostrophe that an export added to stop a spreadsheet from running the cell."""
     return cell[1:] if cell[:1] == "'" and re.match(_FORMULA_START, cell) else cell
 
 
 def check_export_path(path: Path) -> None:
-    """Raise now what `write_table` would raise after the work is done."""
+    """Raise the errors that `write_table` would raise for `path`, before any work is done."""
     if str(path) == "-":
         return
     if path.is_dir():
@@ -46,18 +47,20 @@ def check_export_path(path: Path) -> None:
 
 
 def write_table(table: pa.Table, path: Path) -> None:
-    """Write a whole file or none, in the format of its extension. "-" is CSV on standard output."""
+    """Write a file atomically, in the format of its extension. "-" is CSV on standard output."""
     check_export_path(path)
     if str(path) == "-":
         sys.stdout.flush()
         content = stream_table(table, "csv")
-        sys.stdout.buffer.writelines(map(_harmless, content) if sys.stdout.isatty() else content)
+        sys.stdout.buffer.writelines(
+            map(_escape_controls, content) if sys.stdout.isatty() else content
+        )
         sys.stdout.buffer.flush()
         return
-    pieces = _WRITERS[path.suffix.lower().removeprefix(".")](table)
+    blocks = _WRITERS[path.suffix.lower().removeprefix(".")](table)
     try:
         with atomic_path(path.resolve()) as partial_path, partial_path.open("wb") as file:
-            file.writelines(pieces)
+            file.writelines(blocks)
     except OSError as error:
         raise InputError(
             f"{path} cannot be written: {error.strerror}. Free some space or choose another place."
@@ -65,13 +68,13 @@ def write_table(table: pa.Table, path: Path) -> None:
 
 
 def stream_table(table: pa.Table, format: Literal["csv", "parquet", "jsonl"]) -> Iterator[bytes]:
-    """A file's content in small pieces."""
+    """The table as a file's content, in small blocks."""
     return _WRITERS[format](table)
 
 
-def _harmless(piece: bytes) -> bytes:
-    """A terminal obeys control characters, and documents are other people's text."""
-    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], piece.decode()).encode()
+def _escape_controls(block: bytes) -> bytes:
+    """Escape control characters, which a terminal would obey, in text that is not trusted."""
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], block.decode()).encode()
 
 
 def _slices(table: pa.Table, n_rows: int) -> Iterator[pa.Table]:
@@ -79,11 +82,11 @@ def _slices(table: pa.Table, n_rows: int) -> Iterator[pa.Table]:
 
 
 def _delimited(table: pa.Table, delimiter: str) -> Iterator[bytes]:
-    # Arrow's own CSV writer quotes every string, which `cut` and `grep` make hard work of.
+    # Arrow's own CSV writer quotes every string, which is awkward for `cut` and `grep`.
     header = _csv_cells(pa.array(table.column_names, pa.string()), delimiter)
     yield (delimiter.join(header.to_pylist()) + "\n").encode()
-    for part in _slices(table, _TEXT_ROWS):
-        columns = [_csv_cells(column.combine_chunks(), delimiter) for column in part.columns]
+    for sliced in _slices(table, _TEXT_ROWS):
+        columns = [_csv_cells(column.combine_chunks(), delimiter) for column in sliced.columns]
         lines = pc.binary_join_element_wise(*columns, delimiter)
         yield ("\n".join(lines.to_pylist()) + "\n").encode()
 
@@ -102,22 +105,22 @@ def _csv_cells(column: pa.Array, delimiter: str) -> pa.Array:
         pc.match_substring_regex(cells, _SIGNED_NUMBER),
     )
     cells = pc.if_else(is_formula, pc.binary_join_element_wise("'", cells, ""), cells)
-    # Spreadsheets in many countries part cells at semicolons, unless those are quoted.
+    # Spreadsheets in many countries split cells at unquoted semicolons.
     needs_quotes = pc.match_substring_regex(cells, f'["\r\n\t;{delimiter}]|^ | $')
     quoted = pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', "")
     return pc.if_else(needs_quotes, quoted, cells)
 
 
 def _plain_decimals(column: pa.Array) -> list[str | None]:
-    """Arrow and `str` would both write 0.00000000 as 0E-8."""
+    """Decimals without an exponent. Arrow and `str` would both write 0.00000000 as 0E-8."""
     return [None if amount is None else f"{amount:f}" for amount in column.to_pylist()]
 
 
 def _json_lines(table: pa.Table) -> Iterator[bytes]:
     encoder = msgspec.json.Encoder()
-    for part in _slices(table, _TEXT_ROWS):
-        rows = zip(*map(_json_cells, part.columns), strict=True)
-        names = part.column_names
+    for sliced in _slices(table, _TEXT_ROWS):
+        rows = zip(*map(_json_cells, sliced.columns), strict=True)
+        names = sliced.column_names
         yield encoder.encode_lines([dict(zip(names, row, strict=True)) for row in rows])
 
 
@@ -131,14 +134,14 @@ def _parquet(table: pa.Table) -> Iterator[bytes]:
     sink = io.BytesIO()
 
     def take() -> bytes:
-        piece = sink.getvalue()
+        block = sink.getvalue()
         sink.seek(0)
         sink.truncate()
-        return piece
+        return block
 
     with pq.ParquetWriter(sink, table.schema) as writer:
-        for part in _slices(table, _PARQUET_ROWS):
-            writer.write_table(part)
+        for sliced in _slices(table, _PARQUET_ROWS):
+            writer.write_table(sliced)
             yield take()
     yield take()
 

@@ -54,7 +54,7 @@ def find_parts(path: Path, suffixes: Collection[str]) -> list[Path]:
                 f"{path} holds more than one table or split, such as {listed(names)}. Name one "
                 f"file or subfolder, or a pattern in quotes such as '{parts[0].parent}/train-*'."
             )
-        # Part files differ only in their numbers and hashes.
+        # True part files have names that differ only in numbers and hexadecimal hashes.
         if len({re.sub(r"[^g-z]", "", part.name.lower()) for part in parts}) > 1:
             names = [part.name for part in parts]
             logger.warning("%s: reading %s as one table.", path, listed(names))
@@ -68,7 +68,7 @@ def read_parts(
     finder: ColumnFinder,
     batch_size: int,
 ) -> Iterator[RawBatch]:
-    """The parts as one table, with a column for each level of `key=value` folders."""
+    """Read part files as one table. Each level of `key=value` folders adds a column."""
 
     def batches() -> Iterator[RawBatch]:
         for part in parts:

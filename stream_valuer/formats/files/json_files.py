@@ -30,14 +30,17 @@ def read_json(source: Source) -> Iterator[RawBatch]:
 
 
 def parse_records(source: Source) -> tuple[str, Iterator[Record]]:
-    """What the records' numbers count, and the records."""
+    """Returns the unit of the records' numbers ("line" or "record"), and the parsed records."""
     # JSON is UTF-8 by its standard, so a stray byte is damage and not a code page.
-    unit, pieces = split_records(source.text_blocks(guess_code_page=False), source.name)
-    return unit, (_parse(number, original) for number, original in pieces)
+    unit, originals = split_records(source.text_blocks(guess_code_page=False), source.name)
+    return unit, (_parse(number, original) for number, original in originals)
 
 
 def record_batches(source: Source, unit: str, records: Iterable[Record]) -> Iterator[RawBatch]:
-    """Batches whose columns are the records' keys. A field keeps the first key found for it."""
+    """Group records into batches whose columns are the records' keys.
+
+    Later records may add fields, but a field keeps the first key that was found for it.
+    """
     finder = source.finder
     layout = ColumnMap()
     is_first = True
@@ -58,7 +61,7 @@ def record_batches(source: Source, unit: str, records: Iterable[Record]) -> Iter
                     "objects, or one on each line (in pandas, to_json(orient='records'))."
                 )
             sample = partial(_column, [cells for cells in objects[: finder.sample_size] if cells])
-            # A query or a change that lacks a key is judged alone: the next one may have it.
+            # A missing key rejects only that query or change, since later records may have the key.
             layout = finder.find(names, source.name, sample, may_lack=finder.role != "documents")
             is_first = False
         else:
@@ -96,7 +99,7 @@ def _parse(number: int, original: bytes) -> Record:
 
 
 def _holds_a_table(cells: dict[str, Any], vector_key: str | None) -> bool:
-    """Whether an object has whole columns, or a list of records, in place of cells."""
+    """Whether one object holds a whole table, as columns or as a list of records."""
     vectors = [cells.get(vector_key)] if vector_key else cells.values()
     is_one_vector = any(
         isinstance(vector, list) and not any(isinstance(item, list | dict) for item in vector)
@@ -108,6 +111,7 @@ def _holds_a_table(cells: dict[str, Any], vector_key: str | None) -> bool:
 
 
 def _extend(layout: ColumnMap, found: ColumnMap) -> None:
+    """Add to `layout` the fields that a later batch is the first to have."""
     if layout.has_vector:
         found.columns.pop("vector", None)
     else:

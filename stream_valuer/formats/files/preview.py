@@ -23,8 +23,8 @@ from stream_valuer.settings import FileSettings, Task
 
 @dataclass(frozen=True)
 class Preview:
-    fields: list[str]  # those that the file has
-    records: list[dict[str, Any]]  # the good ones, in words
+    fields: list[str]  # the fields that the file has
+    records: list[dict[str, Any]]  # the valid records, formatted for display
     faults: list[str]
     n_records: int
 

@@ -34,7 +34,8 @@ ReadTable: TypeAlias = Callable[[Source], Iterator[RawBatch]]
 
 logger = logging.getLogger(__name__)
 
-# The readers know only the fields of records, so a judgment borrows three that are read alike.
+# Qrels are read by the ordinary table readers, which know only record fields. So `id` carries the
+# query's id, `owner` the document's id and `target` the score.
 _COLUMNS: dict[Field, tuple[str, ...]] = {
     "id": ("(q|query|question|topic)(id|key|no)", "query|topic"),
     "owner": ("(p|corpus|doc|document|passage|chunk|item|product)(id|key|no)", "doc|document"),
@@ -59,7 +60,8 @@ class _JudgmentFinder(ColumnFinder):
         lacking = [name for name in _COLUMNS if name not in columns]
         if len(rest) == len(lacking) and not named(rest, ["rank", "position", "id", "iteration"]):
             columns.update(zip(lacking, rest, strict=True))
-        elif lacking and (rest or lacking != ["target"]):  # a bare pair has the score 1
+        # A table of just two ids gives every pair the score 1.
+        elif lacking and (rest or lacking != ["target"]):
             raise InputError(
                 f"{source} has the columns {listed(names)}. "
                 "Qrels need three, named query_id, doc_id and score."
@@ -96,7 +98,10 @@ def read_qrels(path: Path, settings: FileSettings, read_table: ReadTable) -> Gra
 
 
 def judged_batches(batches: Iterable[RawBatch], grades: Grades, name: str) -> Iterator[RawBatch]:
-    """The queries that are judged, with their grades. Bad records stay, to be reported."""
+    """Keep the queries that the qrels judge, and add their grades.
+
+    Bad records stay, to be reported.
+    """
     seen: set[str | None] = set()
     n_left_out = 0
     for batch in batches:
@@ -138,7 +143,7 @@ def _rows(source: Source, read_table: ReadTable) -> Iterator[tuple[str, list[Any
 
 
 def _split(line: str) -> list[str]:
-    """A line with no header to show its delimiter. TREC's are parted by any white space."""
+    """Split a line of headerless qrels, guessing its delimiter. TREC's is any white space."""
     words = line.split()
     is_trec = len(words) == 4 and words[1] in ("0", "Q0") and line.count("\t") != 2
     delimiter = next((mark for mark in "\t,;" if mark in line and not is_trec), " ")

@@ -27,7 +27,7 @@ from stream_valuer.model.labels import LabelMatcher
 from stream_valuer.model.records import Change, Decoded, Documents, Schema
 from stream_valuer.settings import FileSettings
 
-CHUNK_SIZE = 2048  # documents or changes
+CHUNK_SIZE = 2048  # documents or changes per batch
 
 logger = logging.getLogger(__name__)
 
@@ -35,7 +35,10 @@ logger = logging.getLogger(__name__)
 def read_documents(
     path: Path, schema: Schema, settings: FileSettings, layouts: list[ColumnMap] | None = None
 ) -> Iterator[Documents]:
-    """A corpus in chunks. The first bad document raises. `layouts` receives how it was read."""
+    """Read a corpus in batches. A bad document raises, unless `settings.skip_bad` is set.
+
+    The layout of each file that is read is appended to `layouts`.
+    """
     checker = CorpusChecker(schema, on_faults=partial(_skip_or_stop, settings))
     measurements = _MeasurementDetector(name_of(path))
     finder = _finder("documents", settings, schema, layouts)
@@ -63,7 +66,7 @@ def read_queries(
     corpus_labels: Collection[str] = (),
     layouts: list[ColumnMap] | None = None,
 ) -> Iterator[Decoded]:
-    """Queries and rejections, exactly `batch_size` records at a time but for the last."""
+    """Read queries and rejections in batches of exactly `batch_size` records, except the last."""
     finder = _finder("queries", settings, schema, layouts)
     for batch in query_batches(path, finder, batch_size):
         decoded = check_queries(name_classes(batch, corpus_labels), schema)
@@ -78,7 +81,11 @@ def read_messages(
     batch_size: int = 1024,
     embeds: Callable[[], bool | None] = lambda: None,
 ) -> Iterator[FileMessages]:
-    """Each record as a query message. `embeds` is asked only if text and vectors compete."""
+    """Read each record as a query message.
+
+    `embeds` says whether the receiving store embeds text. It is called only if the file has both
+    text and a column that looks like vectors.
+    """
     finder = ColumnFinder("queries", settings, None, embeds=embeds)
     for number, batch in enumerate(query_batches(path, finder, batch_size)):
         messages = FileMessages()
@@ -95,7 +102,10 @@ def read_changes(
     embeds: bool = False,
     corpus_labels: Collection[str] = (),
 ) -> Iterator[list[Change]]:
-    """Changes in chunks. An empty cell keeps what is there. The first bad row raises."""
+    """Read changes in batches. An empty cell leaves that field of the document unchanged.
+
+    A bad row raises, unless `settings.skip_bad` is set.
+    """
     n_rows = n_changes = 0
     for batch in read_batches(
         path, _finder("changes", settings, schema, embeds=embeds), CHUNK_SIZE
@@ -115,7 +125,7 @@ def read_changes(
 
 
 def skip_or_stop(settings: FileSettings, place: str, detail: str) -> None:
-    """What a bad record leads to, where no store keeps it as a rejection."""
+    """Raise for a bad record, or log it with --skip-bad. For input that has no rejection log."""
     if not settings.skip_bad:
         raise InputError(f"{place}: {detail} To skip and list bad records, pass --skip-bad.")
     logger.warning("Skipped %s: %s", place, detail)
@@ -134,7 +144,11 @@ def _finder(
     *,
     embeds: bool = False,
 ) -> ColumnFinder:
-    """Text wins over a column of vectors in a corpus that embeds, or if the user names a model."""
+    """A finder that knows whether to prefer text to a column that only looks like vectors.
+
+    Text is preferred if the corpus was embedded or the user named a model. The default embedder of
+    a new corpus is only a fallback.
+    """
     is_offered = schema.dimension is None and schema.embed is load_embedder(DEFAULT_EMBEDDER)
     embeds = embeds or (schema.embed is not None and not is_offered)
     return ColumnFinder(
@@ -143,7 +157,10 @@ def _finder(
 
 
 def name_classes(batch: RawBatch, corpus_labels: Collection[str] = ()) -> RawBatch:
-    """Class codes by their names, unless the corpus goes by the codes. -1 means no class."""
+    """Replace class codes by the file's class names, unless the corpus's labels are the codes.
+
+    A code without a name, such as -1, becomes a missing label.
+    """
     names = dict(enumerate(batch.class_names))
     known = set(corpus_labels) if names else set()
     if names and len(known & set(map(str, names))) <= len(known & set(names.values())):
@@ -154,7 +171,10 @@ def name_classes(batch: RawBatch, corpus_labels: Collection[str] = ()) -> RawBat
 
 
 class _MeasurementDetector:
-    """A text table cannot say whether 0.51 is a class or a number, but its labels together can."""
+    """Refuses classification labels that look like measurements meant for regression.
+
+    In a text table, 0.51 could be a class. Mostly distinct numbers with fractions are not classes.
+    """
 
     _ENOUGH_LABELS = 20_000
 
@@ -182,7 +202,7 @@ class _MeasurementDetector:
 
 
 def _is_canonical_number(label: str) -> bool:
-    """Whether a program would print a number so. It would not print 007 or 1.10."""
+    """Whether a label is written as a program would print a number, unlike 007 or 1.10."""
     text = label.replace(",", ".").lower()
     number = cells.as_number(text)
     if number is None or not np.isfinite(number):
@@ -195,7 +215,10 @@ def _can_read_again(path: Path) -> bool:
 
 
 def _with_sound_index(path: Path, finder: ColumnFinder) -> Iterator[RawBatch]:
-    """An unnamed index is no id if it starts over, as it does in frames that were joined."""
+    """Read documents, dropping ids that were guessed from an unnamed index if the index repeats.
+
+    Concatenated data frames have such an index.
+    """
     read = partial(read_batches, path, finder, CHUNK_SIZE)
     repeats = None
     for batch in read():
@@ -224,10 +247,10 @@ def query_batches(path: Path, finder: ColumnFinder, batch_size: int) -> Generato
 
 
 def _parse_relevant_cells(batch: RawBatch, has_colons: bool) -> None:
-    """In a table, one cell may hold a printed list, a lone id, or nothing for no click."""
+    """Parse table cells of relevant ids: a printed list, a single id, or empty for no click."""
     if "relevant" not in batch.columns or (batch.are_messages and "relevant" not in batch.inferred):
         return
-    is_table = batch.is_untyped or not batch.originals  # JSON can leave the key out instead
+    is_table = batch.is_untyped or not batch.originals  # in JSON, a missing key is not "no click"
     is_only_answer = not batch.columns.keys() & {"label", "target"}
     parsed = batch.cells("relevant")
     for row, cell in enumerate(parsed):

@@ -1,4 +1,4 @@
-"""Which reader a path gets."""
+"""Choose the reader for a file or folder, by its first bytes or its extension."""
 
 import zipfile
 from collections.abc import Callable, Generator, Iterator
@@ -29,7 +29,7 @@ from stream_valuer.formats.files.workbooks import read_workbook
 
 
 class Format(NamedTuple):
-    """A reader, and how its files are known."""
+    """A file format: its reader, and how to recognise its files."""
 
     read: Callable[[Source], Iterator[RawBatch]]
     suffixes: tuple[str, ...]

@@ -1,4 +1,4 @@
-"""An open file or standard input, with all that a reader needs to know."""
+"""Open a file or standard input for a reader, decompressing it if needed."""
 
 import io
 import lzma
@@ -40,7 +40,10 @@ _DAMAGE = (
 
 @dataclass(frozen=True)
 class Source:
-    """What a reader is given. It yields batches of exactly `batch_size`, but for the last."""
+    """An open file and how to read it.
+
+    A reader must yield batches of exactly `batch_size` records. Only the last may be smaller.
+    """
 
     path: Path
     stream: IO[bytes]  # already decompressed
@@ -55,12 +58,12 @@ class Source:
 
     @property
     def suffix(self) -> str:
-        """The extension in lower case, past that of any compression."""
+        """The extension in lower case, ignoring compression: `.csv` for `a.CSV.gz`."""
         return compression.without_compression(self.member or self.path.name).suffix.lower()
 
     @property
     def text_head(self) -> str:
-        """The ASCII that the content begins with, whatever its encoding."""
+        """The start of the content as text. Only its ASCII is reliable, in any encoding."""
         return self.head.replace(b"\0", b"").decode(errors="ignore").lstrip("\ufeff")
 
     @property
@@ -81,7 +84,7 @@ class Source:
 
 
 def name_of(path: Path) -> str:
-    """What messages call a path."""
+    """A path's name in error and log messages."""
     return "standard input" if str(path) == "-" else str(path)
 
 
@@ -142,7 +145,7 @@ def _seekable(stream: IO[bytes], stack: ExitStack) -> IO[bytes]:
 
 
 def chunks(items: Iterable[T], size: int) -> Iterator[list[T]]:
-    """Lists of `size` items, and then the rest."""
+    """Lists of `size` items. The last may be shorter."""
     remaining = iter(items)
     while chunk := list(islice(remaining, size)):
         yield chunk

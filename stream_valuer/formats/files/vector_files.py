@@ -1,4 +1,8 @@
-"""NumPy's .npz and .npy, and .fvecs, read a few rows at a time."""
+"""Read files of vectors a few rows at a time: NumPy's .npz and .npy, .fvecs, and bare text.
+
+An .npz archive has an array for each field. The other formats hold only vectors, so ids, labels and
+other fields come from a side table: a file beside the vectors with one row for each.
+"""
 
 import io
 import math
@@ -27,12 +31,15 @@ from stream_valuer.formats.files.source import Source, chunks
 from stream_valuer.formats.text import split_lines
 from stream_valuer.model.limits import MAX_DIMENSION, MAX_MESSAGE_BYTES
 
-# Names that suggest vectors only for a whole matrix, and not for a table's column.
+# Array names that mean vectors in an .npz archive, although they would not in a table.
 _MATRIX_NAMES = ("x", "data", "arr_0")
+_AS_LIST = str.maketrans("\t", ";", '"')
+_SIDE_TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".jsonl")
+_VECTOR_WORD = re.compile(r"vectors?|vecs|tensors?|embeddings?|embs?|$")
 
 
 def read_npz(source: Source) -> Iterator[RawBatch]:
-    """One array for each field."""
+    """Read an archive that has one array for each field."""
     with source.seekable() as file, zipfile.ZipFile(file) as archive, ExitStack() as stack:
         names = [name[: -len(".npy")] for name in archive.namelist() if name.endswith(".npy")]
         if not names:
@@ -65,12 +72,12 @@ def read_npz(source: Source) -> Iterator[RawBatch]:
 
 
 def read_npy(source: Source) -> Iterator[RawBatch]:
-    """A matrix of vectors."""
+    """Read a matrix with one vector in each row."""
     return _batches({"vector": _Array(source.stream, source.name)}, source)
 
 
 def read_fvecs(source: Source) -> Iterator[RawBatch]:
-    """Vectors of float32, each after its dimension as an int32."""
+    """Read float32 vectors, each preceded by its dimension as an int32."""
     dimension = int.from_bytes(source.head[:4], "little")
     if source.head and not 0 < dimension <= MAX_DIMENSION:
         raise InputError(
@@ -94,8 +101,72 @@ def read_fvecs(source: Source) -> Iterator[RawBatch]:
         yield RawBatch(places, {"vector": rows[:, 1:].view("<f4").copy()})
 
 
+def is_bare_text(source: Source) -> bool:
+    """Whether a text file holds only vectors, judging by a first line that is all numbers.
+
+    The line 0, 1, 2, ... is taken as a header, unless a metadata file lies beside the file.
+    """
+    if not source.finder.needs_vectors or source.suffix not in (".tsv", ".csv", ".txt", ""):
+        return False
+    line, *rest = re.split(r"[\r\n]", source.text_head.lstrip(), maxsplit=1)
+    line = line.rstrip().replace('"', "")
+    cells = line.replace(",", ".").split("\t") if "\t" in line else line.split(",")
+    cells = [cell.strip() for cell in (cells if rest else cells[:-1])]
+    if len(cells) < 2 or not all(map(NUMBER.fullmatch, cells)):
+        return False
+    if any(cells == [str(first + i) for i in range(len(cells))] for first in (0, 1)):
+        return _find_metadata(source) is not None
+    # A headerless CSV may well end in a class column, so it needs a side table to count.
+    return ("\t" in line and not source.finder.flags) or _find_side_table(source) is not None
+
+
+def read_bare_text(source: Source) -> Iterator[RawBatch]:
+    """Read one vector from each line, with no header, as the Embedding Projector does."""
+    lines = enumerate(split_lines(source.text_blocks(guess_code_page=False), source.name), 1)
+    for chunk in chunks((item for item in lines if item[1].strip()), source.batch_size):
+        places = Places(f"{source.name}, line", [number for number, _ in chunk])
+        cells = [line.decode(errors="replace").strip().translate(_AS_LIST) for _, line in chunk]
+        yield RawBatch(places, {"vector": cells})
+
+
+def with_side_table(
+    batches: Iterator[RawBatch],
+    source: Source,
+    read: Callable[[Path, ColumnFinder, int], Iterator[RawBatch]],
+) -> Iterator[RawBatch]:
+    """Join vectors, row by row, with the other fields from their side table."""
+    finder = replace(source.finder, needs_vectors=False)
+    side = _find_side_table(source)
+    if side is None:
+        if finder.role != "documents" or finder.task == "regression":
+            raise InputError(
+                f"{source.name} holds only vectors. Put the other columns in a table beside it, "
+                f"such as {_uncompressed_path(source).with_suffix('.csv')}, "
+                "with one row for each vector."
+            )
+        finder.check_flags(ColumnMap(), [], source.name)
+        finder.announce(ColumnMap(), source.name, "only vectors, with no side table")
+        yield from batches
+        return
+    n_vectors = n_rows = 0
+    for vectors, table in zip_longest(batches, read(side, finder, source.batch_size)):
+        n_vectors += len(vectors or ())
+        n_rows += len(table or ())
+        if vectors and table and n_vectors == n_rows:
+            table.columns["vector"] = vectors.columns["vector"]
+            table.faults |= vectors.faults
+            table.places = replace(table.places, prefix=f"{source.name} with {table.places.prefix}")
+            table.are_messages = False
+            yield table
+    if n_vectors != n_rows:
+        raise InputError(
+            f"{source.name} has {n_vectors:,} vectors, but {side} has {n_rows:,} rows. "
+            "Give the table a header, and one row for each vector."
+        )
+
+
 class _Array:
-    """An array in the .npy format, whose rows are taken in order."""
+    """An array in the .npy format. Its rows must be read in order."""
 
     def __init__(self, stream: IO[bytes], name: str) -> None:
         self.name = name
@@ -135,7 +206,10 @@ class _Array:
             )
 
     def _load_by_column(self) -> NDArray[Any]:
-        """Each row is spread over the whole file, so a real file is mapped and any other read."""
+        """Load a Fortran-order array, whose rows are each spread over the whole file.
+
+        A real file is memory-mapped. Any other stream is read into memory.
+        """
         n_bytes = self.shape[0] * self._row_bytes
         stream = self._stream
         if n_bytes and isinstance(stream, io.BufferedReader) and stream.seekable():
@@ -179,98 +253,31 @@ def _column(rows: NDArray[Any], name: Field) -> Column:
     return rows[:, 0] if is_single else rows
 
 
-# Vectors with no header, one on each line, as the Embedding Projector takes them.
-
-_AS_LIST = str.maketrans("\t", ";", '"')
-
-
-def is_bare_text(source: Source) -> bool:
-    """Whether a table begins with numbers that are not the header 0, 1, 2, ..."""
-    if not source.finder.needs_vectors or source.suffix not in (".tsv", ".csv", ".txt", ""):
-        return False
-    line, *rest = re.split(r"[\r\n]", source.text_head.lstrip(), maxsplit=1)
-    line = line.rstrip().replace('"', "")
-    cells = line.replace(",", ".").split("\t") if "\t" in line else line.split(",")
-    cells = [cell.strip() for cell in (cells if rest else cells[:-1])]
-    if len(cells) < 2 or not all(map(NUMBER.fullmatch, cells)):
-        return False
-    if any(cells == [str(first + i) for i in range(len(cells))] for first in (0, 1)):
-        return find_metadata(source) is not None
-    # A headerless CSV is as often a table whose last column is the class.
-    return ("\t" in line and not source.finder.flags) or find_side_table(source) is not None
-
-
-def read_bare_text(source: Source) -> Iterator[RawBatch]:
-    lines = enumerate(split_lines(source.text_blocks(guess_code_page=False), source.name), 1)
-    for chunk in chunks((item for item in lines if item[1].strip()), source.batch_size):
-        places = Places(f"{source.name}, line", [number for number, _ in chunk])
-        cells = [line.decode(errors="replace").strip().translate(_AS_LIST) for _, line in chunk]
-        yield RawBatch(places, {"vector": cells})
-
-
-# The table that goes with a file of bare vectors.
-
-_SUFFIXES = (".csv", ".tsv", ".parquet", ".jsonl")
-_VECTORS = re.compile(r"vectors?|vecs|tensors?|embeddings?|embs?|$")
-
-
-def with_side_table(
-    batches: Iterator[RawBatch],
-    source: Source,
-    read: Callable[[Path, ColumnFinder, int], Iterator[RawBatch]],
-) -> Iterator[RawBatch]:
-    """Join vectors, row by row, to the table beside them."""
-    finder = replace(source.finder, needs_vectors=False)
-    side = find_side_table(source)
-    if side is None:
-        if finder.role != "documents" or finder.task == "regression":
-            raise InputError(
-                f"{source.name} holds only vectors. Put the other columns in a table beside it, "
-                f"such as {_bare(source).with_suffix('.csv')}, with one row for each vector."
-            )
-        finder.check_flags(ColumnMap(), [], source.name)
-        finder.announce(ColumnMap(), source.name, "only vectors, with no side table")
-        yield from batches
-        return
-    n_vectors = n_rows = 0
-    for vectors, table in zip_longest(batches, read(side, finder, source.batch_size)):
-        n_vectors += len(vectors or ())
-        n_rows += len(table or ())
-        if vectors and table and n_vectors == n_rows:
-            table.columns["vector"] = vectors.columns["vector"]
-            table.faults |= vectors.faults
-            table.places = replace(table.places, prefix=f"{source.name} with {table.places.prefix}")
-            table.are_messages = False
-            yield table
-    if n_vectors != n_rows:
-        raise InputError(
-            f"{source.name} has {n_vectors:,} vectors, but {side} has {n_rows:,} rows. "
-            "Give the table a header, and one row for each vector."
-        )
-
-
-def find_side_table(source: Source) -> Path | None:
-    """A table of the same name, else the metadata that the Embedding Projector would take."""
-    stem = _bare(source)
+def _find_side_table(source: Source) -> Path | None:
+    """The table with the same name as the file of vectors, or else its Projector metadata file."""
+    stem = _uncompressed_path(source)
     paths = (
         stem.with_suffix(suffix + packed)
-        for suffix in _SUFFIXES
+        for suffix in _SIDE_TABLE_SUFFIXES
         for packed in ("", *compression.SUFFIXES)
         if suffix != stem.suffix.lower()
     )
     found = [path for path in paths if path.is_file()]
     if len(found) > 1:
         raise InputError(f"{source.name} has two side tables, {found[0]} and {found[1]}. Keep one.")
-    return found[0] if found else find_metadata(source)
+    return found[0] if found else _find_metadata(source)
 
 
-def find_metadata(source: Source) -> Path | None:
-    """`metadata.tsv` for `vectors.tsv`, and `a_metadata.tsv` for `a_tensor.tsv` or `a.tsv`."""
-    stem = _bare(source)
+def _find_metadata(source: Source) -> Path | None:
+    """The Embedding Projector's metadata file for a TSV of vectors, if there is one.
+
+    That is `metadata.tsv` for `vectors.tsv`, and `a_metadata.tsv` for `a_tensor.tsv` or `a.tsv`.
+    """
+    stem = _uncompressed_path(source)
     words = ("metadata", "meta", "_metadata", "_meta", ".metadata", ".meta", "labels", "_labels")
-    paths = (stem.with_name(_VECTORS.sub(word, stem.stem, count=1) + ".tsv") for word in words)
+    paths = (stem.with_name(_VECTOR_WORD.sub(word, stem.stem, count=1) + ".tsv") for word in words)
     return next((path for path in paths if source.suffix == ".tsv" and path.is_file()), None)
 
 
-def _bare(source: Source) -> Path:
+def _uncompressed_path(source: Source) -> Path:
     return Path(compression.without_compression(str(source.path)))

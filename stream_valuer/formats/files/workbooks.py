@@ -47,7 +47,7 @@ def _rows(source: Source) -> list[list[object]]:
 
 
 def _as_text(cell: object) -> str:
-    """A workbook keeps every number as a float, and the id 7 must not become 7.0."""
+    """A cell as CSV text. Workbooks store all numbers as floats, and the id 7 must not be 7.0."""
     if isinstance(cell, float) and cell.is_integer() and abs(cell) <= 2**53:
         return str(int(cell))
     return str(cell).lower() if isinstance(cell, bool) else str(cell)

@@ -20,7 +20,7 @@ from stream_valuer.model.records import Change, Decoded, Schema
 
 
 def decode_queries(messages: Sequence[bytes | None], schema: Schema) -> Decoded:
-    """Part messages into queries and rejections. Only a broken embedder raises."""
+    """Split messages into queries and rejections. Raises only if the embedder is broken."""
     return check_queries(_parse(messages, QUERY_FIELDS), schema, with_places=False)
 
 
@@ -67,7 +67,10 @@ def decode_changes(messages: Sequence[bytes | None], schema: Schema) -> list[Cha
 def _parse(
     messages: Sequence[bytes | None], fields: Sequence[Field], *, strict: bool = False
 ) -> RawBatch:
-    """`strict` refuses other keys, since a change with a misspelt one would half apply."""
+    """Parse JSON messages into a batch with the given fields.
+
+    `strict` rejects unknown keys, because a change with a misspelt key would be half applied.
+    """
     batch = RawBatch(Places("Record", range(1, len(messages) + 1)), {}, originals=messages)
     records = []
     for row, message in enumerate(messages):

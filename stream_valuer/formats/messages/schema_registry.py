@@ -1,4 +1,4 @@
-"""Avro and framed JSON from a Schema Registry, made plain JSON for any decoder."""
+"""Convert messages in Schema Registry framing (Avro or JSON) to plain JSON, for any decoder."""
 
 import io
 import json
@@ -24,17 +24,18 @@ D = TypeVar("D", Decoded, Traffic)
 SCHEMA_HEADER = "__value_schema_id"
 
 _TIMEOUT_SECONDS = 10.0
-# The registry's codes for no such subject, version and schema. Any other 404 is a wrong URL.
+# The registry's error codes for an unknown subject, version and schema. Any other 404 means that
+# the URL is wrong.
 _UNKNOWN = (40401, 40402, 40403)
-_FRAME_BYTES = {0: 5, 1: 17}  # by the first byte: it and an id, or it and a GUID
+_FRAME_BYTES = {0: 5, 1: 17}  # header size by magic byte: 0 precedes an id, 1 a GUID
 
 
 class RegistryError(StreamValuerError):
-    """The registry cannot be asked just now. The messages may be sound: try them again."""
+    """The registry is unavailable. The messages may be valid, so retry instead of rejecting."""
 
 
 class SchemaRegistry:
-    """Fetches each schema once. Messages that are not framed pass as they are."""
+    """A registry client that fetches each schema once. Unframed messages pass through unchanged."""
 
     def __init__(self, settings: SourceSettings) -> None:
         user, _, password = (settings.schema_registry_auth or "").partition(":")
@@ -47,15 +48,19 @@ class SchemaRegistry:
         messages: Sequence[bytes | None],
         decoder: Callable[[Sequence[bytes | None]], D],
     ) -> D:
-        """Run `decoder` on the plain messages. A `SCHEMA_HEADER` goes in front of its message."""
+        """Convert the messages to plain JSON, and decode them with `decoder`.
+
+        If a record has a `SCHEMA_HEADER`, the caller must put that header's value before the
+        message.
+        """
         plain: list[bytes | None] = []
         faults: dict[int, Rejection] = {}
-        unusable: dict[str, RecordError] = {}  # not for longer, as the schema may yet arrive
+        unusable: dict[str, RecordError] = {}  # per call: the schema may be registered later
         for index, message in enumerate(messages):
             try:
                 plain.append(message and self._unframe(message, unusable))
             except RecordError as fault:
-                plain.append(None)  # which every decoder rejects
+                plain.append(None)  # every decoder rejects None
                 excerpt = (message or b"")[:EXCERPT_LENGTH].decode(errors="replace")
                 faults[index] = Rejection(index, fault.reason, str(fault), excerpt=excerpt)
         decoded = decoder(plain)
@@ -84,11 +89,11 @@ class SchemaRegistry:
             raise RecordError("malformed", f"{path} is {kind}. Write Avro or JSON to this topic.")
         named: dict[str, Any] = {}
         schema = self._parse(entry, path, named, set())
-        # The reader sees only one schema, so the types that it refers to must be written out.
+        # fastavro's reader takes a single schema, so the referenced types must be inlined.
         return partial(_avro_to_json, _fastavro().parse_schema(_inlined(schema, named, set())))
 
     def _parse(self, entry: Any, path: str, named: dict[str, Any], seen: set[str]) -> Any:
-        """Parse a schema after those that it refers to, whose types gather in `named`."""
+        """Parse a schema's references and then the schema, collecting their types in `named`."""
         fastavro = _fastavro()
         for reference in entry.get("references") or ():
             subject = quote(reference["subject"], safe="")
@@ -156,7 +161,8 @@ def _inlined(schema: Any, named: dict[str, Any], defined: set[str]) -> Any:
 def _avro_to_json(schema: Any, message: bytes) -> bytes:
     stream, fastavro = io.BytesIO(message), _fastavro()
     try:
-        # Python's encoder keeps NaN, to be refused by name. Bytes become base64, as vectors may be.
+        # Python's encoder keeps NaN, so that the rejection can name it. Bytes become base64, which
+        # is a valid form for a vector.
         record = fastavro.schemaless_reader(stream, schema)
         text = json.dumps(record, default=msgspec.to_builtins)
     except Exception:  # damaged bytes can fail in any way
