@@ -45,7 +45,7 @@ from stream_valuer.store.manifest import StoreLayout, read_manifest
 
 
 class Engine:
-    """Safe to share between threads."""
+    """An open store. Safe to share between threads."""
 
     def __init__(
         self,
@@ -94,7 +94,7 @@ class Engine:
 
     @property
     def failure(self) -> str | None:
-        """Why the store takes no more writes, if it does not."""
+        """Why the store has stopped taking writes, or None."""
         return self._state.failure
 
     def check_health(self) -> None:
@@ -103,10 +103,10 @@ class Engine:
         if self.failure:
             raise StoreError(self.failure)
 
-    # Records come in. `pipeline` has the steps that only a worker takes.
+    # Ingest. The steps that only a Kafka worker takes are on `pipeline`.
 
     def decode_request(self, messages: Sequence[bytes]) -> Queries | Traffic:
-        """All of a request's records, or an error that names its first bad one."""
+        """Decode a request. If any record is bad, raise an error that names the first."""
         return self.pipeline.decode_request(messages)
 
     def take_local(self, records: Queries | Traffic, key: IdempotencyKey | None = None) -> bool:
@@ -117,7 +117,7 @@ class Engine:
         return not self._state.uncounted(key, n_records)
 
     def replay(self, file: ReplayFile, progress: Progress = no_progress) -> Replayed:
-        """Count a file's records, except those that an earlier run has counted."""
+        """Count a file's records, except those that an earlier replay has counted."""
         return self.pipeline.replay(file, progress)
 
     def note_unused(
@@ -130,10 +130,10 @@ class Engine:
         note_unused(self._state, self.observer, rejections, ignored, sources or {})
 
     def settle(self, progress: Progress = no_progress, share: float = 1.0) -> Drift | None:
-        """Settle that share of the queries that have arrived. None if there was nothing to do."""
+        """Settle `share` of the queries that have arrived. None if there was nothing to do."""
         return self.pipeline.settle(progress, share)
 
-    # The corpus changes.
+    # Corpus changes.
 
     def change(self, changes: Sequence[Change]) -> int:
         """Apply changes as one corpus version, all or none. Returns how many altered anything."""
@@ -147,7 +147,7 @@ class Engine:
     ) -> IndexReport:
         return self.pipeline.rebuild_index(other_settings or {}, sample_queries, progress)
 
-    # People read.
+    # Reading.
 
     def report(self, span: Span = ALL_TIME) -> Report:
         return read_report(self._state, span)

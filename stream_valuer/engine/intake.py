@@ -1,4 +1,4 @@
-"""What taking records in means for both kinds of store: offsets, keys and rejections."""
+"""The ingest steps that both kinds of store share: offsets, idempotency keys and rejections."""
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -35,12 +35,12 @@ OnRejected = Callable[[Refused], None]
 
 @dataclass(frozen=True)
 class InputPartition:
-    """One partition of the input topic, and what its reader can ask of the group."""
+    """One partition of the input topic, with callbacks into the Kafka layer."""
 
     name: str
     number: int
     origin: str
-    n_partitions: int  # among which query ids are shared out
+    n_partitions: int  # how many partitions the query ids are hashed over
     on_rejected: OnRejected
     add_documents: Callable[[Sequence[Change]], object]
     # Sends records to the partitions of their ids. Returns the faults of those that cannot go.
@@ -61,7 +61,7 @@ class History(Protocol):
 def sift(
     transaction: Transaction, batch: Batch, records: Sequence[TopicRecord], start: int
 ) -> tuple[list[int], Refused]:
-    """The indices of the records that are not counted yet, and those that reuse a key."""
+    """The indices of the records that are not counted yet, and the rejections for reused keys."""
     fresh, refused = [], []
     for at, record in enumerate(records):
         if record.offset < start:
@@ -77,7 +77,10 @@ def sift(
 
 
 def report_rejected(partition: str, refused: Refused, on_rejected: OnRejected) -> list[Rejection]:
-    """Before the commit, so that a crash can repeat a dead letter but not lose it."""
+    """Give each rejection its place in the topic, and pass them all to `on_rejected`.
+
+    Call this before the commit, so that a crash can repeat a dead letter but not lose it.
+    """
     placed = [
         (record, replace(rejection, place=f"{partition}, offset {record.offset}"))
         for record, rejection in refused

@@ -1,4 +1,4 @@
-"""How the engine tells what it does, without knowing who listens."""
+"""Hooks through which the engine reports its work, without depending on the metrics."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -7,13 +7,14 @@ from typing import Literal
 
 from stream_valuer.model.records import Rejection
 
+# "snapshot" is writing a value file, and "publish" is sending snapshots to Kafka.
 Stage = Literal[
     "decode", "join", "search", "value", "commit", "settle", "snapshot", "publish", "rebuild"
 ]
 
 
 class Observer:
-    """Is told what this process does. This one ignores it; the metrics count it."""
+    """Receives the engine's events. This base class ignores them, and the metrics count them."""
 
     def took(self, n_queries: int, rejections: Sequence[Rejection]) -> None:
         """A batch has been committed."""

@@ -1,4 +1,4 @@
-"""The interface behind which the two kinds of store differ.
+"""The interface that hides the differences between vector stores and served stores.
 
 `vectors/pipeline.py` and `served/pipeline.py` implement it, and `Engine` chooses one of them when
 it opens a store.
@@ -22,9 +22,9 @@ from stream_valuer.store.entries import Drift
 
 
 class Pipeline(Protocol):
-    """Takes records in and values them. What a kind of store cannot do raises `InputError`."""
+    """Ingests and values records. A method that the store does not support raises `InputError`."""
 
-    # How often a record may pass through the input topic before it is counted.
+    # How many times a record may pass through the input topic before it is counted.
     input_passes: int
     # How often a worker calls `expire`, in seconds; 0 if nothing ever expires.
     expire_every: float
@@ -33,7 +33,7 @@ class Pipeline(Protocol):
         """Get ready for a stream of records, so that the first one need not wait."""
 
     def decode_request(self, messages: Sequence[bytes]) -> Queries | Traffic:
-        """All of a request's records, or an error that names its first bad one."""
+        """Decode a request. If any record is bad, raise an error that names the first."""
 
     def take_local(self, records: Queries | Traffic, key: IdempotencyKey | None) -> bool:
         """Commit records that come without Kafka. False if `key` shows them to be a retry."""
@@ -44,22 +44,25 @@ class Pipeline(Protocol):
         """Commit a topic's records, together with the offset that follows them."""
 
     def restore(self, partition: InputPartition, history: History) -> bool:
-        """Read again some of what a snapshot leaves out. Returns whether more is left."""
+        """Read from the topic some of what snapshots leave out. Returns whether more is left."""
 
     def replay(self, file: ReplayFile, progress: Progress) -> Replayed:
-        """Count a file's records, except those that an earlier run has counted."""
+        """Count a file's records, except those that an earlier replay has counted."""
 
     def takes_traffic(self, wanted_for: str | None = None) -> bool:
-        """Whether the store takes rankings and feedback. If not, `wanted_for` is refused."""
+        """Whether the store takes rankings and feedback.
+
+        If it does not, and `wanted_for` names a feature that needs them, raise `InputError`.
+        """
 
     def expire(self, caught_up_at: float, read_here: Sequence[str]) -> None:
-        """Forget old records. All that had arrived by `caught_up_at` must have been taken in."""
+        """Expire old join state. Every record that arrived by `caught_up_at` must be ingested."""
 
     def settle(self, progress: Progress, share: float) -> Drift | None:
-        """Settle that share of the queries that have arrived. None if there was nothing to do."""
+        """Settle `share` of the queries that have arrived. None if there was nothing to do."""
 
     def keep_up(self, seconds: float) -> tuple[Drift | None, bool]:
-        """Settle for about so many seconds. Also returns whether work is left."""
+        """Settle for about `seconds`. Returns the drift, and whether work is left."""
 
     def changed_share(self) -> float:
         """The share of the corpus that has changed since the index was built."""

@@ -33,7 +33,7 @@ def write_corpus(
     layout: StoreLayout, chunks: Iterable[Documents], progress: Progress
 ) -> WrittenCorpus:
     """Write corpus version 0. Its vectors are never all in memory."""
-    parts, dimension, embedded, n_documents = [], 0, False, 0
+    tables, dimension, embedded, n_documents = [], 0, False, 0
     names, content = hashlib.sha256(), hashlib.sha256()
     with layout.vectors.open("wb") as file:
         for chunk in chunks:
@@ -41,9 +41,9 @@ def write_corpus(
             file.write(vectors.reshape(-1).data)
             nothing = [None] * len(chunk)
             labels, owners = chunk.labels or nothing, chunk.owners or nothing
-            parts.append(pa.table([chunk.ids, labels, owners, chunk.texts or nothing], _COLUMNS))
+            tables.append(pa.table([chunk.ids, labels, owners, chunk.texts or nothing], _COLUMNS))
             names.update(_lines(zip(chunk.ids, labels, owners, strict=True)))
-            # An embedder's last digits differ between processors, so its input stands for it.
+            # Embeddings differ in their last digits between processors, so hash the texts.
             content.update(
                 _lines(chunk.texts or ()) if chunk.embedded else vectors.reshape(-1).data
             )
@@ -51,14 +51,14 @@ def write_corpus(
             n_documents += len(chunk)
             progress("Reading documents", n_documents, None)
     with pa.ipc.new_file(layout.documents, _COLUMNS) as writer:
-        table = pa.concat_tables([_COLUMNS.empty_table(), *parts])
+        table = pa.concat_tables([_COLUMNS.empty_table(), *tables])
         writer.write_batch(pa.record_batch([each.combine_chunks() for each in table], _COLUMNS))
     fingerprint = hashlib.sha256(names.digest() + content.digest()).hexdigest()[:32]
     return WrittenCorpus(n_documents, dimension, embedded, fingerprint)
 
 
 def read_corpus(layout: StoreLayout, manifest: StoreManifest) -> Corpus:
-    """Corpus version 0. Its texts stay on disk, mapped."""
+    """Read corpus version 0. The texts stay on disk, memory-mapped."""
     _check(layout.documents, None, manifest.documents_checksum)
     table = pa.ipc.open_file(pa.memory_map(str(layout.documents))).get_batch(0)
     ids, labels, owners, texts = (
@@ -74,7 +74,10 @@ def read_corpus(layout: StoreLayout, manifest: StoreManifest) -> Corpus:
 
 
 class VectorFile:
-    """Little-endian float32 vectors, row after row."""
+    """Little-endian float32 vectors, row after row.
+
+    A new row's *source* is its vector, or the number of an earlier row with the same vector.
+    """
 
     def __init__(self, layout: StoreLayout, manifest: StoreManifest) -> None:
         self._path = layout.vectors
@@ -82,7 +85,7 @@ class VectorFile:
         self._row_bytes = 4 * manifest.dimension
 
     def check(self, sources: Sequence[Floats32 | int]) -> None:
-        """Compare version 0 with its checksum, and later rows with what the log says they are."""
+        """Check version 0 against its checksum, and later rows against the log of changes."""
         n_first = self._manifest.n_documents
         _check(self._path, n_first * self._row_bytes, self._manifest.vectors_checksum)
         if not self._row_bytes:
@@ -116,7 +119,7 @@ class VectorFile:
 
 
 def check_size(path: Path, n_bytes: int) -> None:
-    """Reading past the end of a mapped file would kill the process."""
+    """Raise if a file is too short. Reading past the end of a mapped file kills the process."""
     if not path.is_file() or path.stat().st_size < n_bytes:
         raise StoreError(f"{path} is missing or cut short. {RESTORE_ADVICE}")
 

@@ -1,4 +1,8 @@
-"""RocksDB behind typed keys, with synced atomic commits."""
+"""RocksDB behind typed keys, with synced atomic commits.
+
+After a failed write, or any sign of damage, the process writes no more. The error says what an
+operator can do about it.
+"""
 
 import os
 import time
@@ -30,10 +34,10 @@ class Commit:
 
     def __init__(self) -> None:
         self.writes: list[tuple[bool, bytes, bytes | Large | None]] = []
-        self.sequels: list[Callable[[], None]] = []
+        self.callbacks: list[Callable[[], None]] = []
 
     def put(self, key: Key[T], value: T) -> int:
-        """Returns the size of the encoded value."""
+        """Add a write, and return the size of the encoded value."""
         encoded = msgspec.msgpack.encode(value)
         stored = Large(encoded) if len(encoded) > pieces.LARGE_BYTES else encoded
         self.writes.append((key.in_journal, key.path.encode(), stored))
@@ -43,30 +47,30 @@ class Commit:
         self.writes.append((key.in_journal, key.path.encode(), None))
 
     def put_encoded(self, folder: Key[Any], values: Mapping[str, bytes | None]) -> None:
-        """For many small values that are encoded already. None deletes."""
+        """Add many small values that are encoded already. None deletes a key."""
         prefix, in_journal = f"{folder.path}/", folder.in_journal
         self.writes += [(in_journal, (prefix + name).encode(), values[name]) for name in values]
 
-    def then(self, sequel: Callable[[], None]) -> None:
-        """For a change in memory that must not show before the writes are on the disk."""
-        self.sequels.append(sequel)
+    def then(self, callback: Callable[[], None]) -> None:
+        """Run `callback` once the writes are on disk, for changes in memory that must wait."""
+        self.callbacks.append(callback)
 
 
 class DatabaseReader:
-    """Reads single keys, from the database or from a snapshot of it."""
+    """Reads single keys, from the database or from a frozen view of it."""
 
     def __init__(self, path: Path, families: list[Any], failures: list[str]) -> None:
         self.path = path
         self._families = families  # indexed by `Key.in_journal`
-        self._failures = failures  # shared with the database, which writes no more after one
+        self._failures = failures  # shared with the `Database`, which stops writing after a failure
 
     def need(self, key: Key[T]) -> T:
-        """The value of a key that other entries say is there."""
+        """The value of a key that must exist. A missing key is reported as damage."""
         with self._reading():
             return self._decode(self._stored(key.in_journal, key.path.encode()), key)
 
     def _stored(self, in_journal: bool, key: bytes) -> bytes:
-        """Raises `KeyError` if there is none."""
+        """The raw value. Raises `KeyError` if the key is missing."""
         stored: bytes = self._family(in_journal)[key]
         return stored
 
@@ -92,27 +96,27 @@ class DatabaseReader:
             ) from error
 
     def fail(self, message: str) -> StoreError:
-        """End all writing for this reason. Returns the error to raise."""
+        """Stop all writing, record the reason, and return the error to raise."""
         self._failures.append(message)
         return StoreError(message)
 
 
 class Database(DatabaseReader):
-    """One writer at a time. A read-only opening sees the moment at which it was opened."""
+    """An open database. It allows one writer, and a read-only opening sees no later commit."""
 
     def __init__(self, path: Path, *, read_only: bool = False, create: bool = False) -> None:
         super().__init__(path, [], [])
         self.read_only = read_only
-        # RocksDB stays locked while anything refers to it, as a traceback's variables would. So
-        # its objects are kept in lists alone, which closing empties.
+        # RocksDB stays locked while any reference to it lives, even one in a traceback. So its
+        # objects are held only in lists, which `close` empties.
         self._journal_handle: list[Any] = []
         self._frozen = weakref.WeakSet[DatabaseReader]()
-        self._acknowledged = Acknowledgements(path)
+        self._acknowledged = _Acknowledgements(path)
         self._pieces = Pieces()
         with self._reading():
             if not create and not (path / "CURRENT").is_file():
                 raise StoreError(f"The database in {path} is missing. {RESTORE_ADVICE}")
-            # Read first: a writer beside us raises it only after the database has the commit.
+            # Read before opening: a concurrent writer raises the number only after its commit.
             acknowledged = self._acknowledged.read()
             opened = self._families
             opened.append(open_for_reading(path) if read_only else open_for_writing(path, create))
@@ -134,7 +138,7 @@ class Database(DatabaseReader):
 
     @property
     def failure(self) -> str | None:
-        """Why this process writes no more, if it does not."""
+        """Why this process has stopped writing, or None."""
         return self._failures[0] if self._failures else None
 
     def __enter__(self) -> Self:
@@ -176,7 +180,7 @@ class Database(DatabaseReader):
                     yield in_journal, key, encoded
 
     def _entries(self, in_journal: bool, prefix: bytes) -> Iterator[tuple[bytes, bytes]]:
-        """Not `items`, which ends quietly at a damaged block."""
+        """Iterate with a cursor, because rocksdict's `items` stops silently at a damaged block."""
         cursor = self._family(in_journal).iter()
         try:
             cursor.seek(prefix)
@@ -191,12 +195,12 @@ class Database(DatabaseReader):
         """A reader that later commits do not affect. Take it while no commit is under way."""
         if self.read_only:
             return self
-        snapshots = [self._family(each).snapshot() for each in (False, True)]
-        self._frozen.add(reader := DatabaseReader(self.path, snapshots, self._failures))
+        families = [self._family(each).snapshot() for each in (False, True)]
+        self._frozen.add(reader := DatabaseReader(self.path, families, self._failures))
         return reader
 
     def check_writable(self) -> None:
-        """Also for those who write files beside the database, since only its writer may."""
+        """Raise unless this process may write to the store, including its other files."""
         self._family(False)
         if self.read_only:
             raise StoreError(f"The store in {self.path.parent} was opened for reading only.")
@@ -210,18 +214,22 @@ class Database(DatabaseReader):
             ahead, writes = self._pieces.split(commit.writes)
             for piece in chain.from_iterable(ahead):
                 self._write([piece])
-            if ahead:  # they may lie in an earlier log, which a power cut could shorten
+            if ahead:  # the pieces may be in an earlier log, which a power cut could shorten
                 self._family(False).flush_wal(sync=True)
             self._write(writes)
             sequence = self._family(False).latest_sequence_number()
             self._family(False).flush_wal(sync=True)
             self.check_present()
             self._acknowledged.write(sequence)
-            for sequel in commit.sequels:
-                sequel()
+            for callback in commit.callbacks:
+                callback()
 
     def _write(self, writes: Sequence[Write]) -> None:
-        """Atomically. It holds the GIL, so RocksDB may wait neither for a sync nor for a flush."""
+        """Write atomically, without syncing.
+
+        rocksdict holds the GIL during the call, so RocksDB must not wait for a sync or a flush. A
+        write stall is waited out here instead.
+        """
         options, journal = rocksdict.WriteOptions(), self._journal_handle
         options.no_slowdown = True
         while True:
@@ -241,7 +249,7 @@ class Database(DatabaseReader):
                 return
 
     def check_present(self) -> None:
-        """Writes to a deleted file succeed, so only a look at the folder shows that it has gone."""
+        """Fail if the database's files are gone. Writes to a deleted file would still succeed."""
         self._family(False)
         if not self.read_only and not self._acknowledged.is_in_place():
             raise self.fail(
@@ -251,7 +259,10 @@ class Database(DatabaseReader):
 
     @contextmanager
     def failing_for_good(self) -> Iterator[None]:
-        """A failed write may or may not have happened. Only reopening can tell, so writing ends."""
+        """Stop all writing if the block raises.
+
+        A failed write may or may not have happened, and only reopening the store can tell.
+        """
         self.check_writable()
         try:
             yield
@@ -260,8 +271,8 @@ class Database(DatabaseReader):
             raise
         except BaseException as error:
             failure = self.fail(
-                f"Cannot write to the store in {self.path.parent} ({cause_of(error)}). Nothing "
-                f"acknowledged is lost: {remedy_for(error)}, then open the store again."
+                f"Cannot write to the store in {self.path.parent} ({_cause_of(error)}). Nothing "
+                f"acknowledged is lost: {_remedy_for(error)}, then open the store again."
             )
             if isinstance(error, Exception):
                 raise failure from error
@@ -282,41 +293,20 @@ class Database(DatabaseReader):
         self._acknowledged.close()
 
 
-# Why a write failed, and what an operator can do about it.
+class _Acknowledgements:
+    """The file `ACKNOWLEDGED`, which notes the last synced write so that lost logs are noticed.
 
+    RocksDB opens without complaint when its write-ahead logs are gone or cut short. The file is
+    written after each synced commit, so it may trail the database after a power cut, but is never
+    ahead of it.
+    """
 
-def _is_from_disk(error: BaseException) -> bool:
-    return isinstance(error, OSError) or "IO error" in str(error)
-
-
-def cause_of(error: BaseException) -> str:
-    return str(error) if _is_from_disk(error) else repr(error)
-
-
-def remedy_for(error: BaseException) -> str:
-    if _is_from_disk(error):
-        return "see that the disk works and has room"
-    if isinstance(error, MemoryError):
-        return "give the process more memory"
-    if "Corruption" in str(error):
-        return "run `stream-valuer verify`"
-    return "the disk is not at fault, so report this error"
-
-
-# A note, beside the database, of how far it has acknowledged writes.
-#
-# RocksDB opens without complaint when its write-ahead logs are gone or cut short. The note is
-# written after each synced commit, so it may trail the database after a power cut, but
-# never leads it.
-
-
-class Acknowledgements:
     def __init__(self, database: Path) -> None:
         self._path = database / "ACKNOWLEDGED"
         self._descriptor: int | None = None
 
     def read(self) -> int:
-        """RocksDB's sequence number of the last acknowledged write; 0 if there is no note."""
+        """RocksDB's sequence number of the last acknowledged write; 0 if there is no file."""
         with suppress(FileNotFoundError, ValueError):
             return int(self._path.read_bytes())
         return 0
@@ -338,7 +328,7 @@ class Acknowledgements:
         os.pwrite(self._descriptor, b"%020d\n" % sequence, 0)
 
     def is_in_place(self) -> bool:
-        """Whether the folder still has this very note, and a write-ahead log."""
+        """Whether the folder still has the file that we opened, and a write-ahead log."""
         assert self._descriptor is not None
         try:
             is_ours = os.path.samestat(os.fstat(self._descriptor), self._path.stat())
@@ -350,3 +340,21 @@ class Acknowledgements:
         descriptor, self._descriptor = self._descriptor, None
         if descriptor is not None:
             os.close(descriptor)
+
+
+def _is_from_disk(error: BaseException) -> bool:
+    return isinstance(error, OSError) or "IO error" in str(error)
+
+
+def _cause_of(error: BaseException) -> str:
+    return str(error) if _is_from_disk(error) else repr(error)
+
+
+def _remedy_for(error: BaseException) -> str:
+    if _is_from_disk(error):
+        return "see that the disk works and has room"
+    if isinstance(error, MemoryError):
+        return "give the process more memory"
+    if "Corruption" in str(error):
+        return "run `stream-valuer verify`"
+    return "the disk is not at fault, so report this error"

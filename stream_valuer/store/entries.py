@@ -13,20 +13,20 @@ from stream_valuer.settings import IndexSettings
 
 
 class Lineage(msgspec.Struct, frozen=True):
-    """Where a store's counts come from. What is not known is empty."""
+    """The cluster, group and topic that a store has counted. An unknown field is empty."""
 
     cluster: str = ""
     group: str = ""
     topic: str = ""
-    topic_id: str = ""  # a recreated topic has another
+    topic_id: str = ""  # changes when the topic is recreated
 
 
 class LocalPartitions(msgspec.Struct, frozen=True):
     """The partitions of the queries that this store took without Kafka."""
 
     current: str
-    folder: str  # what tells this folder from a copy, which takes a partition of its own
-    former: tuple[str, ...] = ()  # those of the folders that this one was copied from
+    folder: str  # identifies the store's folder, so that a copy starts its own partition
+    former: tuple[str, ...] = ()  # the partitions of the stores that this one was copied from
 
 
 @dataclass(frozen=True)  # not a Struct, because the HTTP schema shows it too
@@ -40,32 +40,33 @@ class UnmatchedFeedback:
 
 
 class FullId(msgspec.Struct, frozen=True, array_like=True):
-    """A stretch of a partition in which a query id had no room for more records."""
+    """A range of a partition in which a query id had no room for more records."""
 
     digest: str
     watermark: int  # the window's watermark at that time
-    start: tuple[int, int]  # an offset, and a line of that message
-    end: int  # an offset
+    start: tuple[int, int]  # the first rejected record's offset, and its line in that message
+    end: int  # the offset after the last batch with such a rejection
 
 
 class JoinWindow(msgspec.Struct, frozen=True, omit_defaults=True):
-    """Which of a partition's records the feedback join holds: enough to rebuild it from them."""
+    """Which records the feedback join holds, and what is needed to rebuild it from the topic."""
 
-    watermark: int = msgspec.field(default=0, name="horizon")  # the first offset that is held
-    n_partitions: int = 0  # among which query ids are shared out
-    marks: tuple[tuple[int, float], ...] = ()  # the offsets below each were taken in by that time
-    edits: tuple[
-        tuple[int, int], ...
-    ] = ()  # from each offset on, the corpus's `last_edit` was that
+    # The first offset whose records the join still holds.
+    watermark: int = msgspec.field(default=0, name="horizon")
+    n_partitions: int = 0  # how many partitions the query ids are hashed over
+    # Pairs of an offset and a time: every earlier offset was ingested by that time.
+    marks: tuple[tuple[int, float], ...] = ()
+    # Pairs of an offset and the corpus's `last_edit` from that offset on.
+    edits: tuple[tuple[int, int], ...] = ()
     skipped: tuple[tuple[int, int], ...] = ()  # ranges of offsets that idempotency keys kept out
-    unmatched: tuple[UnmatchedFeedback, ...] = ()  # a few of those that have waited longest
+    unmatched: tuple[UnmatchedFeedback, ...] = ()  # a few of the longest-waiting records
     # Ranges of offsets in which the corpus was full, each with how many documents it had.
     ceilings: tuple[tuple[int, int, int], ...] = ()
     full_ids: tuple[FullId, ...] = ()
 
 
 class JoinProgress(msgspec.Struct, frozen=True):
-    """Up to where this store's own copy of a partition's join has been built."""
+    """How far this store has built its own copy of a partition's join state."""
 
     origin: str
     epoch: int
@@ -77,7 +78,7 @@ class Partition(msgspec.Struct, frozen=True):
     """How far one input partition has been read, and what its totals are made of."""
 
     name: str
-    origin: str = ""  # the id of the topic, which a recreated topic does not share
+    origin: str = ""  # the topic's id, which changes when the topic is recreated
     epoch: int = 0  # how many gaps in the input an operator has accepted
     position: int = 0  # the next offset to read
     queries: int = 0
@@ -87,17 +88,18 @@ class Partition(msgspec.Struct, frozen=True):
     repeated: int = 0  # records that an idempotency key showed to be counted already
     unknown_ids: int = 0
     unknown_labels: int = 0
-    versions_met: int = 0  # the sum, over its queries, of the corpus version that each met
-    periods: tuple[str, ...] = ()  # those that have settled or sealed totals
-    as_of: float = 0.0  # when the worker that read the partition last vouched for this state
-    first_offset: int = 0  # where its first reader began, as retention had left the topic
+    versions_met: int = 0  # the sum of the corpus versions that the partition's queries met
+    periods: tuple[str, ...] = ()  # the periods that have settled or sealed totals
+    as_of: float = 0.0  # when the partition's worker last confirmed that this state was current
+    first_offset: int = 0  # the earliest offset that the topic held when reading began
     first_origin: str = ""  # the topic's id before any gap; empty while that is `origin`
-    # For a local partition: the latest processes that added records, each as a random number and
-    # the offset of its first. Two states with different pasts have different writers.
+    # For a local partition: the latest processes that added records, each as a random id and the
+    # offset of its first record. States that have diverged have different writers.
     writers: tuple[tuple[int, int], ...] = ()
-    removed: bool = False  # by an operator; this empty state outranks the one that it replaced
-    feedback: dict[str, int] = {}  # by whether it is matched, or why not
-    ignored: dict[str, int] = {}  # records that are not ours, by kind
+    # An operator removed the partition. This empty state outranks the one that it replaced.
+    removed: bool = False
+    feedback: dict[str, int] = {}  # counts of "matched" and of each cause of no match
+    ignored: dict[str, int] = {}  # records that are neither queries nor feedback, by kind
     sources: dict[
         str, int
     ] = {}  # the next offset of each source partition that this store forwarded
@@ -105,10 +107,10 @@ class Partition(msgspec.Struct, frozen=True):
 
     @property
     def progress(self) -> tuple[int, ...]:
-        """Of two states of one partition, the one with the greater progress is more advanced.
+        """A sort key for states of one partition: the greater is the more advanced.
 
-        `versions_met` parts two readings of the same records on either side of a corpus change.
-        The terms after it part two states of a local partition.
+        `versions_met` breaks the tie when the same records were read before and after a corpus
+        change. The terms after it break ties between states of a local partition.
         """
         finished = self.settled_queries + self.sealed_queries
         return (
@@ -130,15 +132,19 @@ class Segment(msgspec.Struct, frozen=True):
     period: str
     queries: int = 0
     n_parts: int = 0  # one for each batch
-    first_live_part: int = 0  # earlier parts' contributions are folded into this one's
+    # A checkpoint has merged earlier parts' contributions into this part's.
+    first_live_part: int = 0
     query_bytes: int = 0
     live_bytes: int = 0
     closed: bool = False
-    has_queries: bool = True  # false when it came in a snapshot and has not been read again
-    snapshot_parts: tuple[str, ...] = ()  # the names of the parts that it came in
-    share: float = 0.0  # of its first queries, that has been settled as a sample and has left it
+    # False for a segment from a snapshot, until its queries are read again from the topic.
+    has_queries: bool = True
+    snapshot_parts: tuple[str, ...] = ()  # the names of the snapshot parts that it came in
+    share: float = 0.0  # the share of its original queries that was settled as a sample and removed
     index_generation: int = 0  # of the index that gave its live values; 0 if that is not known
-    is_final: bool = False  # in a served store, whose segments only spare rewriting the totals
+    # True in a served store. Its values need no settling, and its segments only gather
+    # contributions so that the totals are rewritten less often.
+    is_final: bool = False
 
     @property
     def n_bytes(self) -> int:
@@ -146,7 +152,7 @@ class Segment(msgspec.Struct, frozen=True):
 
 
 class PartOffsets(msgspec.Struct, frozen=True):
-    """Which records a part of a segment holds, and the corpus version that they met."""
+    """The offsets of the records in one part of a segment, and the corpus version they met."""
 
     version: int
     offsets: bytes  # little-endian int64
@@ -165,7 +171,7 @@ class JournalQueries(msgspec.Struct, frozen=True):
     targets: bytes
     neighbors: bytes | None  # the rows that the index gave, to measure its recall
     ids: list[str | None] = []  # for examples, if any query has one
-    texts: list[str | None] = []  # likewise, and only if the store is asked to keep them
+    texts: list[str | None] = []  # for examples, if the store keeps query text
 
     @classmethod
     def of(cls, queries: Queries, neighbors: Ints32 | None, *, keep_text: bool = False) -> Self:
@@ -204,7 +210,7 @@ class KeyRecord(msgspec.Struct, frozen=True, array_like=True):
 
 
 class ReplayedBatch(msgspec.Struct, frozen=True):
-    """Enough of a replayed batch to know its records again in an edited file."""
+    """Digests of a replayed batch's records, to recognise them in an edited file."""
 
     file: str
     digests: bytes  # little-endian uint32, for each record; 0 for a rejected one
@@ -281,7 +287,7 @@ class _StoredChange(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 def encode_changes(changes: Sequence[Change]) -> bytes:
-    """One corpus version, as the store and the changes topic both keep it."""
+    """Encode one corpus version's changes, for both the store and the changes topic."""
     return msgspec.msgpack.encode(
         [
             _StoredChange(

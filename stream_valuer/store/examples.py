@@ -1,7 +1,7 @@
-"""The queries that explain each row: those that gave it most, and those that cost it most.
+"""Example queries that explain each row's value: its largest gains and its largest losses.
 
-Unlike totals they do not add up. But the best of all queries are among the best of any part of
-them, so parts merge, and the result stays bounded per row.
+Examples do not add up as totals do. But the best examples of all queries are among the best of each
+batch, so batches can be merged, and the result stays bounded per row.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -15,11 +15,188 @@ from numpy.typing import NDArray
 from stream_valuer.compute import kernel
 from stream_valuer.model.arrays import Flags, Floats32, Ints, Ints32, distinct
 
-# Finding each row's largest gains and largest losses, among entries that come a part at a time.
+T = TypeVar("T")
+
+N_EXAMPLES = 3  # of each sign
+_N_LABELS = 4
+N_SAMPLED_KEYS = 8192
+_MAX_TEXT_LENGTH = 300
+_SLICE_ENTRIES = 2**14
+
+# `query` is an index among the queries, and `rank` counts from 0.
+ENTRY = np.dtype([("row", "<i4"), ("query", "<i4"), ("value", "<f4"), ("rank", "<i4")])
+# `key` tells one query from another. `time` is NaN where it is not known.
+QUERY = np.dtype([("key", "<u8"), ("offset", "<i8"), ("time", "<f8")])
+LABEL_COUNT = np.dtype([("row", "<i4"), ("label", "<i4"), ("count", "<i8")])
 
 
-class BestEntries:
-    """Offer the latest part first. Of equal values, the later entry is kept."""
+class Examples(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The examples from some queries of one partition. Field names are stored."""
+
+    entries: bytes = b""  # each an `ENTRY`
+    queries: bytes = b""  # each a `QUERY`
+    ids: list[str | None] = []  # by query; empty if no query has an id
+    texts: list[str | None] = []  # by query; empty if no query has a text
+    labels: bytes = b""  # each a `LABEL_COUNT`, of the queries that had the row in their top K
+    withdrawn: bytes = b""  # little-endian uint64: keys whose earlier examples no longer hold
+    # Little-endian uint64: the lowest keys of all queries, examples or not.
+    sampled_keys: bytes = b""
+
+    @staticmethod
+    def of(
+        entries: np.ndarray,
+        queries: np.ndarray,
+        ids: Sequence[str | None],
+        texts: Sequence[str | None],
+        labels: np.ndarray,
+        withdrawn: np.ndarray,
+        keys: np.ndarray,
+    ) -> "Examples":
+        """Keep each row's best entries and commonest labels. A tie goes to the later query."""
+        best = _BestEntries(N_EXAMPLES)
+        best.offer(distinct(entries["row"])[1], entries["value"])
+        return replace(
+            _picked(entries.compress(best.kept()[0]), queries, ids, texts),
+            labels=_commonest(labels).tobytes(),
+            withdrawn=np.unique(withdrawn).astype("<u8").tobytes(),
+            sampled_keys=lowest_keys(keys).tobytes(),
+        )
+
+    @property
+    def n_bytes(self) -> int:
+        """The size, not counting ids and texts."""
+        fields = self.entries, self.queries, self.labels, self.withdrawn, self.sampled_keys
+        return sum(map(len, fields))
+
+    def entry_array(self) -> np.ndarray:
+        return np.frombuffer(self.entries, ENTRY)
+
+    def query_array(self) -> np.ndarray:
+        return np.frombuffer(self.queries, QUERY)
+
+    def label_array(self) -> np.ndarray:
+        return np.frombuffer(self.labels, LABEL_COUNT)
+
+    def key_array(self) -> np.ndarray:
+        return np.frombuffer(self.sampled_keys, "<u8")
+
+    def only(self, rows: Ints) -> "Examples":
+        entries, labels = self.entry_array(), self.label_array()
+        return replace(
+            self,
+            entries=entries[np.isin(entries["row"], rows)].tobytes(),
+            labels=labels[np.isin(labels["row"], rows)].tobytes(),
+        )
+
+    def without(self, offsets: Ints, theirs: "Examples") -> "Examples":
+        """Remove the queries at these offsets. `theirs` has those queries' own examples."""
+        entries, queries = self.entry_array(), self.query_array()
+        labels = theirs.label_array().copy()
+        labels["count"] *= -1
+        return Examples.of(
+            entries[~np.isin(queries["offset"][entries["query"]], offsets)],
+            queries,
+            self.ids,
+            self.texts,
+            np.concatenate([self.label_array(), labels]),
+            np.frombuffer(self.withdrawn, "<u8"),
+            self.key_array(),
+        )
+
+
+class ExampleRun(msgspec.Struct, frozen=True):
+    """Refers to one stored block of `Examples`, by a hash of its content."""
+
+    name: str
+    n_bytes: int
+    came_as: str = ""  # its name in the snapshot that brought it; differs if texts were dropped
+
+
+def merge(groups: Sequence[Examples]) -> Examples:
+    """Merge groups of examples, which must come oldest first."""
+    if len(groups) <= 1:
+        return groups[0] if groups else Examples()
+    return joined(list(thinned(groups, lambda group: group)))
+
+
+def thinned(groups: Sequence[T], load: Callable[[T], Examples]) -> Iterator[Examples]:
+    """Yield the result of `merge` in small slices, to bound memory.
+
+    Each group is loaded twice, and only one is held at a time. The first slice has the labels and
+    the keys, and the others have the entries.
+    """
+    best, labels = _BestEntries(N_EXAMPLES), []
+    withdrawn = keys = np.zeros(0, "<u8")
+    for group in map(load, reversed(groups)):
+        entries = group.entry_array()
+        values = entries["value"]
+        if len(withdrawn):
+            own = group.query_array()["key"]
+            holds = withdrawn.take(withdrawn.searchsorted(own), mode="clip") != own
+            values = values * holds[entries["query"]]
+        best.offer(entries["row"], values)
+        labels.append(group.labels)
+        if group.withdrawn:
+            withdrawn = np.sort(np.append(withdrawn, np.frombuffer(group.withdrawn, "<u8")))
+        if group.sampled_keys:
+            keys = lowest_keys(np.append(keys, group.key_array()))
+    kept = best.kept()
+    del best
+    yield Examples(
+        labels=_commonest(np.frombuffer(b"".join(labels), LABEL_COUNT)).tobytes(),
+        withdrawn=np.unique(withdrawn).tobytes(),
+        sampled_keys=keys.tobytes(),
+    )
+    for group, is_kept in zip(map(load, groups), kept, strict=True):
+        for start in range(0, len(is_kept), _SLICE_ENTRIES):
+            some = slice(start, start + _SLICE_ENTRIES)
+            entries = group.entry_array()[some].compress(is_kept[some])
+            yield _picked(entries, group.query_array(), group.ids, group.texts)
+
+
+def joined(slices: Sequence[Examples]) -> Examples:
+    """Concatenate consecutive slices from `thinned`."""
+    entries = np.frombuffer(bytearray().join(each.entries for each in slices), ENTRY)
+    ids: list[str | None] = []
+    texts: list[str | None] = []
+    start = 0
+    for each in slices:
+        entries["query"][start : (start := start + len(each.entry_array()))] += len(ids)
+        ids += each.ids or [None] * len(each.query_array())
+        texts += each.texts or [None] * len(each.query_array())
+    return replace(
+        slices[0],
+        entries=entries.tobytes(),
+        queries=b"".join(each.queries for each in slices),
+        ids=ids if any(ids) else [],
+        texts=texts if any(texts) else [],
+    )
+
+
+def lowest_keys(keys: np.ndarray) -> np.ndarray:
+    """The lowest distinct keys. Keys are hashes, so these are a random sample of the queries.
+
+    The sample has every key up to its last, so membership can be tested in that range.
+    """
+    ascending = np.sort(keys).astype("<u8")
+    is_new = np.ones(len(ascending), bool)
+    is_new[1:] = ascending[1:] != ascending[:-1]
+    return ascending[is_new][:N_SAMPLED_KEYS]
+
+
+def records(dtype: np.dtype, *columns: np.ndarray | Sequence[float]) -> np.ndarray:
+    """A structured array, from a column for each field."""
+    array = np.empty(len(columns[0]), dtype)
+    for name, column in zip(dtype.names or (), columns, strict=True):
+        array[name] = column
+    return array
+
+
+class _BestEntries:
+    """Finds each row's largest gains and largest losses, among entries that come in groups.
+
+    Offer the latest group first. A tie goes to the later entry.
+    """
 
     def __init__(self, n_of_each_sign: int) -> None:
         self._place_of_row = np.zeros(0, np.int32)  # from 1, in the order in which rows were met
@@ -40,7 +217,7 @@ class BestEntries:
         self._ends.append(self._ends[-1] + len(rows))
 
     def kept(self) -> list[Flags]:
-        """For each part, the oldest first, which of its entries are among the best."""
+        """For each group, oldest first, which of its entries are among the best."""
         is_kept, n_entries = np.zeros(self._ends[-1] + 1, bool), self._ends[-1]
         is_kept[self._holders[: self._n_rows]] = True
         return np.split(is_kept[:0:-1], [n_entries - end for end in self._ends[-2:0:-1]])
@@ -73,192 +250,20 @@ def _offer(
     return n_rows
 
 
-T = TypeVar("T")
-
-N_EXAMPLES = 3  # of each sign
-N_LABELS = 4
-N_SAMPLED_KEYS = 8192
-MAX_TEXT_LENGTH = 300
-_SLICE_ENTRIES = 2**14
-
-# `query` is an index among the queries, and `rank` counts from 0.
-ENTRY = np.dtype([("row", "<i4"), ("query", "<i4"), ("value", "<f4"), ("rank", "<i4")])
-# `key` tells one query from another. `time` is NaN where it is not known.
-QUERY = np.dtype([("key", "<u8"), ("offset", "<i8"), ("time", "<f8")])
-LABEL_COUNT = np.dtype([("row", "<i4"), ("label", "<i4"), ("count", "<i8")])
-
-
-class Examples(msgspec.Struct, frozen=True, omit_defaults=True):
-    """Of some queries of one partition. Field names are part of the stored format."""
-
-    entries: bytes = b""  # each an `ENTRY`
-    queries: bytes = b""  # each a `QUERY`
-    ids: list[str | None] = []  # by query, unless none has one
-    texts: list[str | None] = []  # likewise
-    labels: bytes = b""  # each a `LABEL_COUNT`, of the queries that had the row in their top K
-    withdrawn: bytes = b""  # little-endian uint64: keys whose earlier examples no longer hold
-    sampled_keys: bytes = b""  # likewise: the lowest keys of all the queries, examples or not
-
-    @staticmethod
-    def of(
-        entries: np.ndarray,
-        queries: np.ndarray,
-        ids: Sequence[str | None],
-        texts: Sequence[str | None],
-        labels: np.ndarray,
-        withdrawn: np.ndarray,
-        keys: np.ndarray,
-    ) -> "Examples":
-        """What is worth keeping of them. Of equal values, the later query is kept."""
-        best = BestEntries(N_EXAMPLES)
-        best.offer(distinct(entries["row"])[1], entries["value"])
-        return replace(
-            _picked(entries.compress(best.kept()[0]), queries, ids, texts),
-            labels=_commonest(labels).tobytes(),
-            withdrawn=np.unique(withdrawn).astype("<u8").tobytes(),
-            sampled_keys=lowest_keys(keys).tobytes(),
-        )
-
-    @property
-    def n_bytes(self) -> int:
-        """Without ids and texts."""
-        parts = self.entries, self.queries, self.labels, self.withdrawn, self.sampled_keys
-        return sum(map(len, parts))
-
-    def entry_array(self) -> np.ndarray:
-        return np.frombuffer(self.entries, ENTRY)
-
-    def query_array(self) -> np.ndarray:
-        return np.frombuffer(self.queries, QUERY)
-
-    def label_array(self) -> np.ndarray:
-        return np.frombuffer(self.labels, LABEL_COUNT)
-
-    def key_array(self) -> np.ndarray:
-        return np.frombuffer(self.sampled_keys, "<u8")
-
-    def only(self, rows: Ints) -> "Examples":
-        entries, labels = self.entry_array(), self.label_array()
-        return replace(
-            self,
-            entries=entries[np.isin(entries["row"], rows)].tobytes(),
-            labels=labels[np.isin(labels["row"], rows)].tobytes(),
-        )
-
-    def without(self, offsets: Ints, theirs: "Examples") -> "Examples":
-        """Less the queries at these offsets, whose own examples are `theirs`."""
-        entries, queries = self.entry_array(), self.query_array()
-        labels = theirs.label_array().copy()
-        labels["count"] *= -1
-        return Examples.of(
-            entries[~np.isin(queries["offset"][entries["query"]], offsets)],
-            queries,
-            self.ids,
-            self.texts,
-            np.concatenate([self.label_array(), labels]),
-            np.frombuffer(self.withdrawn, "<u8"),
-            self.key_array(),
-        )
-
-
-class ExampleRun(msgspec.Struct, frozen=True):
-    """Names stored `Examples` by their content."""
-
-    name: str
-    n_bytes: int
-    came_as: str = ""  # its name in the snapshot that it came in, which may have had texts
-
-
-def merge(parts: Sequence[Examples]) -> Examples:
-    """The examples of all the parts, which come oldest first."""
-    if len(parts) <= 1:
-        return parts[0] if parts else Examples()
-    return joined(list(thinned(parts, lambda part: part)))
-
-
-def thinned(parts: Sequence[T], load: Callable[[T], Examples]) -> Iterator[Examples]:
-    """What `merge` keeps, in small slices. It loads each part twice, and holds one at a time.
-
-    The first slice has all that is not about single queries.
-    """
-    best, labels = BestEntries(N_EXAMPLES), []
-    withdrawn = keys = np.zeros(0, "<u8")
-    for part in map(load, reversed(parts)):
-        entries = part.entry_array()
-        values = entries["value"]
-        if len(withdrawn):
-            own = part.query_array()["key"]
-            holds = withdrawn.take(withdrawn.searchsorted(own), mode="clip") != own
-            values = values * holds[entries["query"]]
-        best.offer(entries["row"], values)
-        labels.append(part.labels)
-        if part.withdrawn:
-            withdrawn = np.sort(np.append(withdrawn, np.frombuffer(part.withdrawn, "<u8")))
-        if part.sampled_keys:
-            keys = lowest_keys(np.append(keys, part.key_array()))
-    kept = best.kept()
-    del best
-    yield Examples(
-        labels=_commonest(np.frombuffer(b"".join(labels), LABEL_COUNT)).tobytes(),
-        withdrawn=np.unique(withdrawn).tobytes(),
-        sampled_keys=keys.tobytes(),
-    )
-    for part, is_kept in zip(map(load, parts), kept, strict=True):
-        for start in range(0, len(is_kept), _SLICE_ENTRIES):
-            some = slice(start, start + _SLICE_ENTRIES)
-            entries = part.entry_array()[some].compress(is_kept[some])
-            yield _picked(entries, part.query_array(), part.ids, part.texts)
-
-
-def joined(slices: Sequence[Examples]) -> Examples:
-    """Slices that follow one another in `thinned`, as one."""
-    entries = np.frombuffer(bytearray().join(each.entries for each in slices), ENTRY)
-    ids: list[str | None] = []
-    texts: list[str | None] = []
-    start = 0
-    for each in slices:
-        entries["query"][start : (start := start + len(each.entry_array()))] += len(ids)
-        ids += each.ids or [None] * len(each.query_array())
-        texts += each.texts or [None] * len(each.query_array())
-    return replace(
-        slices[0],
-        entries=entries.tobytes(),
-        queries=b"".join(each.queries for each in slices),
-        ids=ids if any(ids) else [],
-        texts=texts if any(texts) else [],
-    )
-
-
-def lowest_keys(keys: np.ndarray) -> np.ndarray:
-    """Keys are hashes, so this is a random sample, and it lacks no key below its last."""
-    ascending = np.sort(keys).astype("<u8")
-    is_new = np.ones(len(ascending), bool)
-    is_new[1:] = ascending[1:] != ascending[:-1]
-    return ascending[is_new][:N_SAMPLED_KEYS]
-
-
-def records(dtype: np.dtype, *columns: np.ndarray | Sequence[float]) -> np.ndarray:
-    """A structured array, from a column for each field."""
-    array = np.empty(len(columns[0]), dtype)
-    for name, column in zip(dtype.names or (), columns, strict=True):
-        array[name] = column
-    return array
-
-
 def _commonest(labels: np.ndarray) -> np.ndarray:
-    """Each row's few commonest. A label that drops out and comes back is counted too low."""
+    """Each row's commonest labels. A label that drops out and comes back is undercounted."""
     pairs, at = distinct(labels["row"].astype(np.int64) << 32 | labels["label"])
     rows, counts = pairs >> 32, np.bincount(at, labels["count"]).astype(np.int64)
     order = np.lexsort((-np.abs(counts), rows))
     places = np.arange(len(rows)) - np.searchsorted(rows, rows)
-    kept = order[(places < N_LABELS) & (counts[order] != 0)]
+    kept = order[(places < _N_LABELS) & (counts[order] != 0)]
     return records(LABEL_COUNT, rows[kept], pairs[kept] & 0xFFFFFFFF, counts[kept])
 
 
 def _picked(
     entries: np.ndarray, queries: np.ndarray, ids: Sequence[str | None], texts: Sequence[str | None]
 ) -> Examples:
-    """With only the queries that the entries name. It renumbers `entries`."""
+    """Examples with only the queries that `entries` refers to. Renumbers `entries` in place."""
     kept, entries["query"] = distinct(entries["query"])
     which = kept.tolist()
     ids, texts = ([column[at] for at in which] if column else [] for column in (ids, texts))
@@ -266,5 +271,5 @@ def _picked(
         entries.tobytes(),
         queries.take(kept).tobytes(),
         list(ids) if any(ids) else [],
-        [text and text[:MAX_TEXT_LENGTH] for text in texts] if any(texts) else [],
+        [text and text[:_MAX_TEXT_LENGTH] for text in texts] if any(texts) else [],
     )

@@ -13,7 +13,7 @@ from stream_valuer.store.tally import Tally
 
 T = TypeVar("T")
 
-ALL_TIME = "all"  # stands where a period would
+ALL_TIME = "all"  # takes the place of a period in a key
 
 
 @dataclass(frozen=True)
@@ -32,22 +32,26 @@ class Key(Generic[T]):
 PARTITIONS = Key("partition", entries.Partition)  # / partition
 # / partition / period or ALL_TIME; settled and sealed queries. A list holds runs, which add up.
 TOTALS = cast("Key[Tally | list[Tally]]", Key("total", Tally | list[Tally]))  # type: ignore[arg-type]
-RUN_NAMES = Key("run-names", list[str])  # / partition / period; as parts of a snapshot
+RUN_NAMES = Key("run-names", list[str])  # / partition / period; each run's snapshot part
 EXAMPLE_RUNS = Key("example-runs", list[ExampleRun])  # / partition / ALL_TIME
-EXAMPLES = Key("examples", Examples)  # / partition / name of the run
+EXAMPLES = Key("examples", Examples)  # / partition / name of the block
 SEGMENTS = Key("segment", entries.Segment)  # / number
 KEY_RECORDS = Key("receipt", entries.KeyRecord)  # / partition / digest of the idempotency key
 REPLAYED = Key("replayed", int)  # / digest up to a batch's first record / digest up to its last
 REPLAYED_BATCHES = Key("replayed-batch", entries.ReplayedBatch)  # / digest up to its last record
 LAST_OF_NAME = Key("replayed-name", str)  # / digest of a file's name and a batch's place in it
-# / digest of a few replayed queries in a row: their batch, and a number that only format 1 used
-LANDMARKS = Key("landmark", tuple[str, int])
+# / digest of replayed queries; detects edited copies of a file. `replay/overlaps.py` stores the
+# name of the batch, and a number that it never reads. `replay/logs.py` stores the name of the file,
+# and the local offset of the batch, which it compares with the watermark.
+FINGERPRINTS = Key("landmark", tuple[str, int])
 REJECTIONS = Key("rejection", entries.KeptRejection)  # / number
 CHANGES = Key("change", bytes)  # / corpus version
 
 JOIN_PROGRESS = Key("join-progress", entries.JoinProgress)  # / partition, or "local"
-JOIN_STATES = Key("join", bytes, in_journal=True)  # / the same / query id; as the join encodes it
-JOIN_BATCHES = Key("joined", list[str], in_journal=True)  # / the same / end offset: the ids changed
+# / partition, or "local" / query id; the id's records, encoded by `served/join.py`.
+JOIN_STATES = Key("join", bytes, in_journal=True)
+# / partition, or "local" / a batch's end offset; the query ids that the batch changed.
+JOIN_BATCHES = Key("joined", list[str], in_journal=True)
 
 INDEX = Key("index", entries.ActiveIndex)
 CELLS = Key("cells", dict[str, entries.StoredArray])  # of the far tail

@@ -20,7 +20,7 @@ RESTORE_ADVICE = "Bring it back with `stream-valuer restore`, or from Kafka afte
 
 @dataclass(frozen=True)
 class StoreLayout:
-    """Where each part of a store lies."""
+    """The paths inside a store's folder."""
 
     root: Path
 
@@ -50,7 +50,7 @@ class StoreLayout:
 
     @property
     def parts(self) -> list[Path]:
-        """All but the manifest."""
+        """Every file and folder of the store except the manifest."""
         return [self.documents, self.vectors, self.database, self.indexes, self.value_files]
 
     def index(self, generation: int) -> Path:
@@ -91,10 +91,10 @@ class StoreManifest(msgspec.Struct, frozen=True, kw_only=True):
         return self.settings.tail == "paper" and self.game.is_linear and self.has_index
 
     def identity(self) -> dict[str, Any]:
-        """What workers must agree on to add up their totals.
+        """The settings that workers must share for their totals to add up.
 
-        A later field of the game is left out while it has its default, which means the old game.
-        So workers that know it and workers that do not can share a group until it is used.
+        A game field that was added after release 1.0 is left out while it has its default. So old
+        and new workers can share a group until someone uses that field.
         """
         game, defaults = msgspec.to_builtins(self.game), msgspec.to_builtins(Game())
         return {
@@ -160,7 +160,7 @@ def read_manifest(layout: StoreLayout) -> StoreManifest:
 
 
 def _refuse_unknown_settings(content: dict[str, Any], layout: StoreLayout) -> None:
-    """To ignore one would be to play another game."""
+    """Refuse a setting from a later release, since ignoring it would give different values."""
     groups = {
         "game": Game,
         "sampling": Sampling,

@@ -1,6 +1,7 @@
-"""Bringing a store of an earlier format up to date, when it is first opened for writing.
+"""Bring a store of an earlier format up to date, when it is first opened for writing.
 
-Every step may be repeated, so a migration that was killed starts again. Readers need none of them.
+Every step can be repeated, so a killed migration simply starts again. Read-only access needs no
+migration.
 """
 
 import logging
@@ -20,7 +21,7 @@ _LOCAL_PARTITION_1 = keys.Key("local-partition", str)
 
 def migrate(layout: StoreLayout, manifest: StoreManifest, database: Database) -> StoreManifest:
     if manifest.format < FORMAT:
-        # First, so that the earlier release refuses the store from here on.
+        # The manifest goes first, so that older releases refuse a half-migrated store.
         logger.info("Migrating %s from format %d to %d.", layout.root, manifest.format, FORMAT)
         manifest = replace(manifest, format=FORMAT)
         write_manifest(layout, manifest)
@@ -36,10 +37,11 @@ def _to_format_2(database: Database) -> Commit:
             runs = as_runs(database.need(keys.TOTALS / name / period))
             commit.put(keys.RUN_NAMES / name / period, names_of(runs))
     if local := database.get(_LOCAL_PARTITION_1):
-        # No folder is recorded, so this one may be a copy, and will take a partition of its own.
+        # Format 1 recorded no folder, so this store may be a copy. The empty folder makes it start
+        # a new local partition.
         commit.put(keys.LOCAL_PARTITIONS, LocalPartitions(local, folder=""))
         commit.delete(_LOCAL_PARTITION_1)
-    if any(database.scan(keys.LANDMARKS)):
+    if any(database.scan(keys.FINGERPRINTS)):
         commit.put(keys.REPLAYED_BY_FORMAT_1, True)
     commit.put(keys.FORMAT, FORMAT)
     return commit

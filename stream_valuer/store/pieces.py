@@ -1,8 +1,9 @@
-"""Large values, stored in pieces.
+"""Store large RocksDB values in pieces.
 
 rocksdict holds the GIL while it reads or writes, so one call with the totals of a million documents
-would stop every other thread for a tenth of a second. The pieces are written one by one, ahead of
-their commit, which then only has to point to them. Until it does, they are no part of the store.
+would stop every other thread for a tenth of a second. The pieces are written one by one before
+their commit, which then writes only a pointer to them. Pieces without a committed pointer are
+garbage.
 """
 
 import os
@@ -14,12 +15,13 @@ import msgspec
 
 LARGE_BYTES = 2 * 2**20
 PIECE_BYTES = 2**18
-FOLDER = b"pieces/"  # holds each pointer once more, from before its first piece is written
+# A copy of each pointer, written before its pieces, so that pieces left by a crash can be found.
+FOLDER = b"pieces/"
 
-_MARK = b"\xc1"  # begins a pointer, and no MessagePack
-_SEPARATOR = b"\xff"  # in no UTF-8, and so in no other key
+_MARK = b"\xc1"  # begins a pointer; MessagePack never uses this byte
+_SEPARATOR = b"\xff"  # UTF-8 never uses this byte, so only a piece's key has it
 
-# Whether it is in the journal, the key, and the value or None to delete it.
+# Whether the key is in the journal, the key, and the value (None deletes the key).
 Write: TypeAlias = tuple[bool, bytes, bytes | None]
 Read: TypeAlias = Callable[[bool, bytes], bytes]  # raises `KeyError`
 
@@ -31,7 +33,7 @@ class Large(NamedTuple):
 
 
 class Pointer(msgspec.Struct, frozen=True, array_like=True):
-    """Stands in a large value's place."""
+    """Stored under a large value's key, to say where the value's pieces are."""
 
     in_journal: bool
     key: bytes
@@ -50,7 +52,7 @@ class Pointer(msgspec.Struct, frozen=True, array_like=True):
         return _MARK + msgspec.msgpack.encode(self)
 
     def piece_keys(self) -> list[bytes]:
-        """Beside the value's own, so that compacting a finished segment takes them along."""
+        """The pieces sort beside the value's key, so compacting a finished segment frees them."""
         start = self.key + _SEPARATOR + self.name
         return [start + at.to_bytes(4) for at in range(self.n_pieces)]
 
@@ -69,7 +71,7 @@ def is_piece(key: bytes) -> bool:
 
 
 def whole(stored: bytes, read: Read) -> bytes:
-    """The value that is stored like this. No commit may replace it while it is read."""
+    """Reassemble a value if `stored` is a pointer. No commit may replace the value meanwhile."""
     if not stored.startswith(_MARK):
         return stored
     pointer = Pointer.decode(stored)
@@ -77,13 +79,13 @@ def whole(stored: bytes, read: Read) -> bytes:
 
 
 class Pieces:
-    """Knows which keys have pieces, so that these go when their value does."""
+    """Tracks which keys have pieces, so that the pieces are deleted with their value."""
 
     def __init__(self) -> None:
         self._pointers: dict[tuple[bool, bytes], Pointer] = {}
 
     def take_stock(self, listed: Iterable[bytes], read: Read) -> list[Write]:
-        """Of the pointers in `FOLDER`. Returns what deletes the pieces that a crash has left."""
+        """Load the pointers listed in `FOLDER`. Returns writes that delete orphaned pieces."""
         deletions: list[Write] = []
         for stored in listed:
             pointer = Pointer.decode(stored)
@@ -97,7 +99,7 @@ class Pieces:
     def split(
         self, writes: Iterable[tuple[bool, bytes, bytes | Large | None]]
     ) -> tuple[list[Iterator[Write]], list[Write]]:
-        """For each large value, what to write ahead of a commit. Then the commit's own writes."""
+        """Return the pieces to write first, by large value, and the commit's atomic writes."""
         ahead, own = [], list[Write]()
         for in_journal, key, value in writes:
             if replaced := self._pointers.pop((in_journal, key), None):

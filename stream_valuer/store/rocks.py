@@ -25,7 +25,7 @@ def _options(create: bool) -> rocksdict.Options:
     options.set_db_write_buffer_size(_MEMTABLE_BYTES)  # for both families together
     options.set_max_total_wal_size(2 * _MEMTABLE_BYTES)
     options.set_max_bytes_for_level_base(4 * _MEMTABLE_BYTES)
-    # So that the sequence number speaks for both families, whatever logs are lost.
+    # Flush both families together, so that one sequence number shows whether writes were lost.
     options.set_atomic_flush(True)
     table = rocksdict.BlockBasedOptions()
     table.set_bloom_filter(10, False)  # most query ids that the join looks up are new
@@ -62,7 +62,10 @@ def open_for_writing(path: Path, create: bool) -> rocksdict.Rdict:
 
 
 def open_for_reading(path: Path) -> rocksdict.Rdict:
-    """A writer that retires a log file during the opening could hide that file's commits."""
+    """Open beside a writer, and retry if a file disappears meanwhile.
+
+    A writer that retires a log file during the opening could hide that file's commits.
+    """
     failure: Exception = TimeoutError("its files kept changing while it was opened")
     for _ in range(_READ_ATTEMPTS):
         before = set(path.iterdir())
@@ -81,6 +84,7 @@ def open_for_reading(path: Path) -> rocksdict.Rdict:
 
 
 def _open_untouched(path: Path, files: set[Path]) -> rocksdict.Rdict:
+    """Open read-only. If rocksdict may not rewrite its config, open through temporary links."""
     access = rocksdict.AccessType.read_only(False)
     if os.access(path / _CONFIG, os.W_OK):
         return _open(path, access)

@@ -1,9 +1,11 @@
-"""A period's totals as *runs*: tallies that add up, most of which stay as they are.
+"""Store a period's totals as *runs*: tallies that add up, and of which few change at a time.
 
-Snapshots send only what has changed. One query changes every entry of a dense column, so those are
-kept together in the first run, with the sums. It changes few entries of a sparse column, so these
-go into a new run, and runs of a like size merge: an entry is sent a logarithmic number of times.
-A query changes few entries of the evidence from heads, however full those columns have become.
+A snapshot sends only the runs that have changed. One query changes every entry of a dense column,
+so the dense columns stay in the first run, with the sums. One query changes few entries of a sparse
+column, so sparse columns go into a new run. Runs of similar size merge, so each entry is sent a
+logarithmic number of times.
+
+A `HeadColumn` always counts as sparse: however full it is, one query changes few of its entries.
 """
 
 import hashlib
@@ -40,7 +42,7 @@ def should_merge(older_bytes: int, newer_bytes: int) -> bool:
 
 
 def name_of(part: bytes) -> str:
-    """A part of a snapshot is named by its content."""
+    """The name of a snapshot part, which is a hash of its content."""
     return hashlib.sha256(part).hexdigest()[:32]
 
 

@@ -1,7 +1,7 @@
 """A partition's snapshot, as workers exchange it. Field names are part of the stored format.
 
-All that is large lies in *parts*, which the snapshot names by their content. So a part that the
-other side has need not travel again.
+The large data lies in *snapshot parts*, which the snapshot names by a hash of their content. So a
+part that the receiver already has is not sent again.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,7 +25,7 @@ class LiveRun(msgspec.Struct, frozen=True):
 
 
 class CellBlock(msgspec.Struct, frozen=True):
-    """Where the publisher's far tail has placed some rows. Its far shares need that."""
+    """The far-tail cells of a block of rows, needed to spread the publisher's far shares."""
 
     n_cells: int
     cell_of_row: bytes  # little-endian int32
@@ -39,7 +39,10 @@ class UnsettledSegment(msgspec.Struct, frozen=True):
 
 
 class PartitionSnapshot(msgspec.Struct, frozen=True):
-    """With its parts and the input after `partition.position`, this counts each query once."""
+    """A partition's state up to `partition.position`. Its strings name snapshot parts.
+
+    A worker that adopts it, and reads on from that position, counts each query once.
+    """
 
     format: int
     identity: dict[str, Any]
@@ -51,7 +54,7 @@ class PartitionSnapshot(msgspec.Struct, frozen=True):
     unsettled: list[UnsettledSegment]
     key_records: list[str]  # each a map from key to `KeyRecord`
     cells: list[str] = []  # each a `CellBlock`
-    # Each a list of ids. For other programs, which have no store to look the numbers up in.
+    # Each a list of ids, for other programs, which have no store in which to look numbers up.
     row_ids: list[str] = []
     owner_ids: list[str] = []
     examples: list[str] = []  # of settled and sealed queries, oldest first; each an `Examples`
@@ -84,7 +87,7 @@ class _Snapshot1(msgspec.Struct, frozen=True):
 
 
 def from_format_1(encoded: bytes) -> Export:
-    """Format 1 had everything in one piece, and no lineage."""
+    """Convert a snapshot of format 1, which had no separate parts and no lineage."""
     old, parts = msgspec.msgpack.decode(encoded, type=_Snapshot1), {}
 
     def part(value: object) -> str:

@@ -13,18 +13,18 @@ from stream_valuer.store.examples import Examples, merge
 ValueColumn: TypeAlias = Literal[
     "documents", "document_variances", "owners", "owner_variances", "far"
 ]
-# Per row, from the queries' heads: its squared values, and how often it was in the top K, and
-# relevant.
+# Per row, from each query's head (its nearest documents): the sum of squared values, how often the
+# row was in the top K, and how often it was relevant.
 HeadColumn: TypeAlias = Literal["squares", "retrieved", "relevant"]
 # Per owner: the squared values, and each value times what its query gave to all owners.
 OwnerColumn: TypeAlias = Literal["owner_squares", "owner_products"]
-# What a settled sample says that settling would add to the totals of the other queries.
+# The estimate, from a settled sample, of what settling would add to the other queries' totals.
 CorrectionColumn: TypeAlias = Literal["document_corrections", "owner_corrections"]
 Column: TypeAlias = Literal[ValueColumn, HeadColumn, OwnerColumn, CorrectionColumn]
 
 _COLUMNS = get_args(Column)
 
-# What is left of a sum, as a share of it, once the same terms have been taken out again.
+# After a subtraction, a remainder below this share of the subtracted value is rounding error.
 _RESIDUE = 1e-12
 
 
@@ -42,13 +42,14 @@ class Sums(msgspec.Struct, omit_defaults=True):
     sampled_queries: int = 0
     owners_sampled_queries: int = 0
     evidence_queries: int = 0  # release 1.0 kept no evidence
-    # Of the positive values that single queries gave to the documents in their heads.
+    # The sum, and the sum of squares, of the positive values in single queries' heads.
     gains: float = 0.0
     gain_squares: float = 0.0
-    # The queries that are not settled and have a correction, and the sample that it rests on.
+    # How many unsettled queries have a correction, and the size of the sample behind it.
     corrected_queries: int = 0
     correction_sample: int = 0
-    # Expected squared lengths: of the correction's noise, and of the drift no sample foretells.
+    # Expected squared L2 norms. Noise is the correction's sampling error. Scatter is the corrected
+    # queries' own random drift, which no sample can predict.
     documents_noise: float = 0.0
     documents_scatter: float = 0.0
     owners_noise: float = 0.0
@@ -60,7 +61,10 @@ class Sums(msgspec.Struct, omit_defaults=True):
 
 
 class Packed(msgspec.Struct, frozen=True, omit_defaults=True):
-    """Little-endian float64 `values`, at the int32 indices `at`, or else from index 0 on."""
+    """A stored column: float64 `values` at the int32 indices `at`, both little-endian.
+
+    Without `at`, the column is dense and starts at index 0.
+    """
 
     values: bytes
     at: bytes | None = None
@@ -75,30 +79,33 @@ class Packed(msgspec.Struct, frozen=True, omit_defaults=True):
 
     @classmethod
     def sparse(cls, at: Ints, values: np.ndarray) -> Self:
-        """`at` ascends."""
+        """Pack the nonzero `values`. The indices `at` must ascend."""
         kept = np.flatnonzero(values != 0)
         return cls(values.take(kept).astype("<f8").tobytes(), at.take(kept).astype("<i4").tobytes())
 
 
 class Tally(msgspec.Struct, frozen=True):
-    """A tally as it is stored. Whatever lies past the end of a column is 0."""
+    """The stored totals of some queries. Entries past the end of a column are 0."""
 
     sums: Sums = msgspec.field(default_factory=Sums)
     columns: dict[str, Packed] = {}  # a later release may have more than `Column`
-    versions: tuple[int, int] | None = None  # the first and last of the corpus that its queries met
-    examples: Examples | None = None  # only until it is settled: they are not kept by period
+    versions: tuple[int, int] | None = None  # the first and last corpus version its queries met
+    examples: Examples | None = None  # only in a segment: final examples are stored apart
 
     @property
     def n_bytes(self) -> int:
         return sum(len(each.values) + len(each.at or b"") for each in self.columns.values())
 
     def known(self) -> "Tally":
-        """Without the columns that this release would fail to keep up to date."""
+        """Drop the columns that a later release added, since this one cannot keep them current."""
         columns = {name: each for name, each in self.columns.items() if name in _COLUMNS}
         return Tally(self.sums, columns, self.versions, self.examples)
 
     def beside(self, other: "Tally") -> "Tally":
-        """With the sums, examples and other columns of another tally of the same queries."""
+        """Combine with another tally of the same queries, taking its columns and examples.
+
+        The sums are added, so no field of `Sums` may be set in both.
+        """
         sums = Sums.of([self.sums, other.sums])
         return Tally(sums, self.columns | other.columns, self.versions, other.examples)
 
@@ -142,7 +149,7 @@ class RunningTally:
             self.examples.append(other.examples)
 
     def subtract(self, other: "RunningTally") -> None:
-        """Take out what was added before, so that an entry with nothing else in it is 0 again."""
+        """Take out a tally that was added before. An entry left with only rounding becomes 0."""
         self._add_sums(other.sums, -1)
         for name, values in other.columns.items():
             left = self.column(name, len(values))
@@ -154,7 +161,7 @@ class RunningTally:
             name: Packed.of(array) for name, array in self.columns.items()
         }
         examples = merge(self.examples) if self.examples else None
-        self.examples = [examples] if examples else []  # which frees the parts
+        self.examples = [examples] if examples else []  # frees the unmerged examples
         return Tally(msgspec.structs.replace(self.sums), columns, self.versions, examples)
 
     def _add_sums(self, other: Sums, sign: int) -> None:
@@ -163,7 +170,7 @@ class RunningTally:
 
 
 def _unpack(column: Packed | Floats) -> tuple[Floats, slice | np.ndarray, int]:
-    """The values, where they go, and the length that they need."""
+    """A column's values, their indices, and the array length that holds them."""
     if not isinstance(column, Packed):
         return column, slice(None), len(column)
     values = np.frombuffer(column.values, "<f8")

@@ -17,7 +17,7 @@ _ATTEMPTS = 3
 
 
 def copy_store(source: Path, target: Path) -> int:
-    """Check a store and copy one moment of it, also beside a writer. Returns its query count."""
+    """Verify a store and copy it consistently, even beside a writer. Returns its query count."""
     for _ in range(_ATTEMPTS):
         with State(source, read_only=True) as state:
             generation = state.index_generation
@@ -39,7 +39,7 @@ def _generation(directory: Path) -> int:
 
 def _copy(state: State, generation: int, target: Path) -> None:
     checks = verify(state)
-    del checks["snapshot checksums"]  # they are not copied
+    del checks["snapshot checksums"]  # value files are not copied
     if faults := [fault for found in checks.values() for fault in found]:
         raise StoreError(f"{state.layout.root} is not copied, because it is damaged: {faults[0]}")
     with new_store(target) as layout:

@@ -83,7 +83,7 @@ def create_served_store(
     served: ServedSettings,
     progress: Progress = no_progress,
 ) -> int:
-    """Returns how many documents the catalog has. Any others appear as they are served."""
+    """Make a served store, and return the catalog's size. Other documents are added when served."""
     check_served_game(game, has_owners=True)
     with new_store(directory) as layout:
         written = write_corpus(layout, _as_documents(iter(catalog), served), progress)
@@ -95,7 +95,7 @@ def create_served_store(
 
 @contextmanager
 def new_store(directory: Path) -> Iterator[StoreLayout]:
-    """Claim a folder, which may be a mounted volume, and take back what a failure leaves in it."""
+    """Lock a folder for a new store, and clean up after a failure. It may be a mounted volume."""
     layout, marker = StoreLayout(directory), directory / ".unfinished"
     if layout.manifest.exists():
         raise ConflictError(
@@ -103,7 +103,7 @@ def new_store(directory: Path) -> Iterator[StoreLayout]:
             "or delete that folder to start again."
         )
     existed = directory.exists()
-    if not marker.exists() and (taken := [part for part in layout.parts if part.exists()]):
+    if not marker.exists() and (taken := [path for path in layout.parts if path.exists()]):
         raise ConflictError(f"{taken[0]} is in the way of a new store. Choose another --dir.")
     try:
         directory.mkdir(parents=True, exist_ok=True)
@@ -158,12 +158,12 @@ def _as_documents(catalog: Iterator[Change], served: ServedSettings) -> Iterator
 
 def _clear(layout: StoreLayout) -> None:
     if not layout.manifest.exists():
-        for part in layout.parts:
-            remove(part)
+        for path in layout.parts:
+            remove(path)
 
 
 def _refuse_unaffordable(manifest: StoreManifest, version: CorpusVersion) -> None:
-    """`--method exact` should fail now, and not when the first segment is settled."""
+    """Make an unaffordable `--method exact` fail at `init`, not at the first settling."""
     n_queries = JournalSettings().segment_queries
     for players in version.games:
         plan_for(version, manifest.game, manifest.sampling, n_queries, np.zeros(0), players)

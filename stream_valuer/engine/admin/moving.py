@@ -1,4 +1,4 @@
-"""Giving a closed store's partitions other names and the store another lineage, in one commit."""
+"""Rename a closed store's partitions and replace its lineage, in one commit."""
 
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -24,7 +24,7 @@ _BY_PARTITION: tuple[keys.Key[Any], ...] = (
 def relabel(
     directory: Path, lineage: Lineage, new_names: Mapping[str, str], dropped: Collection[str]
 ) -> None:
-    """The `dropped` partitions go, so that the group's states of them are taken instead."""
+    """Apply `new_names`, and delete the `dropped` partitions so the group's states replace them."""
     with Database(StoreLayout(directory).database) as database:
         commit, puts = Commit(), Commit()
         for old in {*new_names, *dropped}:
@@ -42,5 +42,5 @@ def relabel(
             name = new_names.get(segment.partition, segment.partition)
             puts.put(keys.SEGMENTS / segment.number, replace(segment, partition=name))
         puts.put(keys.LINEAGE, lineage)
-        commit.writes += puts.writes  # after every deletion, since two names may change places
+        commit.writes += puts.writes  # after every deletion, since two partitions may swap names
         database.commit(commit)

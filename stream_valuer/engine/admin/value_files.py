@@ -1,4 +1,4 @@
-"""Value files: every value as Parquet, with the offsets and counts that it stands on."""
+"""Value files: every value as Parquet, with the offsets and counts that the values cover."""
 
 import json
 from dataclasses import asdict

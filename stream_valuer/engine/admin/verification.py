@@ -71,8 +71,8 @@ def _counts(state: State) -> Iterator[str]:
     view = state.view()
     for name, partition in view.summary.partitions.items():
         segments = view.summary.segments_of(name)
-        unfolded = (view.live_contribution(each) for each in segments if each.is_final)
-        final = RunningTally(view.totals(name), *unfolded).sums
+        unmerged = (view.live_contribution(each) for each in segments if each.is_final)
+        final = RunningTally(view.totals(name), *unmerged).sums
         segments = [segment for segment in segments if not segment.is_final]
         finished = partition.settled_queries + partition.sealed_queries
         pairs = [

@@ -33,7 +33,7 @@ from stream_valuer.store import keys
 from stream_valuer.store.database import Commit
 
 SERVED_BATCH_SIZE = 8192  # stored digests depend on it
-_N_KEPT, _N_SOUGHT = 8, 64
+_N_KEPT, _N_SOUGHT = 8, 64  # fingerprints stored, and looked up, for each batch
 
 
 def read_checked_log(state: State, file: ReplayFile) -> Iterator[Traffic]:
@@ -55,10 +55,13 @@ def replay_log(
     again: bool,
     progress: Progress,
 ) -> Replayed:
-    """`batches` must have `SERVED_BATCH_SIZE` messages each. `take` commits one."""
+    """Count the records that no earlier replay has counted, or all of them with `again`.
+
+    Every batch but the last must have `SERVED_BATCH_SIZE` messages. `take` commits one batch.
+    """
     result, trail, n_read = Replayed(), Trail(state, name, again), 0
     for batch in batches:
-        # The join knows a record with an id again, so only the others can be counted twice.
+        # The join recognises a repeated record by its id, so only those without one need digests.
         bare = [at for at, record in enumerate(batch.records) if query_id_of(record) is None]
         digested = Digested(
             batch.n_messages,
@@ -110,8 +113,8 @@ def _refuse_expired_copies(
     lowest = [queries[at] for at in np.argsort(hashes, kind="stable")[:_N_SOUGHT]]
     for at, query in enumerate(lowest):
         identity = msgspec.msgpack.encode((query.id, query.time, query.ranking))
-        landmark = keys.LANDMARKS / digest(identity).hex()
-        earlier = None if again else state.get(landmark)
+        fingerprint = keys.FINGERPRINTS / digest(identity).hex()
+        earlier = None if again else state.get(fingerprint)
         if earlier and earlier[1] < watermark:
             raise ConflictError(
                 f"The query {query.id!r} was replayed from {earlier[0] or 'an earlier file'} too "
@@ -120,7 +123,7 @@ def _refuse_expired_copies(
                 "into a new store. If these are new queries, pass --again."
             )
         if not earlier and at < _N_KEPT:
-            commit.put(landmark, (file, position))
+            commit.put(fingerprint, (file, position))
 
 
 def _served_content(batch: Traffic, n_messages: int) -> tuple[bytes, ...]:

@@ -45,7 +45,10 @@ def replay_queries(
     again: bool,
     progress: Progress,
 ) -> Replayed:
-    """`batches` must have `BATCH_SIZE` records each. `again` counts them, whatever came before."""
+    """Count the queries that no earlier replay has counted, or all of them with `again`.
+
+    Every batch but the last must have `BATCH_SIZE` records. `take` commits one batch.
+    """
     result, trail = Replayed(), Trail(state, name, again)
     for batch in batches:
         digested = Digested(batch.n_records, batch.kept, digests_of(batch.queries))
@@ -103,7 +106,7 @@ def _without_no_clicks(batch: Decoded) -> Decoded:
 
 
 def _n_replayed(state: State, first_batch: Decoded) -> int:
-    """How many records of a file's first batch an earlier run took."""
+    """How many records of a file's first batch an earlier replay counted."""
     digested = Digested(first_batch.n_records, first_batch.kept, digests_of(first_batch.queries))
     content = partial(_content, first_batch, digested)
     return Trail(state, "", again=False).enter(replace(digested, queries=[]), content, 0, 1)

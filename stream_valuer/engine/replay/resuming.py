@@ -1,8 +1,8 @@
-"""A file through the live path, such that a second run does not count its queries again.
+"""Resume the replay of a file, so that replaying it again counts no query twice.
 
-Each batch is committed with a digest of the file up to its end. A later run passes over the
-records whose digest it finds, so it resumes an interrupted file and takes only the new end of one
-that has grown. An edited file has other digests, and `overlaps` notices it.
+Each batch is committed with a digest of the file up to the batch's end. A later replay skips the
+records whose digest it finds. So it resumes an interrupted file, and takes only the new end of a
+file that has grown. An edited file has other digests, and `overlaps.py` detects it.
 """
 
 from collections import Counter
@@ -20,7 +20,7 @@ from stream_valuer.settings.served import TrafficSettings
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit
 
-_VARIED = 16  # distinct queries, with which no two independent files begin alike
+_VARIED = 16  # two independent files never begin with the same 16 distinct queries
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class ReplayFile:
     files: FileSettings = field(default_factory=FileSettings)
     traffic: TrafficSettings = field(default_factory=TrafficSettings)
     graded: bool = False
-    again: bool = False  # count its records even if an earlier run has
+    again: bool = False  # count its records even if an earlier replay has
     allow_unmatched: bool = False  # count them even if the first ones match no document
 
 
@@ -39,7 +39,7 @@ class ReplayFile:
 class Replayed:
     queries: int = 0
     rejected: int = 0
-    skipped: int = 0  # records that an earlier run took
+    skipped: int = 0  # records that an earlier replay counted
     first_rejection: Rejection | None = None
     feedback: int = 0
     repeated: int = 0  # served records that the join had already
@@ -55,22 +55,12 @@ class Replayed:
         return self.queries + self.rejected + self.skipped
 
 
-def _refusal(earlier: str, n_counted: int) -> str:
-    before = f" The {n_counted:,} records before it are counted." if n_counted else ""
-    return (
-        f"From record {n_counted + 1:,} on, this file repeats queries that were replayed from "
-        f"{earlier}, in the same order, and yet it differs from that file. It is not taken from "
-        f"there on.{before} Put "
-        "only the records that were never counted in a file of their own, and replay that."
-    )
-
-
 class Trail:
-    """Follows a file batch by batch. Digests depend on what records say, not on the format."""
+    """Tracks a file's digest batch by batch. Digests cover the records, not the file's format."""
 
     def __init__(self, state: State, name: str, again: bool) -> None:
         self._state, self._name, self._again = state, name, again
-        self._own: set[str] = set()  # the digests of this file's beginnings
+        self._own: set[str] = set()  # the digests of this file's prefixes
         self._start = self._end = b""
         self._is_varied = False
 
@@ -81,9 +71,12 @@ class Trail:
         n_before: int,
         n_first: int,
     ) -> int:
-        """How many of the batch's records were taken before. Refuses an edited file.
+        """Move on to the next batch, and return how many of its records were counted before.
 
-        `content` gives what so many records say, and the first `n_first` help to find the batch.
+        `content(n)` gives the bytes to digest for the batch's first n records. The digest of the
+        first `n_first` is the key under which earlier replays of the batch are found. `n_before` is
+        the number of records before the batch. Raises `ConflictError` for an edited copy of a
+        replayed file.
         """
         self._start, self._n_records, was_varied = self._end, batch.n_records, self._is_varied
         self._is_varied = was_varied or len(set(batch.queries)) >= _VARIED
@@ -105,15 +98,28 @@ class Trail:
         )
         n_taken = 0 if self._again else max(matching.values(), default=0)
         if self._overlaps and n_taken < batch.n_records and not self._again:
-            began_alike = was_varied and earlier and not matching  # for whole batches, and more
+            # Earlier batches matched another file, and so does the start of this one, but not its
+            # remainder.
+            began_alike = was_varied and earlier and not matching
             other = "an earlier file" if began_alike else self._overlaps.earlier_file(self._own)
             if other:
                 raise ConflictError(_refusal(other, n_before + n_taken))
         return n_taken
 
     def marks(self) -> Commit:
+        """The writes that mark the current batch as replayed, to commit together with it."""
         commit = Commit()
         commit.put(self._folder / self._end.hex(), self._n_records)
         if self._overlaps:
             self._overlaps.remember(self._end.hex(), commit)
         return commit
+
+
+def _refusal(earlier: str, n_counted: int) -> str:
+    before = f" The {n_counted:,} records before it are counted." if n_counted else ""
+    return (
+        f"From record {n_counted + 1:,} on, this file repeats queries that were replayed from "
+        f"{earlier}, in the same order, and yet it differs from that file. It is not taken from "
+        f"there on.{before} Put "
+        "only the records that were never counted in a file of their own, and replay that."
+    )

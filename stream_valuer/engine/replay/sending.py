@@ -1,4 +1,4 @@
-"""Sending a file in batches whose idempotency keys are the same in every run."""
+"""Send a file in batches whose idempotency keys are the same each time the file is sent."""
 
 import uuid
 from collections.abc import Callable, Iterator
@@ -11,18 +11,20 @@ from stream_valuer.errors import ConflictError, InputError, StreamValuerError, c
 from stream_valuer.formats.files.as_messages import FileMessages
 from stream_valuer.model.records import Progress
 
-# A key's records share a partition, so small batches spread a file evenly. Keys depend on this.
+# Records with one idempotency key go to one partition, so small batches spread a file evenly.
+# Changing the size changes the keys.
 _BATCH_SIZE = 128
 
-Read = Callable[[int], Iterator[FileMessages]]  # a file, in batches of that size
+Read = Callable[[int], Iterator[FileMessages]]  # reads a file in batches of the given size
 
 
 @dataclass
 class KeyedBatches:
-    """A key names the file, by its name and first record, and the batch's place in it.
+    """Yields a file's batches, each with its idempotency key.
 
-    So a batch that has changed since it was counted reuses its key with another body and is
-    refused, where a key of its content would count its old records twice.
+    A key comes from the file's name, its first record and the batch's position, and not from the
+    batch's content. So a batch that was edited after it was counted reuses its key, and is refused.
+    A key made from the content would count the batch's unchanged records twice.
     """
 
     path: Path
@@ -31,14 +33,14 @@ class KeyedBatches:
     again: bool
     progress: Progress
     unit: tuple[str, str] = ("query", "queries")
-    n_sent: int = 0  # records before the batch in hand
-    n_read: int = 0  # and with it
+    n_sent: int = 0  # records before the current batch
+    n_read: int = 0  # records up to the end of the current batch
 
     def __iter__(self) -> Iterator[tuple[str, list[bytes]]]:
         name = self.name.encode(errors="replace")
         for messages in self.read(_BATCH_SIZE):
             if not self.n_sent:
-                # Standard input has no name to tell two streams apart, so its first batch does.
+                # Standard input has no name, so its whole first batch identifies it.
                 name = digest(
                     name, *messages.identity[: None if str(self.path) == self.name == "-" else 1]
                 )
@@ -49,13 +51,13 @@ class KeyedBatches:
 
     @contextmanager
     def advising(self) -> Iterator[None]:
-        """End an error with how to carry on, such that nothing counts twice."""
+        """Add to any error some advice on how to resume without counting a record twice."""
         try:
             yield
         except ConflictError:
             raise
         except StreamValuerError as error:
-            # Bad input stops a batch whole. After other trouble, nobody knows what arrived.
+            # Bad input rejects the whole batch. After any other error, it may have arrived.
             is_input = isinstance(error, InputError)
             n_gone = self.n_sent if is_input else self.n_read
             if not n_gone:
@@ -73,6 +75,6 @@ class KeyedBatches:
 
 
 def keyed_batches(path: Path, read: Read, *, again: bool, progress: Progress) -> KeyedBatches:
-    """With `again`, the file goes by a name that none has had."""
+    """A file's keyed batches. With `again`, the file gets a unique name, and so counts again."""
     name = f"again-{uuid.uuid4().hex}{''.join(path.suffixes)}" if again else path.name
     return KeyedBatches(path, name, read, again, progress)

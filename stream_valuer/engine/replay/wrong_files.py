@@ -1,4 +1,7 @@
-"""Whether a file suits the store that it is about to be counted in."""
+"""Refuse to replay a file whose labels or ids do not match the store.
+
+Counted queries cannot be taken back, so the start of the file is checked before it is counted.
+"""
 
 import logging
 from collections import defaultdict
@@ -17,7 +20,7 @@ logger = logging.getLogger(__name__)
 
 
 def refusing_unmatched(batches: Iterable[Decoded], corpus: Corpus, name: str) -> Iterator[Decoded]:
-    """The same batches, unless nothing can match in the first that names a label or an id."""
+    """Pass batches through. Raise if the first one with labels or ids matches no document."""
     remaining = iter(batches)
     for batch in remaining:
         is_telling = any(batch.queries.labels) or any(batch.queries.relevant)
@@ -26,6 +29,24 @@ def refusing_unmatched(batches: Iterable[Decoded], corpus: Corpus, name: str) ->
             _warn_of_copies(batch.queries, corpus)
         yield batch
         if is_telling:
+            break
+    yield from remaining
+
+
+def refusing_wrong_ids(batches: Iterable[Traffic], corpus: Corpus, name: str) -> Iterator[Traffic]:
+    """Pass a log through. Raise if its first rankings miss the catalog, or their own feedback."""
+    remaining = iter(batches)
+    for batch in remaining:
+        queries = [each for each in batch.records if type(each) is ServedQuery and each.ranking]
+        if queries and (cause := _unlisted(queries, corpus) or _unranked(queries, batch)):
+            raise InputError(
+                f"Nothing at the start of {name} matches, so replay stops before counting its "
+                f"queries: they rank ids such as {listed(queries[0].ranking[:3])}, and {cause}. "
+                "Check the log with `stream-valuer inspect`. Counted queries cannot be taken "
+                "back; to count these, pass --allow-unmatched."
+            )
+        yield batch
+        if queries:
             break
     yield from remaining
 
@@ -63,27 +84,6 @@ def _check(queries: Queries, corpus: Corpus, name: str) -> None:
         f"them: they have {cause}. Check the file with `stream-valuer inspect`. Counted queries "
         "cannot be taken back; to count these, pass --allow-unmatched."
     )
-
-
-# The check that keeps `replay` from filling a served store with the wrong ids.
-
-
-def refusing_wrong_ids(batches: Iterable[Traffic], corpus: Corpus, name: str) -> Iterator[Traffic]:
-    """The same batches, unless nothing matches in the first that ranks a document."""
-    remaining = iter(batches)
-    for batch in remaining:
-        queries = [each for each in batch.records if type(each) is ServedQuery and each.ranking]
-        if queries and (cause := _unlisted(queries, corpus) or _unranked(queries, batch)):
-            raise InputError(
-                f"Nothing at the start of {name} matches, so replay stops before counting its "
-                f"queries: they rank ids such as {listed(queries[0].ranking[:3])}, and {cause}. "
-                "Check the log with `stream-valuer inspect`. Counted queries cannot be taken "
-                "back; to count these, pass --allow-unmatched."
-            )
-        yield batch
-        if queries:
-            break
-    yield from remaining
 
 
 def _unlisted(queries: list[ServedQuery], corpus: Corpus) -> str | None:

@@ -24,7 +24,7 @@ class Advice:
 
 
 def advise(report: Report) -> Advice:
-    """By the verdicts alone."""
+    """Advise from the verdicts alone, without held-out queries."""
     nothing, n_queries = np.zeros(0, np.int64), report.coverage.queries
     if report.coverage.missing_evidence:
         return Advice(nothing, report.coverage.missing_evidence)
@@ -62,10 +62,11 @@ def advise(report: Report) -> Advice:
 
 
 def unasked_topics(report: Report, among: Flags) -> Flags:
-    """Those of `among` that may only be waiting for their queries.
+    """The documents in `among` that may look harmful only because no query wanted their label.
 
-    Until a query wants its label, a document can only cost, however sound it is. So it is spared
-    unless it has been retrieved, and also if most of its label would go. A handful is a slip.
+    Until a query wants its label, even a sound document can only lose value. Such a document is
+    spared if it was never retrieved, or if most documents with its label would be removed. A label
+    that would lose only a handful is not spared, since those are probably mislabelled.
     """
     corpus, evidence = report.corpus, report.evidence(Players.DOCUMENTS)
     if evidence is None or not (suspects := among & _has_unwanted_label(report)).any():

@@ -49,7 +49,7 @@ class Estimator:
         return _relative(error, exact_size)
 
     def by_drift(self, n_inexact: int, n_queries: int, players: Players) -> float | None:
-        """With no sample to go by, live values are taken to err as they did when last settled."""
+        """Estimate the error without a sample, assuming the drift of the latest settling."""
         if n_queries and not n_inexact:
             return 0.0
         if not (n_queries and self.drift):
@@ -59,22 +59,25 @@ class Estimator:
         return None if relative is None else relative * n_inexact / n_queries
 
     def _balanced(self, correction: Floats, sums: Sums, players: Players) -> tuple[Floats, float]:
-        """So that values add up to the utility. Also the squared length of what is withheld."""
+        """Adjust a correction so that values still add up to the utility.
+
+        Returns the correction to add, and the squared norm of what was withheld from it.
+        """
         gained, game = float(correction.sum()), self.manifest.game
         if game.analyst and players is Players.OWNERS:
             sums.owners_analyst -= gained
         elif game.analyst:
             sums.analyst -= gained
-        elif game.adds_up and gained:  # it is utility that the index missed
+        elif game.adds_up and gained:  # the surplus is utility that the index missed
             withheld = np.abs(correction) * (gained / np.abs(correction).sum())
             return correction - withheld, square_of(withheld)
         return correction, 0.0
 
 
 def _weight(size: float, noise: float, n_sample: int) -> float:
-    """A small sample is mostly noise, and would make things worse if it were taken in full.
+    """The share of a correction to apply. A small sample's is mostly noise, and would do harm.
 
-    Its noise is itself uncertain, so it must stand out by two standard errors of that.
+    The noise is itself an estimate, so the correction must exceed it by two standard errors.
     """
     clear = size - noise * (1 + 2 / math.sqrt(max(1, n_sample)))
     return clear / size if clear > 0 and size else 0.0
@@ -85,7 +88,7 @@ def _relative(error: float, size: float) -> float:
 
 
 def error_in_words(error: float | None) -> str:
-    """For values that are not exact."""
+    """A sentence on the estimated error of values that are not exact."""
     if error is None:
         return "The values' error is not known until some queries are settled."
     return f"The values' estimated error is {error:.2%} (relative L2)."

@@ -37,7 +37,7 @@ class ExampleQuery:
 
 @dataclass(frozen=True)
 class Explanation:
-    """Over all time. The evidence is None while some of the queries have none."""
+    """A document's value over all time. The evidence fields are None if any query has none."""
 
     id: str
     summary: str
@@ -51,18 +51,18 @@ class Explanation:
     evidence_queries: int
     label: str | None
     query_label: str | None  # the commonest among the queries that retrieved it
-    query_label_count: int | None  # at least
+    query_label_count: int | None  # a lower bound
     best_queries: list[ExampleQuery]
     worst_queries: list[ExampleQuery]
 
 
 def explain(view: View, report: Report, document_id: str) -> Explanation:
-    """`report` is of all time."""
+    """Explain one document's value. `report` must cover all time."""
     corpus, coverage = report.corpus, report.coverage
     document = corpus.find(document_id)
     [row] = report.table(np.array([document])).to_pylist()
-    keys, labels = _examples_of(view, np.flatnonzero(corpus.document_of_row == document))
-    examples = sorted(keys, key=lambda e: (abs(e.value), e.time or "", e.offset), reverse=True)
+    key_of, labels = _examples_of(view, np.flatnonzero(corpus.document_of_row == document))
+    examples = sorted(key_of, key=lambda e: (abs(e.value), e.time or "", e.offset), reverse=True)
     best = [each for each in examples if each.value > 0][:N_EXAMPLES]
     worst = [each for each in examples if each.value < 0][:N_EXAMPLES]
     label, count = next(iter((+labels).most_common(1)), (None, None))
@@ -73,7 +73,7 @@ def explain(view: View, report: Report, document_id: str) -> Explanation:
     else:
         leading = best if row["total"] > 0 else worst
         sentences = _in_words(row, coverage.queries, leading)
-        if len(leading) > len({keys[each] for each in leading}) == 1:
+        if len(leading) > len({key_of[each] for each in leading}) == 1:
             sentences.append("The queries that counted most are one query, asked again and again.")
     if row["deleted"]:
         sentences.append("It has been deleted.")
@@ -114,9 +114,9 @@ def counted_share(view: View, keys: np.ndarray) -> float:
     """
     sample, is_example = np.zeros(0, np.uint64), np.zeros(len(keys), bool)
     for partition in view.summary.partitions:
-        for part in _parts(view, partition):
-            sample = lowest_keys(np.append(sample, part.key_array()))
-            is_example |= np.isin(keys, part.query_array()["key"])
+        for stored in _stored_examples(view, partition):
+            sample = lowest_keys(np.append(sample, stored.key_array()))
+            is_example |= np.isin(keys, stored.query_array()["key"])
     checked = keys[keys <= sample[-1]] if len(sample) == N_SAMPLED_KEYS else keys
     return float(max(is_example.mean(), np.isin(checked, sample).sum() / max(len(checked), 1)))
 
@@ -134,8 +134,8 @@ def _in_words(row: dict[str, Any], n_queries: int, leading: list[ExampleQuery]) 
         cause = "of its target's size" if row["relevant"] is None else "nobody has asked for it yet"
         sentences.append(f"Its value may be negative only because {cause}.")
     if leading and row["total"] and (share := leading[0].value / row["total"]) > 0.5:
-        part = f"{share:.0%}" if share < 0.995 else "all"
-        sentences.append(f"One query accounts for {part} of its value.")
+        amount = f"{share:.0%}" if share < 0.995 else "all"
+        sentences.append(f"One query accounts for {amount} of its value.")
     return sentences
 
 
@@ -144,8 +144,8 @@ def _examples_of(view: View, rows: Ints) -> tuple[dict[ExampleQuery, int], Count
     found, labels = {}, Counter[int]()
     for partition in view.summary.partitions:
         examples = Examples()
-        for part in _parts(view, partition):  # one at a time, since each may be large
-            examples = merge([examples, part.only(rows)])
+        for stored in _stored_examples(view, partition):  # one at a time, since each may be large
+            examples = merge([examples, stored.only(rows)])
         queries = examples.query_array()
         for _, at, value, rank in examples.entry_array().tolist():
             key, offset, time = queries[at].tolist()
@@ -164,8 +164,8 @@ def _examples_of(view: View, rows: Ints) -> tuple[dict[ExampleQuery, int], Count
     return found, labels
 
 
-def _parts(view: View, partition: str) -> Iterator[Examples]:
-    """Oldest first."""
+def _stored_examples(view: View, partition: str) -> Iterator[Examples]:
+    """A partition's examples, final and live, oldest first."""
     for run in view.example_runs(partition):
         yield view.examples(partition, run)
     for segment in view.summary.segments_of(partition):

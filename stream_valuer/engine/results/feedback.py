@@ -25,7 +25,7 @@ def ignored_in_words(ignored: Mapping[str, int], limit: int = 8) -> str:
 
 
 def feedback_warnings(n_feedback: int, n_unmatched: int, ignored: Counter[str]) -> list[str]:
-    """Signs that the logs were not read as they were meant."""
+    """Warn of signs that the logs were misread: no feedback, or mostly unmatched feedback."""
     kinds = (kind for kind, _ in ignored.most_common() if kind.startswith(IGNORED_ACTION))
     actions = ", ".join(kind.removeprefix(IGNORED_ACTION) for kind in kinds)
     if actions and not n_feedback:

@@ -16,8 +16,8 @@ from stream_valuer.engine.valuation.corpus_version import games_of
 from stream_valuer.model.records import Players
 from stream_valuer.store.tally import RunningTally
 
-# A period, a way to read one of its tallies, and whether that is final.
-_Piece = tuple[str, Callable[[], RunningTally], bool]
+# A period, a function that reads one of the period's tallies, and whether that tally is final.
+_LazyTally = tuple[str, Callable[[], RunningTally], bool]
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def read_report(state: State, span: Span = ALL_TIME) -> Report:
         settled = sum(partition.settled_queries for partition in summary.partitions.values())
     else:
         view = state.view()
-        summary, (total, settled) = view.summary, _add_up(_pieces(view, span))
+        summary, (total, settled) = view.summary, _add_up(_tallies(view, span))
     since, until = span.edges()
     estimator = Estimator(state.manifest, summary.corpus, summary.drift)
     games = games_of(summary.corpus, state.manifest.game)
@@ -62,14 +62,14 @@ def read_report(state: State, span: Span = ALL_TIME) -> Report:
 
 
 def read_history(state: State, document_id: str, span: Span) -> list[PeriodValue]:
-    """Oldest first. A month that any partition has rolled up is shown as one period."""
+    """A document's value by period, oldest first. A month rolled up anywhere is one period."""
     view = state.view()
     corpus, partitions = view.summary.corpus, view.summary.partitions.values()
     stored = {period for each in partitions for period in each.periods}
     rows = np.flatnonzero(corpus.document_of_row == corpus.find(document_id))
     estimator, history = Estimator(state.manifest, corpus, None), []
-    pieces = sorted(_pieces(view, span), key=lambda piece: kept_as(piece[0], stored))
-    for period, same in groupby(pieces, key=lambda piece: kept_as(piece[0], stored)):
+    tallies = sorted(_tallies(view, span), key=lambda each: kept_as(each[0], stored))
+    for period, same in groupby(tallies, key=lambda each: kept_as(each[0], stored)):
         tally, settled = _add_up(same)
         if queries := tally.sums.queries:  # a served query may move to another period
             estimator.correct(tally, settled, Players.DOCUMENTS)
@@ -80,16 +80,16 @@ def read_history(state: State, document_id: str, span: Span) -> list[PeriodValue
     return history
 
 
-def _add_up(pieces: Iterable[_Piece]) -> tuple[RunningTally, int]:
-    """Their sum, and how many of its queries are settled."""
+def _add_up(tallies: Iterable[_LazyTally]) -> tuple[RunningTally, int]:
+    """The sum of the tallies, and how many of its queries are settled."""
     total, n_settled = RunningTally(), 0
-    for _, read, is_final in pieces:
+    for _, read, is_final in tallies:
         total.add(tally := read())
         n_settled += tally.sums.queries - tally.sums.sealed_queries if is_final else 0
     return total, n_settled
 
 
-def _pieces(view: View, span: Span) -> Iterator[_Piece]:
+def _tallies(view: View, span: Span) -> Iterator[_LazyTally]:
     for name, partition in view.summary.partitions.items():
         for period in filter(span.covers, partition.periods):
             yield period, partial(view.totals, name, period), True

@@ -27,7 +27,7 @@ _STRIDE = 64
 
 @dataclass(frozen=True)
 class Coverage:
-    """Which queries an answer stands on."""
+    """Which queries an answer covers, and how exact it is."""
 
     queries: int
     settled_queries: int
@@ -50,7 +50,7 @@ class Coverage:
 
     @property
     def missing_evidence(self) -> str | None:
-        """Why there is no evidence, if there is none. That of some queries would mislead."""
+        """Why there are no verdicts, or None. Evidence from only some queries would mislead."""
         if not (n_without := self.queries - self.evidence_queries):
             return None
         return (
@@ -69,7 +69,7 @@ class Scores:
     analyst_variance: float
 
     def stderr(self, which: Ints | slice) -> Floats | None:
-        """Of the totals. Taking live variances back out can leave a tiny negative one."""
+        """The totals' standard errors. Subtracting live variances can leave one just below 0."""
         return None if self.variances is None else np.sqrt(np.maximum(self.variances[which], 0))
 
     def ranked(self, among: Flags | None, *, top: bool, start: int, count: int) -> Ints:
@@ -79,7 +79,7 @@ class Scores:
             self.totals[::_STRIDE] if among is None else self.totals[::_STRIDE][among[::_STRIDE]]
         )
         if end < len(sample):
-            # The page is no further out than the sample's own, so one pass rules most players out.
+            # The sample's value at rank `end` bounds the page, so one pass rules out most players.
             edge = sign * np.partition(sign * sample, end - 1)[end - 1]
             near = self.totals >= edge if top else self.totals <= edge
             among = near if among is None else near & among
@@ -92,7 +92,7 @@ class Scores:
 
 
 class Report:
-    """Never changes once it is made, so threads may share it."""
+    """The values of one span of time. Immutable, so threads may share it."""
 
     def __init__(self, corpus: Corpus, tally: RunningTally, coverage: Coverage, game: Game) -> None:
         self.corpus, self._tally, self._game = corpus, tally, game
@@ -124,7 +124,7 @@ class Report:
         return self.owners if players is Players.OWNERS else self.documents
 
     def evidence(self, players: Players) -> Evidence | None:
-        """None unless every query has some."""
+        """The players' evidence, or None if any query lacks evidence."""
         if self.coverage.missing_evidence:
             return None
         return self._owners_evidence if players is Players.OWNERS else self._documents_evidence
@@ -164,7 +164,7 @@ class Report:
         return np.flatnonzero(np.bincount(of_row[(corpus.born <= last) & (first < corpus.died)]))
 
     def matching(self, label: str | None, owner: str | None, prefix: str | None) -> Flags | None:
-        """The documents with that present label, owner and start of an id; None for no filter."""
+        """The documents with this current label, owner and id prefix. None if no filter is set."""
         corpus = self.corpus
         matches = corpus.ids_starting_with(prefix) if prefix else None
         for text, names, of_row in (
@@ -178,7 +178,7 @@ class Report:
         return matches
 
     def containing(self, words: str) -> Flags:
-        """The documents whose id starts with `words`, or whose text has them in either case."""
+        """The documents whose id starts with `words`, or whose text has them, ignoring case."""
         corpus, by_row = self.corpus, np.zeros(self.corpus.n_rows, bool)
         later = np.arange(len(corpus.first_texts or ()), corpus.n_rows, dtype=np.int32)
         later_texts = pa.array(corpus.texts_of(later), pa.large_string())
@@ -231,7 +231,7 @@ class Report:
 
     @property
     def _allowances(self) -> Floats:
-        """For a player of 1, 2, ... K documents."""
+        """What a typical query gives to a wanted player of 1, 2, ... K documents."""
         return self._stakes * (typical_gain(self._tally.sums, self.stake) / (self.stake or 1))
 
     @cached_property
@@ -240,7 +240,7 @@ class Report:
         return Evidence(
             self.coverage.queries,
             scores.totals,
-            # Sampling errs on far documents too, of which the heads know nothing.
+            # Sampling error also affects far documents, which the heads do not cover.
             squares if scores.variances is None else np.maximum(squares, scores.variances),
             self._by_document("retrieved"),
             self._by_document("relevant"),
@@ -263,7 +263,7 @@ class Report:
         )
 
     def _by_owner(self, column: Column) -> Floats:
-        """What the rows gathered while they were an owner's."""
+        """A column summed over each owner's rows, past and present."""
         by_row = self._tally.column(column, self.corpus.n_rows)
         return np.bincount(self.corpus.owner_of_row, by_row, self.corpus.n_owners).astype(float)
 
@@ -294,7 +294,7 @@ class Report:
 
     @cached_property
     def _holdings(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each owner's present documents, and what documents earned while they were theirs."""
+        """How many documents each owner has, and what documents earned while the owner had them."""
         corpus = self.corpus
         present = corpus.owner_of_row[corpus.latest_row[~corpus.deleted]]
         return np.bincount(present, minlength=corpus.n_owners), self._by_owner("documents")

@@ -1,4 +1,4 @@
-"""Payout statements: a budget split by value, with the queries that the split stands on."""
+"""Payout statements: a budget split by value, with the queries that the split covers."""
 
 from dataclasses import dataclass
 from decimal import Decimal
@@ -71,7 +71,7 @@ class Statement:
         if first[_RANGE[0]] is not None:
             low, high = (first[name] for name in _RANGE)
             example = f": {low:,} to {high:,} for the largest, {first['amount']:,}"
-        # A head's game overstates how regression's values vary, often many times over.
+        # In regression, the evidence from heads overstates the variance, often many times over.
         about = "at least" if self.game.task == "regression" else "about"
         return (
             " As many other queries of the same kind would pay within each amount's range "
@@ -79,7 +79,7 @@ class Statement:
         )
 
     def self_contained(self) -> pa.Table:
-        """For a file, which travels without the summary: each row names what it covers."""
+        """The table for export. A file has no summary, so each row also says what it covers."""
         table, coverage = self.table, self.coverage
         for name, value in (
             ("queries", pa.scalar(coverage.queries)),
@@ -124,7 +124,7 @@ def make_statement(report: Report, budget: str, settings: PayoutSettings, game: 
     ends = _ranges(report, players, present, totals, float(amount), float(base), settings)
     amounts = np.asarray(table["amount"].cast(pa.float64()))
     for name, end, outward in zip(_RANGE, ends, (np.minimum, np.maximum), strict=True):
-        end = outward(end, amounts)  # an odd cent may have moved the amount
+        end = outward(end, amounts)  # rounding to cents may have moved the amount out of its range
         table = table.append_column(name, pa.array(end, from_pandas=True).cast(_MONEY, safe=False))
     ordered = table.sort_by([("amount", "descending"), ("total", "descending")])
     error = report.coverage.error_of(players)
@@ -140,7 +140,7 @@ def _ranges(
     base: float,
     settings: PayoutSettings,
 ) -> Floats:
-    """The low ends and the high ends. NaN where there is none, as for the analyst."""
+    """The low and high ends of each amount's range. NaN where there is none, as for the analyst."""
     ends, n_queries = np.full((2, len(totals)), np.nan), report.coverage.queries
     if (evidence := report.evidence(players)) is None or n_queries < 2:
         return ends

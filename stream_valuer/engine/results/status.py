@@ -68,7 +68,7 @@ class Status:
     embedder: str | None
     journal_bytes: int
     store_bytes: int
-    snapshot_age_seconds: float | None
+    snapshot_age_seconds: float | None  # of the newest value file
     warnings: list[str]
     estimated_error: float | None  # of the documents' values, as relative L2; None until known
     owners_estimated_error: float | None
@@ -82,7 +82,7 @@ class Status:
 
 
 class StatusErrors:
-    """The estimated errors take all the totals, so they are renewed at most every few seconds."""
+    """Caches the estimated errors for a few seconds, since computing them reads all totals."""
 
     def __init__(self, manifest: StoreManifest) -> None:
         self._manifest = manifest
@@ -95,7 +95,7 @@ class StatusErrors:
         settled = sum(each.settled_queries for each in summary.partitions.values())
         if sums.corrected_queries or sums.sampled_queries or sums.owners_sampled_queries:
             error = self._coverage(sums.queries, settled, all_time).error_of(players)
-            if error:  # 0 may be from before the latest queries, and must not call those exact
+            if error:  # a cached 0 may predate the latest queries, which are not exact
                 return error
         estimator = Estimator(self._manifest, summary.corpus, summary.drift)
         return estimator.by_drift(sums.queries - settled, sums.queries, players)
@@ -112,7 +112,7 @@ class StatusErrors:
 
 
 def read_status(state: State, errors: StatusErrors, all_time: Callable[[], Report]) -> Status:
-    """All but what depends on the kind of store, which `Pipeline.annotate` adds."""
+    """The status, except the fields that `Pipeline.annotate` adds for each kind of store."""
     summary, manifest = state.summary(), state.manifest
     corpus, sums, drift, lag = summary.corpus, summary.sums, summary.drift, summary.lag
     partitions = list(summary.partitions.values())
@@ -200,12 +200,12 @@ def _value_file_age(layout: StoreLayout) -> float | None:
     return None
 
 
-def _size(parts: list[Path]) -> int:
+def _size(roots: list[Path]) -> int:
     n_bytes = 0
-    for part in parts:
+    for root in roots:
         # Compactions and rebuilds delete files and folders under our feet.
         with suppress(FileNotFoundError):
-            for path in [part, *part.rglob("*")]:
+            for path in [root, *root.rglob("*")]:
                 with suppress(FileNotFoundError):
                     n_bytes += path.stat().st_size
     return n_bytes

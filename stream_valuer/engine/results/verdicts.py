@@ -1,4 +1,4 @@
-"""How much the queries say about each document or owner, and what follows from it."""
+"""Verdicts: whether the queries show a document or an owner to be helpful or harmful."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,16 +26,16 @@ _COLUMNS = {
 
 @dataclass(frozen=True)
 class Evidence:
-    """By document or by owner, over queries that all have evidence."""
+    """The sums behind verdicts, by document or by owner. Every query must have evidence."""
 
     n_queries: int
     totals: Floats
     squares: Floats  # the sum of the squares of single queries' values
     retrieved: Floats
     relevant: Floats  # in regression, how often it was retrieved and answered well
-    allowances: Floats  # what a query that wants it would give
+    allowances: Floats  # what one more query that wants the player would give it
     is_regression: bool
-    products: Floats | None = None  # for owners: as in `Column`
+    products: Floats | None = None  # for owners: the `owner_products` column
 
     def having(self, verdict: Verdict) -> Flags:
         return np.asarray(self._all_codes == VERDICTS.index(verdict))
@@ -61,7 +61,8 @@ class Evidence:
         is_clear = np.abs(totals) > margin(squares, allowances) * (1 + 1e-9)
         is_clear &= squares > 0  # else no query has come near it
         if self.is_regression:
-            # The size of its target alone can make a sound document's value negative.
+            # A large target alone can make a sound document's value negative, so a harmful one must
+            # also miss more often than chance.
             retrieved = self.retrieved[which]
             misses_often = retrieved - 2 * self.relevant[which] > np.sqrt(retrieved)
             is_clear &= misses_often | (totals > 0)
@@ -69,7 +70,10 @@ class Evidence:
 
 
 def margin(squares: Floats, allowances: Floats) -> Floats:
-    """A verdict must stand without any one query, and with one more that goes against it."""
+    """How far a total must be from 0 for a verdict.
+
+    The verdict must survive losing any one query, and gaining one more that goes against it.
+    """
     return np.asarray(np.sqrt(np.maximum(squares, 0)) + allowances)
 
 
@@ -93,8 +97,8 @@ def stakes_by_count(game: Game, corpus: Corpus) -> Floats:
 
 
 def typical_gain(sums: Sums, stake: float) -> float:
-    """The mean gain of a wanted document, weighted by size, and `stake` until there are any.
+    """The size-weighted mean of single queries' gains, which starts at `stake` with no data.
 
-    It is small where many documents can stand in for each other, and so less is at risk.
+    It is small where many documents can stand in for each other, so that removing one risks less.
     """
     return (sums.gain_squares + stake**2) / (sums.gains + stake) if stake else 0.0

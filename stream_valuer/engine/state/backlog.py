@@ -1,6 +1,7 @@
 """The segments that wait to be settled.
 
-No lock is held while one is valued, so it may be sealed or replaced by a snapshot meanwhile.
+The ledger is not locked while a segment is valued, so the segment may be sealed, or replaced by a
+snapshot, in the meantime. The methods then report that it has gone.
 """
 
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ class ClosedSegment:
 
 
 class Backlog:
-    """`State.backlog` gives one."""
+    """Hands out segments to settle, and commits the results. Get one from `State.backlog`."""
 
     def __init__(self, locks: Locks, ledger: Ledger, database: Database) -> None:
         self._locks, self._ledger, self._database = locks, ledger, database
@@ -57,7 +58,7 @@ class Backlog:
     def finish_sample(
         self, segment: Segment, exact: RunningTally, rest: ClosedSegment, drift: Drift
     ) -> bool:
-        """Settle some of a segment's queries, and leave it the `rest`. False if it has gone."""
+        """Settle a sample of a segment, and keep `rest` as the segment. False if it has gone."""
         with self._locks.writing():
             if segment.number not in self._ledger.segments:
                 return False

@@ -22,16 +22,16 @@ REUSED_KEY = "its idempotency key has been used for a different request; use a n
 KeyCheck = Literal["new", "repeated", "reused"]
 
 
-def digest(*pieces: bytes) -> bytes:
+def digest(*fields: bytes) -> bytes:
     state = hashlib.sha256()
-    for piece in pieces:
-        state.update(len(piece).to_bytes(8, "little"))
-        state.update(piece)
+    for field in fields:
+        state.update(len(field).to_bytes(8, "little"))
+        state.update(field)
     return state.digest()[:16]
 
 
 def digests_of(queries: Queries) -> list[bytes]:
-    """One for each query. A text stands for its embedding, whose last digits can vary."""
+    """A digest of each query. An embedded query is hashed by its text, since embeddings vary."""
     encode = msgspec.json.Encoder(order="sorted").encode
     vectors = queries.vectors.astype("<f4", copy=False)
     contents = (
@@ -67,7 +67,7 @@ class KeyLog:
         self.entries = dict(sorted(entries, key=lambda entry: entry[1].offset))
 
     def check(self, key: IdempotencyKey, offset: int, pending: dict[str, KeyRecord]) -> KeyCheck:
-        """Whether the record is new. If so, note it in `pending`, to be committed with it."""
+        """Check a record's key. A new record is noted in `pending`, to commit with its batch."""
         name = key.name.hex()
         record = pending.get(name) or self.entries.get(name) or KeyRecord(key.body, b"", offset)
         if record.body != key.body:
@@ -81,7 +81,7 @@ class KeyLog:
         return "new"
 
     def counted(self, key: IdempotencyKey) -> int | None:
-        """A bit for each of a request's records that is counted here. None if the key is reused."""
+        """A bit mask of the request's records that are counted here. None if the key is reused."""
         if (record := self.entries.get(key.name.hex())) is None:
             return 0
         if record.body != key.body:
@@ -89,11 +89,12 @@ class KeyLog:
         bits = int.from_bytes(record.records, "little")
         if not self._is_local:
             return bits
-        # Format 1 set the first bit alone for a whole request, so records have those after it.
+        # In a local partition, bit 0 means the whole request (as format 1 wrote it), and the
+        # records start at bit 1.
         return -1 if bits & 1 else bits >> 1
 
     def marked(self, key: IdempotencyKey, n_records: int, offset: int) -> KeyRecord:
-        """A local partition's record of the key, with so many more from `key.index` on."""
+        """The key's entry in a local partition, with `n_records` more set from `key.index` on."""
         before = self.entries.get(key.name.hex()) or KeyRecord(key.body, b"", offset)
         bits = int.from_bytes(before.records, "little") | (2**n_records - 1) << key.index + 1
         n_bytes = -(-bits.bit_length() // 8)

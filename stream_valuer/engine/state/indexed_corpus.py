@@ -41,7 +41,10 @@ class Searchable:
 
 
 class IndexedCorpus:
-    """`apply`, `searchable` and `activate` run during a transaction. Reading needs no lock."""
+    """The current corpus, with its vectors, its index and its far tails.
+
+    Call `apply`, `searchable` and `activate` under the transaction lock. Reading needs no lock.
+    """
 
     def __init__(self, layout: StoreLayout, manifest: StoreManifest, database: Database) -> None:
         self._layout, self._manifest, self._database = layout, manifest, database
@@ -61,7 +64,7 @@ class IndexedCorpus:
         self._searchable: Searchable | None = None
 
     def searchable(self) -> Searchable:
-        """The index is opened here, on first use, so that a damaged one can still be rebuilt."""
+        """The current version. The index opens on first use, so a damaged one can be rebuilt."""
         if self._searchable is None:
             if self._index is None:
                 self._index = open_index(self._layout.index(self.active.generation), self.vectors)
@@ -75,7 +78,7 @@ class IndexedCorpus:
         check_size(self._layout.documents, self._documents_bytes)
 
     def effective(self, changes: Sequence[Change]) -> list[Change]:
-        """Those that alter the corpus. Raises `InputError` for one that cannot apply."""
+        """The changes that alter the corpus. Raises `InputError` for one that cannot apply."""
         return self.corpus.effective(changes, self.vectors)
 
     def apply(self, payloads: Sequence[bytes]) -> None:
@@ -88,7 +91,7 @@ class IndexedCorpus:
             corpus, sources = before.after(versions)
             self._file.write(before.n_rows, sources)
             self._database.commit(commit)
-            # Whoever sees the new corpus must find its vectors, so they come first.
+            # Readers take no lock, so map the new vectors before publishing the corpus.
             self.vectors = self._file.mapped(corpus.n_rows)
             if self.far_tails:
                 self.far_tails.follow(corpus, self.vectors)
@@ -122,7 +125,7 @@ class IndexedCorpus:
         return BuiltIndex(active, open_index(folder, vectors), cells)
 
     def activate(self, built: BuiltIndex) -> None:
-        """Swap in one commit. No stored far share may still refer to the old cells."""
+        """Switch to a built index in one commit. Spread all stored far shares first."""
         commit = Commit()
         commit.put(keys.INDEX, built.active)
         if built.cells is not None:
@@ -134,7 +137,7 @@ class IndexedCorpus:
             self._use(built.cells)
 
     def remove_unused_indexes(self) -> None:
-        """Earlier generations, and what a crash left of later ones."""
+        """Delete earlier generations, and any later ones that a crash left unfinished."""
         in_use = self._layout.index(self.active.generation)
         self._layout.indexes.mkdir(exist_ok=True)
         for folder in self._layout.indexes.iterdir():

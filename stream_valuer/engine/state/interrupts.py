@@ -1,4 +1,4 @@
-"""Ctrl-C in a program that goes on afterwards, such as a notebook."""
+"""Keep Ctrl-C from corrupting state in a program that survives it, such as a notebook."""
 
 import signal
 import threading
@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C back until a short step that must not be left half done is over."""
+    """Delay Ctrl-C until the end of a short step that must not be left half done."""
     handler, received = signal.getsignal(signal.SIGINT), list[int]()
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield

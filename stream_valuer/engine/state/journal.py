@@ -1,4 +1,4 @@
-"""Reading and writing the parts of a segment."""
+"""The journal: the unsettled queries on disk, stored as the parts of segments."""
 
 import zlib
 from collections.abc import Iterator
@@ -28,7 +28,7 @@ class Part:
 
 
 def seeds_of(partition: str, offsets: Ints) -> Ints:
-    """A seed for each query that depends on its place in the stream alone."""
+    """A seed for each query, which depends only on its partition and offset."""
     name = LOCAL_PREFIX if is_local(partition) else partition
     return np.bitwise_xor(offsets, np.int64(zlib.crc32(name.encode())) << 31)
 
@@ -68,7 +68,7 @@ def live_contribution(
 
 
 def checkpoint(commit: Commit, segment: Segment, contribution: Tally) -> Segment:
-    """Checkpoint a segment: one contribution, with no far shares, replaces one for each batch."""
+    """Replace the contributions of a segment's parts by their sum, with far shares spread."""
     last = segment.n_parts - 1
     for at in range(segment.first_live_part, last):
         commit.delete(keys.contributions(segment.number) / at)
@@ -91,7 +91,10 @@ def spread_far_shares(tally: RunningTally, tail: FarTail | FarCounts, n_rows: in
 
 
 class LiveTally:
-    """A sum of live contributions, with the far shares of one corpus version still unspread."""
+    """A sum of live contributions, which puts off spreading their far shares over the rows.
+
+    Far shares belong to one corpus version, so they are spread when another version arrives.
+    """
 
     def __init__(self) -> None:
         self._tally = RunningTally()
@@ -105,7 +108,7 @@ class LiveTally:
         self._tally.add(contribution)
 
     def spread(self, tails: FarTails | None) -> RunningTally:
-        """The sum itself, with a total for each row."""
+        """Spread any far shares, and return the running sum itself, not a copy."""
         if "far" in self._tally.columns:
             assert tails is not None
             spread_far_shares(self._tally, tails.at(self._version), tails.n_rows)

@@ -1,7 +1,7 @@
-"""Each partition's totals and segments, and the commits that move them from state to state.
+"""Each partition's totals and segments, the commits that change them, and what readers see.
 
-A partition's totals have two halves that are never mixed: what is final (settled or sealed), and
-the live contributions of its segments. So settled values carry no rounding left by live ones.
+A partition's totals have two halves that are stored apart: the final totals (settled or sealed),
+and the live contributions of its segments. So settled values carry no rounding left by live ones.
 """
 
 import dataclasses
@@ -29,60 +29,22 @@ from stream_valuer.store.entries import Drift, Lag, Partition, Segment
 from stream_valuer.store.manifest import StoreManifest
 from stream_valuer.store.tally import RunningTally, Sums, Tally
 
-# What readers get: the ledger as its latest commit left it.
-#
-# The ledger's lock is held while a commit is prepared and synced, so these answers do without it.
-
-Live = dict[str, LiveTally]  # the live contributions of each partition's segments, added up
-
-
-class Published:
-    def __init__(
-        self, locks: Locks, indexed: IndexedCorpus, summarize: Callable[[Live], Summary]
-    ) -> None:
-        self._lock, self._indexed, self._summarize = locks.published, indexed, summarize
-        self._live: Live = defaultdict(LiveTally)
-        self._summary: Summary
-        self.revision = 0  # grows with every commit that a reader could notice
-
-    @contextmanager
-    def changing(self, *, is_noticed: bool = True) -> Iterator[Live]:
-        """The ledger brings the live totals into line with a commit. Then readers get both."""
-        with self._lock:
-            yield self._live
-            self._summary = self._summarize(self._live)
-            self.revision += is_noticed
-
-    def renew(self, *, is_noticed: bool = True) -> None:
-        """After a change that leaves the live totals as they are."""
-        with self.changing(is_noticed=is_noticed):
-            pass
-
-    def summary(self) -> Summary:
-        """The corpus changes without the ledger, and no commit is ahead of it."""
-        return dataclasses.replace(self._summary, corpus=self._indexed.corpus)
-
-    def all_time(self) -> tuple[Summary, RunningTally]:
-        """The sum over every partition."""
-        total = RunningTally()
-        with self._lock:
-            summary = self.summary()
-            for name, final in summary.final.items():
-                total.add(final)
-                with uninterrupted():
-                    total.add(self._live[name].spread(self._indexed.far_tails))
-        return summary, total
-
-
 logger = logging.getLogger(__name__)
 
-_MERGE_BYTES = 16 * 2**20  # adding to the totals rewrites them, so it waits until it is worth it
+_MERGE_BYTES = 16 * 2**20  # a merge rewrites the totals, so a final segment first grows to this
 _MAX_PARTS = 512  # bounds the work of reading one segment, when batches are tiny
 _COMPACT_AFTER_BYTES = 64 * 2**20
 
 
+Live = dict[str, LiveTally]  # the live contributions of each partition's segments, added up
+
+
 class Ledger:
-    """This package is `writing` to commit, and holds the lock to read all but `published`."""
+    """Keeps the partitions and segments in memory in step with the database.
+
+    Callers hold `Locks.writing` to commit, and the ledger's lock to read. Only `published` can be
+    read without that lock.
+    """
 
     def __init__(
         self,
@@ -102,7 +64,7 @@ class Ledger:
         self._next_segment = database.get(keys.NEXT_SEGMENT) or 0
         self._dropped_bytes = 0
         self.totals = Totals(database, self.partitions)
-        self.published = Published(locks, indexed, self._summarize)
+        self.published = _Published(locks, indexed, self._summarize)
         with self.published.changing() as live:
             for segment in self.segments.values():
                 live[segment.partition].add(self.live_contribution(segment), 0, None)
@@ -160,13 +122,15 @@ class Ledger:
         """Let no more queries into a segment, and checkpoint its contribution."""
         if not segment.closed:
             commit = Commit()
-            folded = journal.checkpoint(commit, segment, self.live_contribution(segment).pack())
-            segment = replace(folded, closed=True)
+            checkpointed = journal.checkpoint(
+                commit, segment, self.live_contribution(segment).pack()
+            )
+            segment = replace(checkpointed, closed=True)
             self.save(commit, self.partition(segment.partition), segment)
         return segment
 
     def close_all(self) -> None:
-        """Afterwards no far share is left unspread, on the disk or in memory."""
+        """Close every segment, which spreads all far shares, both on disk and in memory."""
         for segment in list(self.segments.values()):
             self.close(segment)
         with self.published.changing() as live:
@@ -181,7 +145,11 @@ class Ledger:
         commit: Commit,
         rest: tuple[Segment, RunningTally] | None = None,
     ) -> None:
-        """If only a sample is settled, `commit` rewrites the segment as `rest`."""
+        """Replace a segment's live contribution by `exact`.
+
+        If only a sample was settled, `rest` has the remaining segment and its live contribution,
+        and `commit` must already hold the remaining parts.
+        """
         commit.put(keys.DRIFT, drift)
         self._drift = drift
         self._finish(segment, exact, commit, settled=exact.sums.queries, rest=rest)
@@ -191,6 +159,7 @@ class Ledger:
         self._finish(segment, None, Commit())
 
     def seal(self, segment: Segment, why: str) -> None:
+        """Make a segment's live values final, and drop its queries."""
         if segment.is_final:
             self.merge_final(segment)
             return
@@ -226,18 +195,19 @@ class Ledger:
             live[name] = total
 
     def report_lag(self, lag: Lag) -> None:
-        """Kept in the store too, for `status` in another process."""
+        """Record the lag. It is stored too, so that `status` in another process can show it."""
         if lag != self._lag:
             commit = Commit()
             commit.put(keys.LAG, lag)
             self._database.commit(commit)
-            # Which partitions there are, and which we read, decides whether an answer is complete.
+            # Readers see a change only if the partitions, or those that we read, have changed:
+            # those decide whether an answer is complete.
             before, self._lag = self._lag, lag
             is_same = (before.partitions, [*before.records]) == (lag.partitions, [*lag.records])
             self.published.renew(is_noticed=not is_same)
 
     def save(self, commit: Commit, partition: Partition, *segments: Segment) -> None:
-        """For a commit that leaves the live totals as they are."""
+        """Write a commit that does not change the live totals."""
         self._write(commit, partition, *segments)
         self.published.renew()
 
@@ -284,7 +254,7 @@ class Ledger:
         sealed: int = 0,
         rest: tuple[Segment, RunningTally] | None = None,
     ) -> None:
-        """Swap a segment's live contribution for `exact`, or else keep it, and drop its queries."""
+        """Move a segment into the final totals: as `exact` if given, else with its live values."""
         name = segment.partition
         partition, former = self.partition(name), self.live_contribution(segment)
         period = kept_as(segment.period, partition.periods)
@@ -328,3 +298,47 @@ class Ledger:
             self.totals.merge(partition, inside, month, commit)
             periods = tuple(sorted({*partition.periods, month} - set(inside)))
             self.save(commit, replace(partition, periods=periods))
+
+
+class _Published:
+    """The ledger as of its latest commit, for readers.
+
+    The ledger's lock is held while a commit is prepared and synced. This class has a lock of its
+    own, so that readers do not wait for the disk.
+    """
+
+    def __init__(
+        self, locks: Locks, indexed: IndexedCorpus, summarize: Callable[[Live], Summary]
+    ) -> None:
+        self._lock, self._indexed, self._summarize = locks.published, indexed, summarize
+        self._live: Live = defaultdict(LiveTally)
+        self._summary: Summary
+        self.revision = 0  # grows with every commit that a reader could notice
+
+    @contextmanager
+    def changing(self, *, is_noticed: bool = True) -> Iterator[Live]:
+        """Update the live totals after a commit, and publish them together with a new summary."""
+        with self._lock:
+            yield self._live
+            self._summary = self._summarize(self._live)
+            self.revision += is_noticed
+
+    def renew(self, *, is_noticed: bool = True) -> None:
+        """Publish a new summary after a change that leaves the live totals as they are."""
+        with self.changing(is_noticed=is_noticed):
+            pass
+
+    def summary(self) -> Summary:
+        """The latest summary, with the current corpus, which can change without a commit here."""
+        return dataclasses.replace(self._summary, corpus=self._indexed.corpus)
+
+    def all_time(self) -> tuple[Summary, RunningTally]:
+        """The sum over every partition."""
+        total = RunningTally()
+        with self._lock:
+            summary = self.summary()
+            for name, final in summary.final.items():
+                total.add(final)
+                with uninterrupted():
+                    total.add(self._live[name].spread(self._indexed.far_tails))
+        return summary, total

@@ -39,11 +39,11 @@ class Local:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those whose queries only this folder, or one that it was copied from, has ever had."""
+        """The local partitions of the stores that this one was copied from, and then its own."""
         return (*self._partitions.former, self._partitions.current)
 
     def first_state(self, partitions: Mapping[str, Partition]) -> Partition:
-        """A copy carries on at its source's offset, so late feedback still finds its queries."""
+        """A new local partition. A copy keeps its source's offset, so late feedback still joins."""
         for name in reversed(self._partitions.former):
             if source := partitions.get(name):
                 return Partition(self.name, position=source.position, window=source.window)
@@ -62,7 +62,7 @@ class Local:
 
 
 def share_a_past(one: Partition, other: Partition) -> bool | None:
-    """Whether one state of a local partition leads on to the other. None if no record tells."""
+    """Whether one state of a local partition continues the other. None if that is unknown."""
     common = min(one.position, other.position)
     writers = one.writer_of(common), other.writer_of(common)
     if min(one.queries, other.queries) and writers == (None, None) and one.queries != other.queries:

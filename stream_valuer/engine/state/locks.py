@@ -9,7 +9,7 @@ from stream_valuer.store.database import Database
 
 
 class Locks:
-    """A thread takes them in the order in which they stand here."""
+    """The locks, listed in the order in which a thread must take them."""
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -18,11 +18,11 @@ class Locks:
         # Batches, corpus changes and index swaps run one at a time. Each uses every core anyway.
         self.transaction = threading.RLock()
         self.ledger = threading.RLock()
-        # Readers wait for this one, so it is held for work in memory and never for the disk.
+        # Readers wait for this lock, so it is never held during disk I/O.
         self.published = threading.Lock()
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """Memory and disk change together, or else this process writes no more."""
+        """Change memory and disk together. If the block fails, this process stops writing."""
         with self.ledger, uninterrupted(), self._database.failing_for_good():
             yield

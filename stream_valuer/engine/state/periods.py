@@ -28,14 +28,15 @@ def month_of(period: str) -> str:
 
 
 def kept_as(period: str, stored: Iterable[str]) -> str:
-    """Where a period's totals go: into its month once that has been rolled up."""
+    """The period under which totals are stored: the month, once that month is rolled up."""
     return month_of(period) if month_of(period) in stored else period
 
 
 def month_to_roll_up(stored: Iterable[str], keep: int, now: float) -> str | None:
-    """The oldest month of too many short periods. The newest month is never rolled up.
+    """The oldest month to merge into one period, if there are more than `keep` hours or days.
 
-    Periods that have not begun do not count, so a query with a wrong date merges nothing.
+    The newest month is never rolled up. Future periods are ignored, so that a query with a wrong
+    date causes no merge.
     """
     present = str(np.datetime64(int(now), "s"))
     short = sorted(period for period in stored if month_of(period) != period <= present)
@@ -66,7 +67,7 @@ class Span:
         return self.since is None and self.until is None
 
     def covers(self, period: str) -> bool:
-        """Whether the period lies inside. One that lies partly inside cannot be answered."""
+        """Whether the period lies inside the span. Raises `InputError` if only partly inside."""
         start = np.datetime64(period)
         end = start + 1  # in the unit that the name is written in
         for name, edge in (("since", self.since), ("until", self.until)):

@@ -1,4 +1,4 @@
-"""Moving a partition between workers: its self-contained snapshot, and what follows taking one."""
+"""Share state with the other workers of a group: partition snapshots and corpus changes."""
 
 import logging
 import time
@@ -32,40 +32,11 @@ from stream_valuer.store.manifest import StoreManifest
 from stream_valuer.store.snapshot import Export, PartitionSnapshot
 from stream_valuer.store.tally import Tally
 
-# The corpus's log of changes, as a group shares it: one encoded entry for each version.
-
-
-class SharedChanges:
-    def __init__(self, database: Database, locks: Locks, indexed: IndexedCorpus) -> None:
-        self._database, self._locks, self._indexed = database, locks, indexed
-
-    def entry(self, version: int) -> bytes:
-        return self._database.need(keys.CHANGES / version)
-
-    def effective(self, changes: Sequence[Change]) -> list[Change]:
-        """Those that alter the corpus. Raises `InputError` for one that cannot apply."""
-        return self._indexed.effective(changes)
-
-    def apply(self, entries: Sequence[bytes]) -> None:
-        """Apply the log's next entries. Each is one version, whatever it alters."""
-        with self._locks.transaction:
-            try:
-                self._indexed.apply(entries)
-            except msgspec.MsgspecError as error:
-                raise InputError(f"An entry of the corpus's log is unreadable: {error}.") from error
-
-    def share_through(self, topic: str) -> None:
-        """From now on the store refuses changes that the other workers would not see."""
-        commit = Commit()
-        commit.put(keys.CHANGES_TOPIC, topic)
-        self._database.commit(commit)
-
-
 logger = logging.getLogger(__name__)
 
 
 class Replication:
-    """What a store offers to the workers of its group, and takes from them."""
+    """Exports and adopts snapshots, and restores the queries that snapshots leave out."""
 
     def __init__(
         self,
@@ -80,7 +51,7 @@ class Replication:
         self._manifest, self._ledger, self._local = manifest, ledger, local
         self._exporters: dict[str, Exporter] = defaultdict(lambda: Exporter(manifest))
         self._importer = Importer(manifest)
-        self.changes = SharedChanges(database, locks, indexed)
+        self.changes = _SharedChanges(database, locks, indexed)
 
     @property
     def local_partition(self) -> str:
@@ -88,7 +59,7 @@ class Replication:
 
     @property
     def local_partitions(self) -> tuple[str, ...]:
-        """With those of the folders that this one was copied from."""
+        """This store's local partition, and those of the stores that it was copied from."""
         return self._local.names
 
     def partitions(self) -> dict[str, Partition]:
@@ -137,7 +108,7 @@ class Replication:
                 return False
             imported = self._importer.read(snapshot, fetch, view, key_records)
             with self._locks.transaction, self._locks.writing():
-                # Else our totals have changed while the parts came.
+                # If our state changed while the parts were fetched, start again.
                 if (self._progress(name), ledger.segments_of(name)) == (progress, segments):
                     self._replace(snapshot, imported)
                     break
@@ -145,7 +116,7 @@ class Replication:
         return True
 
     def vouch(self, name: str, as_of: float) -> None:
-        """Note that the partition's reader had nothing newer than our state at `as_of`."""
+        """Record that our state of a partition was still current at the time `as_of`."""
         with self._locks.ledger:
             if (partition := self._ledger.partitions.get(name)) and partition.as_of < as_of:
                 self._ledger.partitions[name] = replace(partition, as_of=as_of)
@@ -164,7 +135,7 @@ class Replication:
             return any(segment.has_queries for segment in self._ledger.segments_of(name))
 
     def missing_queries(self, name: str) -> dict[int, Ints]:
-        """The offsets of each segment that came in a snapshot, by the segment's number."""
+        """The offsets of the queries that adopted segments still lack, by segment number."""
         with self._locks.ledger:
             return {
                 segment.number: np.concatenate(
@@ -180,7 +151,10 @@ class Replication:
         messages: Mapping[int, bytes | None],
         decode: Callable[[Sequence[bytes | None]], Decoded],
     ) -> bool:
-        """Give a segment its messages, by offset, so it can be settled. Seals it if any is gone."""
+        """Restore an adopted segment's queries from `messages`, by offset, so it can be settled.
+
+        If any message is missing or unreadable, seal the segment and return False.
+        """
         ledger = self._ledger
         with self._locks.transaction:
             with self._locks.ledger:
@@ -204,14 +178,14 @@ class Replication:
         return True
 
     def seal_missing(self, name: str, why: str) -> None:
-        """Give up the segments whose queries this store does not have."""
+        """Seal the segments whose queries this store does not have."""
         with self._locks.transaction, self._locks.writing():
             for segment in self._ledger.segments_of(name):
                 if not segment.has_queries:
                     self._ledger.seal(segment, why)
 
     def accept_gap(self, name: str, *, position: int, origin: str) -> None:
-        """Carry on from `position` of the topic `origin`. Every earlier snapshot is outranked."""
+        """Carry on from `position` of the topic `origin`, in a new, higher-ranking epoch."""
         with self._locks.transaction, self._locks.writing():
             self.seal_missing(name, "the topic no longer has them")
             before = self._ledger.partition(name)
@@ -229,7 +203,7 @@ class Replication:
         """Put an empty state in a partition's place, which outranks every earlier snapshot."""
         with self._locks.transaction, self._locks.writing():
             old, commit = self._ledger.partition(name), Commit()
-            # What it has forwarded stays counted elsewhere, and must not be forwarded again.
+            # Keep `sources`: forwarded records are counted elsewhere, and must not be sent again.
             empty = Partition(
                 name,
                 origin,
@@ -278,7 +252,39 @@ class Replication:
         ledger.replace_partition(snapshot.partition, imported.totals, kept, new, commit)
 
 
+class _SharedChanges:
+    """The corpus's log of changes, as a group shares it: one encoded entry for each version."""
+
+    def __init__(self, database: Database, locks: Locks, indexed: IndexedCorpus) -> None:
+        self._database, self._locks, self._indexed = database, locks, indexed
+
+    def entry(self, version: int) -> bytes:
+        return self._database.need(keys.CHANGES / version)
+
+    def effective(self, changes: Sequence[Change]) -> list[Change]:
+        """The changes that alter the corpus. Raises `InputError` for one that cannot apply."""
+        return self._indexed.effective(changes)
+
+    def apply(self, entries: Sequence[bytes]) -> None:
+        """Apply the log's next entries. Each makes one version, even if it alters nothing."""
+        with self._locks.transaction:
+            try:
+                self._indexed.apply(entries)
+            except msgspec.MsgspecError as error:
+                raise InputError(f"An entry of the corpus's log is unreadable: {error}.") from error
+
+    def share_through(self, topic: str) -> None:
+        """Record the changes topic. The store then refuses changes that bypass the topic."""
+        commit = Commit()
+        commit.put(keys.CHANGES_TOPIC, topic)
+        self._database.commit(commit)
+
+
 def _begins_later(theirs: Partition, ours: Partition | None) -> bool:
-    """A worker that finds no snapshot starts at the earliest offset left, and may get further."""
+    """Whether their state lacks early queries that ours has counted.
+
+    A worker that finds no snapshot starts at the earliest offset that the topic still has. Its
+    state may get further than ours, and yet must not replace ours.
+    """
     is_same_log = ours and (ours.origin, ours.epoch) == (theirs.origin, theirs.epoch)
     return bool(ours and is_same_log and ours.queries and ours.first_offset < theirs.first_offset)

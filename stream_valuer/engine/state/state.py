@@ -82,7 +82,7 @@ class State:
 
     @property
     def local_partition(self) -> str:
-        """Where queries go that come without Kafka."""
+        """The partition for queries that come without Kafka."""
         return self._local.name
 
     @property
@@ -92,7 +92,7 @@ class State:
 
     @property
     def failure(self) -> str | None:
-        """Why the store takes no more writes, if it does not."""
+        """Why the store has stopped taking writes, or None."""
         return self._database.failure
 
     def summary(self) -> Summary:
@@ -119,7 +119,10 @@ class State:
         return self._rejections.latest(limit)
 
     def uncounted(self, key: IdempotencyKey, n_records: int) -> list[int]:
-        """Of so many records from `key.index` on, those not known as counted. Refuses a reuse."""
+        """Which of the `n_records` records from `key.index` on are not counted yet, from 0.
+
+        Raises `ConflictError` if the key was used for a different request.
+        """
         with self._locks.ledger:
             self._database.check_writable()  # after a failed write, a key's record proves nothing
             counted = 0
@@ -159,7 +162,7 @@ class State:
             yield Backlog(self._locks, self._ledger, self._database)
 
     def searchable_at(self, version: int) -> Searchable:
-        """What the live path had at a corpus version, but with today's index."""
+        """The corpus and far tail as they were at a version, with the current index."""
         with self._locks.transaction:
             now, tails = self._indexed.searchable(), self._indexed.far_tails
         if version == now.corpus.version:
@@ -172,7 +175,8 @@ class State:
         """Move the contributions of served queries from their segments into the totals."""
         with self._locks.writing():
             for segment in list(self._ledger.segments.values()):
-                if segment.is_final and segment.has_queries:  # else it is another worker's
+                # A segment without queries is another worker's.
+                if segment.is_final and segment.has_queries:
                     self._ledger.merge_final(segment)
         self._ledger.reclaim_space()
 

@@ -1,4 +1,12 @@
-"""Each partition's settled and sealed totals: by period on the disk, and for all time in memory."""
+"""Each partition's settled and sealed totals, and their example queries.
+
+Totals are kept by period on disk, and for all time in memory too.
+
+Examples are kept for all time, on disk only. They lie in runs, oldest first, and runs of similar
+size merge. So settling rewrites little, and snapshots send each example a logarithmic number of
+times. A run grows with the corpus, so it is stored in blocks, and a merge holds only a few blocks
+in memory. Readers treat each block as a run of its own, an `ExampleRun`.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,26 +21,22 @@ from stream_valuer.store.examples import ExampleRun, Examples, joined, thinned
 from stream_valuer.store.runs import as_runs, name_of, names_of, should_merge, with_run
 from stream_valuer.store.tally import RunningTally, Tally
 
-
-def read_runs(reader: DatabaseReader, partition: Partition, period: str) -> list[Tally]:
-    """Empty if the partition has no totals for the period, which may be `ALL_TIME`."""
-    if period in partition.periods or (period == keys.ALL_TIME and partition.periods):
-        return as_runs(reader.need(keys.TOTALS / partition.name / period))
-    return []
+_PIECE_BYTES = 2**20  # the size of a full block of examples; a smaller block ends its run
+_DRAFT = "draft"  # lists the blocks written before their commit, which a crash may leave behind
 
 
 @dataclass(frozen=True)
 class NewTotals:
-    """What turns our totals of a partition into those of a snapshot."""
+    """The changes that turn our totals of a partition into those of a snapshot."""
 
-    periods: Mapping[str, list[Tally]]  # only those that differ
+    periods: Mapping[str, list[Tally]]  # only the periods that differ
     all_time: Tally  # without columns, which follow from the periods
-    example_runs: Sequence[ExampleRun | str] = ()  # each one of ours, or a key of `examples`
+    example_runs: Sequence[ExampleRun | str] = ()  # each a stored block, or a key of `examples`
     examples: Mapping[str, Examples] = field(default_factory=dict)
 
 
 class Totals:
-    """The methods that change totals fill a commit, and leave it to the ledger to write it."""
+    """Every partition's final totals. Changes are added to a commit, which the ledger writes."""
 
     def __init__(self, reader: Database, partitions: Mapping[str, Partition]) -> None:
         self._reader = reader
@@ -46,7 +50,8 @@ class Totals:
         return self._all_time.get(name) or Tally()
 
     def add(self, partition: Partition, period: str, more: Tally, commit: Commit) -> None:
-        name = partition.name  # each step is large, so none is kept beside the next
+        name = partition.name
+        # Each step needs much memory, so no result is kept in a variable.
         add_examples(self._reader, name, more.examples or Examples(), commit)
         _put(commit, name, period, with_run(read_runs(self._reader, partition, period), more))
         self._put_all_time(commit, name, RunningTally(self.all_time(name), more).pack())
@@ -59,7 +64,7 @@ class Totals:
         _put(commit, partition.name, into, with_run([], total.pack()))
 
     def replace(self, old: Partition, new: Partition, totals: NewTotals, commit: Commit) -> None:
-        replace_examples(self._reader, new.name, totals.example_runs, totals.examples, commit)
+        _replace_examples(self._reader, new.name, totals.example_runs, totals.examples, commit)
         gone = [each for each in old.periods if each in totals.periods or each not in new.periods]
         if not gone and not totals.periods:
             return
@@ -81,40 +86,32 @@ class Totals:
         commit.then(lambda: self._all_time.update({name: tally}))
 
 
-def _put(commit: Commit, name: str, period: str, runs: list[Tally]) -> None:
-    if runs:
-        commit.put(keys.TOTALS / name / period, runs)
-        commit.put(keys.RUN_NAMES / name / period, names_of(runs))
-    else:
-        commit.delete(keys.TOTALS / name / period)
-        commit.delete(keys.RUN_NAMES / name / period)
-
-
-# Each partition's examples of settled and sealed queries, for all time, on the disk alone.
-#
-# They lie in runs, oldest first, and runs of a like size merge. So settling rewrites little, and a
-# snapshot sends an example a logarithmic number of times. A run grows with the corpus, so it is
-# stored in pieces, and a merge holds only a few of those. To a reader, each piece is a run.
-
-_PIECE_BYTES = 2**20  # a smaller piece is the last of its run
-_DRAFT = "draft"  # beside `ALL_TIME`: pieces written ahead, which a crash may have left
+def read_runs(reader: DatabaseReader, partition: Partition, period: str) -> list[Tally]:
+    """A partition's runs for a period or `ALL_TIME`. Empty if it has no such totals."""
+    if period in partition.periods or (period == keys.ALL_TIME and partition.periods):
+        return as_runs(reader.need(keys.TOTALS / partition.name / period))
+    return []
 
 
 def add_examples(database: Database, partition: str, more: Examples, commit: Commit) -> None:
-    """Full pieces are written at once. They count when `commit` has listed them."""
+    """Merge `more` into a partition's examples.
+
+    Full blocks are written at once, to bound memory, but take effect only when `commit` lists them.
+    """
     folder, lists = keys.EXAMPLES / partition, keys.EXAMPLE_RUNS / partition
     before = database.get(lists / keys.ALL_TIME) or []
     start = _first_to_merge(before, more.n_bytes)
     after, draft = before[:start], database.get(lists / _DRAFT) or []
 
-    def load(part: ExampleRun | Examples) -> Examples:
-        return part if isinstance(part, Examples) else database.need(folder / part.name)
+    def load(group: ExampleRun | Examples) -> Examples:
+        return group if isinstance(group, Examples) else database.need(folder / group.name)
 
-    parts: list[ExampleRun | Examples] = [*before[start:], more]
-    for piece in _in_pieces(thinned(parts, load)):
-        piece = piece if start else replace(piece, withdrawn=b"")  # nothing is older
-        encoded, ahead = msgspec.msgpack.encode(piece), Commit()
-        after.append(run := ExampleRun(name_of(encoded), piece.n_bytes))
+    groups: list[ExampleRun | Examples] = [*before[start:], more]
+    for block in _in_blocks(thinned(groups, load)):
+        # No older example is left to withdraw.
+        block = block if start else replace(block, withdrawn=b"")
+        encoded, ahead = msgspec.msgpack.encode(block), Commit()
+        after.append(run := ExampleRun(name_of(encoded), block.n_bytes))
         if run.n_bytes < _PIECE_BYTES:
             commit.put_encoded(folder, {run.name: encoded})
         else:
@@ -122,17 +119,20 @@ def add_examples(database: Database, partition: str, more: Examples, commit: Com
             ahead.put_encoded(folder, {run.name: encoded})
             ahead.put(lists / _DRAFT, draft)
             database.commit(ahead)
-    replace_examples(database, partition, after, {}, commit)
+    _replace_examples(database, partition, after, {}, commit)
 
 
-def replace_examples(
+def _replace_examples(
     database: Database,
     partition: str,
     runs: Sequence[ExampleRun | str],
     new: Mapping[str, Examples],
     commit: Commit,
 ) -> None:
-    """Each of `runs` is one that we have, or else a key of `new`: the name that it came under."""
+    """Make `runs` the partition's examples, and delete every other block.
+
+    Each of `runs` is a stored block, or a key of `new`: the block's name in a snapshot.
+    """
     index, folder, after = keys.EXAMPLE_RUNS / partition / keys.ALL_TIME, keys.EXAMPLES, []
     for run in runs:
         if isinstance(run, str):
@@ -147,21 +147,30 @@ def replace_examples(
     commit.put(index, after)
 
 
-def _first_to_merge(pieces: Sequence[ExampleRun], n_bytes: int) -> int:
-    """The index of the oldest piece that so many new bytes merge with."""
-    end = len(pieces)
+def _put(commit: Commit, name: str, period: str, runs: list[Tally]) -> None:
+    if runs:
+        commit.put(keys.TOTALS / name / period, runs)
+        commit.put(keys.RUN_NAMES / name / period, names_of(runs))
+    else:
+        commit.delete(keys.TOTALS / name / period)
+        commit.delete(keys.RUN_NAMES / name / period)
+
+
+def _first_to_merge(blocks: Sequence[ExampleRun], n_bytes: int) -> int:
+    """The index of the oldest block to merge with `n_bytes` of new examples."""
+    end = len(blocks)
     while end:
         start = end - 1
-        while start and pieces[start - 1].n_bytes >= _PIECE_BYTES:
+        while start and blocks[start - 1].n_bytes >= _PIECE_BYTES:
             start -= 1
-        n_older = sum(piece.n_bytes for piece in pieces[start:end])
+        n_older = sum(block.n_bytes for block in blocks[start:end])
         if not should_merge(n_older, n_bytes):
             break
         end, n_bytes = start, n_bytes + n_older
     return end
 
 
-def _in_pieces(slices: Iterable[Examples]) -> Iterator[Examples]:
+def _in_blocks(slices: Iterable[Examples]) -> Iterator[Examples]:
     held, n_bytes = [], 0
     for each in slices:
         held.append(each)

@@ -1,4 +1,4 @@
-"""A batch's transaction: the corpus stands still from its first check to its commit."""
+"""Check and commit one batch, while the corpus and the index cannot change."""
 
 import time
 from collections import Counter, deque
@@ -21,34 +21,12 @@ from stream_valuer.store.database import Commit, Database
 from stream_valuer.store.entries import JoinWindow, KeptRejection, KeyRecord, Partition
 from stream_valuer.store.tally import RunningTally, Tally
 
-# The most recent rejected records, kept for an operator to list.
-
-KEPT_REJECTIONS = 10_000
-
-
-class RejectionLog:
-    def __init__(self, database: Database) -> None:
-        self._database = database
-        self._next = 1 + max((int(name) for name, _ in database.scan(keys.REJECTIONS)), default=-1)
-
-    def keep(self, partition: str, rejections: Sequence[Rejection], commit: Commit) -> None:
-        now = time.time()
-        for each in rejections[-KEPT_REJECTIONS:]:
-            kept = KeptRejection(now, partition, each.place, each.reason, each.detail, each.excerpt)
-            commit.put(keys.REJECTIONS / self._next, kept)
-            if self._next >= KEPT_REJECTIONS:
-                commit.delete(keys.REJECTIONS / (self._next - KEPT_REJECTIONS))
-            self._next += 1
-
-    def latest(self, limit: int) -> list[KeptRejection]:
-        """Newest first."""
-        kept = (rejection for _, rejection in self._database.scan(keys.REJECTIONS))
-        return list(reversed(deque(kept, maxlen=limit)))
+_KEPT_REJECTIONS = 10_000
 
 
 @dataclass
 class Batch:
-    """All that one write adds to a partition."""
+    """Everything that one commit adds to a partition."""
 
     partition: str
     position: int  # the next offset to read
@@ -63,11 +41,12 @@ class Batch:
     sources: Mapping[str, int] = field(default_factory=dict)
     window: JoinWindow | None = None
     key_records: dict[str, KeyRecord] = field(default_factory=dict)
-    commit: Commit = field(default_factory=Commit)  # whatever else must be written with it
+    # Other writes that must be atomic with the batch.
+    commit: Commit = field(default_factory=Commit)
 
     @property
     def first_offset(self) -> int:
-        """A partition of a topic begins with an empty batch at its earliest offset."""
+        """Where reading began, if this is the empty batch that opens a topic partition; else 0."""
         return self.position if self.origin and not (self.parts or self.rejections) else 0
 
     @property
@@ -76,7 +55,7 @@ class Batch:
 
 
 class Transaction:
-    """`State.transaction` gives one."""
+    """Reads and commits while no other batch can. Get one from `State.transaction`."""
 
     def __init__(
         self,
@@ -84,7 +63,7 @@ class Transaction:
         locks: Locks,
         ledger: Ledger,
         indexed: IndexedCorpus,
-        rejections: RejectionLog,
+        rejections: "RejectionLog",
         local: Local,
     ) -> None:
         self._database, self._locks, self._ledger = database, locks, ledger
@@ -112,9 +91,9 @@ class Transaction:
         return self._database
 
     def check_key(self, batch: Batch, key: IdempotencyKey, offset: int) -> KeyCheck:
-        """Whether a record is new. If so, the batch will remember it.
+        """Check a record's idempotency key. If the record is new, the batch will remember it.
 
-        Some store may have counted it without Kafka, so local partitions are asked too.
+        A store may have counted the record without Kafka, so the local partitions are checked too.
         """
         with self._locks.ledger:
             for name in filter(is_local, self._ledger.partitions):
@@ -125,7 +104,7 @@ class Transaction:
             return self._ledger.key_log(batch.partition).check(key, offset, batch.key_records)
 
     def mark_key(self, batch: Batch, key: IdempotencyKey, n_records: int, offset: int) -> None:
-        """Have a local batch remember so many of a request's records, from `key.index` on."""
+        """Have a local batch remember `n_records` of a request's records, from `key.index` on."""
         with self._locks.ledger:
             log = self._ledger.key_log(batch.partition)
             batch.key_records[key.name.hex()] = log.marked(key, n_records, offset)
@@ -167,3 +146,25 @@ class Transaction:
             self._rejections.keep(batch.partition, batch.rejections, batch.commit)
             self._ledger.key_log(batch.partition).keep(batch.key_records, batch.commit)
             self._ledger.take(after, batch.parts, batch.commit)
+
+
+class RejectionLog:
+    """The most recent rejected records, kept for an operator to list."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._next = 1 + max((int(name) for name, _ in database.scan(keys.REJECTIONS)), default=-1)
+
+    def keep(self, partition: str, rejections: Sequence[Rejection], commit: Commit) -> None:
+        now = time.time()
+        for each in rejections[-_KEPT_REJECTIONS:]:
+            kept = KeptRejection(now, partition, each.place, each.reason, each.detail, each.excerpt)
+            commit.put(keys.REJECTIONS / self._next, kept)
+            if self._next >= _KEPT_REJECTIONS:
+                commit.delete(keys.REJECTIONS / (self._next - _KEPT_REJECTIONS))
+            self._next += 1
+
+    def latest(self, limit: int) -> list[KeptRejection]:
+        """Newest first."""
+        kept = (rejection for _, rejection in self._database.scan(keys.REJECTIONS))
+        return list(reversed(deque(kept, maxlen=limit)))

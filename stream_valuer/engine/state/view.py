@@ -17,7 +17,7 @@ from stream_valuer.store.tally import RunningTally, Sums, Tally
 
 @dataclass(frozen=True)
 class Summary:
-    """What is in memory, and so costs little to ask for."""
+    """The store's state that is held in memory, and so is cheap to read."""
 
     corpus: Corpus
     partitions: dict[str, Partition]  # in the order of their names
@@ -70,7 +70,7 @@ class View:
         return self._reader.need(keys.EXAMPLES / partition / run.name)
 
     def totals(self, partition: str, period: str = keys.ALL_TIME) -> RunningTally:
-        """Of the settled and sealed queries."""
+        """The totals of the settled and sealed queries."""
         return RunningTally(*self.runs(partition, period))
 
     def live_contribution(self, segment: Segment) -> RunningTally:
@@ -80,5 +80,5 @@ class View:
         return journal.part_offsets(self._reader, segment)
 
     def contribution(self, segment: Segment, part: int) -> Tally:
-        """As it is stored, for a part from `first_live_part` on."""
+        """A part's stored contribution. Only parts from `first_live_part` on have one."""
         return self._reader.need(keys.contributions(segment.number) / part)

@@ -1,1 +1,1 @@
-"""The parts of valuing that vector queries and served rankings share."""
+"""The valuation code that vector queries and served rankings share."""

@@ -1,4 +1,4 @@
-"""The corpus at one version, in the terms that the games use."""
+"""The corpus at one version, and queries' labels and ids, as the numbers that the games use."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,7 +16,7 @@ from stream_valuer.store.tally import RunningTally
 
 @dataclass
 class OwnerShares(Shares):
-    """With the sums that `play_with_moments` takes over single queries."""
+    """Owners' totals, with the sums of squares and products from `play_with_moments`."""
 
     squares: Floats = field(init=False)
     products: Floats = field(init=False)
@@ -32,7 +32,7 @@ class OwnerShares(Shares):
 
 
 class CorpusVersion:
-    """Who plays at one version of the corpus."""
+    """The rows and owners that play at one version of the corpus."""
 
     def __init__(self, corpus: Corpus, game: Game, number: int | None = None) -> None:
         self.corpus = corpus
@@ -52,7 +52,7 @@ class CorpusVersion:
 
     @property
     def n_active_owners(self) -> int:
-        """The owners that have documents at this version."""
+        """How many owners have documents at this version."""
         return int(np.count_nonzero(np.bincount(self.corpus.owner_of_row[self.rows])))
 
     def judgments(self, queries: Queries, seeds: Ints) -> Judgments:
@@ -82,7 +82,7 @@ class CorpusVersion:
     def tally(
         self, n_queries: int, documents: Shares | None, owners: Shares | None
     ) -> RunningTally:
-        """The results of the documents' game and the owners' for the same queries."""
+        """One tally from the documents' game and the owners' game, played on the same queries."""
         tally = RunningTally()
         sums, tally.versions = tally.sums, (self.number, self.number)
         sums.queries = n_queries
@@ -119,18 +119,15 @@ class CorpusVersion:
 
 
 def games_of(corpus: Corpus, game: Game) -> list[Players]:
-    """Who has values: the documents, and the owners if there are any and the game has them."""
+    """The players that get values: documents, and owners if the corpus and game have them."""
     return corpus.games if game.values_owners else [Players.DOCUMENTS]
 
 
-def add_up(parts: list[Shares]) -> Shares:
-    """Their sum, in the first of them."""
-    for part in parts[1:]:
-        parts[0].add(part)
-    return parts[0]
-
-
-# Labels and ids that queries name and no document has. They are valid, but often a mistake.
+def add_up(shares: list[Shares]) -> Shares:
+    """Add all the shares into the first, and return it."""
+    for each in shares[1:]:
+        shares[0].add(each)
+    return shares[0]
 
 
 def count_unknown(queries: Queries, judgments: Judgments) -> tuple[int, int]:
@@ -140,6 +137,7 @@ def count_unknown(queries: Queries, judgments: Judgments) -> tuple[int, int]:
 
 
 def unknown_warnings(n_ids: int, n_labels: int, n_queries: int) -> list[str]:
+    """Warn of labels and ids that no document has. They are valid, but often a mistake."""
     warnings = []
     if 2 * n_labels > n_queries:
         warnings.append(

@@ -1,9 +1,9 @@
-"""Correcting the live values of some queries by the drift of a settled sample of them.
+"""Correct the live values of unsettled queries by the drift of a settled sample.
 
-Live values err mostly by a bias that repeats from query to query. With d the sample's mean of exact
-less live values, the other queries get their number times d. That *correction* is stored as it is,
-with the expected squared length of its noise. Both add up over segments, so a reader can weigh the
-whole correction of any span by how far it stands out from its noise.
+Live values err mostly by a bias that repeats from query to query. If d is the sample's mean drift
+(exact minus live values), the *correction* for n other queries is n times d. It is stored
+unweighted, with the expected squared norm of its noise. Both add up over segments, so a reader can
+weigh the correction of any span by how far it stands out from its noise.
 """
 
 from collections.abc import Sequence
@@ -24,7 +24,11 @@ COLUMNS: dict[Players, tuple[Column, CorrectionColumn]] = {
 def correction_for(
     n_rest: int, drifts: Sequence[RunningTally], sizes: Sequence[int]
 ) -> RunningTally:
-    """From each group's exact less live totals. One group cannot tell its noise, and gives none."""
+    """The correction for `n_rest` queries, from the drift and size of each sampled group.
+
+    The noise is estimated from the differences between groups, so a single group gives no
+    correction.
+    """
     correction, n_sample = RunningTally(), sum(sizes)
     if len(sizes) < 2:
         return correction
@@ -42,7 +46,7 @@ def correction_for(
 
 
 def take_correction(tally: RunningTally) -> RunningTally:
-    """Move a tally's correction into one of its own."""
+    """Remove the correction from `tally`, and return it as a tally of its own."""
     taken, sums = RunningTally(), tally.sums
     for players, (_, column) in COLUMNS.items():
         if column in tally.columns:
@@ -55,7 +59,7 @@ def take_correction(tally: RunningTally) -> RunningTally:
 
 
 def move_correction(old: RunningTally, new: RunningTally) -> None:
-    """To other live values of the same queries, such that it leads to the same totals."""
+    """Move a correction to recomputed live values, adjusted to give the same corrected totals."""
     correction, shift = take_correction(old), RunningTally(old)
     shift.subtract(new)
     for column, into in COLUMNS.values():
@@ -65,7 +69,10 @@ def move_correction(old: RunningTally, new: RunningTally) -> None:
 
 
 def pooled(earlier: RunningTally, later: RunningTally, left: float) -> RunningTally:
-    """Two samples' corrections as one. Of the earlier's queries, the share `left` is unsettled."""
+    """Combine two samples' corrections, weighted by the samples' sizes.
+
+    `left` is the share of the queries corrected by `earlier` that is still unsettled.
+    """
     n_earlier, n_later = earlier.sums.correction_sample, later.sums.correction_sample
     if not n_earlier:
         return later
@@ -83,7 +90,7 @@ def pooled(earlier: RunningTally, later: RunningTally, left: float) -> RunningTa
 
 
 def noise_of(tally: RunningTally, players: Players) -> tuple[float, float]:
-    """The noise of its correction, and the scatter of its corrected queries' own drifts."""
+    """The noise of a tally's correction, and the scatter of the corrected queries' own drifts."""
     sums = tally.sums
     if players is Players.OWNERS:
         return sums.owners_noise, sums.owners_scatter
@@ -98,5 +105,5 @@ def _set_noise(tally: RunningTally, players: Players, noise: float, scatter: flo
 
 
 def square_of(vector: Floats) -> float:
-    """Its squared length. Not by `linalg.norm`, whose BLAS threads would slow the ranking."""
+    """The squared L2 norm. Avoids `linalg.norm`, whose BLAS threads would slow the ranking."""
     return float(np.square(vector).sum())

@@ -1,4 +1,7 @@
-"""Gathering evidence from each query's *head*, its nearest documents. Far values are tiny."""
+"""Gather the evidence behind verdicts and examples: what single queries gave each document.
+
+Only a query's *head*, its nearest documents, is looked at. The values beyond it are tiny.
+"""
 
 import threading
 from collections.abc import Sequence
@@ -29,7 +32,7 @@ _CHUNK = 1024  # queries
 
 @dataclass(frozen=True)
 class Asked:
-    """What examples tell of some queries."""
+    """The details of some queries that examples show: key, offset, time, id and text."""
 
     queries: np.ndarray  # each a `QUERY`
     ids: Sequence[str | None]
@@ -46,12 +49,12 @@ class Asked:
 
 @dataclass(frozen=True)
 class Heads:
-    """Some queries' heads, end to end."""
+    """The heads of some queries, concatenated into flat arrays."""
 
     shares: QueryShares
     ranks: Ints  # from 0, for each entry of `shares`
     relevances: Floats  # likewise
-    labels: Ints32  # by query; negative where no document has it, or there is none
+    labels: Ints32  # by query; negative if it has no label, or one that no document has
     k: int
 
     def tally(self, asked: Asked | None, signs: Floats | None = None) -> Tally:
@@ -89,7 +92,7 @@ class Heads:
 
 
 def keys_of(vectors: Vectors) -> np.ndarray:
-    """A hash of each vector, by which a query that has been counted is known again."""
+    """A hash of each vector, to recognise a query that has been counted."""
     words = np.ascontiguousarray(vectors, "<f4").view("<u4")
     return np.asarray(np.einsum("qd,d->q", words, _multipliers(words.shape[1])))
 
@@ -97,13 +100,14 @@ def keys_of(vectors: Vectors) -> np.ndarray:
 def head_evidence(
     version: CorpusVersion, game: Game, ranking: Ranking, judgments: Judgments, asked: Asked | None
 ) -> Tally:
-    """To go beside the same queries' values. It has examples if it is told what was `asked`."""
+    """The queries' evidence, to combine with their values. Has examples if `asked` is given."""
     head = _first(ranking, max(game.k, _HEAD))
     n_queries, width = head.rows.shape
     plan = live_plan(game, Sampling(), n_documents=width, n_owners=None)
     values = document_values(plan, head, judgments, version.attributes)
     if game.task == "regression" and 4 * game.k <= width < len(version.rows):
-        # What any document gains over an empty corpus is shared here among too few.
+        # In regression, every document shares the gain over an empty corpus. The head splits that
+        # gain among too few, so subtract the mean value of its farthest quarter.
         values -= values[:, -(width // 4) :].mean(axis=1, keepdims=True)
     if game.task == "regression":
         relevances = _good_answers(head, judgments, version.attributes, game.k)
@@ -124,7 +128,7 @@ def head_evidence(
 
 
 class HeadCollector:
-    """Takes rankings a few at a time and from any thread, and gathers evidence in larger chunks."""
+    """Gathers evidence in fixed chunks, from rankings that come in any order from any thread."""
 
     def __init__(
         self,
@@ -147,31 +151,31 @@ class HeadCollector:
         start, stop = which.start, which.start + len(ranking.rows)
         for first in range(start - start % _CHUNK, stop, _CHUNK):
             chunk = slice(first, min(first + _CHUNK, len(self._judgments)))
-            piece = _first(ranking[max(first - start, 0) : chunk.stop - start], self._width)
+            head = _first(ranking[max(first - start, 0) : chunk.stop - start], self._width)
             with self._lock:
-                self._waiting.setdefault(first, {})[max(first, start)] = piece
-                missing = self._missing.get(first, chunk.stop - first) - len(piece.rows)
+                self._waiting.setdefault(first, {})[max(first, start)] = head
+                missing = self._missing.get(first, chunk.stop - first) - len(head.rows)
                 self._missing[first] = missing
             if not missing:
                 self._gather(chunk, [each for _, each in sorted(self._waiting.pop(first).items())])
 
     def add_to(self, tally: RunningTally) -> None:
-        """Once every query has been seen, or there was no document to rank."""
+        """Add the evidence to `tally`. Call this after the last ranking has been seen."""
         self._sums.sums.evidence_queries = len(self._judgments)
         tally.add(self._sums)
         tally.examples += self._examples
 
-    def _gather(self, chunk: slice, pieces: list[Ranking]) -> None:
-        distances = [each.log_distances for each in pieces if each.log_distances is not None]
+    def _gather(self, chunk: slice, heads: list[Ranking]) -> None:
+        distances = [each.log_distances for each in heads if each.log_distances is not None]
         ranking = Ranking(
-            np.concatenate([each.rows for each in pieces]),
+            np.concatenate([each.rows for each in heads]),
             np.concatenate(distances) if distances else None,
         )
         asked = None if self._asked is None else self._asked[chunk]
         found = head_evidence(self._version, self._game, ranking, self._judgments[chunk], asked)
         with self._lock:
             self._gathered[chunk.start] = found
-            while self._next in self._gathered:  # in order, so that every run has the same bits
+            while self._next in self._gathered:  # in order, so that rounding is reproducible
                 self._sums.add(found := self._gathered.pop(self._next))
                 if found.examples is not None:
                     self._examples.append(found.examples)
@@ -179,7 +183,7 @@ class HeadCollector:
 
 
 def _good_answers(head: Ranking, judgments: Judgments, attributes: RowAttributes, k: int) -> Floats:
-    """Regression's relevance: 1 in the top K, unless most documents nearby miss by less."""
+    """Relevance in regression: 1 for a top-K document that misses by at most the local median."""
     misses = np.abs(attributes.numbers[head.rows[:, : 2 * k + 1]] - judgments.targets[:, None])
     good = np.zeros(head.rows.shape)
     good[:, :k] = misses[:, :k] <= np.median(misses, axis=1, keepdims=True)
@@ -187,7 +191,7 @@ def _good_answers(head: Ranking, judgments: Judgments, attributes: RowAttributes
 
 
 def _first(ranking: Ranking, width: int) -> Ranking:
-    """A copy, since a ranker uses its arrays again."""
+    """The first `width` ranks. They are copied, because a ranker reuses its arrays."""
     distances = ranking.log_distances
     return Ranking(
         ranking.rows[:, :width].copy(), None if distances is None else distances[:, :width].copy()
@@ -196,5 +200,5 @@ def _first(ranking: Ranking, width: int) -> Ranking:
 
 @cache
 def _multipliers(n: int) -> np.ndarray:
-    """Keys are stored, so these come from SHAKE, which no release of NumPy can change."""
+    """Hash multipliers. Keys are stored, so these come from SHAKE and not from NumPy's RNG."""
     return np.asarray(np.frombuffer(shake_128(b"query keys").digest(8 * n), "<u8") | np.uint64(1))

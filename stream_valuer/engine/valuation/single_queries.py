@@ -1,4 +1,7 @@
-"""What single queries give. Games return sums, so each query plays with players of its own."""
+"""Each query's own values, where the games return only sums over queries.
+
+The trick is to give each query its own copy of its players, so that no two queries' values add up.
+"""
 
 from dataclasses import dataclass
 
@@ -36,7 +39,7 @@ class QueryShares:
 
 
 def at_ranks(ranking: Ranking, ranks: Ints | Ints32) -> Ranking:
-    """Some ranks of each query."""
+    """The entries of a ranking at the given ranks of each query."""
     distances = ranking.log_distances
     return Ranking(
         np.take_along_axis(ranking.rows, ranks, 1),
@@ -45,14 +48,14 @@ def at_ranks(ranking: Ranking, ranks: Ints | Ints32) -> Ranking:
 
 
 def relevances_of(ranking: Ranking, judgments: Judgments, attributes: RowAttributes) -> Floats:
-    """In the shape of the ranking."""
+    """The relevance of each ranked row, in the shape of the ranking."""
     return _relevances(make_batch(ranking, judgments, attributes))
 
 
 def document_values(
     plan: Plan, ranking: Ranking, judgments: Judgments, attributes: RowAttributes
 ) -> Floats:
-    """In the shape of the ranking, for the game among the ranked rows."""
+    """Each ranked row's value in the game among the ranked rows, in the shape of the ranking."""
     shares = _play_apart(plan, ranking, judgments, attributes, None, ranking.rows.size)
     return shares.totals.reshape(ranking.rows.shape)
 
@@ -60,7 +63,10 @@ def document_values(
 def play_with_moments(
     plan: Plan, ranking: Ranking, judgments: Judgments, attributes: RowAttributes, into: Shares
 ) -> None:
-    """As `play`. An owner's values lie beyond the head too, so their squares are taken here."""
+    """Like `play`, but for owners it also sums the squares and products of per-query values.
+
+    Documents get their squares from the heads. Owners cannot, since they earn beyond the head too.
+    """
     if plan.players is Players.DOCUMENTS or attributes.owners is None or not ranking.rows.size:
         play(plan, ranking, judgments, attributes, into)
         return
@@ -93,7 +99,7 @@ def play_with_moments(
 def _owners_nearest(
     plan: Plan, ranking: Ranking, judgments: Judgments, attributes: RowAttributes
 ) -> Ranking:
-    """Only each owner's K nearest documents play, and the rest are costly to copy."""
+    """Keep each owner's K nearest documents. The others do not play, and are costly to copy."""
     ranks = _playing_ranks(plan.rules, make_batch(ranking, judgments, attributes))
     return at_ranks(ranking, ranks) if ranks.size else ranking
 
@@ -106,7 +112,7 @@ def _play_apart(
     owners: Ints32 | None,
     n_players: int,
 ) -> Shares:
-    """Each place of each ranking is a row of its own, and `owners` has one for each."""
+    """Play with each entry of each ranking as a separate row. `owners` has each entry's owner."""
     rows, is_regression = ranking.rows.ravel(), plan.game.task == "regression"
     places = np.arange(len(rows), dtype=np.int32).reshape(ranking.rows.shape)
     numbers = attributes.numbers.take(rows) if is_regression else np.zeros(len(rows))
@@ -138,7 +144,7 @@ def _relevances(batch: KernelBatch) -> Floats:
 
 @kernel
 def _playing_ranks(rules: Rules, batch: KernelBatch) -> Ints32:
-    """Empty unless every query has as many, which is so in rankings of the whole corpus."""
+    """Each query's ranks that play. Empty if their number varies; in full rankings it does not."""
     ranks = np.empty((0, 0), np.int32)
     for query in range(len(batch.rows)):
         order = order_players(rules, batch, query)
@@ -153,7 +159,7 @@ def _playing_ranks(rules: Rules, batch: KernelBatch) -> Ints32:
 
 @kernel
 def _number_owners(rows: Ints32, owner_of: Ints32, n_owners: int) -> tuple[Ints32, Ints, Ints]:
-    """Number the pairs of a query and an owner: each place's pair, and each pair's two halves."""
+    """Number the (query, owner) pairs. Returns each entry's pair, and the queries and owners."""
     most = len(rows) * min(rows.shape[1], n_owners)
     players, latest = np.empty(rows.size, np.int32), np.full(n_owners, -1, np.int32)
     queries, owners, n_pairs = np.empty(most, np.int64), np.empty(most, np.int64), 0

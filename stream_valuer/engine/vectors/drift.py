@@ -14,7 +14,7 @@ from stream_valuer.store.tally import Column, RunningTally
 
 
 class DriftMeter:
-    """Counts progress and the index's hits, as the ranking threads report in."""
+    """Measures drift, recall and progress while settling. Ranking threads call `ranked`."""
 
     def __init__(self, progress: Progress, n_queries: int) -> None:
         self._progress, self._n_queries = progress, n_queries
@@ -34,7 +34,7 @@ class DriftMeter:
             self._progress("Settling", self.n_ranked, self._n_queries)
 
     def drift(self, live: RunningTally, exact: RunningTally, corpus: Corpus) -> Drift:
-        """Over every segment so far, with this one."""
+        """Add one segment's totals, and return the drift over all segments so far."""
         self._live.add(live)
         self._exact.add(exact)
         n_queries = self._exact.sums.queries

@@ -28,7 +28,9 @@ from stream_valuer.model.records import Decoded, Queries, Rejection, Schema
 from stream_valuer.store.database import Commit
 from stream_valuer.store.entries import JournalQueries, PartOffsets
 
-_RESTORE_QUERIES = 16_384  # segments of different periods interleave, so one pass serves several
+# Queries restored in one pass over the topic. Segments of different periods interleave, so one pass
+# serves several.
+_RESTORE_QUERIES = 16_384
 
 
 class VectorIngest:
@@ -50,9 +52,10 @@ class VectorIngest:
     def take_records(
         self, to: InputPartition, records: Sequence[TopicRecord], position: int
     ) -> None:
-        """Commit a topic's records and the offset after them, which may lie past markers and gaps.
+        """Commit a topic's records together with `position`, the next offset to read.
 
-        Records before the stored position are counted already, and are passed over.
+        `position` may lie past Kafka's transaction markers and gaps. Records before the stored
+        position are counted already, and are skipped.
         """
         with self._state.transaction() as transaction:
             if position < (start := transaction.position(to.name)):

@@ -61,8 +61,8 @@ class LivePath:
             nothing = self.version.tally(len(judgments), None, None).pack()
             return nothing.beside(Tally(Sums(evidence_queries=len(judgments))))
 
-        def work(part: slice) -> tuple[Shares, Shares | None, Floats | None]:
-            return self._value_part(vectors[part], ranking[part], judgments[part])
+        def work(which: slice) -> tuple[Shares, Shares | None, Floats | None]:
+            return self._value_slice(vectors[which], ranking[which], judgments[which])
 
         threads = map_slices(work, len(judgments), min_items=_QUERIES_WORTH_A_THREAD)
         documents = add_up([shares for shares, _, _ in threads])
@@ -73,7 +73,7 @@ class LivePath:
         evidence = head_evidence(self.version, self._game, ranking, judgments, asked)
         return tally.pack().beside(evidence)
 
-    def _value_part(
+    def _value_slice(
         self, vectors: Vectors, ranking: Ranking, judgments: Judgments
     ) -> tuple[Shares, Shares | None, Floats | None]:
         attributes, owners, slots = self.version.attributes, None, None

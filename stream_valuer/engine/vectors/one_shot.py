@@ -1,4 +1,8 @@
-"""Exact values for a fixed corpus and a fixed set of queries, with no store."""
+"""Exact values for a fixed corpus and a fixed set of queries, with no store.
+
+A query may be a document of the corpus too, under `--self` and in some BEIR collections. Its own
+document can then be left out of its ranking.
+"""
 
 import threading
 from collections import Counter
@@ -36,19 +40,19 @@ def value_once(
     """The result, and warnings about the input."""
     if not len(queries):
         raise InputError("There are no queries. Values are a mean over at least one.")
-    run = _OneShot(documents, game, sampling, games, progress, len(queries))
-    seeds, own = np.arange(len(queries)), own_rows(run.version, queries)
+    valuation = _OneShot(documents, game, sampling, games, progress, len(queries))
+    seeds, own = np.arange(len(queries)), _own_rows(valuation.version, queries)
     notes = unknown_warnings(
-        *count_unknown(queries, run.version.judgments(queries, seeds)), len(queries)
+        *count_unknown(queries, valuation.version.judgments(queries, seeds)), len(queries)
     )
     if ignore_identical_ids:
         copies, others = seeds[own != ABSENT], seeds[own == ABSENT]
-        run.add(queries[copies], copies, own[copies])
-        run.add(queries[others], others)
+        valuation.add(queries[copies], copies, own[copies])
+        valuation.add(queries[others], others)
     else:
-        notes = self_match_warnings(own, documents.vectors, queries) + notes
-        run.add(queries, seeds)
-    return run.report(), notes + run.warnings()
+        notes = _self_match_warnings(own, documents.vectors, queries) + notes
+        valuation.add(queries, seeds)
+    return valuation.report(), notes + valuation.warnings()
 
 
 def value_by_each_other(
@@ -59,12 +63,19 @@ def value_by_each_other(
     games: Sequence[Players],
     progress: Progress = no_progress,
 ) -> tuple[Report, list[str], np.ndarray]:
-    """Each document is a query against the others. Also gives the labels that those suggest."""
-    queries = as_queries(documents, game)
-    run = _OneShot(documents, game, sampling, games, progress, len(queries))
-    suggestions = Suggestions(run.version, game)
-    run.add(queries, np.arange(len(queries)), run.version.rows, suggestions.see)
-    return run.report(), lone_label_warnings(queries, game) + run.warnings(), suggestions.labels
+    """Value the documents by using each as a query against the others.
+
+    Returns the report, warnings, and the label that each document's neighbours suggest.
+    """
+    queries = _as_queries(documents, game)
+    valuation = _OneShot(documents, game, sampling, games, progress, len(queries))
+    suggestions = _Suggestions(valuation.version, game)
+    valuation.add(queries, np.arange(len(queries)), valuation.version.rows, suggestions.see)
+    return (
+        valuation.report(),
+        _lone_label_warnings(queries, game) + valuation.warnings(),
+        suggestions.labels,
+    )
 
 
 class _OneShot:
@@ -135,16 +146,17 @@ class _OneShot:
         return Report(self.version.corpus, self._tally, coverage, self._game)
 
 
-# Queries that are documents of the corpus too: under `--self`, and in some BEIR collections.
-
-
-def own_rows(version: CorpusVersion, queries: Queries) -> Ints32:
-    """In a corpus with no changes, the row that has each query's id, or `ABSENT`."""
+def _own_rows(version: CorpusVersion, queries: Queries) -> Ints32:
+    """The row with each query's id, or `ABSENT`. The corpus must have had no changes."""
     return version.corpus.ids.find_all(queries.ids)
 
 
-def self_match_warnings(rows: Ints32, vectors: Vectors, queries: Queries) -> list[str]:
-    """Ids alone may agree by chance, and a query that lists its copy as relevant means it."""
+def _self_match_warnings(rows: Ints32, vectors: Vectors, queries: Queries) -> list[str]:
+    """Warn of queries that are also documents, and so retrieve themselves.
+
+    The vectors must match too, since ids may agree by chance. A query that lists its own document
+    as relevant does so on purpose, and is not counted.
+    """
     n_copies = sum(
         np.allclose(vectors[rows[query]], queries.vectors[query], atol=1e-5)
         and queries.ids[query] not in (queries.relevant[query] or ())
@@ -158,8 +170,8 @@ def self_match_warnings(rows: Ints32, vectors: Vectors, queries: Queries) -> lis
     return [warning] if n_copies else []
 
 
-def as_queries(documents: Documents, game: Game) -> Queries:
-    """Each document asks for its own label, or for nothing if no other document has that."""
+def _as_queries(documents: Documents, game: Game) -> Queries:
+    """Make each document a query for its own label, or for none if no other document has it."""
     n, labels = len(documents), documents.labels
     if labels is None:
         raise InputError(
@@ -182,8 +194,8 @@ def as_queries(documents: Documents, game: Game) -> Queries:
     )
 
 
-def lone_label_warnings(queries: Queries, game: Game) -> list[str]:
-    """For the result of `as_queries`."""
+def _lone_label_warnings(queries: Queries, game: Game) -> list[str]:
+    """Warn if most queries from `_as_queries` have a label that no other document has."""
     n_lone = queries.labels.count(None)
     if game.task == "regression" or 2 * n_lone <= len(queries):
         return []
@@ -193,15 +205,18 @@ def lone_label_warnings(queries: Queries, game: Game) -> list[str]:
     ]
 
 
-class Suggestions:
-    """The label that each document's K nearest others suggest. Any thread may report them."""
+class _Suggestions:
+    """Collects the label that each document's K nearest neighbours suggest, from any thread."""
 
     def __init__(self, version: CorpusVersion, game: Game) -> None:
         self._version, self._k, self._is_regression = version, game.k, game.task == "regression"
         self.labels = np.empty(version.corpus.n_rows, float if self._is_regression else object)
 
     def see(self, which: slice, ranking: Ranking) -> None:
-        """Their mean, or their commonest. A tie goes to the document's own, or else the nearest."""
+        """Take the neighbours' mean in regression, else their commonest label.
+
+        A tie goes to the document's own label, or else to the nearest neighbour's.
+        """
         nearest, attributes = ranking.rows[:, : self._k], self._version.attributes
         if self._is_regression:
             self.labels[which] = attributes.numbers[nearest].mean(axis=1)

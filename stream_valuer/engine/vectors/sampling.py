@@ -1,4 +1,8 @@
-"""Taking a settled sample out of its segment."""
+"""Take a settled sample out of its segment, and correct the remaining queries by its drift.
+
+The journal has only the sum of a segment's live values. So the sample's live values are computed
+again, both to subtract them from that sum and to measure their drift.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,7 +29,7 @@ from stream_valuer.store.tally import RunningTally
 
 @dataclass(frozen=True)
 class ValuedGroup:
-    """Some of a sample's queries, valued both ways."""
+    """One group of a sample's queries, with its exact and its live totals."""
 
     offsets: Ints
     exact: RunningTally
@@ -38,7 +42,7 @@ class ValuedGroup:
 
 
 class SegmentSample:
-    """Gathered one corpus version at a time, since each has a drift of its own."""
+    """A segment's settled sample, gathered by corpus version since each drifts differently."""
 
     def __init__(self) -> None:
         self.exact, self.live, self._correction = RunningTally(), RunningTally(), RunningTally()
@@ -46,12 +50,12 @@ class SegmentSample:
         self._rests: list[SegmentQueries] = []
 
     def add(self, groups: Sequence[ValuedGroup], rest: SegmentQueries) -> None:
-        """One version's sample, and its other queries."""
+        """Add one version's sampled `groups`, and the correction for the `rest` of its queries."""
         for group in groups:
             self._offsets.append(group.offsets)
-            for total, part in ((self.exact, group.exact), (self.live, group.live)):
-                total.add(part)
-                total.examples += part.examples
+            for total, tally in ((self.exact, group.exact), (self.live, group.live)):
+                total.add(tally)
+                total.examples += tally.examples
         if len(rest):
             self._rests.append(rest)
             drifts = [group.drift() for group in groups]
@@ -59,7 +63,7 @@ class SegmentSample:
             self._correction.add(correction_for(len(rest), drifts, sizes))
 
     def taken_from(self, closed: ClosedSegment, share: float, *, keep_text: bool) -> ClosedSegment:
-        """What is left of the segment, with its correction."""
+        """The segment without the sample, and with the correction in its live contribution."""
         left = RunningTally(closed.live)
         earlier = take_correction(left)
         left.subtract(self.live)
@@ -70,29 +74,26 @@ class SegmentSample:
         return ClosedSegment(replace(closed.segment, share=share), parts, left)
 
 
-# Live values worked out again, since the journal has only their sum over a whole segment.
-
-
 class LiveAgain:
-    """The live path of an earlier corpus version, with today's index."""
+    """Recomputes live values at an earlier corpus version, with the current index."""
 
     def __init__(self, state: State, version: int) -> None:
         self._path = LivePath(state.manifest, state.searchable_at(version))
         self._manifest = state.manifest
 
-    def searched(self, run: SegmentQueries) -> SegmentQueries:
-        return run.with_neighbors(self._path.search(run.queries.vectors).rows)
+    def searched(self, batch: SegmentQueries) -> SegmentQueries:
+        return batch.with_neighbors(self._path.search(batch.queries.vectors).rows)
 
-    def value(self, run: SegmentQueries) -> RunningTally:
-        path, vectors = self._path, run.queries.vectors
-        if run.neighbors is None:  # the corpus was empty
+    def value(self, batch: SegmentQueries) -> RunningTally:
+        path, vectors = self._path, batch.queries.vectors
+        if batch.neighbors is None:  # the corpus was empty
             ranking = path.search(vectors)
         elif self._manifest.game.needs_distances:  # an index that has grown may find other rows
-            ranking = path.searcher.measured(vectors, run.neighbors)
+            ranking = path.searcher.measured(vectors, batch.neighbors)
         else:
-            ranking = Ranking(np.array(run.neighbors))
-        judgments = path.version.judgments(run.queries, run.seeds)
-        asked = run.asked(keep_text=self._manifest.settings.keep_query_text)
+            ranking = Ranking(np.array(batch.neighbors))
+        judgments = path.version.judgments(batch.queries, batch.seeds)
+        asked = batch.asked(keep_text=self._manifest.settings.keep_query_text)
         live = RunningTally(packed := path.value(vectors, ranking, judgments, asked))
         live.keep_examples(packed)
         if path.searchable.far and "far" in live.columns:
@@ -101,18 +102,19 @@ class LiveAgain:
 
 
 def renewed(state: State, closed: ClosedSegment, index_generation: int) -> ClosedSegment:
-    """A segment with the live values of that index, which must be the one in use.
+    """Recompute a segment's live values if they came from another index than the one in use.
 
-    Another index gives other values. A sample's could not be taken out of their sum, and its drift
-    would correct a bias that the rest does not have.
+    `index_generation` must be the current one. Different indexes give different live values, so a
+    sample valued with this index could not be subtracted from the old sum, and its drift would
+    correct a bias that the other queries do not have.
     """
     if closed.segment.index_generation == index_generation:
         return closed
     live, parts = RunningTally(), []
     for stale in by_version(closed):
         again = LiveAgain(state, stale.version)
-        live.add(part := again.value(run := again.searched(stale)))
-        live.examples += part.examples
-        parts.append(run.as_part(keep_text=state.manifest.settings.keep_query_text))
+        live.add(tally := again.value(batch := again.searched(stale)))
+        live.examples += tally.examples
+        parts.append(batch.as_part(keep_text=state.manifest.settings.keep_query_text))
     move_correction(closed.live, live)
     return ClosedSegment(replace(closed.segment, index_generation=index_generation), parts, live)

@@ -40,14 +40,17 @@ class SegmentQueries:
 
     @property
     def chances(self) -> Floats:
-        """A number in [0, 1) for each query, from its place in the stream alone (SplitMix64)."""
+        """A fixed random number in [0, 1) for each query, hashed from its seed by SplitMix64."""
         bits = self.seeds.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
             bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
         return np.asarray(((bits ^ bits >> np.uint64(31)) >> np.uint64(11)) / 2.0**53)
 
     def split(self, share: float) -> tuple[list[Self], Self]:
-        """A random share, in a few groups whose differences show its noise, and the rest."""
+        """Draw `share` of the queries, and return that sample and the rest.
+
+        The sample comes in a few groups, whose differences estimate its noise.
+        """
         chances = self.chances
         sample = np.argsort(chances)[: np.count_nonzero(chances < share)]
         groups = [np.sort(sample[first::_N_GROUPS]) for first in range(_N_GROUPS)]

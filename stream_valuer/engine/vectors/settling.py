@@ -1,4 +1,8 @@
-"""The exact re-sort: each segment's live contribution is swapped for the exact one."""
+"""Settling: rank the whole corpus for a segment's queries, and replace live values by exact ones.
+
+A worker that cannot settle every query settles a random sample of each segment. `Pace` chooses how
+much to settle in one round.
+"""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -20,6 +24,11 @@ from stream_valuer.search.exact.ranking import Ranker
 from stream_valuer.store.entries import Drift, Segment
 from stream_valuer.store.tally import RunningTally
 
+_FIRST_ROUND_QUERIES = 2048  # until there is a measured rate
+_LEAST_SAMPLE = 16  # queries of a segment; a smaller sample would be all noise
+_LEAST_SECONDS = 1.0
+_LEAST_TIME_FACTOR = 1 / 64
+
 
 class Settler:
     def __init__(self, state: State, observer: Observer) -> None:
@@ -28,16 +37,16 @@ class Settler:
         self._pace = Pace()
 
     def settle(self, progress: Progress, share: float = 1.0) -> Drift | None:
-        """Settle that share of the queries that have arrived. None if there was nothing to do."""
+        """Settle `share` of the queries that have arrived. None if there was nothing to do."""
         if not 0 < share <= 1:
             raise InputError(f"share must be above 0 and at most 1, not {share!r}.")
         with self._state.backlog() as backlog:
             due = [(segment, share) for segment in backlog.due() if segment.share < share]
-            meter = DriftMeter(progress, round(sum(n_to_settle(*each) for each in due)))
+            meter = DriftMeter(progress, round(sum(_n_to_settle(*each) for each in due)))
             return _last([self._settle(backlog, *each, meter) for each in due])
 
     def keep_up(self, seconds: float) -> tuple[Drift | None, bool]:
-        """Settle what about so many seconds allow. Also says whether that left anything undone."""
+        """Settle for about `seconds`. Returns the drift, and whether work is left."""
         with self._state.backlog() as backlog:
             segments, started = backlog.due(), time.monotonic()
             due, meter = self._pace.choose(segments, seconds), DriftMeter(no_progress, 0)
@@ -49,7 +58,7 @@ class Settler:
     def _settle(
         self, backlog: Backlog, segment: Segment, share: float, meter: DriftMeter
     ) -> Drift | None:
-        """Up to that share, in one commit. None if the segment has gone, or its sample is empty."""
+        """Settle a segment up to `share`, in one commit. None if it has gone or none was drawn."""
         with self._observer.timed("settle"):
             if (closed := backlog.close(segment.number)) is None:
                 return None
@@ -61,9 +70,9 @@ class Settler:
         self, backlog: Backlog, closed: ClosedSegment, meter: DriftMeter
     ) -> Drift | None:
         exact = RunningTally()
-        for run in by_version(closed):
-            exact.add(part := self._exact(closed.segment, run, meter))
-            exact.examples += part.examples
+        for batch in by_version(closed):
+            exact.add(tally := self._exact(closed.segment, batch, meter))
+            exact.examples += tally.examples
         drift = meter.drift(closed.live, exact, self._state.corpus)
         return drift if backlog.finish(closed.segment, exact, drift) else None
 
@@ -72,15 +81,15 @@ class Settler:
     ) -> Drift | None:
         """Settle the queries whose chance is below `share`, and correct the rest by their drift."""
         state, segment = self._state, closed.segment
-        is_drawn = np.concatenate([run.chances < share for run in by_version(closed)])
+        is_drawn = np.concatenate([batch.chances < share for batch in by_version(closed)])
         if is_drawn.all():
             return self._settle_whole(backlog, closed, meter)
         if not is_drawn.any():
             return None
         closed = renewed(state, closed, state.index_generation)
         sample = SegmentSample()
-        for run in by_version(closed):
-            groups, rest = run.split(share)
+        for batch in by_version(closed):
+            groups, rest = batch.split(share)
             sample.add(list(self._value_both_ways(segment, groups, meter)), rest)
         if closed.segment.index_generation != state.index_generation:  # rebuilt meanwhile
             return self._settle_sample(backlog, closed, share, meter)
@@ -98,16 +107,16 @@ class Settler:
                     each.offsets, self._exact(segment, each, meter), again.value(each)
                 )
 
-    def _exact(self, segment: Segment, run: SegmentQueries, meter: DriftMeter) -> RunningTally:
+    def _exact(self, segment: Segment, batch: SegmentQueries, meter: DriftMeter) -> RunningTally:
         manifest, corpus = self._state.manifest, self._state.corpus
         vectors = self._state.vectors_of(corpus)
         if self._ranker is None:
             self._ranker = make_ranker(vectors, manifest.game)
         self._ranker.grow(vectors)
         game, settings = manifest.game, manifest.settings
-        version = CorpusVersion(corpus, game, run.version)
-        asked = run.asked(keep_text=settings.keep_query_text)
-        judgments = version.judgments(run.queries, run.seeds)
+        version = CorpusVersion(corpus, game, batch.version)
+        asked = batch.asked(keep_text=settings.keep_query_text)
+        judgments = version.judgments(batch.queries, batch.seeds)
         heads = HeadCollector(version, game, judgments, asked, settings.n_neighbors(game))
 
         def watch(which: slice, ranking: Ranking) -> None:
@@ -115,14 +124,14 @@ class Settler:
                 raise StoppedError(
                     "Settling was stopped. The next run carries on with this segment."
                 )
-            meter.ranked(ranking, None if run.neighbors is None else run.neighbors[which])
+            meter.ranked(ranking, None if batch.neighbors is None else batch.neighbors[which])
             heads.see(which, ranking)
 
         exact = value_in_full(
             self._ranker,
             version,
-            run.queries,
-            run.seeds,
+            batch.queries,
+            batch.seeds,
             manifest.game,
             manifest.sampling,
             games=version.games,
@@ -134,32 +143,16 @@ class Settler:
         return exact
 
 
-def _last(drifts: Sequence[Drift | None]) -> Drift | None:
-    """Each covers those before it."""
-    return next(filter(None, reversed(drifts)), None)
-
-
-# How much a worker settles in one round: all that waits, or else as large a share as it can.
-
-_FIRST_ROUND_QUERIES = 2048  # until there is a measured rate
-_LEAST_SAMPLE = 16  # of a segment; fewer would be all noise
-_LEAST_SECONDS = 1.0
-_LEAST_BREVITY = 1 / 64
-
-
-def n_to_settle(segment: Segment, share: float) -> float:
-    """About how many of its remaining queries lie within the share."""
-    return segment.queries * (share - segment.share) / (1 - segment.share)
-
-
 class Pace:
+    """Plans a round of settling: all waiting queries, or as large a share as time allows."""
+
     def __init__(self) -> None:
         self._rate: float | None = None  # queries a second
-        self._brevity = 1.0  # by which rounds are shortened
+        self._time_factor = 1.0  # scales the time of a round; at most 1
 
     def choose(self, segments: Sequence[Segment], seconds: float) -> list[tuple[Segment, float]]:
-        """Each segment to work on, with its share. Every one gets a sample before any gets more."""
-        seconds = max(_LEAST_SECONDS, seconds * self._brevity)
+        """The segments to settle, each with its share. All get a sample before any gets more."""
+        seconds = max(_LEAST_SECONDS, seconds * self._time_factor)
         budget = self._rate * seconds if self._rate else _FIRST_ROUND_QUERIES
         if sum(segment.queries for segment in segments) <= budget:
             return [(segment, 1.0) for segment in segments]
@@ -176,11 +169,21 @@ class Pace:
         return chosen
 
     def measure(self, n_queries: int, seconds: float) -> None:
-        """A few queries take mostly fixed costs, so they can raise the rate but not lower it."""
+        """Update the rate. A short round is mostly fixed costs, so it may only raise the rate."""
         if n_queries and (seconds >= _LEAST_SECONDS or n_queries / seconds > (self._rate or 0)):
             self._rate = n_queries / seconds
 
     def adapt(self, *, was_outrun: bool) -> None:
-        """If a segment was sealed before it was done, rounds take too long for the journal."""
-        brevity = self._brevity * (0.5 if was_outrun else 1.1)
-        self._brevity = min(1.0, max(_LEAST_BREVITY, brevity))
+        """Shorten the rounds if a segment was sealed before it was settled, else lengthen them."""
+        factor = self._time_factor * (0.5 if was_outrun else 1.1)
+        self._time_factor = min(1.0, max(_LEAST_TIME_FACTOR, factor))
+
+
+def _last(drifts: Sequence[Drift | None]) -> Drift | None:
+    """The last drift, which covers the earlier ones because the meter accumulates."""
+    return next(filter(None, reversed(drifts)), None)
+
+
+def _n_to_settle(segment: Segment, share: float) -> float:
+    """About how many more of a segment's queries must be settled to reach `share`."""
+    return segment.queries * (share - segment.share) / (1 - segment.share)
