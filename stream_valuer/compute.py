@@ -1,4 +1,4 @@
-"""Compiled kernels, and running them on all cores without oversubscription."""
+"""Compile numba kernels, run them on all cores without oversubscription, and prefetch for them."""
 
 import logging
 import os
@@ -24,6 +24,11 @@ T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
 _NICENESS = 5
+
+# How many ranks ahead a kernel prefetches when it visits the corpus in the order of a ranking:
+# enough to hide the wait for main memory.
+LOOKAHEAD = 48
+LINE_BYTES, LINE_FLOATS = 64, 16  # the size of a cache line, which is what one prefetch loads
 
 
 def kernel(function: Callable[P, T]) -> Callable[P, T]:
@@ -59,17 +64,21 @@ def n_cores() -> int:
 
 
 def give_way() -> None:
-    """Let other threads run before this one and those it starts. Only Linux can tell them apart."""
+    """Lower the priority of this thread and of the threads that it starts.
+
+    This does nothing outside Linux, where the priority would apply to the whole process.
+    """
     if sys.platform == "linux":
         with suppress(OSError):
             os.nice(_NICENESS)
 
 
 class _SingleThreadedBlas:
-    """BLAS's thread count is global, so overlapping users share one limit.
+    """Holds BLAS to one thread while any caller needs that. The limit is global, so it is shared.
 
-    threadpoolctl ignores every thread but the one that last set a limit, until that thread leaves
-    a `with` block. Any thread may be the last user here, so each change ends with such a block.
+    threadpoolctl ignores every thread but the one that last set a limit, until that thread leaves a
+    `with` block. The last caller to finish may be on any thread, so each change ends with such a
+    block.
     """
 
     def __init__(self) -> None:
@@ -113,19 +122,20 @@ def map_slices(
         if n_slices == 1:
             return [work(slices[0])]
         with ThreadPoolExecutor(n_slices - 1, thread_name_prefix="compute") as pool:
-            others = [pool.submit(work, part) for part in slices[1:]]
+            others = [pool.submit(work, each) for each in slices[1:]]
             return [work(slices[0]), *(future.result() for future in others)]
 
 
 def share_out(work: Callable[[int, T], None], jobs: Iterable[Iterable[T]]) -> None:
-    """Call `work(core, step)` for every step, on whichever core is free, since cores vary in speed.
+    """Call `work(core, step)` for every step of every job, on whichever core is free.
 
-    A job's steps run one after another, so that their sum has the same bits in every run. An
-    exception stops all cores, and propagates.
+    Unlike the fixed slices of `map_slices`, this keeps cores of different speeds busy. A job's
+    steps run one after another, so that a sum over them always has the same bits. An exception
+    stops all cores, and propagates.
     """
     waiting, failed = deque(filter(None, map(deque, jobs))), threading.Event()
 
-    def take_turns(cores: slice) -> None:
+    def take_steps(cores: slice) -> None:
         while not failed.is_set():
             try:
                 steps = waiting.popleft()
@@ -139,17 +149,10 @@ def share_out(work: Callable[[int, T], None], jobs: Iterable[Iterable[T]]) -> No
             if steps:
                 waiting.append(steps)
 
-    map_slices(take_turns, min(len(waiting), n_cores()))
+    map_slices(take_steps, min(len(waiting), n_cores()))
 
 
-# A hint to the processor, for kernels that visit a large corpus in the order of a ranking.
-
-# How many ranks ahead a pass asks for its rows: enough to hide the wait for main memory.
-LOOKAHEAD = 48
-LINE_BYTES, LINE_FLOATS = 64, 16  # of the cache, which one hint loads
-
-
-def _declare(typing_context: Any, array: Any, index: Any) -> Any:
+def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
         address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer())
@@ -161,5 +164,5 @@ def _declare(typing_context: Any, array: Any, index: Any) -> Any:
     return types.void(array, types.intp), emit
 
 
-# prefetch(array, i) starts to load the i-th element in memory order, and changes nothing.
-prefetch = cast("Callable[[NDArray[Any], int], None]", intrinsic(_declare))
+# prefetch(array, i) hints to the processor that element i, in memory order, will be read soon.
+prefetch = cast("Callable[[NDArray[Any], int], None]", intrinsic(_prefetch))

@@ -30,9 +30,9 @@ class BrokerError(StreamValuerError):
 
 
 class StoppedError(StreamValuerError):
-    """Long work gave up because the store is being closed. Nothing is lost."""
+    """A long operation gave up because the store is being closed. Nothing is lost."""
 
 
 def count(number: int, singular: str, plural: str | None = None) -> str:
-    """A number and its noun, for a message."""
+    """A number with its noun for a message, such as "1 query" or "2,000 queries"."""
     return f"{number:,} {singular if number == 1 else plural or singular + 's'}"

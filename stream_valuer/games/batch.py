@@ -1,4 +1,9 @@
-"""A block of queries in the one form that every kernel takes, so that each compiles once."""
+"""The arguments that every game kernel takes, and the look-up of relevances in them.
+
+Numba compiles a kernel again for each mix of argument types, so `Rules` and `KernelBatch` always
+have the same types. Kernels look up rows and owners in small hash tables (`new_keys`, `find_slot`),
+so that no query needs an array as long as the corpus.
+"""
 
 from typing import NamedTuple
 
@@ -9,12 +14,14 @@ from stream_valuer.games.types import Judgments, RowAttributes
 from stream_valuer.model.arrays import Floats, Ints, Ints32, read_only
 from stream_valuer.model.records import Ranking
 
+EMPTY = -1  # an unused slot of a hash table
+
 
 class Rules(NamedTuple):
-    """A game, for kernels."""
+    """A `Game`, in a form that kernels can take."""
 
     weights: Floats  # w_1..w_K; under `distance` only their number counts
-    analyst: int  # 1 or 0: how many players every coalition needs besides its documents
+    analyst: int  # 1 if a coalition is worth nothing without the analyst, else 0
     regression: bool
     by_distance: bool
     by_owner: bool
@@ -38,7 +45,7 @@ class KernelBatch(NamedTuple):
 
 
 def make_batch(ranking: Ranking, judgments: Judgments, attributes: RowAttributes) -> KernelBatch:
-    """Views of the arguments' arrays."""
+    """Gather the arguments' arrays as read-only views."""
     no_distances = np.empty((len(judgments), 0))
     log_distances = no_distances if ranking.log_distances is None else ranking.log_distances
     owners = np.empty(0, np.int32) if attributes.owners is None else attributes.owners
@@ -60,7 +67,7 @@ def make_batch(ranking: Ranking, judgments: Judgments, attributes: RowAttributes
 
 @kernel
 def is_worthless(batch: KernelBatch, query: int) -> bool:
-    """Whether a classification query finds no document relevant."""
+    """Whether a classification query has neither a known label nor graded rows."""
     n_graded = batch.relevant_starts[query + 1] - batch.relevant_starts[query]
     return bool(batch.query_labels[query] < 0 and n_graded == 0)
 
@@ -80,20 +87,15 @@ def grade_table(batch: KernelBatch, query: int) -> tuple[Ints32, Floats]:
 
 @kernel
 def relevance(row: int, label: int, labels: Ints32, keys: Ints32, grades: Floats) -> float:
-    """How relevant `row` is to a query with this label or, failing that, this grade table."""
+    """The relevance of `row`: by the query's `label`, or if that is -1, by its `grade_table`."""
     if label >= 0:
         return 1.0 if labels[np.uint32(row)] == label else 0.0
     return float(grades[find_slot(keys, row)])
 
 
-# A small hash table for kernels, so that no query needs an array as long as the corpus.
-
-EMPTY = -1
-
-
 @kernel
 def new_keys(n_keys: int) -> Ints32:
-    """Empty slots for `n_keys` keys, sparse enough that most look-ups end at the first."""
+    """An empty hash table for `n_keys` keys, so sparse that most look-ups try only one slot."""
     return np.full(4 * n_keys + 64, EMPTY, np.int32)
 
 

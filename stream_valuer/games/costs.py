@@ -1,4 +1,4 @@
-"""Rough seconds per query on one core: good for choosing an algorithm, and for nothing finer."""
+"""Rough estimates of seconds per query on one core, only good enough to choose an algorithm."""
 
 import math
 from typing import Literal, TypeAlias
@@ -21,7 +21,7 @@ def exact_algorithm(game: Game, players: Players) -> Algorithm:
 
 
 def ranking_seconds(n_documents: int) -> float:
-    """What every algorithm pays first."""
+    """The cost of ranking the corpus, which every algorithm needs first."""
     return 12 * n_documents * NANOSECOND
 
 
@@ -52,7 +52,7 @@ def permutation_seconds(game: Game, n_documents: int, n_owners: int | None) -> f
 
 
 def in_words(seconds: float) -> str:
-    """Such as "about 3 hours"."""
+    """A long duration for a message, such as "about 3 hours"."""
     year = 365.25 * 86_400
     if seconds > 1e6 * year:
         return "over a million years"

@@ -1,4 +1,4 @@
-"""Which algorithm values a game, and with how many permutations if it samples."""
+"""Choose the algorithm for a game and, if it samples, the number of permutations."""
 
 import math
 from dataclasses import dataclass
@@ -16,11 +16,12 @@ from stream_valuer.model.arrays import Floats
 from stream_valuer.model.records import Players
 from stream_valuer.settings import Game, Sampling, StoreSettings
 
-# Exact values are cheap if they take this long in all, or little more a query than its ranking.
+# Exact values count as cheap if all queries take at most CHEAP_SECONDS, or if one query takes at
+# most CHEAP_QUERY_SECONDS plus the time of CHEAP_RANKINGS rankings.
 CHEAP_SECONDS = 10.0
 CHEAP_QUERY_SECONDS = 1e-3
 CHEAP_RANKINGS = 20
-MOST_SECONDS = 3_600.0
+MOST_SECONDS = 3_600.0  # a plan that would take longer is refused
 
 DEFAULT_ERROR = 0.01  # of the utility's span
 
@@ -77,15 +78,16 @@ def choose_plan(
     label_range: tuple[float, float],
     target_range: tuple[float, float],
 ) -> Plan:
-    """The plan for `n_queries` queries against the whole corpus, or an `InputError` if none ends.
+    """The plan for `n_queries` queries against the whole corpus.
 
-    `n_owners` is None for the documents' game. The ranges matter for regression only.
+    Raises `InputError` if the values would take too long. `n_owners` is None for the documents'
+    game. The ranges matter for regression only.
     """
     players = Players.chosen(owners=n_owners is not None)
     n_documents, n_queries = max(1, int(n_documents)), max(1, int(n_queries))
     n_players = n_documents if n_owners is None else max(1, int(n_owners))
     exact = Plan(game, n_documents, players)
-    if not game.adds_up:  # permutations estimate the other games only
+    if not game.adds_up:  # sampling estimates only Shapley values of the default utility
         if sampling.method == "sampled":
             raise game.refusal("--method sampled", "Drop the method: exact values are quick.")
         return exact
@@ -123,14 +125,18 @@ def planned_span(
     target_range: tuple[float, float],
     error: float | None,
 ) -> float:
-    """The span that a quota is made for. Under a set error it is never 0, so it can be scaled."""
+    """The utility span to plan a quota for.
+
+    If `error` is set, the span is never 0, because `far_targets.py` divides by it.
+    """
     return utility_span(game, label_range, target_range) or error or 0.0
 
 
 def live_plan(game: Game, sampling: Sampling, *, n_documents: int, n_owners: int | None) -> Plan:
     """The plan for the live path, which ranks `n_documents` (K*) documents for each query.
 
-    It is exact among those where that is quick, and else takes a few permutations.
+    The game among those documents is played exactly if that is quick, and else with a few
+    permutations.
     """
     players = Players.chosen(owners=n_owners is not None)
     n_documents = max(1, int(n_documents))
@@ -143,7 +149,10 @@ def live_plan(game: Game, sampling: Sampling, *, n_documents: int, n_owners: int
 
 
 def live_error_bound(game: Game, settings: StoreSettings) -> float | None:
-    """How far a document's live value for one query can be from exact, given the true head."""
+    """The most that a document's live value for one query can differ from its exact value.
+
+    The bound assumes that the index found the true K* nearest. Only linear games have one.
+    """
     if not game.is_linear:
         return None
     if game.semivalue == "shapley":

@@ -1,4 +1,4 @@
-"""Play a block of queries by a plan."""
+"""Value a block of ranked queries with the algorithm that a `Plan` calls for."""
 
 from stream_valuer.games.batch import KernelBatch, make_batch
 from stream_valuer.games.costs import exact_algorithm
@@ -24,8 +24,9 @@ def play(
 ) -> None:
     """Add each query's values to `into`, which no other thread may use meanwhile.
 
-    The game is played among the ranked rows. With `paper_tail`, the documents of a linear game are
-    instead valued as if the last of those rows were worth 0.
+    The game is played among the ranked rows only. `paper_tail` selects the paper's approximation
+    for documents in a linear game, which starts the recursion with a value of 0 for the last ranked
+    row.
     """
     if ranking.rows.size == 0:
         return
@@ -70,7 +71,7 @@ def _play_exactly(
 
 
 def _check_fit(plan: Plan, batch: KernelBatch, into: Shares) -> None:
-    """Kernels check no bounds, so arrays that do not belong together must not reach them."""
+    """Reject arrays whose sizes do not match, because kernels check no bounds."""
     n_queries, n_ranked = batch.rows.shape
     n_players = batch.n_owners if plan.rules.by_owner else len(batch.labels)
     if n_queries != len(batch.query_labels):

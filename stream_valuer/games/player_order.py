@@ -1,4 +1,4 @@
-"""One query's players, numbered from the nearest, and the documents of theirs that matter."""
+"""Number one query's players from the nearest, and list each owner's K nearest documents."""
 
 from typing import NamedTuple
 
@@ -12,10 +12,11 @@ NO_ENTRY = -1
 
 
 class PlayerOrder(NamedTuple):
-    """An owner's *position* is their rank by nearest document; their K nearest are *entries*.
+    """One query's players in order, with the documents that can be in a coalition's top K.
 
-    Entries are numbered from the nearest too. In the documents' game a position, an entry and a
-    rank are the same thing, so the arrays stay empty and ordering costs nothing.
+    An owner's *position* is their rank by nearest document. Each owner's K nearest documents are
+    *entries*, which are numbered from the nearest too. In the documents' game, positions, entries
+    and ranks are all the same, so the arrays stay empty and ordering costs nothing.
     """
 
     n_positions: int
@@ -24,7 +25,7 @@ class PlayerOrder(NamedTuple):
     firsts: Ints32  # by position: its nearest entry
     ranks: Ints32  # by entry: its index in the ranking
     positions: Ints32  # by entry
-    following: Ints32  # by entry: the same position's next one, or NO_ENTRY
+    following: Ints32  # by entry: the same owner's next entry, or NO_ENTRY
     reach: Ints32  # by entry: how many positions have an entry that is no farther
 
 

@@ -1,4 +1,4 @@
-"""What a game is played with, and what it pays out."""
+"""The inputs and the output of a game."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -10,22 +10,22 @@ from stream_valuer.model.arrays import Floats, Ints, Ints32
 
 @dataclass(frozen=True)
 class RowAttributes:
-    """The corpus as a game sees it, by row. A game is played among the ranked rows alone."""
+    """The label and the owner of each corpus row. Only ranked rows take part in a game."""
 
     labels: Ints32  # class codes; -1 where there is none
     numbers: Floats  # labels for regression; zeros otherwise
     owners: Ints32 | None  # codes below `n_owners`
     n_owners: int
-    classes: Ints32 | None = None  # the labels in use, if the game guesses among them
+    classes: Ints32 | None = None  # the labels in use; only for the soft and threshold utilities
 
 
 @dataclass(frozen=True)
 class Judgments:
-    """What each of some queries asks for: a label, a target or graded rows."""
+    """What makes a document relevant to each query: a label, a target or graded rows."""
 
-    labels: Ints32  # -1, which matches nothing, where there is none or no document has it
+    labels: Ints32  # -1, which matches nothing, if the query has no label or no document has it
     targets: Floats
-    relevant_starts: Ints  # query q's rows and grades lie from [q] to [q + 1]
+    relevant_starts: Ints  # query q's rows and grades are the slice from [q] to [q + 1]
     relevant_rows: Ints32
     relevant_grades: Floats
     seeds: Ints  # distinct, so that samples are independent however the queries are grouped
@@ -51,7 +51,7 @@ class Judgments:
 
 @dataclass
 class Shares:
-    """Shapley values, summed over the queries that have been played."""
+    """The players' values, summed over the queries that have been played."""
 
     totals: Floats  # per row, or per owner
     variances: Floats | None = None  # of each total; None when the totals are exact
@@ -64,7 +64,7 @@ class Shares:
         return cls(np.zeros(n_players), np.zeros(n_players) if sampled else None)
 
     def add(self, other: "Shares") -> None:
-        """Take in the shares of other queries. The sum is sampled if either part is."""
+        """Add the shares of other queries. The sum has variances if either side has them."""
         self.totals += other.totals
         if other.variances is not None:
             if self.variances is None:

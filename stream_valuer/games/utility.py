@@ -1,4 +1,4 @@
-"""The parts of a coalition's utility, for the algorithms that work it out one top K at a time."""
+"""Building blocks for the algorithms that evaluate a coalition's utility from its top K."""
 
 import math
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from stream_valuer.model.arrays import Floats, Ints32
 
 
 class Picks(NamedTuple):
-    """Some ranks of one query's ranking, and what `read_picks` finds there."""
+    """Some ranks of one query's ranking, with the data that `read_picks` looks up for them."""
 
     ranks: Ints32
     rows: Ints32
@@ -33,7 +33,10 @@ def read_picks(
     picks: Picks,
     n: int,
 ) -> None:
-    """Fill in the first `n` picks. Short loops let their cache misses overlap."""
+    """Look up the data for the first `n` of `picks.ranks`.
+
+    Each array has a short loop of its own, so that the cache misses overlap.
+    """
     ranks, rows, answers, log_distances = picks
     for i in range(n):
         rows[i] = batch.rows[query, np.uint32(ranks[i])]
@@ -51,7 +54,10 @@ def read_picks(
 
 @kernel
 def pull(nearest: float, log_distance: float) -> float:
-    """A document's distance weight as a share of the nearest's. Zero distances share equally."""
+    """A document's distance weight relative to the nearest document's, from log distances.
+
+    Documents at distance 0 all get 1.
+    """
     return math.exp(nearest - log_distance) if log_distance > nearest else 1.0
 
 

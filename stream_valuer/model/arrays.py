@@ -1,4 +1,4 @@
-"""The array types that cross module boundaries."""
+"""The array types that cross module boundaries, and two helpers for arrays."""
 
 from typing import Any, TypeAlias
 
@@ -13,19 +13,22 @@ Flags: TypeAlias = NDArray[np.bool_]
 # (n, dimension), C order. Always float32, except that `knn_shapley` keeps float64 input as it is.
 Vectors: TypeAlias = NDArray[np.floating[Any]]
 
+_COUNTED_RANGE = 8  # counting beats sorting while the range is at most this many times the length
+
 
 def read_only(array: NDArray[Any], dtype: type | None = None) -> NDArray[Any]:
-    """A plain view, since Numba compiles again for each mix of writable and mapped arrays."""
+    """A read-only, C-ordered array: a view if possible, and else a copy.
+
+    Numba compiles a kernel again for each mix of writable and read-only arguments, and
+    memory-mapped arrays are read-only. Passing every array as read-only keeps that to one version.
+    """
     view: NDArray[Any] = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False
     return view
 
 
-_COUNTED_RANGE = 8  # times the entries; up to there, counting is quicker than sorting
-
-
 def distinct(numbers: np.ndarray) -> tuple[Ints, Ints]:
-    """As `np.unique` with `return_inverse`, for numbers from 0 up."""
+    """A quicker `np.unique(numbers, return_inverse=True)`, for non-negative integers."""
     numbers = numbers.astype(np.int64, copy=False)
     size = int(numbers.max(initial=0)) + 1
     if size > _COUNTED_RANGE * len(numbers):

@@ -1,8 +1,8 @@
 """The corpus through time.
 
 Every version of a document is a *row*. Rows are only ever appended: a change ends one row and
-starts another. Totals are kept per row, so a deleted document keeps what it earned and earnings
-stay with the owner of the time.
+starts another. Totals are kept per row, so a deleted document keeps what it earned, and earnings
+stay with whoever owned the document at the time.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -24,7 +24,7 @@ _NEVER = np.iinfo(np.int64).max
 
 
 class Names:
-    """Numbers distinct texts in order of first appearance. Numbers never change."""
+    """Gives each distinct text a number, in order of first appearance. Numbers never change."""
 
     def __init__(self, texts: Iterable[str] = ()) -> None:
         self.texts = list(dict.fromkeys(texts))
@@ -140,7 +140,7 @@ class Corpus:
 
     @cached_property
     def deleted(self) -> Flags:
-        """Per document."""
+        """Whether each document is deleted."""
         return np.not_equal(self.died[self.latest_row], _NEVER)
 
     @cached_property
@@ -189,7 +189,7 @@ class Corpus:
         ]
 
     def effective(self, changes: Sequence[Change], vectors: Vectors) -> list[Change]:
-        """Check `changes`, and drop those that would leave a document as it is."""
+        """Validate `changes`, and drop those that would leave a document as it is."""
         present: dict[str, bool] = {}  # for the ids that earlier changes have touched
         last_deletion = {change.id: at for at, change in enumerate(changes) if change.delete}
         kept = []
@@ -201,7 +201,7 @@ class Corpus:
                     self.find(change.id)
                 continue
             if not is_present and change.vector is None and at < last_deletion.get(change.id, 0):
-                continue  # these changes have been applied before
+                continue  # a repeated batch: its later deletion has already removed the document
             if problem := self._problem(change, is_present):
                 raise InputError(f"Document {change.id!r} {problem}")
             if change.id in present or not is_present or self._alters(change, row, vectors):
@@ -210,10 +210,11 @@ class Corpus:
         return kept
 
     def after(self, versions: Iterable[Sequence[Change]]) -> tuple[Self, list[Floats32 | int]]:
-        """The corpus after some lists of changes, and each new row's vector or the row that has it.
+        """Apply one list of changes per version. Return the new corpus and its new rows' vectors.
 
-        A change that no longer fits, as when another worker has deleted its document, is skipped,
-        so that every worker reaches the same corpus from the same log.
+        A row that keeps its vector gets the number of the row to copy it from. A change that no
+        longer fits, as when another worker has deleted its document, is skipped, so that every
+        worker reaches the same corpus from the same log.
         """
         version = self.version
         new: list[Row] = []

@@ -1,4 +1,4 @@
-"""Which of a corpus's labels a query's label means, when tools have spelt it differently."""
+"""Match a query's label to a corpus label that is spelt differently, such as "1.0" and "1"."""
 
 import logging
 import re
@@ -16,11 +16,11 @@ _TRUTH: dict[str | Decimal, Decimal] = {
     for number, words in enumerate(("false f no n", "true t yes y"))
     for word in words.split()
 }
-_NOTES = 5  # then the reader has seen the pattern
+_NOTES = 5  # the most examples to report, which is enough to show the pattern
 
 
 class LabelMatcher:
-    """Sets aside letter case, spaces, and the spelling of numbers and truth values."""
+    """Matches labels, ignoring case, spaces, and the spelling of numbers and truth values."""
 
     def __init__(self, labels: Iterable[str]) -> None:
         self._labels = dict.fromkeys(labels)
@@ -28,7 +28,7 @@ class LabelMatcher:
         self.notes: list[str] = []  # about the first few labels that were respelt
 
     def match(self, label: str) -> str | None:
-        """The label itself if the corpus has it, else the only one like it."""
+        """The corpus's spelling of `label`. None if no corpus label matches, or several do."""
         if label in self._labels:
             return label
         alike = self._by_key.get(self._key(label), [])
@@ -48,7 +48,7 @@ class LabelMatcher:
         return [label and matches[label] for label in labels]
 
     def warnings(self) -> list[str]:
-        """About labels of the corpus that differ only in what is set aside."""
+        """A warning if some of the corpus's own labels differ only in spelling."""
         groups = [group for group in self._by_key.values() if len(group) > 1]
         shown = "; ".join(" and ".join(map(repr, group[:3])) for group in groups[:_NOTES])
         warning = (
@@ -66,14 +66,14 @@ class LabelMatcher:
 
     @cached_property
     def _is_binary(self) -> bool:
-        """Only then is "no" a truth value, and not Norwegian."""
-        return all(key in _TRUTH or key in (0, 1) for key in map(_folded, self._labels))
+        """Whether all labels are truth values. Otherwise "no" might mean Norwegian."""
+        return all(key in _TRUTH or key in (0, 1) for key in map(_normalised, self._labels))
 
     def _key(self, label: str) -> str | Decimal:
-        key = _folded(label)
+        key = _normalised(label)
         return _TRUTH.get(key, key) if self._is_binary else key
 
 
-def _folded(label: str) -> str | Decimal:
+def _normalised(label: str) -> str | Decimal:
     text = "".join(unicodedata.normalize("NFC", label).casefold().split())
     return Decimal(text.replace(",", ".")) if len(text) < 99 and _NUMBER.fullmatch(text) else text

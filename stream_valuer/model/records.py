@@ -11,7 +11,7 @@ import numpy as np
 from stream_valuer.model.arrays import Flags, Floats, Floats32, Ints, Ints32, Vectors
 from stream_valuer.settings import Metric, Task
 
-# Called with what is being done, how much of it is done, and the whole amount if that is known.
+# A progress callback. It gets the activity, the amount done, and the total if that is known.
 Progress: TypeAlias = Callable[[str, int, int | None], None]
 Embedder: TypeAlias = Callable[[Sequence[str]], Floats32]
 Reason: TypeAlias = Literal[
@@ -30,14 +30,14 @@ Reason: TypeAlias = Literal[
 
 
 class Players(StrEnum):
-    """Who the players of a game are. The documents' game and the owners' differ in their values."""
+    """Who gets values in a game. An owner's value is not the sum of their documents' values."""
 
     DOCUMENTS = "documents"
     OWNERS = "owners"
 
     @classmethod
     def chosen(cls, *, owners: bool) -> "Players":
-        """By the switch that commands, routes and Python offer."""
+        """The players for the `owners` switch of the command line, HTTP and Python APIs."""
         return cls.OWNERS if owners else cls.DOCUMENTS
 
 
@@ -57,7 +57,7 @@ class Schema:
 
 @dataclass(frozen=True)
 class Documents:
-    """Checked documents. A column is either absent or complete; only a text may be None."""
+    """Validated documents. A column is either absent or complete; only a text may be None."""
 
     ids: list[str]
     vectors: Vectors
@@ -70,21 +70,21 @@ class Documents:
         return len(self.ids)
 
     @classmethod
-    def join(cls, parts: Sequence[Self]) -> Self:
-        """One batch from one or more that have the same columns."""
-        texts = [text for part in parts for text in part.texts or [None] * len(part)]
+    def join(cls, batches: Sequence[Self]) -> Self:
+        """Concatenate one or more batches that have the same columns."""
+        texts = [text for batch in batches for text in batch.texts or [None] * len(batch)]
         return cls(
-            [document_id for part in parts for document_id in part.ids],
-            np.concatenate([part.vectors for part in parts]),
-            [label for part in parts for label in part.labels or ()] or None,
-            [owner for part in parts for owner in part.owners or ()] or None,
+            [document_id for batch in batches for document_id in batch.ids],
+            np.concatenate([batch.vectors for batch in batches]),
+            [label for batch in batches for label in batch.labels or ()] or None,
+            [owner for batch in batches for owner in batch.owners or ()] or None,
             texts if any(texts) else None,
-            parts[0].embedded,
+            batches[0].embedded,
         )
 
 
 class Change(msgspec.Struct, frozen=True, gc=False):
-    """One checked change to the corpus. A field left at None keeps the document's present one."""
+    """One validated change to the corpus. A field left at None keeps its present value."""
 
     id: str
     delete: bool = False
@@ -96,7 +96,7 @@ class Change(msgspec.Struct, frozen=True, gc=False):
 
 @dataclass(frozen=True)
 class Queries:
-    """Checked queries. Each has exactly one of a label, relevant documents and a target."""
+    """Validated queries. Each has exactly one of a label, relevant documents and a target."""
 
     vectors: Vectors
     labels: list[str | None]
@@ -124,17 +124,17 @@ class Queries:
         )
 
     @classmethod
-    def join(cls, parts: Sequence[Self]) -> Self:
-        """One batch from one or more."""
+    def join(cls, batches: Sequence[Self]) -> Self:
+        """Concatenate one or more batches."""
         return cls(
-            np.concatenate([part.vectors for part in parts]),
-            [label for part in parts for label in part.labels],
-            [relevant for part in parts for relevant in part.relevant],
-            np.concatenate([part.targets for part in parts]),
-            np.concatenate([part.times for part in parts]),
-            [text for part in parts for text in part.texts],
-            [name for part in parts for name in part.ids],
-            np.concatenate([part.embedded for part in parts]),
+            np.concatenate([batch.vectors for batch in batches]),
+            [label for batch in batches for label in batch.labels],
+            [relevant for batch in batches for relevant in batch.relevant],
+            np.concatenate([batch.targets for batch in batches]),
+            np.concatenate([batch.times for batch in batches]),
+            [text for batch in batches for text in batch.texts],
+            [name for batch in batches for name in batch.ids],
+            np.concatenate([batch.embedded for batch in batches]),
         )
 
 
@@ -144,14 +144,14 @@ class Rejection:
 
     index: int  # among the records that were decoded together
     reason: Reason
-    detail: str  # the cause and the remedy, without the place
+    detail: str  # the cause and the remedy, without saying where the record is
     place: str = ""  # such as "queries.csv, line 12"; the source of the records fills it in
     excerpt: str = ""  # the start of the record
 
 
 @dataclass(frozen=True)
 class Decoded:
-    """A run of records, parted into queries and rejections."""
+    """A batch of records, split into queries and rejections."""
 
     queries: Queries
     kept: Ints  # each query's index among the records
@@ -164,11 +164,11 @@ class Decoded:
 
 @dataclass(frozen=True)
 class Ranking:
-    """For each of some queries, corpus rows from the nearest on. Ties keep corpus order."""
+    """For each query, corpus rows from the nearest on. Ties keep corpus order."""
 
     rows: Ints32  # (n_queries, n_ranked), C order
-    # The same shape, and only for `distance` weights. A logarithm, because under `dot` the
-    # distance is exp(-product), which overflows. A distance of 0 is -inf.
+    # The same shape as `rows`; only for games that need distances. Logarithms, because under `dot`
+    # the distance is exp(-product), which overflows. A distance of 0 is -inf.
     log_distances: Floats | None = None
 
     def __getitem__(self, which: slice | Ints) -> Self:

@@ -1,7 +1,7 @@
 """The corpus of a served store: documents appear as they are served, and have no vectors.
 
-Every row has a label and an owner, if only the empty label and `NO_OWNER`, so that `update` can
-give real ones at any time.
+Every row has a label and an owner, by default `NO_LABEL` and `NO_OWNER`, so that `update` can set
+real ones at any time.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -16,12 +16,12 @@ from stream_valuer.model.corpus import ABSENT, Corpus, Row
 from stream_valuer.model.records import Change
 from stream_valuer.settings.served import NO_OWNER
 
-NO_LABEL = ""  # no query can have it
+NO_LABEL = ""  # no query can have this label
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ServedCorpus(Corpus):
-    """A change that has only an id adds that document, unless it is there."""
+    """A corpus in which a change with only an id adds that document, unless it is present."""
 
     owner_of: Callable[[str], str]
 
@@ -40,18 +40,21 @@ class ServedCorpus(Corpus):
 
     @cached_property
     def last_edit(self) -> int:
-        """The latest version that changed or deleted a document, and did not only add some."""
+        """The latest version that changed or deleted a document. Additions do not count."""
         return int(self.died.max(initial=0, where=self.died <= self.version))
 
     def rows_met(self, documents: Ints, edits: Ints) -> Ints:
-        """Each document's row as a query met it, when `last_edit` was the one in `edits`."""
+        """The row that each document had when a query was served it.
+
+        `edits` has, for each document, the corpus's `last_edit` at the time of that query.
+        """
         rows = self.latest_row[documents].astype(np.int64)
         while len(late := np.flatnonzero(self._previous_died[rows] > edits)):
             rows[late] = self._previous_row[rows[late]]
         return rows
 
     def returning(self, documents: Iterable[int]) -> list[Change]:
-        """What brings deleted documents back as they were, since they are still served."""
+        """The changes that restore the deleted ones among `documents`, which were served again."""
         rows = [self._row(int(self.latest_row[each])) for each in documents if self.deleted[each]]
         return [
             Change(
@@ -64,14 +67,14 @@ class ServedCorpus(Corpus):
         ]
 
     def effective(self, changes: Sequence[Change], vectors: Vectors) -> list[Change]:
-        if all(map(self._only_appears, changes)):
+        if all(map(self._is_plain_addition, changes)):
             return list({change.id: change for change in changes}.values())
         return super().effective(changes, vectors)
 
     def after(self, versions: Iterable[Sequence[Change]]) -> tuple[Self, list[Floats32 | int]]:
-        """Most versions only bring documents that were served, and those need no checks."""
+        """As `Corpus.after`, with a fast path for versions that only add served documents."""
         versions = list(versions)
-        if not all(all(map(self._only_appears, changes)) for changes in versions):
+        if not all(all(map(self._is_plain_addition, changes)) for changes in versions):
             return super().after(versions)
         born: dict[str, int] = {}
         for version, changes in enumerate(versions, self.version + 1):
@@ -84,7 +87,7 @@ class ServedCorpus(Corpus):
         ]
         return self._extended(new, {}, self.version + len(versions)), [ABSENT] * len(new)
 
-    def _only_appears(self, change: Change) -> bool:
+    def _is_plain_addition(self, change: Change) -> bool:
         is_plain = change.vector is None and change.label is change.owner is change.text is None
         return is_plain and not change.delete and self.ids.find(change.id) == ABSENT
 

@@ -14,13 +14,13 @@ from stream_valuer.model.records import Rejection
 MAX_RANKING = 10_000  # documents
 MAX_ID_LENGTH = 2_048  # characters, enough for a web address
 MAX_RECORDS_PER_ID = 1_000  # queries and feedback that the join holds for one query id
-MAX_IGNORED_KINDS = 100  # clients choose the names; any more are counted as "other"
+MAX_IGNORED_KINDS = 100  # clients name the kinds of ignored records; further kinds count as "other"
 
-WHOLE_ANSWER = -1  # stands for a rank in feedback that names no document
+WHOLE_ANSWER = -1  # the rank of feedback that names no document, and so grades the whole answer
 
 
 class ServedQuery(msgspec.Struct, omit_defaults=True, gc=False):
-    """A checked query with the documents that answered it, best first."""
+    """A validated query with the documents that answered it, best first."""
 
     ranking: list[str]
     id: str | None = None
@@ -31,7 +31,7 @@ class ServedQuery(msgspec.Struct, omit_defaults=True, gc=False):
 
 
 class Feedback(msgspec.Struct, omit_defaults=True, gc=False):
-    """A checked judgment of one document, or without one of a query's whole answer."""
+    """A validated grade for one document or, if it names none, for a query's whole answer."""
 
     query_id: str
     document_id: str | None = None
@@ -43,23 +43,29 @@ TrafficRecord: TypeAlias = ServedQuery | Feedback
 
 
 class JoinedQuery(msgspec.Struct, frozen=True, array_like=True, tag=0, gc=False):
-    """A query with the grades that it has got so far: what it contributes to the values."""
+    """A served query with the feedback that it has received so far, ready to be valued."""
 
-    offset: int  # where the service's log first took it in
+    offset: int  # the log offset at which the query was first taken in
     time: float
     has_own_time: bool
     id: str | None
     ranking: list[int]  # document numbers, each once
-    grades: dict[int, float]  # above 0, by rank from 0 or by `WHOLE_ANSWER`
-    fixed_grades: dict[int, float]  # those that no other query can take: its own, and expired ones
+    grades: dict[int, float]  # only grades above 0, by rank (from 0) or `WHOLE_ANSWER`
+    # Grades that cannot move to another query with the same id: those that came in the query
+    # itself, and those whose feedback has expired from the join.
+    fixed_grades: dict[int, float]
     label: str | None
     unranked: list[str]  # relevant ids that its ranking lacks
-    text: str | None = None  # only where a store is asked to keep it
+    text: str | None = None  # only with `keep_query_text`
 
 
 @dataclass(frozen=True)
 class GradedRankings:
-    """Some queries' rankings end to end, each cut after its top K and all that may be relevant."""
+    """The rankings of some queries, concatenated, with their grades.
+
+    Each ranking is cut after its top K or its last graded document, whichever is later, since the
+    rest are worth 0. A query with a label keeps its whole ranking, as any document may match.
+    """
 
     lengths: Ints  # by query
     documents: Ints
@@ -67,7 +73,7 @@ class GradedRankings:
     whole_grades: Floats  # by query: the grade of its whole answer
     labels: list[str | None] | None  # by query, if any has one
     unranked: list[str]  # relevant ids that their query did not rank
-    queries: Sequence[JoinedQuery] = ()  # for examples
+    queries: Sequence[JoinedQuery] = ()  # the source queries, from which examples are kept
 
     @classmethod
     def of(cls, queries: Sequence[JoinedQuery], k: int) -> Self:
@@ -103,18 +109,18 @@ class GradedRankings:
 
 @dataclass
 class Traffic:
-    """Some messages, decoded. One message may hold any number of records."""
+    """The records decoded from some messages. One message may hold any number of records."""
 
     n_messages: int
     records: list[TrafficRecord] = field(default_factory=list)
-    kept: list[int] = field(default_factory=list)  # each record's index among the messages
+    kept: list[int] = field(default_factory=list)  # for each record, the index of its message
     rejections: list[Rejection] = field(default_factory=list)
     ignored: Counter[str] = field(default_factory=Counter)  # by kind, such as "action view"
-    place: Callable[[int], str] = lambda _: ""  # of a message, if the source is a file
+    place: Callable[[int], str] = lambda _: ""  # says where a message is, if the source is a file
 
 
 class DocumentNumbers(dict[str, int]):
-    """Numbers documents as they are first served: `[]` adds an id, and `get` only looks."""
+    """Numbers documents in the order first served. `[]` adds a missing id; `get` does not."""
 
     def __init__(self, ids: Iterable[str] = ()) -> None:
         self.ids = list(ids)
@@ -132,5 +138,5 @@ def count_ignored(ignored: Counter[str], kind: str, count: int = 1) -> None:
 
 
 def query_id_of(record: TrafficRecord) -> str | None:
-    """The key of the state that a record joins."""
+    """The query id by which a query and its feedback are joined."""
     return record.query_id if isinstance(record, Feedback) else record.id

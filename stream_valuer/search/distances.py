@@ -22,7 +22,10 @@ _ROWS_AHEAD, _PREFETCH_BYTES = 2, 4096
 
 
 class CorpusVectors:
-    """The rows alive at one moment. A row's *place* is its position in corpus order, or -1."""
+    """The vectors of the rows that are alive in one corpus version.
+
+    A row's *place* is its position among those rows, in corpus order. Any other row has place -1.
+    """
 
     def __init__(self, vectors: Vectors, rows: Ints32, metric: Metric) -> None:
         self.vectors = read_only(vectors)
@@ -37,7 +40,7 @@ class CorpusVectors:
         return len(self.rows)
 
     def places_of(self, rows: Ints32) -> Ints32:
-        """The places of any rows, also of those appended after this moment."""
+        """The rows' places. Unlike `places`, this also accepts rows that were appended later."""
         return self._places_and_end.take(rows, mode="clip")
 
     def other_than(self, rows: Ints32) -> Ints32:
@@ -59,7 +62,7 @@ def log_distances(keys: Floats, metric: Metric) -> Floats:
 
 @kernel
 def _narrow_cosine_key(query: Floats, vector: Vectors) -> float:
-    """1 - cos as half the squared distance of unit vectors, which does not cancel."""
+    """1 - cos, as half the squared distance of unit vectors, which avoids cancellation."""
     # Dividing by the largest entry first gives multiples of one vector the very same bits.
     query_top = vector_top = 1e-300
     for j in range(len(query)):

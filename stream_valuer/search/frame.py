@@ -1,4 +1,4 @@
-"""Moving vectors to where float32 serves them best: around the origin, at a moderate scale."""
+"""Centre and scale vectors, so that float32 arithmetic on them loses the least precision."""
 
 import math
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ class Frame:
 
     @classmethod
     def around(cls, vectors: Vectors, rows: Ints32, metric: Metric) -> Self:
-        """The frame in which the typical one of `rows` has entries up to about 1."""
+        """A frame centred on `rows`, in which a typical row has entries up to about 1."""
         picked = np.linspace(0, len(rows) - 1, min(len(rows), _SAMPLE_ROWS)).astype(np.int64)
         sample = _directed(vectors[rows[picked]], metric)
         # A median ignores outliers, and whole numbers less their median stay whole.
@@ -41,7 +41,7 @@ class Frame:
         return moved
 
     def queries(self, vectors: Vectors) -> Floats:
-        """Queries in this frame. Under `dot` only their direction counts, so they stay put."""
+        """Queries in this frame. Under `dot` a shift would change the order, so none is made."""
         return vectors.astype(np.float64) if self.metric == "dot" else self.documents(vectors)
 
 
@@ -51,7 +51,7 @@ def unit_scale(magnitude: float) -> float:
 
 
 def chunks(n_rows: int, dimension: int) -> list[slice]:
-    """Runs of rows that are small enough to convert at once."""
+    """Slices of rows that are small enough to convert to float64 within the cache."""
     step = max(16, _CHUNK_ENTRIES // dimension)
     return [slice(first, min(first + step, n_rows)) for first in range(0, n_rows, step)]
 
@@ -63,7 +63,7 @@ def squares(vectors: Floats) -> Floats:
 
 
 def unit_vectors(vectors: Floats) -> Floats:
-    """Scale each vector to length 1, in place. Zero vectors stay."""
+    """Scale each vector to length 1, in place. Zero vectors stay zero."""
     lengths = np.sqrt(squares(vectors))
     tiny = lengths < 1e-100  # their squares underflow
     if tiny.any():
@@ -75,6 +75,6 @@ def unit_vectors(vectors: Floats) -> Floats:
 
 
 def _directed(vectors: Vectors, metric: Metric) -> Floats:
-    """A float64 copy, of unit length under `cosine`, which is Euclidean on unit vectors."""
+    """A float64 copy. Under `cosine` it has unit vectors, whose Euclidean order is the same."""
     copy = np.array(vectors, dtype=np.float64, order="C")
     return unit_vectors(copy) if metric == "cosine" else copy

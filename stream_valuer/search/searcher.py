@@ -15,12 +15,12 @@ from stream_valuer.search.indexes.registry import TINY_CORPUS
 from stream_valuer.search.shortlist import Shortlist, search
 from stream_valuer.settings import Metric
 
-_MIN_ALIVE_SHARE = 0.1  # an index with fewer rows alive is not worth searching
+_MIN_ALIVE_SHARE = 0.1  # an index with a smaller share of its rows alive is not worth searching
 _RETRY_SURPLUS = 8
 
 
 class Searcher:
-    """Searches the rows that are alive at one moment. Immutable and thread-safe."""
+    """Searches the rows that are alive in one corpus version. Immutable and thread-safe."""
 
     def __init__(self, index: Index, vectors: Vectors, rows: Ints32, metric: Metric) -> None:
         self._index = index
@@ -34,20 +34,20 @@ class Searcher:
         """`min(n, len(rows))` rows per query, by float64 distance and then by corpus order."""
         corpus = self._corpus
         with self._lock:
-            # Made on first use, so that a run of corpus changes pays for it once.
+            # Made on first use, so that many corpus changes in a row pay for only one route.
             route = self._route = self._route or _Route(self._index, corpus)
         rows, keys = search(corpus, queries, min(n, len(corpus)), route.fill)
         return Ranking(rows, log_distances(keys, corpus.metric) if distances else None)
 
     def measured(self, queries: Vectors, rows: Ints32) -> Ranking:
-        """The rows that an earlier search gave, with their distances."""
+        """Rank the `rows` that an earlier search found, this time with their distances."""
         shortlist = Shortlist(self._corpus, queries, rows.shape[1])
         shortlist.offer(np.array(rows))
         return Ranking(shortlist.finish(), log_distances(shortlist.keys, self._corpus.metric))
 
 
 class _Route:
-    """Which alive rows come from the index, and which from a scan."""
+    """Splits the alive rows into those that the index finds and those that must be scanned."""
 
     def __init__(self, index: Index, corpus: CorpusVectors) -> None:
         self._backend, covered = index.covering(corpus)
@@ -64,7 +64,7 @@ class _Route:
         self._scanner.fill(shortlist)
 
     def _fill_from_index(self, shortlist: Shortlist) -> None:
-        """Search the index; where dead rows crowd the results out, search wider, and then scan."""
+        """Search the index. Queries left short by dead rows get a wider search, then a scan."""
         dead_share = 1 - self._alive_share
         # Enough for the dead rows that a query can expect, and three standard deviations more.
         surplus = (1 + 3 * math.sqrt(dead_share / shortlist.n)) / self._alive_share

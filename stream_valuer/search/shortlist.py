@@ -1,4 +1,7 @@
-"""The nearest documents seen so far, by float64 distance and then by corpus order."""
+"""Collect each query's nearest documents from the candidates that an index or a scan offers.
+
+Candidates are compared by float64 distance, and ties by corpus order.
+"""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -27,7 +30,10 @@ class Shortlist:
         self.places = np.full((len(queries), n), -1, dtype=np.int32)
 
     def offer(self, candidates: Ints32, first_query: int = 0) -> None:
-        """Consider a line of rows per query. A row may be offered once; -1 and dead rows pass."""
+        """Consider one line of candidate rows for each query, from `first_query` on.
+
+        Entries of -1 and dead rows are skipped. A query must not be offered the same row twice.
+        """
         which = slice(first_query, first_query + len(candidates))
         corpus = self.corpus
         _offer(
@@ -46,7 +52,7 @@ class Shortlist:
         return short
 
     def refill(self, which: Flags, fill: "Fill") -> None:
-        """Start over with `fill` for some of the queries."""
+        """Discard the results of the queries flagged in `which`, and search again with `fill`."""
         if which.any():
             again = Shortlist(self.corpus, self.queries[which], self.n)
             fill(again)
@@ -68,8 +74,8 @@ def search(corpus: CorpusVectors, queries: Vectors, n: int, fill: Fill) -> tuple
         return rows, keys
     block_size = max(1, min(_MAX_BLOCK, _BLOCK_ENTRIES // (n + queries.shape[1])))
 
-    def work(part: slice) -> None:
-        for block in even_blocks(part, block_size):
+    def work(span: slice) -> None:
+        for block in even_blocks(span, block_size):
             shortlist = Shortlist(corpus, queries[block], n)
             fill(shortlist)
             rows[block], keys[block] = shortlist.finish(), shortlist.keys
@@ -78,12 +84,12 @@ def search(corpus: CorpusVectors, queries: Vectors, n: int, fill: Fill) -> tuple
     return rows, keys
 
 
-def even_blocks(part: slice, max_size: int) -> list[slice]:
-    """Cut a run into the fewest blocks, all of about one size, the largest first."""
-    n_blocks = -((part.start - part.stop) // max_size)
-    size = -((part.start - part.stop) // n_blocks)
-    firsts = range(part.start, part.stop, size)
-    return [slice(first, min(first + size, part.stop)) for first in firsts]
+def even_blocks(span: slice, max_size: int) -> list[slice]:
+    """Cut a slice into the fewest blocks of up to `max_size`, of about one size, largest first."""
+    n_blocks = -((span.start - span.stop) // max_size)
+    size = -((span.start - span.stop) // n_blocks)
+    firsts = range(span.start, span.stop, size)
+    return [slice(first, min(first + size, span.stop)) for first in firsts]
 
 
 @kernel
@@ -92,7 +98,7 @@ def replace_top(keys: Floats, places: Ints32, size: int, key: float, place: int)
     parent = 0
     while 2 * parent + 1 < size:
         left, right = 2 * parent + 1, min(2 * parent + 2, size - 1)
-        # No short cuts: this choice is a coin toss, which a branch would mispredict.
+        # `|` and `&` avoid a branch, which would be mispredicted half of the time.
         tied = keys[right] == keys[left]
         child = left + int((keys[right] > keys[left]) | (tied & (places[right] > places[left])))
         if keys[child] < key or (keys[child] == key and places[child] <= place):

@@ -1,6 +1,7 @@
-"""Every setting, once: a field here is a flag, a `STREAM_VALUER_*` variable and a TOML key.
+"""All settings, each declared once.
 
-This package imports nothing heavy, so that `--help` stays quick.
+Each field of a settings class becomes a flag, a `STREAM_VALUER_*` variable and a TOML key. This
+package imports nothing heavy, so that `--help` stays quick.
 """
 
 from stream_valuer.settings.base import Settings

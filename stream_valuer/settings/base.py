@@ -1,4 +1,4 @@
-"""A group of settings, and how it checks itself."""
+"""The base class of all settings groups, and the validation of their fields."""
 
 import math
 import numbers
@@ -11,7 +11,7 @@ from stream_valuer.errors import InputError
 T = TypeVar("T")
 
 
-# A test and the words for what it accepts.
+# The ranges that `setting` can name: each has a test, and a description for error messages.
 _RANGES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "count": (lambda x: x >= 1 and x % 1 == 0, "a whole number from 1"),
     "whole": (lambda x: 0 <= x < 2**63 and x % 1 == 0, "a whole number from 0"),
@@ -24,7 +24,7 @@ _RANGES: dict[str, tuple[Callable[[Any], bool], str]] = {
 
 
 def setting(default: T, help: str, within: str | None = None, *, secret: bool = False) -> T:
-    """A field with its help text and the name of its range."""
+    """Declare a setting. `within` names one of `_RANGES`; a `secret` is left out of `repr`."""
     metadata = {"help": help, "within": within, "secret": secret}
     return field(default=default, repr=not secret, metadata=metadata)
 
@@ -50,7 +50,7 @@ class Settings:
                 is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
                 if not (is_number and accepts(value)):
                     raise InputError(f"{spec.name} must be {words}, not {value!r}.")
-                # NumPy's scalars would not survive the manifest's JSON.
+                # Convert NumPy scalars, which cannot be written to the manifest's JSON.
                 object.__setattr__(
                     self, spec.name, int(value) if spec.type is int else float(value)
                 )

@@ -1,4 +1,4 @@
-"""What a coalition is worth, and how that is worked out."""
+"""Settings that define the game, and how it is sampled if it has no fast exact algorithm."""
 
 import math
 from dataclasses import dataclass
@@ -87,7 +87,7 @@ class Game(Settings):
 
     @property
     def variant(self) -> str:
-        """The flag that sets apart a game whose values do not add up."""
+        """For error messages: the flag that keeps this game's values from adding up."""
         if self.utility == "precision":
             return f"--semivalue {self.semivalue}"
         return f"--utility {self.utility}"
@@ -101,7 +101,7 @@ class Game(Settings):
 
 
 def semivalue_named(text: object) -> str:
-    """The one spelling of a semivalue, so that equal games compare equal."""
+    """The canonical spelling of a semivalue, so that equal games compare equal."""
     name = "".join(str(text).lower().split())
     if name in ("shapley", "banzhaf", "loo"):
         return name

@@ -46,7 +46,10 @@ class ServedSettings(Settings):
             ) from None
 
     def owner_of(self, document_id: str) -> str:
-        """The pattern's first group that matched, or its whole match if it has no groups."""
+        """A document's owner by `owner_pattern`, or `NO_OWNER` if the id does not match.
+
+        The owner is the first non-empty group, or the whole match if the pattern has no groups.
+        """
         found = re.search(self.owner_pattern, document_id) if self.owner_pattern else None
         return next(filter(None, found.groups() or [found[0]]), NO_OWNER) if found else NO_OWNER
 
@@ -80,12 +83,12 @@ class TrafficSettings(Settings):
 
     @cached_property
     def grades(self) -> dict[str, float]:
-        """By the name of an action."""
+        """The grade of each action that counts as feedback, by the action's name."""
         return dict(map(_parse_action, self.action or ["click=1"]))
 
     @cached_property
     def paths(self) -> dict[str, tuple[str, ...]]:
-        """Those that were given, by the name of their field."""
+        """The `*_field` settings that were given, by their names without that suffix."""
         names = (name for name in self.__dataclass_fields__ if name.endswith("_field"))
         return {name[: -len("_field")]: paths for name in names if (paths := getattr(self, name))}
 

@@ -1,4 +1,4 @@
-"""How a store values and keeps its stream."""
+"""Settings of a store: its index, its live values, its periods and its journal."""
 
 import math
 from dataclasses import dataclass
@@ -9,9 +9,10 @@ from stream_valuer.model.limits import MAX_NEIGHBORS
 from stream_valuer.settings.base import Settings, setting
 from stream_valuer.settings.game import Game
 
-# The index of the live path.
-
 IndexKind = Literal["annoy", "lsh", "flat", "faiss", "auto", "default"]
+
+Tail = Literal["far", "head", "paper"]
+PeriodLength = Literal["day", "hour", "month"]
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,6 @@ class IndexSettings(Settings):
     recall: float = setting(0.95, "Share of the true K* neighbours to find.", "share")
     delta: float = setting(0.1, "For lsh: chance that a query misses a neighbour.", "chance")
     index_memory_mb: int = setting(4096, "For lsh: the most memory for its tables.", "count")
-
-
-Tail = Literal["far", "head", "paper"]
-PeriodLength = Literal["day", "hour", "month"]
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A running worker."""
+"""Settings of a running worker."""
 
 from dataclasses import dataclass
 from typing import Literal

@@ -1,4 +1,9 @@
-"""Exact values of a linear game without a full sort: where scores and games meet."""
+"""Exact values of a linear game without a full sort.
+
+This module drives steps 2 to 7 of the method in `engine/vectors/exact.py`; read that first. It
+connects `search/exact`, which counts and orders documents, to `games/exact/binned.py`, which values
+the bins. A document's *place* is its position in corpus order.
+"""
 
 from typing import NamedTuple
 
@@ -22,8 +27,8 @@ from stream_valuer.search.exact.ordering import (
 from stream_valuer.search.exact.scores import Columns
 from stream_valuer.search.exact.ties import break_ties
 
-_HEAD_SHARE = 128  # sorting one in so many documents costs little beside counting them all
-_RUN = 2**14  # totals that stay in the cache for a group of queries
+_HEAD_DIVISOR = 128  # the nearest 1/128 is always sorted, which costs little beside counting all
+_TOTALS_AT_ONCE = 2**14  # so many totals stay in the cache while a group of queries adds to them
 
 
 class _BinnedRules(NamedTuple):
@@ -31,13 +36,13 @@ class _BinnedRules(NamedTuple):
     c: Floats
     ranks: Floats
     labels: Labels  # by place
-    first_ranks: int  # bin 0 has at least about so many
-    copies: Ints32  # places whose bins are sorted, up to `tied_ranks`
-    tied_ranks: int
+    first_ranks: int  # roughly the least number of documents in bin 0
+    copies: Ints32  # one place for each vector that several documents share
+    tied_ranks: int  # up to this rank, bins that hold such copies are sorted
 
 
 class BinnedGame:
-    """Plays the documents' game. Its totals are by place, so that it adds to them in order."""
+    """Plays the documents' game. Totals are by place, not by row, so writes are sequential."""
 
     def __init__(
         self, plan: Plan, columns: Columns, attributes: RowAttributes, *, has_short_cuts: bool
@@ -45,7 +50,7 @@ class BinnedGame:
         c, labels = plan.coefficients, attributes.labels[columns.rows]
         labels = labels.astype(np.int16 if labels.max() < 2**15 else np.int32)  # less to read
         copies, tied = columns.copies.places, binned.tied_ranks(columns.copies.spread)
-        first = len(labels) // _HEAD_SHARE if has_short_cuts else len(labels)
+        first = len(labels) // _HEAD_DIVISOR if has_short_cuts else len(labels)
         ranks = binned.rank_table(c)
         self._rules = _BinnedRules(plan.rules.weights, c, ranks, labels, first, copies, tied)
         self._attributes, self._has_analyst = attributes, plan.game.analyst
@@ -58,7 +63,10 @@ class BinnedGame:
         n_head: int,
         into: Shares,
     ) -> Ranking:
-        """Add to `into`, and return the `n_head` nearest, which must be exact ranks."""
+        """Add the queries' values to `into`, and return each query's `n_head` nearest rows.
+
+        `n_head` must not exceed `scored.exact_ranks`.
+        """
         head = Ranking(np.empty((len(judgments), n_head), np.int32))
         batch = make_batch(head, judgments, self._attributes)
         utility, paid = _play(self._rules, batch, scored, space, head.rows, into.totals)
@@ -76,28 +84,28 @@ def _play(
     heads: Ints32,
     totals: Floats,
 ) -> tuple[float, float]:
-    """Return the utility, and the part of it that is due to the documents."""
+    """Add to `totals` and fill `heads`. Return the utility, and the documents' share of it."""
     utility = paid = 0.0
     for first in range(0, len(heads), GROUP):
         tables = []
         for q in range(first, min(first + GROUP, len(heads))):
             codes = space.codes[q - first]
-            worth, due, values, table = _value(rules, batch, scored, q, space, codes)
+            worth, due, values, table = _value_query(rules, batch, scored, q, space, codes)
             utility, paid = utility + worth, paid + due
             for i in range(heads.shape[1]):
                 heads[q, i] = scored.rows[space.places[space.order[i]]]
             for i in range(len(values)):
                 totals[np.uint32(space.places[np.uint32(space.order[i])])] += values[i]
-            if table.any():  # not so if the farthest relevant document is in the head
+            if table.any():  # all zero if no averaged bin has a value, so the pass can be skipped
                 tables.append((table, codes[: len(scored.rows)]))
-        for start in range(0, len(scored.rows), _RUN):
+        for start in range(0, len(scored.rows), _TOTALS_AT_ONCE):
             for table, codes in tables:
-                _look_up(table, codes[start : start + _RUN], totals[start:])
+                _add_by_code(table, codes[start : start + _TOTALS_AT_ONCE], totals[start:])
     return utility, paid
 
 
 @kernel
-def _value(
+def _value_query(
     rules: _BinnedRules,
     batch: KernelBatch,
     scored: ScoredQueries,
@@ -105,9 +113,11 @@ def _value(
     space: Workspace,
     codes: Codes,
 ) -> tuple[float, float, Floats, Floats]:
-    """One query's utility, what the documents get in all, and their values by rank or by code.
+    """Value one query.
 
-    The ranks are those of `space.order`, and the codes are written to `codes`.
+    Returns its utility, the sum of its documents' values, the sorted documents' values in the order
+    of `space.order`, and a table of all other documents' values by code. Each document's code is
+    written to `codes`.
     """
     rows, places, order = scored.rows, space.places, space.order
     label, (keys, grades) = batch.query_labels[q], grade_table(batch, q)
@@ -115,7 +125,8 @@ def _value(
     graded = np.empty(batch.relevant_starts[q + 1] - first if label < 0 else 0, np.int32)
     for i in range(len(graded)):
         graded[i] = scored.place_of[batch.relevant_rows[first + i]]
-    # A query with grades averages no bin, so the first is all the head that it needs.
+    # A query with grades sorts every bin that has a relevant document, so it starts with a head of
+    # just the first bin.
     n_first = max(rules.first_ranks, 4 * scored.exact_ranks)
     wanted, depth = (label, n_first) if label >= 0 else (NO_LABEL, 1)
     counts = count_in_bins(scored, q, codes, n_first, rules.labels, wanted, graded)
@@ -164,6 +175,6 @@ def _in_order(relevances: Floats, order: Ints32) -> Floats:
 
 
 @kernel
-def _look_up(table: Floats, codes: Codes, totals: Floats) -> None:
+def _add_by_code(table: Floats, codes: Codes, totals: Floats) -> None:
     for i in range(len(codes)):
         totals[i] += table[codes[i]]

@@ -1,4 +1,65 @@
-"""Values against the whole corpus, for settling and for one-shot use."""
+"""Exact KNN-Shapley values against the whole corpus. Start here to read the exact kernel.
+
+Settling and one-shot valuation both call `value_in_full`. The method is that of Jia et al.,
+"Efficient Task-Specific Data Valuation for Nearest Neighbor Algorithms" (VLDB 2019), Theorem 1.
+
+Formula
+-------
+Number one query's N documents from the nearest, and let m_i be the relevance of the i-th. In a
+*linear* game, whose utility is a weighted sum of the K nearest relevances, that document's value is
+
+    s_i = m_i c_i - sum over j > i of m_j (c_{j-1} - c_j)
+
+where c_i is the weight that it can expect when it joins a coalition. In the paper's game,
+c_i = min(i, K) / (i K). `games/exact/linear.py` gives c for the other linear games.
+
+Method
+------
+The paper sorts all N documents for each query. Far from the query, however, c hardly changes from
+one rank to the next, so most documents need only be counted. Paths are inside `stream_valuer/`.
+
+1. Score. One float32 matrix product gives a block of queries a *score* for every document, which
+   grows with the distance (`search/exact/product.py`, driven by `Ranker.score` in
+   `search/exact/ranking.py`). `search/exact/scores.py` bounds each score's rounding error.
+2. Count. For each query, count the relevant and the other documents in narrow *bins* of their
+   scores (`search/exact/bins.py`).
+3. Choose the bins whose inner order matters: the nearest, and those in which a relevant document
+   could move a value too much (`games/exact/binned.py`).
+4. Sort the documents of the chosen bins by score, and order near-ties in the first ranks by float64
+   distance (`search/exact/ordering.py`).
+5. Value. Apply the formula to each sorted document, and its average over all orders to each other
+   bin (`games/exact/binned.py`). If the expected error is too large, choose more bins and go back
+   to step 4.
+6. Break ties. Order the later near-ties by float64 distance too, where a swap would move the values
+   too much (`search/exact/ties.py`).
+7. Add the values to the totals (`engine/vectors/binned.py`, which also drives steps 2 to 6).
+
+Up to 8,192 documents, every document is sorted and no bin is averaged. Other games, and corpora of
+up to 256 documents, replace steps 2 to 7 with a full ranking (`rank_in_full`) and `games/play.py`.
+A game for which `games/plan.py` finds no quick exact algorithm is sampled. The owners' linear game
+on a large corpus usually ranks only each owner's K nearest (`search/exact/owners.py`).
+
+Accuracy
+--------
+The seven steps sample nothing and leave no document out.
+
+- The first 256 ranks, and all ranks at which c is steep, are in the order of float64 distances. The
+  error bound of step 1 proves which scores are too close to trust.
+- Averaging a bin is exact if all of its documents are relevant, or none is. A mixed bin is averaged
+  only if c falls by at most 2e-5 across it.
+- Steps 5 and 6 keep the expected error of a query's values below 1e-4 of their L2 norm. This is an
+  expectation over the orders within bins and near-ties, not a worst-case bound.
+- Averaging keeps the sum of the values, so Shapley values still add up to the utility.
+- A query's values do not depend on its block or on the number of cores.
+
+Cost
+----
+With d dimensions, a query takes O(N d) time for the product and O(N) for counting and adding. The
+radix sort is linear too, and usually sees about max(1,024, N / 128) documents.
+
+A block's scores take 4 N bytes per query, and blocks shrink to keep that within about 1.2 GB. Each
+core needs about 40 N bytes for buffers and totals. The corpus's vectors are never copied.
+"""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -23,48 +84,16 @@ from stream_valuer.store.tally import RunningTally
 
 logger = logging.getLogger(__name__)
 
-# Sees a few queries' nearest documents, on the thread that found them, and may not keep the
-# arrays. What it raises ends the work.
+# A callback that gets the positions of a few queries and their nearest documents. It runs on the
+# thread that found them, and must not keep the arrays. An exception from it stops the valuation.
 Watcher = Callable[[slice, Ranking], None]
 
 _DEFAULT_HEAD = 100
-_SMALL_CORPUS = 8192  # up to here, short cuts gain too little to be worth their error
-_BINNED_HANDFUL = 32  # queries for each call from Python, if none needs room for a full ranking
-# Picking out each owner's K nearest beats a full sort up to this K, and this share of the corpus.
+_SMALL_CORPUS = 8192  # up to this size, short cuts gain too little to be worth their error
+_BINNED_QUERIES_PER_CALL = 32  # to the kernel, if no game needs the memory of a full ranking
+# Picking out each owner's K nearest beats a full sort if K is at most `_SMALL_K` and the picked
+# documents are at most `_FEW_ENTRIES` of the corpus.
 _SMALL_K, _FEW_ENTRIES = 32, 0.25
-
-
-def make_ranker(vectors: Vectors, game: Game) -> Ranker:
-    return Ranker(vectors, game.metric, exact_ranks=game.k, radius=game.radius)
-
-
-def plan_for(
-    version: CorpusVersion,
-    game: Game,
-    sampling: Sampling,
-    n_queries: int,
-    targets: Floats,
-    players: Players,
-    *,
-    n_left_out: int = 0,
-) -> Plan:
-    """How to value one game, such that a sampled mean over `n_queries` keeps its guarantee.
-
-    Under a set `sample_epsilon`, it is made for targets within the labels' range. So no target
-    can make it fail where it succeeds without any.
-    """
-    label_range = _label_range(version)
-    if sampling.sample_epsilon:
-        targets = np.clip(targets, *label_range)
-    return choose_plan(
-        game,
-        sampling,
-        n_documents=len(version.rows) - n_left_out,
-        n_owners=version.n_active_owners if players is Players.OWNERS else None,
-        n_queries=n_queries,
-        label_range=label_range,
-        target_range=_range(targets) if len(targets) else label_range,
-    )
 
 
 def value_in_full(
@@ -81,9 +110,10 @@ def value_in_full(
     n_head: int | None = None,
     left_out: Ints32 | None = None,
 ) -> RunningTally:
-    """Play the documents' game, the owners', or both, as far as `version` has them.
+    """Value the queries against every row of `version`, in each of the `games` that it has.
 
     `watch` sees at least the `n_head` nearest documents of each query, in their float64 order.
+    `n_planned` is the number of queries that share the sampling budget, by default these alone.
     `left_out` names, for each query, one row that takes no part in its game.
     """
     rows, attributes, n_left_out = version.rows, version.attributes, int(left_out is not None)
@@ -99,11 +129,12 @@ def value_in_full(
         if players in version.games
     }
     multiples = {
-        players: _multiples(plan, version, sampling, targets) for players, plan in plans.items()
+        players: _quota_multiples(plan, version, sampling, targets)
+        for players, plan in plans.items()
     }
     judgments, exact_ranks = version.judgments(queries, seeds), n_head
 
-    # Each game takes the shortest way that it has, whichever other game is played.
+    # Each game takes its own fastest path, so its values do not depend on which others are played.
     has_short_cuts, binned, entries = game.is_linear and len(rows) > _SMALL_CORPUS, None, None
     uses_c = game.is_linear or game.utility == "soft"
     if uses_c and (plan := plans.get(Players.DOCUMENTS)) and plan.exact:
@@ -141,7 +172,7 @@ def value_in_full(
                 _play_ranked(plan, multiples[players][which], ranking, some, attributes, into)
         watch(which, head)
 
-    parts = ranker.score(
+    states = ranker.score(
         queries.vectors,
         rows,
         distances=game.needs_distances,
@@ -149,9 +180,11 @@ def value_in_full(
         consume=consume,
         exact_ranks=exact_ranks,
         left_out=left_out,
-        handful=_BINNED_HANDFUL if binned and (entries or Players.OWNERS not in plans) else 1,
+        queries_per_call=_BINNED_QUERIES_PER_CALL
+        if binned and (entries or Players.OWNERS not in plans)
+        else 1,
     )
-    summed = {players: add_up([each[players] for each in parts]) for players in plans}
+    summed = {players: add_up([each[players] for each in states]) for players in plans}
     if binned:
         documents = summed[Players.DOCUMENTS]
         by_place, documents.totals = documents.totals, np.zeros_like(documents.totals)
@@ -159,15 +192,50 @@ def value_in_full(
     return version.tally(len(queries), summed.get(Players.DOCUMENTS), summed.get(Players.OWNERS))
 
 
+def make_ranker(vectors: Vectors, game: Game) -> Ranker:
+    return Ranker(vectors, game.metric, exact_ranks=game.k, radius=game.radius)
+
+
+def plan_for(
+    version: CorpusVersion,
+    game: Game,
+    sampling: Sampling,
+    n_queries: int,
+    targets: Floats,
+    players: Players,
+    *,
+    n_left_out: int = 0,
+) -> Plan:
+    """Plan one game, so that a sampled mean over `n_queries` queries keeps its error bound.
+
+    If `sample_epsilon` is set, the plan is made for targets clipped to the labels' range, so that
+    one stray target cannot make it too costly. `_quota_multiples` gives such queries more samples.
+    """
+    label_range = _label_range(version)
+    if sampling.sample_epsilon:
+        targets = np.clip(targets, *label_range)
+    return choose_plan(
+        game,
+        sampling,
+        n_documents=len(version.rows) - n_left_out,
+        n_owners=version.n_active_owners if players is Players.OWNERS else None,
+        n_queries=n_queries,
+        label_range=label_range,
+        target_range=_range(targets) if len(targets) else label_range,
+    )
+
+
 def _owners_entries(version: CorpusVersion, k: int) -> tuple[Ints32, Ints] | None:
-    """The last arguments of `rank_for_owners`, or None if a full sort is as quick."""
+    """The `owners` and `starts` for `rank_for_owners`, or None if a full sort is as quick."""
     owners = version.corpus.owner_of_row[version.rows].astype(np.int32)
     starts = np.append(0, np.cumsum(np.minimum(np.bincount(owners), k)))
     return (owners, starts) if starts[-1] <= _FEW_ENTRIES * len(owners) and k <= _SMALL_K else None
 
 
-def _multiples(plan: Plan, version: CorpusVersion, sampling: Sampling, targets: Floats) -> Ints:
-    """How many times the plan's quota each query gets."""
+def _quota_multiples(
+    plan: Plan, version: CorpusVersion, sampling: Sampling, targets: Floats
+) -> Ints:
+    """For each query, the multiple of the plan's quota of permutations that it gets."""
     error = sampling.sample_epsilon
     if plan.exact or plan.game.task != "regression" or not error:
         return np.ones(len(targets), np.int64)

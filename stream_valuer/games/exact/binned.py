@@ -1,18 +1,26 @@
 """Documents' values in the linear games, when most documents are only counted in bins.
 
-A bin holds the ranks lo + 1..hi, with n documents of which r are relevant. With A the mean of c
-over those ranks, and averaged over the bin's orders, a document gets
+These are steps 3 and 5 of the method in `engine/vectors/exact.py`; read that first.
+
+A bin holds the ranks lo + 1..hi, with n documents of which r are relevant. Let A be the mean of c
+over those ranks. Averaged over all orders within the bin, a document of relevance m gets
 
     m A - (r - m) / (n - 1) (A - c_hi) - the losses of later bins
 
-and the bin's own loss is r / n (c_lo - c_hi). That is exact where r is 0 or n. Bins over which c
-changes too much are sorted instead. Nothing is assumed of c but that it never rises.
+A bin's *loss* is what it costs each document of a nearer bin: r / n (c_lo - c_hi). Both formulas
+are exact where r is 0 or n. They assume only that c never rises.
 
-`counts` has two entries for each bin: its other documents, and its relevant ones.
+These bins are *chosen*, which means that their documents are sorted instead of averaged:
 
-Sorted are the nearest bins, with about 1,024 ranks or 1/128 of the corpus; near ones with equal
-vectors; those with a document that the query names; mixed ones over which c falls too far; both
-sides of an edge that matters; and further ones until the expected error is small enough.
+- the nearest bins, with about 1,024 ranks or 1/128 of the corpus;
+- near bins that hold documents with equal vectors;
+- bins that hold a document that the query grades;
+- bins with both relevant and other documents, if c falls too far across them;
+- bins on both sides of an edge, if rounding across that edge could matter;
+- further bins, until the expected error is small enough.
+
+Throughout, `counts` has two entries for each bin: its irrelevant documents, then its relevant ones.
+`square` is the sum of the squares of the query's values, and errors are squared too.
 """
 
 from typing import NamedTuple
@@ -22,50 +30,51 @@ import numpy as np
 from stream_valuer.compute import kernel
 from stream_valuer.model.arrays import Flags, Floats, Ints32
 
-# The most that c may fall over an averaged bin: in all, and as a share of itself.
+# The most that c may fall across an averaged bin: in absolute terms, and as a share of c.
 MAX_FALL, _MAX_SHARE = 2e-5, 1 / 256
-# The expected error, as a share of the length of a query's values: from averaging, and in all.
-# An error that is spread evenly over one bin can reach 1.73 times its expected size.
+# The allowed expected error, as a share of the L2 norm of a query's values: from averaging alone,
+# and with near-ties. An error that is spread evenly over one bin can reach 1.73 times its expected
+# size, and 1.73 * 5.7e-5 is just below 1e-4.
 _AVERAGING_TOLERANCE, _TOLERANCE = 5e-5, 5.7e-5
-_WORST_CASE = 8e-5  # likewise, for errors that do not average out
+_WORST_CASE = 8e-5  # the allowed share for errors that do not average out
 
 
 def steep_ranks(c: Floats) -> int:
-    """How many ranks need float64, because to swap two of them would move a value too much."""
+    """How many first ranks need float64, because swapping two would move a value too much."""
     steep = np.flatnonzero(c[:-1] - c[1:] > min(MAX_FALL, 1e-4 * c[0]))
     return int(steep[-1]) + 2 if len(steep) else 0
 
 
 def tied_ranks(tie_spread: float) -> int:
-    """Up to which rank to sort the bins that hold documents with equal vectors.
+    """The rank up to which bins must be sorted if they hold documents with equal vectors.
 
-    These keep corpus order for every query, so their errors add up where others' cancel. Past
-    rank r, that comes to about `tie_spread / r` of a typical value.
+    Such documents keep corpus order for every query, so their averaging errors add up over queries
+    instead of cancelling. Past rank r, the error is about `tie_spread / r` of a typical value.
     """
     return int(tie_spread / _WORST_CASE)
 
 
 def rank_table(c: Floats) -> Floats:
-    """Line r has c at rank r, and its sum over later ranks, so that one fetch brings both."""
+    """For each rank r from 0: c_r and the sum of c over later ranks, adjacent in memory."""
     # Summing from the far end keeps the small terms' digits.
     return np.column_stack([np.append(c[0], c), np.append(np.cumsum(c[::-1])[::-1], 0.0)])
 
 
 class Bins(NamedTuple):
-    """What each of a query's bins comes to if it is averaged."""
+    """One query's bins, with the values and the error that averaging would give each."""
 
     counts: Ints32
     edges: Ints32  # bin b holds the ranks edges[b] + 1..edges[b + 1]
     c: Floats  # at each edge
     others: Floats  # the value of a document that is not relevant, before later bins' losses
-    relevant: Floats  # likewise
-    losses: Floats
+    relevant: Floats  # the same for a relevant document
+    losses: Floats  # what the bin costs each document of a nearer bin
     errors: Floats  # the expected sum of squared errors, if c falls evenly
 
 
 @kernel
 def average_bins(counts: Ints32, ranks: Floats) -> Bins:
-    """`ranks` is a `rank_table`. The last bin is left out."""
+    """Average each bin but the last, which is for a left-out row. `ranks` is a `rank_table`."""
     n_bins = len(counts) // 2 - 1
     edges, c, sums = np.zeros(n_bins + 1, np.int32), np.empty(n_bins + 1), np.empty(n_bins + 1)
     rank = 0
@@ -90,9 +99,10 @@ def average_bins(counts: Ints32, ranks: Floats) -> Bins:
 
 @kernel
 def choose_bins(bins: Bins, depth: int, is_graded: bool, chosen: Flags) -> int:
-    """Choose the bins to sort: those of the first `depth` ranks, whose size is returned, and more.
+    """Mark in `chosen` the bins that cover the first `depth` ranks, and the steep mixed bins.
 
-    Grades differ, so a query that has them averages no bin with a relevant document.
+    Returns the number of documents in the former. Averaging needs relevances of 0 or 1, so a query
+    with grades also chooses every bin that has a relevant document.
     """
     counts, c, n_bins = bins.counts, bins.c, len(bins.losses)
     for b in range(n_bins):
@@ -106,10 +116,10 @@ def choose_bins(bins: Bins, depth: int, is_graded: bool, chosen: Flags) -> int:
 
 @kernel
 def choose_across_edges(bins: Bins, square: float, chosen: Flags) -> bool:
-    """Rounding may put a relevant document on the wrong side of an edge, among near-ties.
+    """Choose a bin and its two neighbours where rounding across their edges could matter.
 
-    Where that could move values of this squared length too much, choose its bin's neighbours too.
-    Says whether that has added any document.
+    Among near-ties, rounding may put a relevant document on the wrong side of an edge. Sorting both
+    sides mends that. Returns whether any non-empty bin was newly chosen.
     """
     counts, edges, c, n_bins = bins.counts, bins.edges, bins.c, len(bins.losses)
     limit, has_added = min(MAX_FALL, _WORST_CASE * np.sqrt(square)), False
@@ -127,17 +137,19 @@ def choose_across_edges(bins: Bins, square: float, chosen: Flags) -> bool:
 def value_bins(
     bins: Bins, chosen: Flags, c: Floats, ordered: Floats, table: Floats
 ) -> tuple[float, float, float]:
-    """Write the value of each code in `table`, which gets 0 for the chosen bins.
+    """Value all documents in one pass, from the farthest bin to the nearest.
 
-    `ordered` has the relevances of those bins' documents from the nearest on, and gets their
-    values. Returns the sum of all values, the sum of their squares, and its expected error.
+    `ordered` comes with the relevances of the chosen bins' documents, nearest first, and is
+    overwritten with their values. `table` gets the other documents' values by code, and 0 for the
+    chosen bins. Returns the sum of all values, the sum of their squares, and the expected squared
+    error of averaging.
     """
     counts, edges, _, others, relevant, losses, errors = bins
     n_left, loss = len(ordered), 0.0
     paid = square = error = 0.0
     table[-2:] = 0.0
     for step in range(len(losses) - 1, -1, -1):
-        b = np.uint32(step)  # unsigned indices need no test
+        b = np.uint32(step)  # unsigned indices spare numba's test for negative ones
         even, odd = np.uint32(2 * b), np.uint32(2 * b + 1)
         if chosen[b]:
             table[even] = table[odd] = 0.0
@@ -161,19 +173,19 @@ def value_bins(
 
 @kernel
 def allowed_error(square: float) -> float:
-    """What averaging may leave, squared, in values of that squared length."""
+    """The squared error that averaging may cause."""
     return _AVERAGING_TOLERANCE**2 * square
 
 
 @kernel
 def spare_error(square: float, error: float) -> float:
-    """What near-ties may add to the error of averaging."""
+    """The squared error that near-ties may add, after averaging has caused `error`."""
     return _TOLERANCE**2 * square - error
 
 
 @kernel
 def choose_more_bins(bins: Bins, square: float, chosen: Flags) -> None:
-    """Average bins from the far end while the error allows, with room to spare; choose the rest."""
+    """Keep averaging the farthest bins, within 1 / 1.1 of the allowed error; choose the rest."""
     errors, error = bins.errors, 0.0
     for b in range(len(errors) - 1, -1, -1):
         error += 0.0 if chosen[b] else errors[b]

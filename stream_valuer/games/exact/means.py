@@ -1,8 +1,9 @@
-"""Documents' Shapley values where a coalition is worth the mean relevance of its voters.
+"""Documents' Shapley values where a coalition is worth the mean relevance of its *voters*.
 
-Under `soft` those are its K nearest, or all if it has fewer. Under `threshold` they are the ones
-within the radius. A coalition without voters is worth the query's *baseline*, a guess among the
-classes, so the values add up to the utility less that.
+Under `soft`, the voters are the coalition's K nearest documents, or all if it has fewer. Under
+`threshold`, they are its documents within the radius. A coalition without voters is worth the
+query's *baseline*, which is the chance of guessing its class. So the values add up to the utility
+less the baseline.
 """
 
 import math
@@ -16,7 +17,7 @@ from stream_valuer.model.arrays import Flags, Floats, Ints32
 from stream_valuer.model.records import Ranking
 from stream_valuer.settings import Game
 
-_ON_THE_EDGE = 1e-12  # rounding must not put out a document that lies just at the radius
+_ON_THE_EDGE = 1e-12  # so that rounding cannot exclude a document that lies exactly at the radius
 
 
 def baselines(judgments: Judgments, attributes: RowAttributes) -> Floats:
@@ -28,14 +29,14 @@ def baselines(judgments: Judgments, attributes: RowAttributes) -> Floats:
 
 
 def within(ranking: Ranking, radius: float) -> Flags:
-    """In the shape of the ranking."""
+    """Which of the ranked documents lie within `radius`, in the shape of the ranking."""
     if ranking.log_distances is None:
         raise ValueError("The threshold utility needs a ranking with distances.")
     return ranking.log_distances <= math.log(radius) + _ON_THE_EDGE
 
 
 def largest_gain(game: Game, n_documents: int) -> float:
-    """The most that one query can give a document: it is the nearest, and alone relevant."""
+    """The most that one query can give a document: to the nearest, if no other is relevant."""
     if game.utility == "threshold":
         return 1.0
     n = max(n_documents, 1)
@@ -44,7 +45,7 @@ def largest_gain(game: Game, n_documents: int) -> float:
 
 @kernel
 def add_soft_terms(batch: KernelBatch, k: int, guesses: Floats, totals: Floats) -> float:
-    """Turn the values of the `uniform` game into soft ones. Return the utility."""
+    """Add the terms that turn the `uniform` game's values into `soft` ones. Return the utility."""
     n_queries, n = batch.rows.shape
     own, others = _soft_terms(k, n)
     utility, found = 0.0, np.empty(n)
@@ -74,7 +75,10 @@ def play_threshold(batch: KernelBatch, inside: Flags, guesses: Floats, totals: F
 
 @kernel
 def _soft_terms(k: int, n: int) -> tuple[float, float]:
-    """A coalition of s < K documents weights each by 1/s - 1/K more than the uniform game does."""
+    """The `own` and `others` factors of `_share` for the soft utility.
+
+    They arise because a coalition of s < K documents weights each by 1/s, not by 1/K.
+    """
     own = others = 0.0
     for size in range(1, min(k, n) + 1):
         own += 1 / size - 1 / k
@@ -97,7 +101,7 @@ def _read_relevances(batch: KernelBatch, query: int, rows: Ints32, found: Floats
 def _share(
     rows: Ints32, found: Floats, own: float, others: float, guess: float, totals: Floats
 ) -> None:
-    """Each of n gets (`own` x its relevance + `others` x the others' mean - `guess`) / n."""
+    """Each of n rows gets (`own` * its relevance + `others` * the rest's mean - `guess`) / n."""
     n, total = len(rows), found.sum()
     per_other = others / max(n - 1, 1)
     slope, level = (own - per_other) / n, (per_other * total - guess) / n

@@ -1,22 +1,23 @@
 """Owners' values in the linear games, in polynomial time.
 
-A relevant document is worth w_{x+1} to a coalition with x nearer documents, so it is a game of
-its own: its owner gains by joining, and owners of nearer documents lose by pushing it back.
-Owners with the same number of nearer documents are alike in that game, and form a *group*.
+A relevant document is worth w_{x+1} to a coalition that has x nearer documents. So each relevant
+document is a game of its own: its owner gains by joining, and the owners of nearer documents lose,
+because they push it back. Owners with the same number of nearer documents are interchangeable in
+that game, and form a *group*.
 
-T[t, x] counts the sets of t other owners that hold x nearer documents. It is built afresh from
-the groups' sizes for each relevant document, with additions alone: taking an owner back out of a
-running table would subtract, and lose up to K bits. One pass back through the same steps tells
-how often each group's members occur in those sets.
+T[t, x] counts the sets of t other owners that together hold x nearer documents. T is built afresh
+from the groups' sizes for each relevant document, with additions alone. Removing an owner from a
+running table would need subtraction, which can lose up to K bits. One pass back through the same
+steps tells how often each group's members occur in those sets.
 
-Let the document have relevance m, its owner a < K nearer ones, and A other owners some, owner j
-having n_j. With T_j the table without j, e = 1 with an analyst and else 0, and
-b(t) = (t + e)! (A - t)! / (A + 1 + e)!,
+Take a document of relevance m, whose owner has a < K nearer documents. Let A other owners have
+nearer documents, owner j having n_j. With T_j the table without j, e = 1 with an analyst and else
+0, and b(t) = (t + e)! (A - t)! / (A + 1 + e)!,
 
     its owner gains   m sum of T[t, x] b(t) w_{a+x+1}
     owner j loses     m sum of T_j[t, x] b(t + 1) (w_{a+x+1} - w_{a+x+n_j+1})
 
-Only t, x < K count, so T takes O(K^3) additions, and at most M K documents matter.
+Only t, x < K count, so T takes O(K^3) additions. With M owners, at most M K documents matter.
 """
 
 from typing import NamedTuple
@@ -30,22 +31,22 @@ from stream_valuer.model.arrays import Floats, Ints
 
 # With more owners than this in one top K, even the scaled counts could overflow.
 MAX_OWNERS_IN_TOP = 600
-# A difference this small beside its terms is rounding, and stands for 0.
+# A difference this small relative to its terms is rounding error, and is treated as 0.
 ROUNDING = 1e-13
 
 
 class _Tables(NamedTuple):
-    """Room for T as it stands after each group. The versions lie one below the other."""
+    """Buffers for the *versions* of T, one after each group is added, stacked in `counts`."""
 
     counts: Floats
     stakes: Floats  # what one set in each cell of T is worth
-    first_rows: Ints  # by version
-    groups: Ints  # by version: the group that the next version takes in
+    first_rows: Ints  # by version: where it starts in `counts`
+    groups: Ints  # by version: the group that is added to make the next version
 
 
 @kernel
 def play_owners(rules: Rules, batch: KernelBatch, totals: Floats) -> tuple[float, float]:
-    """Add to `totals`. Return the utility, and the part of it that is due to the owners."""
+    """Add to `totals`. Return the utility, and the owners' share of it."""
     weights, labels = rules.weights, batch.labels
     width = min(len(weights), batch.rows.shape[1])
     utility = paid = 0.0
@@ -57,7 +58,8 @@ def play_owners(rules: Rules, batch: KernelBatch, totals: Floats) -> tuple[float
         order = order_players(rules, batch, query)
         tables = _new_tables(width, min(width, order.n_positions))
         sizes = np.zeros(width + 1, np.int64)  # by group
-        # A group's losses run up in one sum. Members pay for its rise while they belong to it.
+        # Each group has one cumulative loss. An owner pays what it grew by while they were in the
+        # group.
         losses = np.zeros(width + 1)
         group_of = np.zeros(order.n_positions, np.int64)
         losses_before, values = np.zeros(order.n_positions), np.zeros(order.n_positions)
@@ -72,7 +74,7 @@ def play_owners(rules: Rules, batch: KernelBatch, totals: Floats) -> tuple[float
                 utility += m * weights[entry] if entry < width else 0.0
                 n_others = order.reach[entry] - 1
                 places = weights[own : min(width, entry + 1)]
-                gain = _share_out(m, places, n_others, rules.analyst, sizes, tables, losses)
+                gain = _play_document(m, places, n_others, rules.analyst, sizes, tables, losses)
                 values[position] += gain
             group_of[position] = own + 1
             sizes[own + 1] += 1
@@ -95,7 +97,7 @@ def _new_tables(width: int, depth: int) -> _Tables:
 
 
 @reassociating_kernel
-def _share_out(
+def _play_document(
     m: float,
     places: Floats,
     n_others: int,
@@ -104,16 +106,16 @@ def _share_out(
     tables: _Tables,
     losses: Floats,
 ) -> float:
-    """Return what one document's owner gains, and add to what each group's members lose.
+    """Play one relevant document's game. Return its owner's gain, and add to `losses` by group.
 
-    `places` are the weights that the document can have, by the number x of others' documents.
+    `places[x]` is the document's weight when other owners bring x nearer documents.
     """
     counts, stakes, first_rows, groups = tables
     width = len(places)
     scale = width / max(width, n_others)  # row t holds the counts times scale ** t
     last = _count_sets(sizes, width, scale, tables)
 
-    # A Shapley weight for sets of t, and one for sets of t + 1, for those that an outsider joins.
+    # `chance` is b(t). `next_chance` is b(t + 1), for a set that one more owner has joined.
     chance = 1 / ((n_others + 1.0) * (n_others + 2 if analyst else 1))
     gain = outsider_loss = 0.0
     for t in range(first_rows[last + 1] - first_rows[last]):
@@ -126,7 +128,8 @@ def _share_out(
         outsider_loss += next_chance * worth
         chance = next_chance / scale
 
-    # An owner who is in no set loses `outsider_loss`. Others win back the stakes of their sets.
+    # An owner who is in none of the counted sets loses `outsider_loss`. Any other owner loses that
+    # less the stakes of the sets that they are in.
     for group in range(width, len(sizes)):
         losses[group] += m * outsider_loss
     for version in range(last - 1, -1, -1):

@@ -22,7 +22,7 @@ from stream_valuer.settings import Game
 
 
 def moments(game: Game, n: int) -> Floats:
-    """By rank: E[w], E[w^2] and, for uniform weights only, one nearer label's part in E[w R]."""
+    """By rank: E[w], E[w^2] and, for uniform weights only, a nearer label's factor in E[w R]."""
     weights = rank_weights(game)
     rows = [expected_by_rank(by_place, n, game.analyst) for by_place in (weights, weights**2)]
     if game.weights == "uniform":
@@ -35,7 +35,7 @@ def moments(game: Game, n: int) -> Floats:
 def play_regression(
     rules: Rules, batch: KernelBatch, moments: Floats, totals: Floats
 ) -> tuple[float, float]:
-    """Add to `totals`. Return the utility, and the part of it that is due to the documents."""
+    """Add to `totals`. Return the utility, and the documents' share of it."""
     numbers, mean, mean_square = batch.numbers, moments[0], moments[1]
     n_queries, n = batch.rows.shape
     labels, cross = np.empty(n), np.empty(n)
@@ -53,7 +53,8 @@ def play_regression(
             _uniform_cross_terms(labels, moments[2], cross)
         else:
             _weighted_cross_terms(labels, rules.weights, rules.analyst, cross)
-        # Whoever comes first also brings the error of predicting 0, which nobody pays before.
+        # The empty coalition is worth 0, not -t^2, so the first player to join also bears that
+        # -t^2.
         value = -target * target * _chance_of_first_place(n, rules.analyst)
         farther = 0.0
         for i in range(n - 1, -1, -1):
@@ -74,15 +75,15 @@ def _chance_of_first_place(rank: int, analyst: int) -> float:
 
 
 @kernel
-def _uniform_cross_terms(labels: Floats, part: Floats, cross: Floats) -> None:
-    """E[w R] by rank in O(N): with equal weights, each other label's part is a constant."""
+def _uniform_cross_terms(labels: Floats, factors: Floats, cross: Floats) -> None:
+    """E[w R] by rank in O(N): with equal weights, each other label has a fixed factor."""
     nearer = 0.0
     for i in range(len(labels)):
-        cross[i] = part[i] * nearer
+        cross[i] = factors[i] * nearer
         nearer += labels[i]
     farther = 0.0
     for i in range(len(labels) - 3, -1, -1):
-        farther += part[np.uint32(i + 1)] * labels[np.uint32(i + 2)]
+        farther += factors[np.uint32(i + 1)] * labels[np.uint32(i + 2)]
         cross[np.uint32(i)] += farther
 
 

@@ -1,12 +1,12 @@
-"""Exact values for any game, from every set of documents that can be a coalition's top K.
+"""Exact values for any game, by visiting every set of documents that can be a coalition's top K.
 
-A set is the top K when its h owners are all present and b others, who have a nearer document than
-its last, are all absent. That is a game with a closed form: each of the h gains the share
-(h - 1)! b! / (h + b)! of the set's utility, and the b lose as much between them. With M players
-there are O(M^K) sets, and each takes O(K) steps.
+A set is the top K when its h owners are all present, and the b other owners who have a document
+nearer than the set's last are all absent. That condition is a game with a closed form: each of the
+h gains the share (h - 1)! b! / (h + b)! of the set's utility, and the b together lose what the h
+together gain. With M players there are O(M^K) sets, and each takes O(K) steps.
 
-An analyst is one more who must be present: each of the h then gains h! b! / (h + b + 1)!, and each
-of the b loses (h + 1)! (b - 1)! / (h + b + 1)!.
+An analyst is one more player who must be present. Each of the h then gains h! b! / (h + b + 1)!,
+and each of the b loses (h + 1)! (b - 1)! / (h + b + 1)!.
 """
 
 import numpy as np
@@ -21,7 +21,7 @@ from stream_valuer.model.arrays import Floats
 
 @kernel
 def play_top_sets(rules: Rules, batch: KernelBatch, totals: Floats) -> tuple[float, float]:
-    """Add to `totals`. Return the utility, and the part of it that is due to the players."""
+    """Add to `totals`. Return the utility, and the share of it that is not the analyst's."""
     picks = new_picks(batch.rows.shape[1])
     utility = paid = 0.0
     for query in range(len(batch.rows)):
@@ -48,9 +48,10 @@ def play_top_sets(rules: Rules, batch: KernelBatch, totals: Floats) -> tuple[flo
 def _visit_sets(
     rules: Rules, order: PlayerOrder, picks: Picks, target: float, gains: Floats, tolls: Floats
 ) -> float:
-    """Walk the sets depth first, from the nearest player on. Return the whole's utility.
+    """Visit the sets depth first, from the nearest player on. Return the utility of all players.
 
-    `tolls[p]` is owed by position p and by all nearer ones; members get theirs back in `gains`.
+    Each set charges its loss to a whole prefix of the players: `tolls[p]` is owed by position p and
+    by every nearer position. The set's own members are refunded in `gains`.
     """
     weights, analyst, regression, by_distance, by_owner = rules
     answers, log_distances = picks.answers, picks.log_distances
@@ -108,7 +109,7 @@ def _visit_sets(
 
 @kernel
 def _member_shares(depth: int, n_positions: int, analyst: int) -> Floats:
-    """[h, r]: the chance that one of h members comes last of them, and before r - h others."""
+    """At [h, r]: the chance that a given member joins last of h, but before r - h others."""
     shares = np.zeros((depth + 1, n_positions + 1))
     for reach in range(1, n_positions + 1):
         shares[1, reach] = 1 / (reach * (reach + 1.0)) if analyst else 1 / reach

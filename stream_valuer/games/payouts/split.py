@@ -1,4 +1,4 @@
-"""Split a budget by totals, so that the amounts add up to it to the cent."""
+"""Split a budget among players by their totals, so that the amounts add up to the cent."""
 
 import math
 from decimal import Context, Decimal, InvalidOperation
@@ -12,7 +12,7 @@ from stream_valuer.settings import PayoutRule
 
 _CENT = Decimal("0.01")
 _PRECISION_BITS = 128  # totals become whole numbers; the largest has this many bits
-_ROUNDING = 1e-12  # a sum this small beside its terms stands for 0
+_ROUNDING = 1e-12  # a sum this small relative to its terms is treated as 0
 
 
 def parse_amount(text: str, name: str) -> Decimal:
@@ -30,7 +30,7 @@ def parse_amount(text: str, name: str) -> Decimal:
 def split_budget(
     budget: Decimal, totals: Floats, rule: PayoutRule = "positive", base: Decimal = Decimal(0)
 ) -> list[Decimal]:
-    """Each player's amount. Odd cents go to the largest remainders, and then to the first.
+    """Each player's amount. Leftover cents go to the largest remainders, ties in player order.
 
     `positive` pays in proportion to the positive totals. `affine` pays a * total + base / N, with
     the `a` that uses up the budget, so an amount may be negative.

@@ -1,8 +1,8 @@
 """More permutations for regression queries whose target lies outside the labels' range.
 
-Such a query's marginals are larger. Planning every query for it would let one stray target slow
-or stop them all, so it alone gets more: with permutations in proportion to the square of its
-span, it adds no more to the error than any other query.
+Such a query has larger marginals. Planning all queries for those marginals would let one stray
+target slow the whole valuation, or have it refused. So only that query gets more permutations, in
+proportion to the square of its utility's span, and it adds no more error than any other query.
 """
 
 import numpy as np
@@ -12,15 +12,16 @@ from stream_valuer.games.plan import CHEAP_SECONDS, MOST_SECONDS, Plan, planned_
 from stream_valuer.games.sampled.stopping import utility_span
 from stream_valuer.model.arrays import Floats, Ints
 
-_QUERY_SECONDS = 1.0  # one query may take this long, or as long as all others together
+_QUERY_SECONDS = 1.0  # one query may take this much longer, or as long as all queries together
 
 
 def multiples_of_quota(
     plan: Plan, n_players: int, label_range: tuple[float, float], targets: Floats, error: float
 ) -> tuple[Ints, int]:
-    """How many times its quota each query gets, and for how many queries that is too few.
+    """Each query's multiple of the plan's quota, and how many queries get less than they need.
 
-    The plan must be a sampled one, made for the targets clipped to the labels' range.
+    A query gets less if its permutations would take too long. The plan must be a sampled one, made
+    for the targets clipped to the labels' range.
     """
     assert plan.quota is not None
     within = np.clip(targets, *label_range)

@@ -1,13 +1,19 @@
-"""How many permutations make every sampled value good to within epsilon.
+"""How many permutations keep every sampled value within epsilon of the true value.
 
-- Theorem 5 of Jia et al. has 1 - (1 - p_i)^2 where we have p_i. Bennett's inequality needs only the
-  second moment, which is at most p_i r^2 for marginals within r of 0, so the smaller one is valid.
+The rules are Hoeffding's bound, Bennett's bound and a heuristic, as in Jia et al. Let p_i be the
+chance that the i-th nearest player has a marginal other than 0. The rules differ from the paper's
+as follows:
+
+- Theorem 5 of the paper has 1 - (1 - p_i)^2 where we have the smaller p_i. That is valid because
+  Bennett's inequality needs only the second moment, which is at most p_i r^2 for marginals within r
+  of 0.
 - Each query has its own ranking. We require enough permutations that the bound's terms are convex
-  in p_i, so a mix of rankings is no worse than one.
-- The analyst's marginal is never rare. It takes half of delta, and Hoeffding's bound.
+  in p_i, so the bound for one ranking also covers a mix of rankings.
+- The analyst has a marginal in most permutations, so Bennett's bound gains nothing there. The
+  analyst gets Hoeffding's bound, with half of delta.
 - The paper's heuristic compares two successive estimates, so two equal permutations can end it.
-  Ours watches the largest marginal so far, in a trial run: see `Quota`.
-- `far_targets` adds permutations for regression targets outside the labels' range.
+  Ours watches the largest marginal so far, in a trial: see `Quota`.
+- `far_targets.py` adds permutations for regression targets outside the labels' range.
 """
 
 import math
@@ -22,7 +28,7 @@ from stream_valuer.settings import Game, Sampling
 
 # The heuristic stops once a permutation moves no value by more than this share of epsilon.
 HEURISTIC_SHARE = 1 / 50
-# Finer errors would overflow the bounds, which are far out of reach long before.
+# Finer errors would overflow the bounds. Sampling is far too slow long before this limit.
 FINEST_ERROR = 1e-30
 
 
@@ -48,7 +54,7 @@ def choose_quota(
     players: Players,
     n_queries: int,
 ) -> Quota:
-    """Each query's part of the permutations that keep every mean value within `error` of the true.
+    """Each query's share of the permutations that keep every mean value's error within `error`.
 
     Every marginal lies within `span` of 0. Permutations of different queries are independent, so
     they all count towards the same bound.
@@ -66,7 +72,7 @@ def choose_quota(
     else:
         needed = bennett_permutations(precision, log_odds, n_players, game.k)
     if game.analyst:
-        # The analyst's marginal is a utility: never rare, but all on one side of 0.
+        # Hoeffding's bound for the analyst, whose marginal is a utility and so has only one sign.
         needed = max(needed, log_odds / (2 * (precision * reach / span) ** 2))
 
     def pairs(n_permutations: float) -> int:
@@ -76,7 +82,7 @@ def choose_quota(
         return Quota(pairs(needed), pairs(needed))
     largest = span if game.analyst else reach
     most = pairs(min(needed, largest / (reach * precision * HEURISTIC_SHARE)))
-    # A shorter run could well miss every marginal of a player whose value is above `error`.
+    # A shorter trial could well miss every marginal of a player whose value is above `error`.
     fewest = min(most, pairs(-math.log(delta) / precision))
     return Quota(fewest, most, error * HEURISTIC_SHARE * n_queries)
 
@@ -87,7 +93,7 @@ def bennett_permutations(precision: float, log_odds: float, n_players: int, k: i
     `precision` is the error over the largest marginal. The i-th nearest player, be it a document
     or an owner, moves the utility with a chance of at most p_i = min(1, K / i).
     """
-    # Far ranks go in bands, each at the chance of its nearest.
+    # Group the far ranks, and give each group the chance of its nearest rank, which is the largest.
     edges = np.unique(np.geomspace(1, n_players + 1, 400).round())
     chances = np.minimum(1.0, k / edges[:-1])
     rates = chances * _bennett_h(precision / chances)
@@ -98,7 +104,7 @@ def bennett_permutations(precision: float, log_odds: float, n_players: int, k: i
             low = middle
         else:
             high = middle
-    # From here on each term is convex in p, so the bound for one ranking covers a mix of many.
+    # From this T on, each term is convex in p, so the bound for one ranking covers a mix of many.
     return max(float(high), 4 * (1 + precision) / precision**2)
 
 

@@ -1,8 +1,10 @@
-"""Counting one query's documents in fine bins of their scores, in place of sorting them.
+"""Count one query's documents in narrow bins of their scores, instead of sorting them.
 
-Bin 0 takes all scores up to a limit. Past it the bins grow wider with the score, as floats do,
-so that outliers cannot crowd the rest together. A document's *code* is twice its bin, plus 1 if
-it is relevant.
+This is step 2 of the method in `engine/vectors/exact.py`.
+
+Bin 0 takes all scores up to a limit. Past that limit, the bins grow wider with the score as the
+gaps between floats do, so that outliers cannot crowd the other documents into a few bins. A
+document's *code* is twice its bin, plus 1 if the document is relevant.
 """
 
 from typing import Any, TypeAlias
@@ -24,13 +26,14 @@ from stream_valuer.search.exact.simd import MASK_BITS, lowest_bit, mask_up_to
 Codes: TypeAlias = NDArray[np.uint16]
 Labels: TypeAlias = NDArray[np.signedinteger[Any]]
 
-NO_LABEL = -2  # unlike -1, no document has it
-_DROPPED_BITS = 12  # of a float's 23, which leaves 2,048 bins to each doubling
+NO_LABEL = -2  # matches no document; -1 would match those without a label
+_DROPPED_BITS = 12  # of a float32's 23 mantissa bits, which leaves 2,048 bins to each doubling
 _LAST_BIN = 2**14
-_SPREAD_RANKS = 8  # the first doubling ends at about so many times the ranks of bin 0
-_LEAST_WIDTH = 16 * 2048  # of a doubling, in rounding errors: few near-ties straddle two bins
-_RUN, _AHEAD = 512, 2048  # scores that are counted at once, and how far ahead memory is read
-_BITS_AT_ONCE = 3  # few masks have more
+_SPREAD_RANKS = 8  # the first doubling ends at about this multiple of bin 0's last rank
+# The least width of a doubling, in rounding errors, so that few near-ties straddle two bins.
+_LEAST_WIDTH = 16 * 2048
+_BLOCK, _AHEAD = 512, 2048  # scores that are counted at once, and how far ahead memory is read
+_BITS_AT_ONCE = 3  # set bits that are read from a mask without a branch; few masks have more
 
 
 @kernel
@@ -43,10 +46,11 @@ def count_in_bins(
     label: int,
     graded: Ints32,
 ) -> Ints32:
-    """Write `codes`, with about `n_first` documents in bin 0, and count each code.
+    """Write each place's code to `codes`, and return how many places have each code.
 
-    Relevant are the places whose entry in `labels` is `label`, and the places `graded`. A place
-    that is left out gets a last bin to itself, and is not counted.
+    Bin 0 gets about `n_first` documents. A place is relevant if its entry in `labels` is `label`,
+    or if it is listed in `graded`. The query's left-out place, if any, gets the last bin to itself
+    and is not counted.
     """
     line, n, skipped = scored.scores[q], len(scored.rows), scored.left_out[q]
     codes, sample = codes[:n], sample_scores(scored, q)
@@ -54,7 +58,9 @@ def count_in_bins(
     is_near, bound = label == NO_LABEL, scored.bounds[q]
     for place in graded:
         is_near &= widen(widen(float(line[place]), bound), bound) <= float(low)
-    if is_near:  # the rest has no part in the game, so bin 2 takes it all, past an empty bin
+    # Every relevant document is in bin 0, so all later ones are worth 0 in any order. They go to
+    # bin 2, and the empty bin 1 keeps them from being chosen as bin 0's neighbours.
+    if is_near:
         counts, n_far = np.zeros(8, np.int32), 0
         for i in range(n):
             codes[i] = 4 * (line[i] > low)
@@ -65,9 +71,9 @@ def count_in_bins(
         least = _LEAST_WIDTH * typical_error(float(low), bound)
         width = np.float32(max(float(high - low), least, 1e-30)) if low < np.inf else np.float32(1)
         counts, n_codes = np.empty(2 * _LAST_BIN + 4, np.int32), 0
-        for first in range(0, n, _RUN):
-            run, own = slice(first, first + _RUN), codes[first : first + _RUN]
-            needed = 2 * _encode(line[run], low, width, labels[run], np.int32(label), own) + 4
+        for first in range(0, n, _BLOCK):
+            block, own = slice(first, first + _BLOCK), codes[first : first + _BLOCK]
+            needed = 2 * _encode(line[block], low, width, labels[block], np.int32(label), own) + 4
             counts[n_codes:needed], n_codes = 0, max(n_codes, needed)
             _count(own, counts, line[first + _AHEAD :])
         counts = counts[:n_codes]
@@ -83,7 +89,7 @@ def count_in_bins(
 
 @kernel
 def pick_bins(codes: Codes, n_documents: int, chosen: Flags, places: Ints32) -> int:
-    """List the places in the chosen bins, and return their number."""
+    """Write the places of the chosen bins' documents to `places`, and return their number."""
     last = len(chosen) - 1
     while last and not chosen[last]:
         last -= 1
@@ -106,7 +112,7 @@ def pick_bins(codes: Codes, n_documents: int, chosen: Flags, places: Ints32) -> 
 
 @kernel
 def _count(codes: Codes, counts: Ints32, coming: Floats32) -> None:
-    """Meanwhile, as many of the `coming` scores are fetched from memory."""
+    """Count the codes, and meanwhile prefetch as many of the `coming` scores."""
     n_whole = len(codes) - len(codes) % LINE_FLOATS
     for first in range(0, n_whole, LINE_FLOATS):
         prefetch(coming, first)
@@ -125,7 +131,7 @@ def _encode(
     label: np.int32,
     codes: Codes,
 ) -> int:
-    """Return the last bin in use. All steps are in 32 bits, so that they are vectorised."""
+    """Write the scores' codes and return the last bin in use. All in 32 bits, to vectorise."""
     first, last = np.float32(width).view(np.int32), np.int32(0)
     for i in range(len(codes)):
         # Positive floats are in the order of their bits.

@@ -1,4 +1,9 @@
-"""Putting some of one query's documents in order: a radix sort, and float64 for the head."""
+"""Sort some of one query's documents: by float32 score, and near-ties in the head by float64.
+
+This is step 4 of the method in `engine/vectors/exact.py`. `put_in_order` is the entry point. It
+sorts the scores with a radix sort, finds the ranks that rounding leaves in doubt, and measures the
+float64 distances of only those documents.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -15,10 +20,14 @@ from stream_valuer.search.shortlist import offer_rows, sort_heap
 EXACT_RANKS = 256
 NO_PLACE = -1
 GROUP = 4  # queries whose codes are kept, so that they share one pass over the totals
-# Rounding may blur rank 256 by this share of itself. Later ranks weigh less, and may blur more.
+# Float32 is trusted at rank 256 if rounding moves a document by at most this share of its rank.
+# Later ranks weigh less, so the share grows with the square root of the rank.
 _BLUR = 2e-4
-_STEPS = 16  # the blur is checked whenever the rank has grown by one part in so many
+_STEPS = 16  # the blur is checked each time the rank has grown by 1/16
 _SAMPLE_SIZE = 1024
+
+# The radix sort is unsigned throughout, which spares numba's test for negative indices.
+_ONE, _HALF = np.uint32(1), np.uint64(32)
 
 
 class ScoredQueries(NamedTuple):
@@ -27,7 +36,7 @@ class ScoredQueries(NamedTuple):
     queries: Floats
     scores: Floats32  # by query and place; the lines are longer than the corpus
     left_out: Ints32  # by query: the place that takes no part in its game, or NO_PLACE
-    gains: Floats  # this and the next three are those of `Probes`
+    gains: Floats  # gains, shifts, offsets and bounds are those of `Probes`
     shifts: Floats
     offsets: Floats32
     bounds: Floats
@@ -36,18 +45,18 @@ class ScoredQueries(NamedTuple):
     place_of: Ints32  # by row
     metric_code: int
     exact_ranks: int
-    distances: bool  # whether rankings carry them
+    distances: bool  # whether rankings must carry distances
 
 
 class Workspace(NamedTuple):
-    """One thread's buffers, an entry per document. Only the part in use takes memory."""
+    """One thread's buffers, with an entry per document. Only touched pages take memory."""
 
     places: Ints32  # the documents to put in order
-    scores: Floats32  # theirs
-    order: Ints32  # positions in those two, from the nearest on
-    keys: Ints32
+    scores: Floats32  # those documents' scores
+    order: Ints32  # indices into `places` and `scores`, nearest first
+    keys: Ints32  # `keys` and `items` are scratch space
     items: NDArray[np.uint64]
-    codes: NDArray[np.uint16]  # by query of a group, and place: its bin
+    codes: NDArray[np.uint16]  # by query of a group, and by place: the code from `bins.py`
 
 
 def new_workspace(n_documents: int) -> Workspace:
@@ -59,50 +68,15 @@ def new_workspace(n_documents: int) -> Workspace:
 
 
 @kernel
-def n_players(scored: ScoredQueries, q: int) -> int:
-    return len(scored.rows) - int(scored.left_out[q] != NO_PLACE)
-
-
-@kernel
-def sample_scores(scored: ScoredQueries, q: int) -> Ints32:
-    """Evenly spaced scores of one query, as whole numbers in the same order."""
-    bits, n = scored.scores[q].view(np.int32), len(scored.rows)
-    sample = np.empty(_SAMPLE_SIZE, np.int32)
-    for i in range(_SAMPLE_SIZE):
-        sample[i] = _flipped(bits[np.uint64(i * n // _SAMPLE_SIZE)])
-    return sample
-
-
-@kernel
-def score_near_rank(sample: Ints32, rank: int, n_documents: int) -> np.float32:
-    """A guess, which is infinite from the last rank on."""
-    if rank >= n_documents - 1:
-        return np.float32(np.inf)
-    # Bisection only counts, which is vectorised, where selection would branch.
-    found, n_below = -(2**31), rank * _SAMPLE_SIZE // n_documents
-    for bit in range(31, -1, -1):
-        limit, count = np.int32(found + (1 << bit)), np.int32(0)
-        for i in range(_SAMPLE_SIZE):
-            count = np.int32(count + (sample[i] < limit))
-        found += (1 << bit) * int(count <= n_below)
-    return np.float32(np.int32(_flipped(np.int32(found))).view(np.float32))
-
-
-@kernel
-def _flipped(bits: np.int32) -> np.int32:
-    """Negative floats are in the reverse order of their bits. This is its own inverse."""
-    return np.int32(bits ^ (bits >> 31 & 0x7FFFFFFF))
-
-
-@kernel
 def put_in_order(
     scored: ScoredQueries, q: int, space: Workspace, n_picked: int, n_head: int
 ) -> Floats:
-    """Order the first `n_picked` of `space.places`, which are in corpus order, in `space.order`.
+    """Sort the first `n_picked` of `space.places`, and write the result to `space.order`.
 
-    They must include the `n_head` lowest scores of all. If that is too few to be sure of the
-    exact ranks, the result has one entry, NaN. Otherwise it holds the keys that were measured:
-    with `scored.distances`, those of the first ranks.
+    The places must be in corpus order, and must include the query's `n_head` lowest scores. Returns
+    the float64 keys that were measured; with `scored.distances`, these are the keys of the first
+    ranks. If `n_head` is too small to be sure of the exact ranks, returns a single NaN instead:
+    test for that with `is_too_shallow`.
     """
     line, places = scored.scores[q], space.places
     scores, order = space.scores[:n_picked], space.order[:n_picked]
@@ -110,7 +84,7 @@ def put_in_order(
         return np.full(1, np.nan)
     for i in range(n_picked):
         scores[i] = line[np.uint32(places[i])]
-    sort_scores(scores, scored.offsets[q], (space.keys, space.items), order)
+    _sort_scores(scores, scored.offsets[q], (space.keys, space.items), order)
 
     head, bound = order[:n_head], scored.bounds[q]
     exact_ranks = max(scored.exact_ranks, blurred_ranks(scores, order, bound))
@@ -121,6 +95,12 @@ def put_in_order(
         return np.full(1, np.nan)
 
     return measure_ranks(scored, q, space, space.keys[:n_doubtful])
+
+
+@kernel
+def is_too_shallow(keys: Floats) -> bool:
+    """Whether this result of `put_in_order` asks for another try with a longer head."""
+    return len(keys) == 1 and math.isnan(keys[0])
 
 
 @kernel
@@ -141,14 +121,11 @@ def measure_ranks(scored: ScoredQueries, q: int, space: Workspace, ranks: Ints32
 
 
 @kernel
-def is_too_shallow(keys: Floats) -> bool:
-    """Whether `put_in_order` needs a longer head."""
-    return len(keys) == 1 and math.isnan(keys[0])
-
-
-@kernel
 def blurred_ranks(scores: Floats32, order: Ints32, bound: Floats) -> int:
-    """How far float32 is too coarse for the gaps, as in tight clusters that lie far apart."""
+    """The rank up to which rounding is too coarse for the gaps between scores, or 0.
+
+    This happens in tight clusters that lie far apart.
+    """
     blurred, rank = 0, EXACT_RANKS
     while rank < len(order):
         step = rank // _STEPS
@@ -161,6 +138,42 @@ def blurred_ranks(scores: Floats32, order: Ints32, bound: Floats) -> int:
 
 
 @kernel
+def n_players(scored: ScoredQueries, q: int) -> int:
+    return len(scored.rows) - int(scored.left_out[q] != NO_PLACE)
+
+
+@kernel
+def sample_scores(scored: ScoredQueries, q: int) -> Ints32:
+    """A sample of one query's scores, at evenly spaced places, as integers that sort alike."""
+    bits, n = scored.scores[q].view(np.int32), len(scored.rows)
+    sample = np.empty(_SAMPLE_SIZE, np.int32)
+    for i in range(_SAMPLE_SIZE):
+        sample[i] = _flipped(bits[np.uint64(i * n // _SAMPLE_SIZE)])
+    return sample
+
+
+@kernel
+def score_near_rank(sample: Ints32, rank: int, n_documents: int) -> np.float32:
+    """Estimate the score at `rank` from a sample. From the last rank on, it is infinite."""
+    if rank >= n_documents - 1:
+        return np.float32(np.inf)
+    # Bisection only counts, which is vectorised, where selection would branch.
+    found, n_below = -(2**31), rank * _SAMPLE_SIZE // n_documents
+    for bit in range(31, -1, -1):
+        limit, count = np.int32(found + (1 << bit)), np.int32(0)
+        for i in range(_SAMPLE_SIZE):
+            count = np.int32(count + (sample[i] < limit))
+        found += (1 << bit) * int(count <= n_below)
+    return np.float32(np.int32(_flipped(np.int32(found))).view(np.float32))
+
+
+@kernel
+def _flipped(bits: np.int32) -> np.int32:
+    """Turn a float's bits into an integer that sorts as the float does, or the reverse."""
+    return np.int32(bits ^ (bits >> 31 & 0x7FFFFFFF))
+
+
+@kernel
 def _find_doubtful(
     scores: Floats32,
     order: Ints32,
@@ -169,11 +182,15 @@ def _find_doubtful(
     whole_head: bool,
     doubtful: Ints32,
 ) -> tuple[int, int]:
-    """List the ranks that need float64: near-ties in the head, and rivals for its last place.
+    """List in `doubtful` the ranks that need float64.
 
-    A true score is within one widening, so a rival's computed one is within two. Past a larger
-    gap the order is certain, and sorting the listed ranks moves no row across it. Returns how
-    many are listed, and the first rank past that gap.
+    These are near-ties among the exact ranks, and later documents that may truly belong there. With
+    `whole_head`, all exact ranks are listed. Each true score is within one `widen` of the computed
+    score, so two documents more than two widenings apart are certainly in order, and sorting the
+    listed ranks moves no row across such a gap.
+
+    Returns how many ranks are listed, and the rank that follows the first such gap past the exact
+    ranks. If there is no such gap, that rank is `len(order)`.
     """
     count, limit = 0, -np.inf
     for rank in range(len(order)):
@@ -192,21 +209,15 @@ def _find_doubtful(
     return count, len(order)
 
 
-# A stable radix sort of float32 scores in two passes, whatever their distribution.
-
-# Unsigned throughout: numba then indexes without testing for a negative index.
-_ONE, _HALF = np.uint32(1), np.uint64(32)
-
-
 @kernel
-def sort_scores(
+def _sort_scores(
     scores: Floats32, offset: np.float32, scratch: tuple[Ints32, NDArray[np.uint64]], out: Ints32
 ) -> None:
-    """Write the positions of the scores, from the lowest score on.
+    """Write the scores' indices to `out`, lowest score first, by a stable two-pass radix sort.
 
-    Scores are first rounded, in place, to the precision of `abs(score) + offset`. Near zero a
-    float has far more digits than a sum of products can earn, and without them a key has about
-    24 bits. `scratch` has room for an entry per score.
+    Scores are first rounded, in place, to the precision of `abs(score) + offset`. Near zero a float
+    has far more digits than are accurate in a sum of products. Without those digits a sort key has
+    about 24 bits, so two passes suit any distribution. `scratch` has an entry per score.
     """
     keys, items = scratch
     lowest, highest = _round_to_keys(scores, offset, keys)
@@ -234,7 +245,7 @@ def sort_scores(
 
 @kernel
 def _round_to_keys(scores: Floats32, offset: np.float32, keys: Ints32) -> tuple[int, int]:
-    """Write whole numbers in the order of the scores, and return the lowest and the highest."""
+    """Round the scores and write integer keys that sort alike. Return the keys' extremes."""
     zero = np.float32(offset).view(np.int32)
     lowest, highest = np.int32(2**31 - 1), np.int32(-(2**31))
     for i in range(len(scores)):

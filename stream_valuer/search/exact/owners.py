@@ -1,4 +1,7 @@
-"""Ranking only the documents that matter to owners: each one's K nearest."""
+"""Rank only the documents that matter in the owners' game: each owner's K nearest.
+
+This short cut replaces a full sort. `engine/vectors/exact.py` says when it is used.
+"""
 
 import numpy as np
 
@@ -21,12 +24,12 @@ from stream_valuer.search.exact.scores import widen
 def rank_for_owners(
     scored: ScoredQueries, q: int, space: Workspace, owners: Ints32, starts: Ints
 ) -> Ints32:
-    """One query's rows in order: its exact ranks, and beyond them each owner's nearest.
+    """One query's rows, nearest first: the whole head, and beyond it each owner's nearest.
 
-    `owners` is by place. Owner j needs `starts[j + 1] - starts[j]` documents.
+    `owners` gives each place's owner. Owner j needs `starts[j + 1] - starts[j]` documents.
     """
     line, n, skipped = scored.scores[q], len(scored.rows), scored.left_out[q]
-    lowest = np.full(starts[-1], np.inf, np.float32)  # each owner's, in order
+    lowest = np.full(starts[-1], np.inf, np.float32)  # each owner's lowest scores, ascending
     limits = np.full(len(starts) - 1, np.inf, np.float32)
     for place in range(n):
         owner, score = np.uint32(owners[place]), line[place]
@@ -38,7 +41,7 @@ def rank_for_owners(
             lowest[slot] = score
             limits[owner] = lowest[starts[owner + 1] - 1]
     for j in range(len(limits)):
-        if limits[j] < np.inf:  # take in every rival for an owner's last place
+        if limits[j] < np.inf:  # also keep documents that may truly be nearer than the owner's last
             limits[j] = widen(widen(np.float64(limits[j]), scored.bounds[q]), scored.bounds[q])
 
     sample, depth = sample_scores(scored, q), 4 * scored.exact_ranks
@@ -51,7 +54,8 @@ def rank_for_owners(
                 n_picked += 1
                 n_head += score <= head_limit
         if not is_too_shallow(put_in_order(scored, q, space, n_picked, n_head)):
-            # However far out, an owner's first documents weigh as if they followed the exact ranks.
+            # However far out an owner's documents lie, they weigh as much as if they came right
+            # after the head. So float32 must tell them apart as well as it does there.
             rest = space.order[max(0, n_head - EXACT_RANKS) : n_picked]
             if not blurred_ranks(space.scores, rest, scored.bounds[q]):
                 break

@@ -1,12 +1,15 @@
-"""The scores of a block of queries, straight from the stored vectors.
+"""The matrix product that scores a block of queries, straight from the stored vectors.
+
+This is step 1 of the method in `engine/vectors/exact.py`.
 
 BLAS would need a centred copy of the corpus, and its rounding depends on the shape of the block.
-Here documents are centred a panel at a time, in the cache, and a query's scores have the same
-bits in any block and on any number of threads.
+Here documents are centred in the cache, a *panel* of 64 at a time, and a query's scores have the
+same bits in any block and on any number of threads. A *tile* is one panel's scores for 12 queries.
 
-Where the processor can add beside multiplying, two terms in three are *paired*, after Winograd
+On processors that can add while they multiply, two terms in three are *paired*, after Winograd
 (1968): a0 x0 + a1 x1 = (x0 + a1)(x1 + a0) - x0 x1 - a0 a1. The last two products, the *excess*,
-belong to the document or the query alone, so a score takes a third fewer multiplications.
+depend on the document or the query alone and are computed once. So a score takes a third fewer
+multiplications.
 """
 
 from collections.abc import Iterator
@@ -31,20 +34,21 @@ _LEAST_PANELS = 8  # fewer are not worth a call
 
 
 def new_scores(n_queries: int, n_documents: int) -> Floats32:
-    """Room for a block's scores, in whole tiles."""
+    """Allocate the scores of a block of queries, padded to whole tiles."""
     # An odd number of cache lines for each query spreads a tile over the cache.
     width = _round_up(n_documents, TILE_DOCUMENTS) + LINE_FLOATS
     return _aligned(_round_up(n_queries, TILE_QUERIES) * width).reshape(-1, width)
 
 
 def write_scores(columns: Columns, queries: Floats, scores: Floats32) -> Probes:
-    """Multiply on all cores, which take runs of the documents."""
-    # Under `dot`, a low score does not limit a document's length, nor so its excess.
+    """Fill `scores`, with the documents split among all cores. Return the prepared queries."""
+    # Under `dot` a document with a low score may be of any length, so its excess could be large
+    # enough to spoil the score.
     is_paired = adds_beside_products() and columns.frame.metric != "dot"
     probes = columns.probes(queries, subtotal_terms=SUBTOTAL_TERMS, is_paired=is_paired)
     dimension = queries.shape[1]
     paired = dimension - dimension % 3 if is_paired else 0
-    # Two more entries take each excess away.
+    # Two more entries in each line subtract the document's excess and the query's.
     padded = np.zeros((_round_up(len(queries), TILE_QUERIES), dimension + 3), np.float32)
     lines = padded[: len(queries)]
     lines[:, :-2], lines[:, -2] = probes.lines, -1
@@ -52,23 +56,23 @@ def write_scores(columns: Columns, queries: Floats, scores: Floats32) -> Probes:
     depth = _round_up(lines.shape[1], SQUARE)
     by_tile = padded.reshape(-1, TILE_QUERIES, lines.shape[1]).transpose(0, 2, 1).copy()
 
-    def work(_: int, part: slice) -> None:
+    def work(_: int, some: slice) -> None:
         _multiply_panels(
             by_tile,
             paired,
-            (columns.vectors, columns.rows[part], columns.factors[part], columns.halves[part]),
+            (columns.vectors, columns.rows[some], columns.factors[some], columns.halves[some]),
             (columns.frame.center, columns.frame.scale),
             (_aligned(SQUARE * depth), _aligned(depth * TILE_DOCUMENTS)),
-            scores.reshape(-1)[part.start :],
+            scores.reshape(-1)[some.start :],
             scores.shape[1],
         )
 
-    share_out(work, ([part] for part in _runs(len(columns.rows))))
+    share_out(work, ([some] for some in _panel_slices(len(columns.rows))))
     return probes
 
 
-def _runs(n_documents: int) -> Iterator[slice]:
-    """Whole panels, ever fewer, so that the cores finish together."""
+def _panel_slices(n_documents: int) -> Iterator[slice]:
+    """Cut the documents into ever smaller slices of whole panels, so the cores end together."""
     start = 0
     while start < n_documents:
         n_panels = max(_LEAST_PANELS, (n_documents - start) // (2 * n_cores() * TILE_DOCUMENTS))
@@ -113,7 +117,7 @@ def _multiply_panels(
         coming = first + TILE_DOCUMENTS
         end = min(coming + TILE_DOCUMENTS, len(rows))
         for query in range(0, len(by_tile) * TILE_QUERIES, TILE_QUERIES):
-            # The next panel's vectors come from memory meanwhile.
+            # Prefetch the next panel's vectors, a few with each tile.
             for place in range(coming, min(coming + n_ahead, end)):
                 for j in range(0, dimension, LINE_BYTES // vectors.itemsize):
                     prefetch(vectors, rows[place] * dimension + j)
@@ -125,7 +129,7 @@ def _multiply_panels(
 
 @kernel
 def _write_excess(panel: Floats32, paired: int, line: int) -> None:
-    """Into that line of the panel, with ones in the next."""
+    """Write each document's excess to `panel[line]`, and ones to the following line."""
     excess = np.zeros(TILE_DOCUMENTS)
     for j in range(0, paired, 3):
         for i in range(TILE_DOCUMENTS):

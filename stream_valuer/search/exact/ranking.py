@@ -1,4 +1,8 @@
-"""Scoring a whole corpus for each query on all cores, and ranking it in full."""
+"""Score a whole corpus for each query on all cores, and rank it in full if need be.
+
+`Ranker.score` drives step 1 of the method in `engine/vectors/exact.py`, and hands the scores to the
+later steps.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -31,14 +35,14 @@ T = TypeVar("T")
 # a larger block gains less than its fresh memory costs.
 _BLOCK_BYTES = 1_200_000_000
 _GOOD_BLOCK, _BLOCK_PER_CORE = 384, 32
-_HANDFUL_RANKS = 2**20  # what `consume` gets at once
+_RANKS_PER_CALL = 2**20  # queries times documents in one call of `consume`
 
 
 class Ranker:
     """Scores or ranks a whole corpus for each query.
 
     The first `exact_ranks` ranks, and never fewer than 256, follow float64 distances. Further out,
-    float32 rounding may swap near-ties. Float64 also decides which side of `radius` a document is.
+    float32 rounding may swap near-ties. Float64 also decides whether a document is within `radius`.
     """
 
     def __init__(
@@ -55,11 +59,11 @@ class Ranker:
         self._columns: Columns | None = None
 
     def grow(self, vectors: Vectors) -> None:
-        """Take the same array with more rows."""
+        """Switch to a longer array of vectors, whose earlier rows are unchanged."""
         self._vectors = vectors
 
     def columns(self, rows: Ints32) -> Columns:
-        """Making them reads every vector, so the last are kept."""
+        """The `Columns` of `rows`. The latest are cached, as making them reads every vector."""
         columns = self._columns
         if columns is None or not np.array_equal(columns.rows, rows):
             columns = self._columns = Columns(self._vectors, rows, self._metric)
@@ -96,14 +100,18 @@ class Ranker:
         consume: Callable[[T, slice, ScoredQueries, Workspace], None],
         exact_ranks: int = 0,
         left_out: Ints32 | None = None,
-        handful: int = 1,
+        queries_per_call: int = 1,
     ) -> list[T]:
-        """Score `rows`, at least one, for every query, and return the states that `start` made.
+        """Score `rows`, which must not be empty, for every query, and pass the scores to `consume`.
 
-        `consume` gets a state, which no other thread uses meanwhile, with a few queries' positions
-        and their scores, whose arrays are reused. Each state sees the same queries in every run.
-        An exception stops all cores and propagates. `left_out` names one of `rows` for each query.
-        However large the corpus, `consume` may get `handful` queries at once.
+        `start` makes a *state*, such as a set of totals, and all the states are returned. Each call
+        of `consume` gets a state that no other thread is using, the positions of a few queries,
+        their scores and a workspace. It must not keep those arrays, which are reused. Each state
+        sees the same queries every time, so results are reproducible. An exception stops all cores
+        and propagates.
+
+        `left_out` names, for each query, one of `rows` that takes no part. A call of `consume` gets
+        fewer queries as the corpus grows, but its limit never falls below `queries_per_call`.
         """
         # With a state to spare, a core that is ahead always finds work.
         n_states = max(1, min(n_cores() + (n_cores() > 1), len(queries)))
@@ -117,9 +125,9 @@ class Ranker:
         blocks = even_blocks(slice(0, len(queries)), _block_size(len(rows)))
         scores = new_scores(blocks[0].stop, len(rows))
         spaces = [new_workspace(len(rows)) for _ in range(min(n_cores(), n_states))]
-        handful = max(handful, _HANDFUL_RANKS // len(rows))
+        queries_per_call = max(queries_per_call, _RANKS_PER_CALL // len(rows))
 
-        def run(block: slice) -> None:
+        def score_block(block: slice) -> None:
             asked = np.array(queries[block], dtype=np.float64, order="C")
             probes = write_scores(columns, asked, scores)
             by_query = (asked, scores, absent[block], probes.gains, probes.shifts)
@@ -132,20 +140,23 @@ class Ranker:
 
             edges = [len(asked) * i // n_states for i in range(n_states + 1)]
             jobs = [
-                [(state, some) for some in _handfuls(edges[i], edges[i + 1], handful)]
+                [
+                    (state, some)
+                    for some in _shrinking_slices(edges[i], edges[i + 1], queries_per_call)
+                ]
                 for i, state in enumerate(states)
             ]
             share_out(work, jobs)
 
         for block in blocks:
-            run(block)
+            score_block(block)
         return states
 
 
 def rank_in_full(
     scored: ScoredQueries, space: Workspace, metric: Metric, radius: float | None
 ) -> Ranking:
-    """Every document that takes part, for each of the queries."""
+    """Rank all documents for each query, except the query's left-out row."""
     shape = len(scored.queries), len(scored.rows) - int(scored.left_out[0] != NO_PLACE)
     rows, keys = np.empty(shape, np.int32), np.empty(shape if scored.distances else (shape[0], 0))
     _rank(scored, space, rows, keys)
@@ -155,14 +166,17 @@ def rank_in_full(
 
 
 def _block_size(n_documents: int) -> int:
-    """All cores share a block, so that its size need not shrink as they grow in number."""
+    """Queries per block. All cores share one block, so it need not shrink with more cores."""
     useful = max(_GOOD_BLOCK, _BLOCK_PER_CORE * n_cores())
     size = max(n_cores(), min(useful, _BLOCK_BYTES // (4 * n_documents)))
     return -(-size // TILE_QUERIES) * TILE_QUERIES
 
 
-def _handfuls(first: int, last: int, most: int) -> Iterator[slice]:
-    """Halves of what is left, down to an eighth, so that the cores finish together."""
+def _shrinking_slices(first: int, last: int, most: int) -> Iterator[slice]:
+    """Cut a range into ever smaller slices, so that the cores finish together.
+
+    Each slice is half of what is left, but at least an eighth of the range and at most `most`.
+    """
     least = math.ceil((last - first) / 8)
     while first < last:
         size = min(max((last - first) // 2, least), most, last - first)
@@ -199,7 +213,7 @@ def _rank(scored: ScoredQueries, space: Workspace, ranked: Ints32, keys: Floats)
 
 @kernel
 def _measure_near(scored: ScoredQueries, edge: float, ranked: Ints32, keys: Floats) -> None:
-    """Put float64 keys in place of those that rounding may have moved across `edge`."""
+    """Recompute in float64 the keys that rounding may have moved across `edge`."""
     for q in range(len(keys)):
         score = (edge - scored.shifts[q]) / scored.gains[q]
         error = (widen(score, scored.bounds[q]) - score) * scored.gains[q]

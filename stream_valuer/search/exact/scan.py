@@ -1,4 +1,8 @@
-"""The true nearest documents by brute force, keeping only the best scores of each tile."""
+"""Find the true nearest documents by brute force, without keeping all the scores.
+
+Float32 scores are computed a tile at a time, and each query keeps its lowest in a heap. Every row
+that rounding leaves in doubt then goes to the `Shortlist`, which decides in float64.
+"""
 
 import numpy as np
 
@@ -9,8 +13,8 @@ from stream_valuer.search.shortlist import Shortlist, replace_top
 from stream_valuer.settings import Metric
 
 _TILE_SCORES = 2**19
-_RUN = 64  # scores that are tested together, in a few vector instructions
-_COPY_ENTRIES = 2**23  # of one passing copy in `scan_once`
+_GROUP = 64  # scores that are tested together, in a few vector instructions
+_COPY_ENTRIES = 2**23  # the most floats in one temporary array
 
 
 class Scanner:
@@ -28,13 +32,13 @@ class Scanner:
             return
         probes = self._columns.probes(shortlist.queries)
         n_queries, n = shortlist.keys.shape
-        # A few more than asked for nearly always hold all that rounding leaves in doubt.
+        # A heap slightly larger than n nearly always holds every row that rounding leaves in doubt.
         size = min(n + n // 8 + 16, len(self._rows) + 1)
         found = np.full((n_queries, size), -1, dtype=np.int32)
         ceilings = _widened((shortlist.keys[:, 0] - probes.shifts) / probes.gains, probes.bounds)
         scores = np.repeat(ceilings[:, None], size, axis=1)
 
-        width = min(max(_RUN, _TILE_SCORES // n_queries // _RUN * _RUN), len(self._rows))
+        width = min(max(_GROUP, _TILE_SCORES // n_queries // _GROUP * _GROUP), len(self._rows))
         buffer = np.empty(n_queries * width, dtype=np.float32)
         for first in range(0, len(self._rows), width):
             rows = self._rows[first : first + width]
@@ -53,7 +57,7 @@ class Scanner:
     def _offer_crowds(
         self, shortlist: Shortlist, probes: Probes, crowded: list[int], limits: Floats
     ) -> None:
-        """Scan again for the queries with too many near-ties, and offer them all."""
+        """Scan again for queries whose near-ties overflowed their heap, and offer every tie."""
         step = max(1, _COPY_ENTRIES // len(self._rows))
         for first in range(0, len(crowded), step):
             some = crowded[first : first + step]
@@ -79,17 +83,17 @@ def _widened(scores: Floats, bounds: Floats) -> Floats:
 
 @kernel
 def _sift(tile: Floats32, rows: Ints32, place_of: Ints32, scores: Floats, found: Ints32) -> None:
-    """Keep each query's lowest scores, and their rows, in its heap."""
+    """Keep each query's lowest scores, and their rows, in that query's heap."""
     for q in range(len(tile)):
         line, heap, heap_rows = tile[q], scores[q], found[q]
-        for first in range(0, len(rows), _RUN):
-            if first + _RUN <= len(rows):
+        for first in range(0, len(rows), _GROUP):
+            if first + _GROUP <= len(rows):
                 worst = np.float32(heap[0])
                 any_lower = False
-                for j in range(_RUN):
+                for j in range(_GROUP):
                     any_lower |= line[np.uint64(first + j)] <= worst
                 if not any_lower:
                     continue
-            for j in range(first, min(first + _RUN, len(rows))):
+            for j in range(first, min(first + _GROUP, len(rows))):
                 if line[j] < heap[0] and rows[j] < len(place_of) and place_of[rows[j]] >= 0:
                     replace_top(heap, heap_rows, len(heap), np.float64(line[j]), rows[j])

@@ -1,8 +1,10 @@
 """Float32 scores from one matrix product, with a proven bound on their error.
 
-In a frame, a document x is the column (x, |x|^2 / 2) and a query q is the line (-w q, w), where the
-power of two w keeps the product in range. Their product, the *score*, grows with the distance.
-Under `dot` the line ends in 0.
+This module prepares step 1 of the method in `engine/vectors/exact.py`.
+
+Vectors are first moved into a `Frame`. A document x then becomes the column (x, |x|^2 / 2), and a
+query q becomes the line (-w q, w), where the power of two w keeps the product in range. The product
+of the two, the *score*, grows with the distance. Under `dot` the line ends in 0.
 """
 
 import math
@@ -16,7 +18,7 @@ from stream_valuer.model.arrays import Floats, Floats32, Ints32, Vectors, read_o
 from stream_valuer.search.frame import Frame, chunks, squares, unit_scale
 from stream_valuer.settings import Metric
 
-_MAX_RADIUS = 2.0**56  # its square fits float32
+_MAX_RADIUS = 2.0**56  # of a document in the frame, so that its square fits float32
 _ROUNDING = 1.01 * 2.0**-24
 _UNDERFLOW = 2.0**-100  # more than all the terms of a score can lose by underflow
 _ROWS_WORTH_A_THREAD = 2**15
@@ -29,7 +31,7 @@ class Probes:
     lines: Floats32
     gains: Floats
     shifts: Floats
-    offsets: Floats32  # the size of the terms in a score, for `sort_scores`
+    offsets: Floats32  # the size of the terms in a score, which tells `ordering.py` how to round
     bounds: Floats  # a line per query, for `widen` and `typical_error`
 
 
@@ -38,11 +40,11 @@ class Copies:
     """The documents that share their vector with others."""
 
     places: Ints32  # one for each such vector
-    spread: float  # how many ranks any document lies from the middle of its copies, as an RMS
+    spread: float  # the RMS, over all documents, of the ranks between each and its copies' middle
 
 
 class Columns:
-    """Some rows as columns of the product. It keeps a few numbers for each, and no vector."""
+    """Corpus rows as the columns of the product. Keeps a few numbers per row, and no vector."""
 
     def __init__(self, vectors: Vectors, rows: Ints32, metric: Metric) -> None:
         self.vectors, self.rows = read_only(vectors), np.array(rows, dtype=np.int32)
@@ -50,10 +52,10 @@ class Columns:
         self.factors = np.ones(len(rows))  # under `cosine`, they make unit vectors
         lengths, self._fingerprints = np.empty(len(rows)), np.empty(len(rows))
 
-        def survey(part: slice) -> None:
-            results = self.factors[part], lengths[part], self._fingerprints[part]
+        def survey(some: slice) -> None:
+            results = self.factors[some], lengths[some], self._fingerprints[some]
             where = frame.center, frame.scale
-            _survey(self.vectors, self.rows[part], metric == "cosine", where, results)
+            _survey(self.vectors, self.rows[some], metric == "cosine", where, results)
 
         while True:
             map_slices(survey, len(rows), min_items=_ROWS_WORTH_A_THREAD)
@@ -67,7 +69,7 @@ class Columns:
         self._small_radius = math.sqrt(np.quantile(lengths, 0.01))
 
     def matrix(self) -> Floats32:
-        """A float32 copy, in the layout that BLAS reads fastest."""
+        """The columns as a float32 matrix, in the layout that BLAS reads fastest."""
         n_rows, dimension = len(self.rows), self.vectors.shape[1]
         # An odd number of cache lines per dimension spreads a column over the cache.
         matrix = np.empty((dimension + 1, 16 * (n_rows // 16 + 1 | 1)), np.float32)[:, :n_rows]
@@ -86,7 +88,10 @@ class Columns:
     def probes(
         self, queries: Vectors, *, subtotal_terms: int = 2**31, is_paired: bool = False
     ) -> Probes:
-        """Prepare queries for a product with the columns. The options are for `product.py`."""
+        """Prepare queries for a product with the columns, and bound their scores' errors.
+
+        `subtotal_terms` and `is_paired` say how `product.py` sums. The defaults hold for any order.
+        """
         frame, dimension = self.frame, queries.shape[1]
         moved = frame.queries(queries)
         exponents = np.frexp(np.abs(moved).max(axis=1))[1]
@@ -104,9 +109,9 @@ class Columns:
         lines = np.empty((len(queries), dimension + 1), dtype=np.float32)
         lines[:, :-1], lines[:, -1] = moved, weights
 
-        # If no product passes through more than n additions, their float32 sum errs by at most
-        # (n + 2) 2^-24 times the sum of their sizes; `sort_scores` rounds twice more. `fuzz`
-        # covers, amply, the rounding in the float64 keys.
+        # If no product passes through more than n additions, their float32 sum errs by at most (n +
+        # 2) 2^-24 times the sum of their sizes. The radix sort in `ordering.py` rounds twice more.
+        # `fuzz` amply covers the rounding in the float64 keys.
         n_terms = min(dimension, subtotal_terms)
         n_carries = (dimension + 3) // subtotal_terms  # up to three terms follow a vector's own
         n_roundings = n_carries + (2 * n_terms / 3 + 16 if is_paired else n_terms + 8)
@@ -114,6 +119,7 @@ class Columns:
         fuzz = (dimension + 8) * 2.0**-42
         lengths = np.sqrt(squares(moved))
         offsets = (lengths * self._small_radius).astype(np.float32)
+        # `widen` names the columns.
         bounds = np.empty((len(queries), 7))
         bounds[:, 0] = weights / 2
         bounds[:, 1] = lengths
@@ -124,8 +130,8 @@ class Columns:
         bounds[:, 5] = self._radius
         bounds[:, 6] = 0.25 / math.sqrt(n_roundings)  # the share of the bound that is typical
         if is_paired:
-            # The sizes now include each excess, which is at most half a squared length. The
-            # document's is taken away, and its half is added, among the last terms.
+            # With pairing, the terms' sizes include each excess, which is at most half a squared
+            # length. The document's excess and its |x|^2 / 2 enter among the last terms.
             bounds[:, 2] = _ROUNDING * (n_roundings + 16) / 2
             bounds[:, 4] += rounding * lengths**2 / 2
         return Probes(lines, gains, shifts, offsets, bounds)
@@ -133,7 +139,7 @@ class Columns:
 
 @kernel
 def move(vector: Vectors, factor: float, center: Floats, scale: float, out: Vectors) -> None:
-    """Write a document as it lies in a frame."""
+    """Write a document's coordinates in a frame to `out`."""
     for j in range(len(vector)):
         out[j] = (vector[j] * factor - center[j]) * scale
 
@@ -146,7 +152,7 @@ def _survey(
     frame: tuple[Floats, float],
     results: tuple[Floats, Floats, Floats],
 ) -> None:
-    """Write each row's factor, its squared length in the frame, and a number that copies share."""
+    """Write each row's factor, its squared length in the frame, and a fingerprint of it."""
     (center, scale), (factors, lengths, fingerprints) = frame, results
     moved = np.empty(len(center))
     mix = np.sin(np.arange(1.0, len(center) + 1))
@@ -179,10 +185,12 @@ def _dot(first: Floats, second: Floats) -> float:
 
 @kernel
 def widen(score: float, bound: Floats) -> float:
-    """If a document's computed or true score is at most `score`, both are at most the result.
+    """Add the largest possible rounding error to `score`.
 
-    At radius r, the true score is at least `curve r^2 - slope r`, and the error is at most a
-    quadratic in r too. So a low score limits the radius, and distant outliers widen nothing.
+    If either a document's computed score or its true score is at most `score`, both are at most the
+    result. For a document at radius r, the true score is at least `curve r^2 - slope r`, and the
+    error is at most another quadratic in r. So a low score limits the radius, and distant outliers
+    do not loosen the bound.
     """
     curve, slope, error_curve, error_slope, error_floor, radius, _ = bound
     if curve > error_curve:
@@ -193,5 +201,5 @@ def widen(score: float, bound: Floats) -> float:
 
 @kernel
 def typical_error(score: float, bound: Floats) -> float:
-    """The bound is for the worst case. Real roundings mostly cancel."""
+    """The usual rounding error of a score: far below `widen`'s, as roundings mostly cancel."""
     return float((widen(score, bound) - score) * bound[-1])

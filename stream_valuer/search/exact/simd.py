@@ -1,7 +1,8 @@
-"""The steps that a compiler does not vectorise well by itself.
+"""Hand-written vector code for the inner loops that the compiler does not vectorise well.
 
-They are written in LLVM's portable vectors, so they compile for any processor. All arrays are
-flat, and nothing checks their bounds.
+`product.py` and `bins.py` use it; `engine/vectors/exact.py` gives the whole method. The code is
+emitted as LLVM's portable vectors, so it compiles for any processor. All arrays are flat, and
+nothing checks their bounds. The functions that kernels call are listed at the end of the file.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,7 +22,8 @@ from stream_valuer.model.arrays import Floats32
 
 SQUARE, MASK_BITS = 16, 64
 TILE_QUERIES, TILE_DOCUMENTS = 12, 64
-# Short sums round less, which leaves fewer ranks for float64 to decide. They hold whole triples.
+# A score is summed in subtotals of so many terms. Short sums round less, which leaves fewer ranks
+# for float64 to decide. The number is a multiple of 3, because paired terms go in threes.
 SUBTOTAL_TERMS = 3 * 32
 
 _WORD = ir.IntType(32)
@@ -41,7 +43,7 @@ class _Matrix:
         self._builder.store(vector, self._address(line, column, vector.type.count), align=4)
 
     def stream(self, line: Any, column: Any, vector: Any) -> None:
-        """Store past the cache, without first reading what is there. It must be aligned."""
+        """Store straight to memory, bypassing the cache. The address must be aligned."""
         builder, lanes = self._builder, vector.type.count
         stored = builder.store(vector, self._address(line, column, lanes), align=4 * lanes)
         stored.set_metadata("nontemporal", builder.module.add_metadata([_WORD(1)]))
@@ -62,16 +64,17 @@ def _lesser(builder: Any, first: Any, second: Any) -> Any:
 
 
 def adds_beside_products() -> bool:
-    """Whether the processor has adders to spare, and loads fast enough to feed them."""
+    """Whether pairing terms pays: the processor has spare adders, and loads fast enough."""
     _, name, features = cpu_target.target_context.codegen().magic_tuple()
     return name == "znver4" and "+avx512f" in features
 
 
 def _registers(context: Any) -> tuple[int, int, int]:
-    """The floats in a vector register, and the queries by registers of sums to keep at once."""
+    """The floats per vector register, the queries to sum at once, and the registers for each."""
     triple, _, features = context.codegen().magic_tuple()
     if adds_beside_products():
-        return 16, 12, 1  # a query's entry that is used twice would take an adder to spread it
+        # One register per query: to use a query's entry twice, an adder would have to broadcast it.
+        return 16, 12, 1
     if "+avx512f" in features:
         return 16, 6, 4
     if "+avx" in features:
@@ -126,16 +129,16 @@ class _Accumulators:
 
     def carry(self) -> None:
         builder = self._builder
-        for total, part in zip(self._totals.values(), self._subtotals.values(), strict=True):
-            builder.store(builder.fadd(builder.load(total), builder.load(part)), total)
-            builder.store(self._zero, part)
+        for total, subtotal in zip(self._totals.values(), self._subtotals.values(), strict=True):
+            builder.store(builder.fadd(builder.load(total), builder.load(subtotal)), total)
+            builder.store(self._zero, subtotal)
 
     def store(self, out: _Matrix) -> None:
         for (query, column), total in self._totals.items():
             out.stream(query, column, self._builder.load(total))
 
     def _entries(self, terms: list[Any]) -> Iterator[tuple[Any, list[Any], list[Any]]]:
-        """Each subtotal, with its line's and its column's entries."""
+        """Each subtotal, with its query's and its documents' entries for these `terms`."""
         panel = {i: [self._panel.load(j, i, self._lanes) for j in terms] for i in self._columns}
         for query in self._queries:
             singles = [self._lines.load(j, query, 1) for j in terms]
@@ -159,8 +162,8 @@ def _multiply(
         lanes, height, n_vectors = _registers(context)
         width, loop = lanes * n_vectors, partial(cgutils.for_range_slice, builder)
         for left, top in product(range(0, TILE_DOCUMENTS, width), range(0, TILE_QUERIES, height)):
-            part = range(top, top + height), range(left, left + width, lanes)
-            sums = _Accumulators(builder, queries, documents, *part)
+            block = range(top, top + height), range(left, left + width, lanes)
+            sums = _Accumulators(builder, queries, documents, *block)
             with loop(index(0), n_terms, index(SUBTOTAL_TERMS)) as (first, _):
                 last = _lesser(builder, builder.add(first, index(SUBTOTAL_TERMS)), n_terms)
                 middle = _lesser(builder, n_paired, last)
@@ -204,12 +207,15 @@ def _lowest_bit(typing_context: Any, mask: Any) -> Any:
 
 # mask_up_to(codes, first, limit) has bit i set if `codes[first + i]` is at most `limit`.
 mask_up_to = cast("Callable[[NDArray[np.uint16], int, int], int]", intrinsic(_mask_up_to))
+# lowest_bit(mask) is the position of the lowest set bit.
 lowest_bit = cast("Callable[[int], int]", intrinsic(_lowest_bit))
-# transpose(source, stride, panel) turns a square over, into lines of TILE_DOCUMENTS entries.
+# transpose(source, stride, panel) transposes SQUARE x SQUARE entries of `source` into `panel`,
+# whose lines have TILE_DOCUMENTS entries.
 transpose = cast("Callable[[Floats32, int, Floats32], None]", intrinsic(_transpose))
-# multiply(lines, depth, paired, panel, scores, stride) writes one tile, from `depth` lines of
-# TILE_QUERIES entries and as many of a panel. Every score adds its terms in the same order.
-# The first `paired` terms go in threes, as (x0 + a1)(x1 + a0) + a2 x2.
+# multiply(lines, depth, paired, panel, scores, stride) writes one tile of scores. Each score has
+# `depth` terms: `lines` has TILE_QUERIES entries for each term, and `panel` has TILE_DOCUMENTS.
+# Every score adds its terms in the same order. The first `paired` terms go in threes, as
+# (x0 + a1)(x1 + a0) + a2 x2.
 multiply = cast(
     "Callable[[Floats32, int, int, Floats32, Floats32, int], None]", intrinsic(_multiply)
 )

@@ -1,4 +1,7 @@
-"""Near-ties past the exact ranks: float64 orders those that would move a query's values."""
+"""Order near-ties past the exact ranks by float64 distance, where they could move the values.
+
+This is step 6 of the method in `engine/vectors/exact.py`.
+"""
 
 import numpy as np
 
@@ -11,17 +14,18 @@ from stream_valuer.search.exact.ordering import (
 )
 from stream_valuer.search.exact.scores import typical_error
 
-_RANKS_AT_ONCE = 64  # that share one estimate of the rounding error
+_RANKS_AT_ONCE = 64  # so many ranks share one estimate of the rounding error
 
 
 @kernel
 def break_ties(
     scored: ScoredQueries, q: int, space: Workspace, relevances: Floats, c: Floats, allowed: float
 ) -> bool:
-    """Mend `space.order` until a squared error of `allowed` is left. Says whether it has changed.
+    """Reorder near-ties in `space.order`, leaving an expected squared error of at most `allowed`.
 
-    `relevances` is by position, as `space.scores` is: a swap matters only where they differ, and
-    by as much as `c` falls. Documents that were not picked are not counted, which is cautious.
+    Returns whether the order changed. `relevances` is indexed like `space.scores`. A swap matters
+    only between documents of different relevance, and by as much as `c` falls between their ranks.
+    Ranks here count only the picked documents, which overstates that fall and so is safe.
     """
     scores, order, n = space.scores, space.order, len(relevances)
     first, limit, spent, has_changed = n, 0.0, 0.0, False
@@ -31,7 +35,7 @@ def break_ties(
             limit = 2 * typical_error(scores[here], scored.bounds[q])
         is_tied = scores[here] - scores[before] <= limit
         if is_tied & (relevances[here] != relevances[before]) and rank < first:
-            first, last = _run_around(scores, order[:n], rank, limit)
+            first, last = _ties_around(scores, order[:n], rank, limit)
             error = (c[first] - c[last]) ** 2 * (last - first + 11) / 12  # of a random order
             if spent + error <= allowed:
                 spent += error
@@ -43,8 +47,8 @@ def break_ties(
 
 
 @kernel
-def _run_around(scores: Floats32, order: Ints32, rank: int, limit: float) -> tuple[int, int]:
-    """The first and the last rank that no gap above `limit` parts from this one."""
+def _ties_around(scores: Floats32, order: Ints32, rank: int, limit: float) -> tuple[int, int]:
+    """The first and last rank of the near-ties around `rank`: no gap exceeds `limit`."""
     first = last = rank
     while first > 0 and scores[order[first]] - scores[order[first - 1]] <= limit:
         first -= 1

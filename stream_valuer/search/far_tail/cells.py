@@ -1,7 +1,10 @@
 """A coarse map of the corpus: k-means cells, and how prominent each document is within its cell.
 
-A *key* grows with the distance from a query: the squared distance, or under `dot` minus twice the
-product, either less a constant for the query.
+The k-means is seeded and works on `Rounded` vectors, so the cells do not depend on the thread
+count.
+
+A *key* grows with the distance from a query. It is the squared distance, or under `dot` minus twice
+the product, in both cases less a constant that depends only on the query.
 """
 
 import math
@@ -27,28 +30,30 @@ _MAX_CELLS = 2048  # bounds the cost of a query
 _TRAINING_ROWS_PER_CELL = 48
 _TRAINING_ENTRIES = 2**27  # bounds the memory of the sample
 _PROBE_ROWS_PER_CELL = 16
-_MIDDLE = 20  # blur is measured up to this rank, in mean sizes of a cell
+_MIDDLE = 20  # blur is measured up to this rank, in units of the mean cell size
 _LEAST_BLUR = 1e-30
 _DEVIATION_PER_ERROR = 1.25  # a normal standard deviation over the mean absolute error
 
+_K_MEANS_ROUNDS = 5
+
 
 class _Outlines(NamedTuple):
-    """What a query sees of the cells."""
+    """The summary of each cell from which its mean key for a query is estimated."""
 
     means: Floats
     spreads: Floats  # the mean squared distance from the mean
-    blurs: Floats  # for queries near the cell
+    blurs: Floats  # how far documents' keys stray from their cells', for a query near this cell
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Cells that never move, and a place in them for every row of the corpus."""
+    """A fixed set of cells, with the cell and the prominence of every row of the corpus."""
 
     frame: Frame
     anchors: Anchors
     outlines: _Outlines
     cell_of_row: Ints32
-    prominence: Floats32  # grows with the pull: a cell's documents lie near more or fewer queries
+    prominence: Floats32  # by row; see `prominence.py`
 
     @classmethod
     def fit(
@@ -65,7 +70,7 @@ class Cells:
         n_cells = min(len(rows), _MAX_CELLS, math.ceil(4 * math.sqrt(len(rows))))
         n_drawn = min(n_cells * _TRAINING_ROWS_PER_CELL, _TRAINING_ENTRIES // vectors.shape[1])
         drawn = np.random.default_rng(0).permutation(rows)[:n_drawn]
-        centroids, sizes = k_means(rounded_rows(frame, vectors, drawn), n_cells, progress)
+        centroids, sizes = _k_means(rounded_rows(frame, vectors, drawn), n_cells, progress)
 
         probed = drawn[: n_cells * _PROBE_ROWS_PER_CELL]
         probes = rounded_rows(frame, vectors, probed)
@@ -77,7 +82,7 @@ class Cells:
             np.zeros(len(sizes)),
             rows[: len(sizes)].copy(),
         )
-        for cell, places in members_of(cell_of_row[rows]):
+        for cell, places in _members_of(cell_of_row[rows]):
             means[cell], spreads[cell] = _moments(frame, vectors, rows[places], centroids[cell])
             residents[cell] = rows[places[len(places) // 2]]
         blurs = _blurs(frame, vectors[residents], means, spreads, probes, cell_of_row[probed])
@@ -100,7 +105,7 @@ class Cells:
         return len(self.outlines.means)
 
     def keys(self, queries: Vectors) -> tuple[Floats, Floats]:
-        """For each query, every cell's mean key, and the gap that leaves an order in doubt."""
+        """For each query, every cell's mean key, and the blur of the nearest cell."""
         keys = _query_keys(self.frame, queries, self._means, self.outlines.spreads)
         return keys, self.outlines.blurs[keys.argmin(axis=1)]
 
@@ -118,7 +123,7 @@ class Cells:
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, NDArray[Any]], metric: Metric) -> Self:
-        """The cells that gave `arrays`."""
+        """The inverse of `to_arrays`."""
         if arrays["format"].item() != _FORMAT:
             raise StoreError(
                 f"The store's cells have format {arrays['format'].item()}, but this release "
@@ -137,8 +142,37 @@ class Cells:
         return Rounded.of(self.outlines.means)
 
 
+def _k_means(sample: Rounded, n_cells: int, progress: Progress) -> tuple[Floats, Ints]:
+    """Centroids and cell sizes by Lloyd's algorithm, started from the sample's first rows.
+
+    Empty cells are dropped.
+    """
+    centroids = sample.entries[:n_cells] * sample.units[:n_cells, None]
+    cells = np.empty(len(sample.units), np.int32)
+
+    def assign(rounded: Rounded, block: slice) -> None:
+        cells[block] = sample.sliced(block).keys(rounded, rounded.squares).argmin(axis=1)
+
+    for done in range(_K_MEANS_ROUNDS):
+        in_blocks(partial(assign, Rounded.of(centroids)), 0, len(cells))
+        members = [places for _, places in _members_of(cells)]
+        centroids = np.array([sample.units[m] @ sample.entries[m] / len(m) for m in members])
+        progress("Finding cells", done + 1, _K_MEANS_ROUNDS)
+    return centroids, np.array([len(places) for places in members])
+
+
+def _members_of(cells: Ints32) -> Iterator[tuple[int, Ints]]:
+    """Each cell that occurs in `cells`, with the indices at which it occurs."""
+    places = cells.argsort(kind="stable")
+    found, starts = np.unique(cells[places], return_index=True)
+    return zip(found.tolist(), np.split(places, starts[1:]), strict=True)
+
+
 def _moments(frame: Frame, vectors: Vectors, rows: Ints32, near: Floats) -> tuple[Floats, float]:
-    """The mean of `rows`, which lies by `near`, and their mean squared distance from it."""
+    """The mean of `rows`, and their mean squared distance from it.
+
+    Sums are taken relative to `near`, a point close to the mean, to avoid cancellation.
+    """
     shift, square = np.zeros(len(near)), 0.0
     for chunk in chunks(len(rows), len(near)):
         gaps = frame.documents(vectors[rows[chunk]]) - near
@@ -157,7 +191,7 @@ def _query_keys(frame: Frame, queries: Vectors, points: Rounded, spreads: Floats
 def _blurs(
     frame: Frame, queries: Vectors, means: Floats, spreads: Floats, probes: Rounded, cells: Ints32
 ) -> Floats:
-    """For a query from each cell, how far the keys of near `probes` stray from their cells'."""
+    """Each cell's blur: for a query in it, how far near `probes`' keys are from their cells'."""
     blurs, rounded = np.empty(len(means)), Rounded.of(means)
 
     def measure(block: slice) -> None:
@@ -165,7 +199,8 @@ def _blurs(
         true = _query_keys(frame, queries[block], probes, np.zeros(len(cells)))
         lowest, estimated_rises = lowest_keys(estimated, len(means), _MIDDLE)
         errors = np.abs(true - estimated).mean(axis=1, where=estimated <= lowest[:, -1:])
-        # Errors stretch the true keys apart, and blur is on the scale of the estimates.
+        # The errors spread the true keys wider than the estimates, so convert to the latter's
+        # scale.
         blurs[block] = (
             _DEVIATION_PER_ERROR
             * errors
@@ -174,31 +209,3 @@ def _blurs(
 
     in_blocks(measure, 0, len(means))
     return np.maximum(blurs, _LEAST_BLUR)
-
-
-# K-means whose result does not depend on the thread count.
-
-_ROUNDS = 5
-
-
-def members_of(cells: Ints32) -> Iterator[tuple[int, Ints]]:
-    """Each cell that occurs, and where."""
-    places = cells.argsort(kind="stable")
-    found, starts = np.unique(cells[places], return_index=True)
-    return zip(found.tolist(), np.split(places, starts[1:]), strict=True)
-
-
-def k_means(sample: Rounded, n_cells: int, progress: Progress) -> tuple[Floats, Ints]:
-    """Centroids and sizes by Lloyd's algorithm, from the first rows. Empty cells are dropped."""
-    centroids = sample.entries[:n_cells] * sample.units[:n_cells, None]
-    cells = np.empty(len(sample.units), np.int32)
-
-    def assign(rounded: Rounded, block: slice) -> None:
-        cells[block] = sample.part(block).keys(rounded, rounded.squares).argmin(axis=1)
-
-    for done in range(_ROUNDS):
-        in_blocks(partial(assign, Rounded.of(centroids)), 0, len(cells))
-        members = [places for _, places in members_of(cells)]
-        centroids = np.array([sample.units[m] @ sample.entries[m] / len(m) for m in members])
-        progress("Finding cells", done + 1, _ROUNDS)
-    return centroids, np.array([len(places) for places in members])

@@ -1,4 +1,8 @@
-"""Placing a document: its cell, and how many queries it is likely to lie near."""
+"""Find each document's cell and its *prominence*: how often it is likely to lie near a query.
+
+The cells' centroids stand in for queries. A centroid *pulls* on the documents near it, the more
+strongly the nearer they are. A document's prominence grows with the sum of its squared pulls.
+"""
 
 from typing import NamedTuple
 
@@ -12,23 +16,24 @@ from stream_valuer.search.frame import Frame, squares
 
 _STEP_ROWS = 2**16  # between reports of progress
 
-# Ranks, in mean sizes of a cell. A centroid's pull on a document is 1 at the near rank and ends
-# at its reach.
+# Two ranks, in units of the mean cell size. A centroid's pull on a document is 1 at rank `_NEAR`,
+# and falls to 0 at rank `_REACH`.
 _NEAR, _REACH = 2, 60
 _MAX_PULL = 1.5
-_BASE_PULL = 0.2  # the mean document's is 1
+_BASE_PULL = 0.2  # added to each document's summed pull, whose mean is 1
 
 
 class Anchors(NamedTuple):
-    """The centroids, which place a row. They also stand in for queries, and so *pull* on it."""
+    """The centroids, with what is needed to compute each one's pull on a document."""
 
     centroids: Floats
     reaches: Floats  # the key at which the pull ends
-    slopes: Floats  # how fast it grows below that key
+    slopes: Floats  # how fast the pull grows below that key
     strengths: Floats  # in proportion to the cell's size
 
 
 def anchor(frame: Frame, centroids: Floats, sizes: Ints, probes: Rounded) -> Anchors:
+    """Fit each centroid's pull to its keys for `probes`, a sample of the documents."""
     n_cells, offsets = len(sizes), _offsets(frame, probes)
     reaches, slopes, pulls = np.empty((3, n_cells))
 
@@ -69,7 +74,10 @@ def place_rows(
 
 
 def lowest_keys(keys: Floats, n_cells: int, reach: int) -> tuple[Floats, Floats]:
-    """Each row's keys in order up to the rank `reach`, and their rise from the near rank on."""
+    """Each line's lowest keys in order, up to rank `reach`, and their rise from rank `_NEAR`.
+
+    Both ranks are in units of the mean cell size.
+    """
     n = keys.shape[1]
     near, last = (min(n - 1, n * rank // n_cells) for rank in (_NEAR, reach))
     lowest = np.sort(np.partition(keys, last, axis=1)[:, : last + 1], axis=1)
@@ -81,7 +89,7 @@ def ratio(above: Floats, below: Floats) -> Floats:
 
 
 def _offsets(frame: Frame, documents: Rounded) -> Floats:
-    """The part of a document's key that is the same with any centroid as the query."""
+    """The term of each document's key that does not depend on which centroid is the query."""
     if frame.metric != "dot":
         return documents.squares
     return documents.keys(Rounded.of(frame.center[None] * frame.scale), np.zeros(1))[:, 0]

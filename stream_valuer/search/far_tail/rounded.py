@@ -1,4 +1,4 @@
-"""Vectors rounded so that their float32 products are exact, whatever computes them."""
+"""Round vectors to whole numbers, so that their float32 products are exact and reproducible."""
 
 import math
 from collections.abc import Callable
@@ -11,19 +11,19 @@ from stream_valuer.model.arrays import Floats, Floats32, Ints32, Vectors
 from stream_valuer.search.frame import Frame
 
 _BLOCK_ROWS = 256
-_LENGTH = 3900  # rounding cannot stretch this past 2**12 in any allowed dimension
+_LENGTH = 3900  # vectors are scaled to this length; rounding cannot stretch it past 2**12
 
 
 class Rounded(NamedTuple):
-    """Vectors as whole numbers, each row times its unit.
+    """Vectors as whole numbers: vector i is about `entries[i] * units[i]`.
 
-    Rows are shorter than 2**12, so float32 holds every partial sum of their products exactly. No
-    result then depends on the batch, the thread count or the BLAS library's order of summing.
+    Each vector of entries has a length below 2**12, so float32 holds every partial sum of a product
+    exactly. No result then depends on the batch, the thread count or BLAS's order of summing.
     """
 
     entries: Floats32
     units: Floats
-    squares: Floats
+    squares: Floats  # the rounded vectors' squared lengths
 
     @classmethod
     def of(cls, vectors: Floats) -> Self:
@@ -32,11 +32,11 @@ class Rounded(NamedTuple):
         _round(vectors, *rounded)
         return rounded
 
-    def part(self, which: slice) -> Self:
+    def sliced(self, which: slice) -> Self:
         return type(self)(self.entries[which], self.units[which], self.squares[which])
 
     def keys(self, others: "Rounded", offsets: Floats) -> Floats:
-        """For each of these vectors, the others' offsets less twice the products."""
+        """The matrix whose entry [i, j] is `offsets[j]` - 2 (vector i . `others`' vector j)."""
         keys = np.empty((len(self.units), len(offsets)))
         _to_keys(self.entries @ others.entries.T, self.units, others.units, offsets, keys)
         return keys
@@ -45,13 +45,13 @@ class Rounded(NamedTuple):
 def in_blocks(work: Callable[[slice], None], start: int, stop: int) -> None:
     """Call `work` for each block of a range, on all cores."""
     blocks = [slice(at, min(at + _BLOCK_ROWS, stop)) for at in range(start, stop, _BLOCK_ROWS)]
-    map_slices(lambda part: list(map(work, blocks[part])), len(blocks))
+    map_slices(lambda some: list(map(work, blocks[some])), len(blocks))
 
 
 def rounded_rows(frame: Frame, vectors: Vectors, rows: Ints32) -> Rounded:
     n = len(rows)
     sample = Rounded(np.empty((n, vectors.shape[1]), np.float32), np.empty(n), np.empty(n))
-    in_blocks(lambda part: _round(frame.documents(vectors[rows[part]]), *sample.part(part)), 0, n)
+    in_blocks(lambda some: _round(frame.documents(vectors[rows[some]]), *sample.sliced(some)), 0, n)
     return sample
 
 

@@ -1,4 +1,9 @@
-"""The `far` tail for one state of the corpus: the cells order it, and the game shares it out."""
+"""The `far` tail as the engine uses it: `FarTails` gives the `FarTail` of any corpus version.
+
+`FarTail.add` sums a batch's far shares per cell, in *slots*, which is much cheaper than per
+document. `FarTail.spread` turns slots into documents' totals only when totals are needed. Slots
+make sense only with the rows that were alive at the time, so both calls must use the same version.
+"""
 
 import threading
 
@@ -9,11 +14,16 @@ from stream_valuer.search.far_tail.cells import Cells
 from stream_valuer.search.far_tail.estimate import FarCounts, add_far_tail
 from stream_valuer.settings import Game
 
-_BLOCK_QUERIES = 64  # their keys stay in the cache
+_BLOCK_QUERIES = 64  # so many queries' keys stay in the cache
+
+_KEPT_VERSIONS = 3
 
 
 class FarTail:
-    """Turns `head` values into `far` ones. Threads may share it, each with outputs of its own."""
+    """Turns `head` values into `far` values, for one corpus version.
+
+    Threads may share one, if each has its own `totals` and `slots`.
+    """
 
     def __init__(self, cells: Cells, labels: Ints32, rows: Ints32, game: Game) -> None:
         self._cells = cells
@@ -24,7 +34,7 @@ class FarTail:
 
     @property
     def n_slots(self) -> int:
-        """The length of `slots`. The same cells and rows always number them alike."""
+        """The length of `slots`. The same cells and rows always give the same layout."""
         return self._counts.n_slots
 
     def add(
@@ -37,8 +47,9 @@ class FarTail:
     ) -> float:
         """Add the head's corrections to `totals`, and the far documents' shares to `slots`.
 
-        `head_rows` has at least K distinct alive rows for each query, or all. A query with the
-        label -1 is skipped. Returns the sum that the documents gain: 0, unless an analyst pays it.
+        `head_rows` has, for each query, at least K distinct alive rows, or else all alive rows. A
+        query with the label -1 is skipped. Returns what all documents gain together, which is 0
+        unless the game has an analyst, who pays it.
         """
         gained = 0.0
         labelled = (query_labels >= 0).nonzero()[0]
@@ -55,16 +66,8 @@ class FarTail:
         self._counts.spread(slots, totals)
 
 
-# The far tail across corpus versions.
-#
-# A batch's far shares are kept per cell, and mean nothing without the rows that were alive at the
-# time. They are spread over those rows only when somebody needs totals.
-
-_KEPT_VERSIONS = 3
-
-
 class FarTails:
-    """The far tail of any corpus version, for one set of cells."""
+    """The far tails of all corpus versions, for one set of cells. Caches the last few used."""
 
     def __init__(self, cells: Cells, corpus: Corpus, vectors: Floats32, game: Game) -> None:
         self._game = game
@@ -74,7 +77,7 @@ class FarTails:
         self.follow(corpus, vectors)
 
     def follow(self, corpus: Corpus, vectors: Floats32) -> None:
-        """Take in the rows of a later version."""
+        """Move on to a later corpus version, and place its new rows in cells."""
         with self._lock:
             self._cells = self._cells.grown(vectors)
             self._corpus = corpus

@@ -50,7 +50,7 @@ class AnnoyBackend(IndexBackend):
 
     def fill(self, shortlist: Shortlist, surplus: float = 1.0) -> None:
         n = min(math.ceil(shortlist.n * surplus), len(self._rows))
-        # A search passes many more rows than it returns, so only a large surplus must deepen it.
+        # A search visits many more rows than it returns, so only a large surplus needs more.
         search_k = self._search_k if surplus < 2 else math.ceil(self._search_k * surplus)
         search_k = min(max(search_k, 2 * n), len(self._rows) * self._n_trees, 2**31 - 1)
         found = np.full((len(shortlist.queries), n), -1, dtype=np.int32)

@@ -16,7 +16,7 @@ from stream_valuer.settings import IndexSettings
 
 @dataclass(frozen=True)
 class BuildJob:
-    """All that building an index takes."""
+    """The inputs for building one index."""
 
     corpus: CorpusVectors  # never empty
     sample: CalibrationSample  # for tuning; other queries check the result
@@ -26,7 +26,7 @@ class BuildJob:
 
 
 class IndexBackend(ABC):
-    """An index that proposes rows. The shortlist measures them, so they need no order."""
+    """An index that proposes candidate rows, in any order: the shortlist ranks them."""
 
     @abstractmethod
     def __init__(self, folder: Path, corpus: CorpusVectors, parameters: Parameters) -> None:
@@ -41,12 +41,13 @@ class IndexBackend(ABC):
     def fill(self, shortlist: Shortlist, surplus: float = 1.0) -> None:
         """Offer candidates for each query, on the calling thread. Many threads may call at once.
 
-        `surplus` asks for so many times the usual number, to make up for dead rows.
+        `surplus` multiplies the usual number of candidates, to make up for dead rows.
         """
 
     def extended(self, vectors: Vectors, rows: Ints32) -> tuple[Self, Ints32]:
-        """A copy in memory that has taken in some of `rows`, and which. The rest get scanned.
+        """Return an in-memory copy of the index with some of `rows` added, and the added rows.
 
-        Only an index so fast that scanning a few new rows would slow it down needs this.
+        The other rows are scanned. Override this only if the index is so fast that scanning a few
+        new rows would slow it down.
         """
         return self, rows[:0]

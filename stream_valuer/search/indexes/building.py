@@ -19,7 +19,7 @@ from stream_valuer.search.indexes.registry import BACKENDS, SLOW_TO_BUILD, TINY_
 from stream_valuer.settings import IndexSettings
 
 _FIRST_PILOT, _PILOT_GROWTH = 2000, 5
-_PILOT_LEAD = 1.5  # an index slows as the corpus grows, so on a part it must be this far ahead
+_PILOT_LEAD = 1.5  # an index slows as the corpus grows, so a pilot must win by this factor
 
 
 @dataclass(frozen=True)
@@ -80,9 +80,12 @@ class Builder:
         return replace(report, choice=choice)
 
     def _build_fastest(self, folder: Path, preferred: str | None = None) -> IndexReport:
-        """The `preferred` kind has only the scan to beat, and if it does, no other is tried."""
+        """Try each kind of index, and keep the fastest that meets the recall target.
+
+        The `preferred` kind is tried right after the scan. If it wins, no other kind is tried.
+        """
         trials: list[Trial] = []
-        reports: list[IndexReport] = []  # that meet the target, each faster than the one before
+        reports: list[IndexReport] = []  # those that meet the target, slowest first
         for kind in sorted(BACKENDS, key=lambda kind: kind not in ("flat", preferred)):
             if reports and reports[-1].kind == preferred:
                 break
@@ -109,13 +112,16 @@ class Builder:
         return replace(reports[-1], trials=trials)
 
     def _lost_pilot(self, kind: str, folder: Path, to_beat: float) -> Trial | None:
-        """Try ever larger parts of the corpus, and return the trial that shows a loser, if any."""
+        """Build *pilot* indexes on ever larger samples of the corpus, to spot a slow kind early.
+
+        Returns the trial of the first pilot that is too slow, or None if all are fast enough.
+        """
         corpus, n = self.tuning.corpus, self.tuning.n
         shuffled = np.random.default_rng(0).permutation(corpus.rows)
         size = max(_FIRST_PILOT, 4 * n)
         while 2 * size <= len(corpus):
-            part = CorpusVectors(corpus.vectors, shuffled[:size], corpus.metric)
-            pilot = self.prepare(part, n, self.real_queries, self.settings, self.progress)
+            subset = CorpusVectors(corpus.vectors, shuffled[:size], corpus.metric)
+            pilot = self.prepare(subset, n, self.real_queries, self.settings, self.progress)
             (folder / kind).mkdir()
             (trial,) = pilot._build(kind, folder / kind, timed=True).trials
             remove(folder / kind)

@@ -1,9 +1,12 @@
-"""Measuring an index against brute force, and finding the least effort that is enough.
+"""Measure an index's recall against brute force, and tune the index to reach a target.
 
-Sample queries get their true neighbours by brute force. On half of them, the effort is set to the
-least whose mean recall, less two standard errors, meets the target: `search_k` for Annoy, `probes`
-and `fetch` for faiss. The other half gives the reported recall. Where documents stand in for
-queries, each is left out of its own results, and a target of 0.95 is tuned to 0.98.
+An index's *effort* is the parameter that trades speed for recall: `search_k` for Annoy, `probes`
+and `fetch` for faiss. Sample queries get their true neighbours by brute force. Half of the sample
+finds the least effort whose mean recall, less two standard errors, meets the target. The other half
+gives the reported recall.
+
+If there are too few real queries, documents *stand in* for them. Each stand-in is left out of its
+own results, and the target is raised, such as from 0.95 to 0.98.
 """
 
 import math
@@ -24,7 +27,8 @@ from stream_valuer.search.shortlist import Fill, Shortlist, search
 _N_QUERIES = 600  # half tune the index, half check it
 _MIN_QUERIES = 100
 _MAX_NEIGHBORS = 600_000  # of all the sample's queries together
-# Real queries lie further from the corpus than its own vectors do, and miss more.
+# Stand-ins may have only this share of the allowed misses, because real queries lie further from
+# the corpus and miss more.
 _STAND_IN_MARGIN = 0.4
 _RESOLUTION = 1.12
 _PLATEAU = 0.002
@@ -38,7 +42,7 @@ class CalibrationSample:
 
     corpus: CorpusVectors
     queries: Vectors
-    own_rows: Ints32  # the row that a query was copied from, to be left out; else -1
+    own_rows: Ints32  # the row that a stand-in was copied from; -1 for a real query
     neighbors: Ints32
     reach: Floats  # the key of each query's last neighbour
 
@@ -64,7 +68,7 @@ class CalibrationSample:
         return int(self.neighbors.shape[1])
 
     def halves(self) -> tuple[Self, Self]:
-        """Two samples with no query in common, unless there is only one."""
+        """Split into two disjoint samples. A sample of one query gives that query to both."""
         first, second = (
             replace(
                 self,
@@ -86,7 +90,7 @@ class CalibrationSample:
         return 1 - (1 - target) * _STAND_IN_MARGIN if self.has_stand_ins else target
 
     def recalls(self, fill: Fill) -> Floats:
-        """Each query's recall. A document that ties with the last neighbour counts as one."""
+        """Each query's recall. A document that ties with the last true neighbour is a hit."""
         _, keys = _without_own(self.corpus, self.queries, self.own_rows, self.n, fill)
         recalls: Floats = (keys <= self.reach[:, None]).mean(axis=1)
         return recalls
@@ -97,11 +101,11 @@ class CalibrationSample:
         return float(recalls.mean() - 2 * recalls.std() / math.sqrt(len(recalls)))
 
     def rate(self, fill: Fill) -> float:
-        """Queries a second on all cores, by processor time, which other work disturbs least."""
+        """Queries a second on all cores. Uses processor time, which other work disturbs least."""
 
-        def seconds(part: slice) -> float:
+        def seconds(some: slice) -> float:
             started = time.thread_time()
-            shortlist = Shortlist(self.corpus, self.queries[part], self.n)
+            shortlist = Shortlist(self.corpus, self.queries[some], self.n)
             fill(shortlist)
             shortlist.finish()
             return time.thread_time() - started
@@ -111,7 +115,10 @@ class CalibrationSample:
 
 
 def least_effort(recall: Recall, aim: float, least: int, most: int) -> int:
-    """About the least effort whose recall reaches `aim`, or else does as well as the most."""
+    """About the least effort whose recall reaches `aim`.
+
+    If even `most` falls short, returns the least effort that does nearly as well as `most`.
+    """
     recall = cache(recall)
     low = high = min(least, most)
     while recall(high) < aim and high < most:
@@ -127,7 +134,7 @@ def least_effort(recall: Recall, aim: float, least: int, most: int) -> int:
 def _without_own(
     corpus: CorpusVectors, queries: Vectors, own_rows: Ints32, n: int, fill: Fill
 ) -> tuple[Ints32, Floats]:
-    """The `n` nearest rows that `fill` finds, and their keys, each query's own row aside."""
+    """The `n` nearest rows that `fill` finds, and their keys, without a query's own row."""
     if (own_rows < 0).all():
         return search(corpus, queries, n, fill)
     rows, keys = search(corpus, queries, n + 1, fill)

@@ -20,10 +20,10 @@ from stream_valuer.search.indexes.space import Space
 from stream_valuer.search.shortlist import Shortlist
 
 _FILE = "lists.faiss"
-_MAX_CODES = 256  # per document: faiss adds them up in 16 bits
+_MAX_CODES = 256  # per document, because faiss adds them up in 16 bits
 _TRAINING_ROWS_PER_LIST = 48
 _USUAL_SHARE = 0.98
-_TABLE_ENTRIES = 2**22  # of the look-up tables of one call
+_TABLE_ENTRIES = 2**22  # the most entries in the look-up tables of one search call
 
 
 class FaissBackend(IndexBackend):
@@ -72,15 +72,15 @@ class FaissBackend(IndexBackend):
                 shortlist.offer(rows, first)
 
     def extended(self, vectors: Vectors, rows: Ints32) -> tuple[Self, Ints32]:
-        """Take the rows that resemble the indexed ones: the codes would describe others badly."""
+        """Add only rows that resemble the indexed ones, since the codes would fit others badly."""
         twin, taken = copy.copy(self), [rows[:0]]
         with _faiss() as faiss:
             twin._lists = lists = faiss.deserialize_index(faiss.serialize_index(self._lists))
             known = _in_lists(self._space, vectors[self._some_rows], lists.d)
-            usual = np.quantile(_strangeness(lists, known), _USUAL_SHARE)
+            usual = np.quantile(_centroid_distances(lists, known), _USUAL_SHARE)
             for chunk in _batches(len(rows), lists.d):
                 placed = _in_lists(self._space, vectors[rows[chunk]], lists.d)
-                fits = _strangeness(lists, placed) <= usual
+                fits = _centroid_distances(lists, placed) <= usual
                 taken.append(rows[chunk][fits])
                 lists.add_with_ids(placed[fits], taken[-1].astype(np.int64))
         return twin, np.concatenate(taken)
@@ -94,7 +94,7 @@ class FaissBackend(IndexBackend):
             self._probes, self._fetch = probes, fetch
             return job.sample.assured_recall(self.fill)
 
-        strict = aim + (1 - aim) / 4  # the rest of the misses are left to the codes
+        strict = aim + (1 - aim) / 4  # probing may cause 3/4 of the misses, and the codes the rest
         for generous in (_usual_fetch(n) * factor for factor in (1, 4, 16)):
             probes = least_effort(partial(recall, fetch=generous), strict, 1, lists.nlist)
             if recall(probes, generous) >= strict:
@@ -125,9 +125,9 @@ def _encode(job: BuildJob, space: Space, residual: bool) -> bytes:
     job.progress("Training faiss", 0, None)
     shuffled = np.random.default_rng(0).permutation(corpus.rows)
     picked = np.resize(shuffled, max(_TRAINING_ROWS_PER_LIST * n_lists, 256))
-    parts = [space.documents(corpus.vectors[picked[c]]) for c in chunks(len(picked), dimension)]
-    training = _padded(np.concatenate(parts), dimension)
-    # One wild document would take a code of its own, and coarsen the 8-bit tables for the rest.
+    blocks = [space.documents(corpus.vectors[picked[c]]) for c in chunks(len(picked), dimension)]
+    training = _padded(np.concatenate(blocks), dimension)
+    # Clip outliers: one would take a code of its own, and coarsen the 8-bit tables for the rest.
     extents = np.abs(training).max(axis=1)
     reach = 4 * np.quantile(extents, 0.98)
     training.clip(-reach, reach, out=training)
@@ -148,7 +148,7 @@ def _encode(job: BuildJob, space: Space, residual: bool) -> bytes:
         return bytes(faiss.serialize_index(lists))
 
 
-def _strangeness(lists: Any, placed: Floats32) -> Floats32:
+def _centroid_distances(lists: Any, placed: Floats32) -> Floats32:
     """Each document's distance from the centroid of its list."""
     centroids = lists.quantizer.reconstruct_batch(lists.quantizer.assign(placed, 1).ravel())
     distances: Floats32 = np.linalg.norm(placed - centroids, axis=1)
@@ -156,7 +156,7 @@ def _strangeness(lists: Any, placed: Floats32) -> Floats32:
 
 
 def _batches(n_rows: int, dimension: int) -> list[slice]:
-    """Long runs, because each addition repacks the end of every list that it touches."""
+    """Large slices of rows, because each addition repacks the end of every list it touches."""
     return chunks(n_rows, dimension // 16 + 1)
 
 
@@ -174,7 +174,7 @@ def _padded(vectors: Floats32, dimension: int) -> Floats32:
 
 @contextmanager
 def _faiss() -> Iterator[Any]:
-    """The library, held to the calling thread: its own threads spin while they wait."""
+    """Import faiss and hold it to the calling thread, as its own threads spin while they wait."""
     import faiss
 
     n_threads = faiss.omp_get_max_threads()

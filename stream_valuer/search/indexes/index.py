@@ -25,8 +25,9 @@ from stream_valuer.settings import IndexSettings, Metric
 
 _ROWS = "rows.npy"
 _CHECKED_ROWS = 64
-# New rows are offered to the back end in lots, until it has grown by the last of these shares.
-_MIN_LOT, _LOT_SHARE, _GROWTH_SHARE = 256, 0.005, 0.25
+# New rows are offered to the back end in batches of at least `_MIN_BATCH` rows and `_BATCH_SHARE`
+# of the index, until the offered rows come to `_GROWTH_SHARE` of the index.
+_MIN_BATCH, _BATCH_SHARE, _GROWTH_SHARE = 256, 0.005, 0.25
 
 
 class Index:
@@ -40,13 +41,16 @@ class Index:
         self._lock = threading.Lock()
 
     def covering(self, corpus: CorpusVectors) -> tuple[IndexBackend, Ints32]:
-        """The back end that covers most of a later corpus, and the rows in it, dead or alive."""
+        """The back end to search for a later corpus, and the rows that it holds, dead or alive.
+
+        If the corpus has enough new rows, the back end is first extended with them.
+        """
         with self._lock:
             room = int((1 + _GROWTH_SHARE) * len(self.rows)) - len(self._offered)
-            lot = corpus.other_than(self._offered)[:room]
-            if len(lot) >= max(_MIN_LOT, _LOT_SHARE * len(self.rows)):
-                self._extended, taken = self._extended.extended(corpus.vectors, lot)
-                self._offered = np.concatenate([self._offered, lot])
+            batch = corpus.other_than(self._offered)[:room]
+            if len(batch) >= max(_MIN_BATCH, _BATCH_SHARE * len(self.rows)):
+                self._extended, taken = self._extended.extended(corpus.vectors, batch)
+                self._offered = np.concatenate([self._offered, batch])
                 self._covered = np.concatenate([self._covered, taken])
             return self._extended, self._covered
 

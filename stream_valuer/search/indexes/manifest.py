@@ -5,7 +5,7 @@ The folder appears whole or not at all, never changes, and refers to the store's
     manifest.json  the format, the report, the metric, and the CRC-32C of each file, of a sample of
                    the vectors and of itself; all are tested on opening
     rows.npy       the indexed rows, as int32
-    space.npz      all but flat: the `center`, `scale` and `radius` of its `Space`
+    space.npz      all but flat: the `center`, `scale` and `radius` of the index's `Space`
     forest.ann     annoy: its own format, with a float32 copy of the vectors
     lists.faiss    faiss: an IndexIVFPQFastScan
     hashes.f32     lsh: L x m little-endian float32 rows of w / width, then b / width
@@ -48,7 +48,7 @@ class IndexReport(msgspec.Struct, frozen=True):
     parameters: Parameters = {}
     trials: list[Trial] = []
     notes: list[str] = []  # warnings
-    choice: str = ""  # why the default came to this kind
+    choice: str = ""  # why `--index default` chose this kind
 
 
 class IndexManifest(msgspec.Struct, frozen=True):
@@ -92,7 +92,7 @@ def read_manifest(folder: Path) -> IndexManifest:
 
 
 def check_files(folder: Path, manifest: IndexManifest) -> None:
-    """Raise unless every file is as it was written. Annoy would crash on a damaged one."""
+    """Raise unless every file is as it was written. Annoy would crash on a damaged file."""
     for name, expected in manifest.files.items():
         try:
             if checksum(folder / name) != expected:

@@ -13,6 +13,6 @@ BACKENDS: dict[str, type[IndexBackend]] = {
     "annoy": AnnoyBackend,
     "lsh": LshBackend,
 }
-# `auto` builds these on the whole corpus only if they look good on a part of it.
+# `auto` builds these on the whole corpus only if they look good on a sample of it.
 SLOW_TO_BUILD = frozenset({"annoy", "lsh"})
 TINY_CORPUS = 1000  # up to here a scan is exact and no slower than any index

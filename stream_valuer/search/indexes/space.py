@@ -13,14 +13,14 @@ from stream_valuer.search.frame import Frame, chunks, squares, unit_vectors
 from stream_valuer.settings import Metric
 
 _FILE = "space.npz"
-_MAX_ENTRY = 2.0**24  # outliers are pulled in to here, so that no square overflows
+_MAX_ENTRY = 2.0**24  # larger entries are clipped, so that no square overflows
 
 
 @dataclass(frozen=True)
 class Space:
     """A frame, and for `dot` an optional *lift* that turns the search into a Euclidean one.
 
-    The lift gives every document the same length through one more dimension, in which queries
+    The lift adds one dimension, which brings every document to the same length and in which queries
     are 0. The nearest document is then the one with the largest product.
     """
 
@@ -33,7 +33,7 @@ class Space:
         frame = Frame.around(corpus.vectors, corpus.rows, corpus.metric)
         radius = 0.0
         if euclidean and corpus.metric == "dot":
-            radius = 1e-3  # documents that are all equal are lifted too
+            radius = 1e-3  # above 0, so that a corpus of equal vectors is lifted too
             for chunk in chunks(len(corpus), corpus.vectors.shape[1]):
                 moved = _clipped(frame.documents(corpus.vectors[corpus.rows[chunk]]))
                 radius = max(radius, math.sqrt(squares(moved).max()))
