@@ -1,4 +1,4 @@
-"""What notebooks pass: frames whose columns have names, and whose rows have an index."""
+"""Match data frames' columns by name, and warn of likely mistakes in the API's arguments."""
 
 import warnings
 from collections.abc import Iterable
@@ -12,7 +12,7 @@ from stream_valuer.model.labels import LabelMatcher
 
 
 def column_names(frame: Any) -> list[Any] | None:
-    """Of a pandas or polars frame, or an Arrow table."""
+    """The column names of a pandas or polars frame, or of an Arrow table. Otherwise None."""
     for attribute in ("column_names", "columns"):
         if hasattr(type(frame), attribute):
             return list(getattr(frame, attribute))
@@ -20,7 +20,7 @@ def column_names(frame: Any) -> list[Any] | None:
 
 
 def unchecked_names(frame: Any) -> list[Any] | None:
-    """The columns of queries for a store whose own column names are not known."""
+    """The queries' column names, with a warning that the store has none to check them against."""
     names = column_names(frame)
     if names and len(names) > 1 and names != list(range(len(names))):
         _warn("The store has no column names, so columns match by position. Check their order.")
@@ -28,7 +28,7 @@ def unchecked_names(frame: Any) -> list[Any] | None:
 
 
 def in_corpus_order(frame: Any, corpus_names: list[Any] | None) -> Any:
-    """The queries' columns, matched by name to the corpus's."""
+    """The frame of queries, with its columns reordered by name to match the corpus's."""
     names = column_names(frame)
     if names is None or corpus_names is None or names == corpus_names:
         return frame
@@ -47,7 +47,7 @@ def in_corpus_order(frame: Any, corpus_names: list[Any] | None) -> Any:
 
 
 def check_indexes(*, needs_ids: bool = False, **arguments: Any) -> None:
-    """Rows match by position, and a pandas index may say otherwise."""
+    """Warn if pandas indexes disagree or would be ignored, since rows match by position."""
     indexes = [
         (name, each.index)
         for name, each in arguments.items()
@@ -68,7 +68,7 @@ def check_indexes(*, needs_ids: bool = False, **arguments: Any) -> None:
 
 
 def check_relevant(relevant: Any, n_documents: int) -> None:
-    """A mask has an entry for each document, and would be read as the ids 0 and 1."""
+    """Warn if `relevant` looks like a 0/1 mask, which would be read as the ids 0 and 1."""
     if not hasattr(relevant, "__len__") or not len(relevant) or n_documents < 2:
         return
     rows = np.asarray(relevant) if hasattr(relevant, "__array__") else relevant
@@ -93,7 +93,10 @@ def check_query_labels(corpus_labels: Iterable[str], labels: list[str | None]) -
 
 
 def as_given(labels: Any, names: list[str], chosen: np.ndarray) -> np.ndarray:
-    """`chosen` among the `names` of `labels`, in the caller's type: "1" would not equal their 1."""
+    """Convert `chosen` labels from text back to the caller's type, so that "1" becomes 1 again.
+
+    `labels` is the caller's argument, and `names` has the same labels as text.
+    """
     given = np.asarray(labels).ravel()
     if len(given) != len(names):  # an iterator, which has been used up
         return chosen
@@ -110,5 +113,6 @@ def _is_mask(row: Any, n_documents: int) -> bool:
 
 
 def _warn(message: str) -> None:
-    # Past this function, its caller, the public function and its `naming_arguments`.
+    # Point at the user's call: skip this function, its caller, the public function and its
+    # `naming_arguments` wrapper.
     warnings.warn(message, stacklevel=5)

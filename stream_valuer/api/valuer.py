@@ -70,7 +70,7 @@ class Valuer:
         journal = _take(JournalSettings, settings)
         _refuse_rest(settings)
         self._engine = Engine(Path(directory), journal, read_only=read_only)
-        self._columns: list[Any] | None = None  # of the first frame; a store does not keep names
+        self._columns: list[Any] | None = None  # from the first frame; a store keeps no names
 
     @classmethod
     @naming_arguments()

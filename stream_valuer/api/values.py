@@ -15,7 +15,7 @@ from stream_valuer.model.arrays import Floats, Ints
 from stream_valuer.model.records import Players
 
 _COLUMN_NAMES = {"ids": "id", "values": "value", "totals": "total"}  # as in an export
-_SHOWN = 3  # at each end
+_SHOWN = 3  # rows at each end of a repr
 
 
 @dataclass(frozen=True, eq=False)

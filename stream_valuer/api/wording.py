@@ -1,4 +1,4 @@
-"""Errors are worded for the command line. In Python they name arguments."""
+"""Reword error messages for Python callers, naming arguments in place of command-line flags."""
 
 import re
 from collections.abc import Iterator
@@ -10,13 +10,13 @@ _CHOICES = (
     "regression|classification|exact|sampled|auto|annoy|faiss|lsh|flat|uniform|dcg|distance|dot|"
     r"soft|threshold|banzhaf|loo|beta:[\de+.,-]+"
 )
-# What stands in quotes is the user's data, or a command.
+# Matches a flag and its value. Quoted text is matched only to skip it: it is data or a command.
 _FLAG = re.compile(rf"`[^`]*`|(?<!\w)'[^']*'|(?<![\w-])--([a-z][a-z-]*)(?: ({_CHOICES})\b)?")
 
 
 @contextmanager
 def naming_arguments() -> Iterator[None]:
-    """Also a decorator."""
+    """Rewrite the flags in any error raised inside. Works as a context manager or a decorator."""
     try:
         yield
     except StreamValuerError as error:

@@ -1,4 +1,4 @@
-"""The list of commands, and how errors end one."""
+"""The list of commands, and the entry point, which turns errors into messages and exit codes."""
 
 import logging
 import sys
@@ -52,7 +52,10 @@ COMMANDS: dict[str, list[Callable[..., None]]] = {
 
 
 def make_app(arguments: Sequence[str]) -> typer.Typer:
-    """Only a command that `arguments` names gets its options: making them all is slow."""
+    """Build the app.
+
+    Only a command named in `arguments` gets its options, as building all is slow.
+    """
     app = typer.Typer(
         no_args_is_help=True,
         add_completion=False,
@@ -70,7 +73,7 @@ def make_app(arguments: Sequence[str]) -> typer.Typer:
 
 def main() -> None:
     screen.show_notes()
-    # The Kafka client logs every retry, and its settings; we report what matters ourselves.
+    # The Kafka client logs every retry and its own settings. Our errors report what matters.
     logging.getLogger("kafka").setLevel(logging.CRITICAL + 1)
     try:
         make_app(sys.argv[1:])(prog_name="stream-valuer")

@@ -26,7 +26,10 @@ def corpus_and_queries(
     *,
     embeds: bool,
 ) -> tuple[Documents, Queries]:
-    """`embeds` lets text stand in for a query's vector, even if the corpus brings its own."""
+    """Read a corpus and its queries.
+
+    With `embeds`, a query's text is embedded even if the corpus has vectors of its own.
+    """
     layouts: list[ColumnMap] = []
     documents = all_documents(corpus, schema, files, progress, layouts)
     embed = schema.embed if documents.embedded or embeds else None
@@ -42,12 +45,12 @@ def corpus_and_queries(
 def all_documents(
     path: Path, schema: Schema, files: FileSettings, progress: Progress, layouts: list[ColumnMap]
 ) -> Documents:
-    """`layouts` gets what was found out about the file's columns."""
-    parts: list[Documents] = []
-    for part in read_documents(path, schema, files, layouts):
-        parts.append(part)
-        progress("Reading documents", sum(map(len, parts)), None)
-    return Documents.join(parts)
+    """Read a whole corpus. The layout of each file that is read is appended to `layouts`."""
+    batches: list[Documents] = []
+    for batch in read_documents(path, schema, files, layouts):
+        batches.append(batch)
+        progress("Reading documents", sum(map(len, batches)), None)
+    return Documents.join(batches)
 
 
 def all_queries(
@@ -58,16 +61,19 @@ def all_queries(
     *,
     corpus_labels: Collection[str] = (),
 ) -> Queries:
-    """There is no store to keep a rejection in, so a bad record is an error or is skipped."""
-    parts: list[Queries] = []
+    """Read a file of queries.
+
+    With no store to keep rejections, a bad record raises or is skipped.
+    """
+    batches: list[Queries] = []
     for batch in read_queries(path, schema, files, corpus_labels=corpus_labels):
         for rejection in batch.rejections:
             skip_or_stop(files, rejection.place, rejection.detail)
         if not len(batch.queries):
             continue
-        parts.append(batch.queries)
-        if at_most is not None and sum(map(len, parts)) >= at_most:
+        batches.append(batch.queries)
+        if at_most is not None and sum(map(len, batches)) >= at_most:
             break
-    if not parts:
+    if not batches:
         raise InputError(f"{path} holds no queries.")
-    return Queries.join(parts)
+    return Queries.join(batches)

@@ -1,4 +1,7 @@
-"""Settings as options. Each comes from its flag, else its variable, else the TOML file."""
+"""Settings as command-line options, and checks that refuse flags which would have no effect.
+
+A setting comes from its flag, else from its environment variable, else from the TOML file.
+"""
 
 import inspect
 import os
@@ -19,9 +22,20 @@ from stream_valuer.settings.game import semivalue_named
 _PREFIX = "STREAM_VALUER_"
 _YES = ("1", "true", "t", "yes", "y", "on")
 
+FOR_LOGS = ("graded", *(spec.name for spec in fields(TrafficSettings)))
+COLUMNS = tuple(spec.name for spec in fields(FileSettings) if spec.name.endswith("_column"))
+_OF_CATALOGS = ("id_column", "text_column", "label_column", "owner_column")
+_FIELD_FOR_COLUMN = {
+    "id_column": "--query-id-field or --document-id-field",
+    **{f"{name}_column": f"--{name}-field" for name in ("text", "label", "relevant", "time")},
+}
+
 
 def option(name: str, help: str, **details: Any) -> Any:
-    """A flag with its variable. Help leaves the variable out, since one rule names them all."""
+    """A flag with its environment variable.
+
+    Help omits the variable, since all follow one pattern.
+    """
     flag = f"--{name.replace('_', '-')}"
     return typer.Option(
         flag, envvar=_PREFIX + name.upper(), show_envvar=False, help=help, **details
@@ -77,7 +91,7 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def given_most_directly(context: typer.Context, *names: str) -> str:
-    """Which of some options that exclude each other to follow: a flag beats the other sources."""
+    """Choose among mutually exclusive options: a flag beats a variable, which beats the file."""
     sources = {name: context.get_parameter_source(name) for name in names if context.params[name]}
     for source_name in ("COMMANDLINE", "ENVIRONMENT", "DEFAULT_MAP"):
         given = [name for name, source in sources.items() if source and source.name == source_name]
@@ -88,8 +102,29 @@ def given_most_directly(context: typer.Context, *names: str) -> str:
     raise InputError(f"Pass either {' or '.join(f'--{name}' for name in names)}.")
 
 
+def refuse_flags(context: typer.Context, names: Iterable[str], why: str) -> None:
+    """Raise if any of these options was given as a flag, because it would have no effect.
+
+    Environment variables and the config file are not refused, since many commands share them.
+    """
+    for name in names:
+        if (source := context.get_parameter_source(name)) and source.name == "COMMANDLINE":
+            raise InputError(f"--{name.replace('_', '-')} {why}.")
+
+
+def refuse_columns(context: typer.Context, *, has_catalog: bool = False) -> None:
+    """Refuse the --*-column flags for a log, whose nested fields are named by --*-field flags."""
+    for name in COLUMNS:
+        if not (has_catalog and name in _OF_CATALOGS):
+            remedy = f"Use {flag}" if (flag := _FIELD_FOR_COLUMN.get(name)) else "Leave it out"
+            refuse_flags(context, [name], f"does not apply to a log of served rankings. {remedy}")
+
+
 def _refuse_another_game(directory: Path, config: Path | None) -> None:
-    """Only `init` takes a game, so one in the variables or the file would else be ignored."""
+    """Refuse a game in the environment or the config file that differs from the store's.
+
+    A store keeps the game that `init` gave it, so the setting would otherwise be silently ignored.
+    """
     from stream_valuer.store.manifest import StoreLayout, read_manifest
 
     in_file, layout = _load(config) if config else {}, StoreLayout(directory)
@@ -135,7 +170,10 @@ def _value(spec: Field[Any], value: Any) -> Any:
 
 
 def _read_config(context: typer.Context, path: Path | None) -> Path | None:
-    """One file serves every command, and each takes the keys that it has options for."""
+    """Use a TOML file as the defaults.
+
+    Commands share the file, and each takes the keys it knows.
+    """
     if path is not None:
         context.default_map = _load(path)
     return path
@@ -155,33 +193,8 @@ def _load(path: Path) -> dict[str, Any]:
             f"{path} has the key {key!r}, which is no setting. Keys are the names of options, "
             "at the top level, such as `settle_every = 30`."
         )
-    # As text, values go through the same checks as flags.
+    # Convert values to text, so that they go through the same checks as flags.
     return {
         key: value if isinstance(value, list | bool) else str(value)
         for key, value in settings.items()
     }
-
-
-# Refusing flags that would do nothing. Variables and a file of settings serve many commands.
-
-FOR_LOGS = ("graded", *(spec.name for spec in fields(TrafficSettings)))
-COLUMNS = tuple(spec.name for spec in fields(FileSettings) if spec.name.endswith("_column"))
-_OF_CATALOGS = ("id_column", "text_column", "label_column", "owner_column")
-_FIELD_FOR_COLUMN = {
-    "id_column": "--query-id-field or --document-id-field",
-    **{f"{name}_column": f"--{name}-field" for name in ("text", "label", "relevant", "time")},
-}
-
-
-def refuse_flags(context: typer.Context, names: Iterable[str], why: str) -> None:
-    for name in names:
-        if (source := context.get_parameter_source(name)) and source.name == "COMMANDLINE":
-            raise InputError(f"--{name.replace('_', '-')} {why}.")
-
-
-def refuse_columns(context: typer.Context, *, has_catalog: bool = False) -> None:
-    """A log's fields have flags of their own, since they may be nested."""
-    for name in COLUMNS:
-        if not (has_catalog and name in _OF_CATALOGS):
-            remedy = f"Use {flag}" if (flag := _FIELD_FOR_COLUMN.get(name)) else "Leave it out"
-            refuse_flags(context, [name], f"does not apply to a log of served rankings. {remedy}")

@@ -32,7 +32,7 @@ class _Notes(logging.Handler):
 
 
 def show_notes() -> None:
-    """Show every warning, and how files and labels are read."""
+    """Show all warnings, and the notes that say how files and labels were read."""
     if not any(isinstance(handler, _Notes) for handler in logging.root.handlers):
         logging.root.addHandler(_Notes(note))
     for name in ("stream_valuer.formats", "stream_valuer.model.labels"):
@@ -59,12 +59,12 @@ def warn(*messages: str) -> None:
 
 
 def beside(out: Path | None, message: str) -> None:
-    """Say what was written to `out`, without getting into it if that is standard output."""
+    """Print a message about the output `out`. It goes to standard error if `out` is "-"."""
     print(message, file=sys.stderr if str(out) == "-" else sys.stdout)
 
 
 def program() -> str:
-    """How to start this program again, for a command that the reader can paste."""
+    """The command that starts this program, for hints that the user can paste."""
     found, running = shutil.which("stream-valuer"), Path(sys.argv[0])
     if running.name != "stream-valuer":
         return f"{sys.executable} -m stream_valuer"
@@ -149,5 +149,5 @@ def _cell(value: object) -> str:
 
 
 def _printable(text: str, keep: str = "") -> str:
-    """Documents are other people's text, and a terminal obeys control characters."""
+    """Replace control characters, which a terminal would obey, in text that is not trusted."""
     return "".join(char if char.isprintable() or char in keep else " " for char in text)

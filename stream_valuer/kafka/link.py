@@ -28,7 +28,10 @@ _REFETCH_SECONDS = 3.0
 
 
 class KafkaLink:
-    """Call `start`, run each of `jobs` on a thread, and `close` once they have returned."""
+    """Owns a worker's Kafka readers and writers, and the loops that drive them.
+
+    Call `start`, run each of `jobs` on a thread, and call `close` once they have returned.
+    """
 
     def __init__(
         self,
@@ -43,14 +46,14 @@ class KafkaLink:
         self._source_readers: list[SourceReader] = []
         self._stack = ExitStack()
         self._is_open = False
-        self._troubles: dict[str, str] = {}  # by job, until its next step works
+        self._troubles: dict[str, str] = {}  # each job's transient error, until it recovers
         self._failure: str | None = None
         self._publishing = threading.Condition()
-        self._n_asked, self._n_published = 1, 0  # a restart may hold what no snapshot has
+        self._n_asked, self._n_published = 1, 0  # publish at once: the store may be ahead
         self._published_at = time.monotonic()
 
     def start(self) -> None:
-        """Connect, check the topics and the group's game and corpus, and take its state."""
+        """Connect, check the topics and the group's game and corpus, and adopt snapshots."""
         with ExitStack() as stack:
             replicas = self._replicas = Replicas(self._engine, self._settings)
             stack.callback(replicas.close)
@@ -77,11 +80,14 @@ class KafkaLink:
                 )
                 stack.callback(reader.close)
                 self._source_readers.append(reader)
-            stack.callback(self._publish_last)  # before leaving, so the next reader finds it
+            stack.callback(self._publish_last)  # runs before leaving the group, for the next reader
             self._stack, self._is_open = stack.pop_all(), True
 
     def jobs(self) -> dict[str, Callable[[threading.Event], None]]:
-        """Loops that ride out passing trouble, and return soon after their event is set."""
+        """The loops to run, by name.
+
+        Each retries transient errors, and ends when its event is set.
+        """
         steps: dict[str, tuple[Callable[[], None], float]] = {
             "kafka-consume": (lambda: self._consumer.step(), 0.0),
             "kafka-follow": (self._follow, _FOLLOW_SECONDS),
@@ -109,7 +115,7 @@ class KafkaLink:
     def forward(self, messages: Sequence[bytes], key: IdempotencyKey | None) -> None:
         """Put queries on the input topic, and return once all are acknowledged."""
         self._check_open()
-        if self._troubles:  # a producer would take many seconds to give up
+        if self._troubles:  # check the broker first, since a producer takes long to give up
             self._replicas.broker.describe(self._settings.topic)
         try:
             self._writer.write(self._router.route(messages, key))
@@ -125,7 +131,7 @@ class KafkaLink:
         return self._replicas.changes.change(changes)
 
     def wait_until_caught_up(self, timeout: float) -> None:
-        """Return once our partitions hold every query that the topic has now, ready to settle."""
+        """Wait until this worker's partitions hold every query that is in the topic now."""
         self._check_open()
         deadline, broker = time.monotonic() + timeout, self._replicas.broker
         for trouble in self._waits():
@@ -140,7 +146,7 @@ class KafkaLink:
         self._publish_within(0)
 
     def _waits(self) -> Iterator[str | None]:
-        """Yields until this worker has caught up, with any passing trouble that holds it up."""
+        """Until this worker has caught up, yield None or the text of a transient error."""
         while True:
             try:
                 for is_reached in self._stages(of_all_workers=False):
@@ -151,7 +157,11 @@ class KafkaLink:
                 yield str(error)
 
     def _stages(self, *, of_all_workers: bool) -> Iterator[Callable[[], bool]]:
-        """Tests that all that has arrived by now has passed each stage, to be awaited in turn."""
+        """Yield a test for each stage of input: the sources, then each pass over the input topic.
+
+        A test is true once everything that has arrived has passed its stage. Wait for each test
+        before taking the next, which reads its end offsets only then.
+        """
         broker, topic = self._replicas.broker, self._replicas.topics.input
         for reader in self._source_readers:
             yield partial(self._has_group_reached, reader.ends())
@@ -171,7 +181,7 @@ class KafkaLink:
         return all(positions.get(name, 0) >= end for name, end in ends.items())
 
     def _expire_join(self) -> None:
-        """Only once the group has caught up, so that a backlog still finds its queries."""
+        """Expire join state once the group has caught up, so unread feedback still matches."""
         started = time.time()
         for is_reached in self._stages(of_all_workers=True):
             while not is_reached():
@@ -196,7 +206,8 @@ class KafkaLink:
                 stop.wait(_RETRY_SECONDS)
                 awaited = "Kafka"
                 if isinstance(error, RegistryDownError):
-                    # Steps work until the records that need it have been fetched again.
+                    # Steps succeed until the records that need the registry are fetched again, so
+                    # early successes do not show that it is back.
                     awaited = "The schema registry"
                     doubtful_until = time.monotonic() + _REFETCH_SECONDS
             except BaseException as error:

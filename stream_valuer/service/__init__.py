@@ -1,1 +1,1 @@
-"""Starting, supervising and stopping the parts of a running worker."""
+"""Start, supervise and stop the threads of a worker."""

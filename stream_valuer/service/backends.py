@@ -12,7 +12,7 @@ _CATCH_UP_SECONDS = 600
 
 
 class Embedded:
-    """The store's own journal is the log."""
+    """The backend without Kafka: writes go straight into the store."""
 
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
@@ -29,7 +29,7 @@ class Embedded:
         return self.engine.settle(share=share)
 
     def keep_up(self, seconds: float) -> tuple[Drift | None, bool]:
-        """One round of periodic settling, which waits for no input."""
+        """Run one round of periodic settling. Unlike `settle`, it never waits for unread input."""
         return self.engine.pipeline.keep_up(seconds)
 
     def problem(self) -> str | None:
@@ -39,7 +39,7 @@ class Embedded:
 
 
 class Linked(Embedded):
-    """The topic is the log: posted queries go there, and come back through the consumer."""
+    """The backend with Kafka: posted queries go to the topic, and return through the consumer."""
 
     def __init__(self, engine: Engine, link: KafkaLink) -> None:
         super().__init__(engine)

@@ -63,7 +63,8 @@ class Decoders:
 
 
 def _advised(rejection: Rejection, message: bytes | None) -> Rejection:
-    if not (message and message.startswith(b"\0\0")):  # a frame's mark, and its id's first byte
+    # Registry framing: magic byte 0, then a small id.
+    if not (message and message.startswith(b"\0\0")):
         return rejection
     advice = "If it is framed for a schema registry, pass --schema-registry."
     return replace(rejection, detail=f"{rejection.detail} {advice}")

@@ -37,6 +37,7 @@ logger = logging.getLogger(__name__)
 
 _STOP_SECONDS = 15
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
+_C_SIGNAL_HANDLER = ctypes.CFUNCTYPE(None, ctypes.c_int)
 
 
 def run_worker(
@@ -47,7 +48,7 @@ def run_worker(
     sources: SourceSettings,
     traffic: TrafficSettings,
 ) -> None:
-    """Serve until SIGTERM or SIGINT. Raises what stopped it otherwise. Needs the main thread."""
+    """Serve until SIGTERM or SIGINT, or raise the error that stopped a job. Main thread only."""
     check_access_settings(settings)
     for number in _SIGNALS:
         signal.signal(number, lambda *_: sys.exit(0))
@@ -67,7 +68,7 @@ def run_worker(
             )
         )
         stack.enter_context(engine.pipeline.streaming())
-        # Or the first reader would wait for a kernel, and for pyarrow to import pandas.
+        # Warm up, or the first reader would wait for a kernel and for pyarrow to import pandas.
         engine.report().table(np.arange(0))
         backend, jobs = Embedded(engine), {}
         if kafka.kafka:
@@ -88,7 +89,7 @@ def run_worker(
             signal.signal(number, lambda received, _: signalled.append(received))
         url = url_of(listener)
         supervisor.start("http", http_job(app, listener, settings.keep_alive))
-        give_way()  # the jobs started from here on inherit this, so readers come first
+        give_way()  # jobs started below inherit this lower priority, so readers come first
         for name, job in jobs.items():
             supervisor.start(name, job)
         logger.info("Listening on %s with %d documents.", url, engine.corpus.n_documents)
@@ -102,31 +103,13 @@ def run_worker(
         raise supervisor.failure
 
 
-def _tune_interpreter() -> None:
-    """Keep the API's latency low beside ingestion."""
-    gc.freeze()  # or a collection would walk every id of the corpus
-    sys.setswitchinterval(0.001)
-
-
-def _leave_without(jobs: list[str], supervisor: Supervisor) -> None:
-    """Native code cannot be interrupted. Leaving is safe: the store survives being killed."""
-    logger.warning(
-        "Leaving without waiting for: %s. Nothing acknowledged is lost.", ", ".join(jobs)
-    )
-    if supervisor.failure:
-        logger.error("%s", supervisor.failure)
-    logging.shutdown()
-    os._exit(1 if supervisor.failure else 0)
-
-
-# Saying why the worker dies, if a mapped file is cut short while it is being read.
-
-_HANDLER = ctypes.CFUNCTYPE(None, ctypes.c_int)
-
-
 @contextmanager
 def explaining_bus_errors(directory: Path) -> Iterator[None]:
-    """Python's own handlers run after the faulting instruction, which would never end."""
+    """Explain and exit on SIGBUS, which means that a memory-mapped file could not be read.
+
+    The handler is installed through C. A Python handler would run only after the faulting
+    instruction completes, which it never does.
+    """
     message = (
         f"Error: a file of the store in {directory} was cut short, or its disk failed, while it "
         f"was being read. `stream-valuer verify` names the file. {RESTORE_ADVICE}\n"
@@ -136,9 +119,26 @@ def explaining_bus_errors(directory: Path) -> Iterator[None]:
         os.write(2, message)
         os._exit(1)
 
-    handler = _HANDLER(leave)
+    handler = _C_SIGNAL_HANDLER(leave)
     ctypes.CDLL(None).signal(signal.SIGBUS, handler)
     try:
         yield
     finally:
         signal.signal(signal.SIGBUS, signal.SIG_DFL)
+
+
+def _tune_interpreter() -> None:
+    """Keep the API's latency low beside ingestion."""
+    gc.freeze()  # otherwise each full collection would walk every id of the corpus
+    sys.setswitchinterval(0.001)
+
+
+def _leave_without(jobs: list[str], supervisor: Supervisor) -> None:
+    """Exit although some jobs are stuck in native code. The store is safe against being killed."""
+    logger.warning(
+        "Leaving without waiting for: %s. Nothing acknowledged is lost.", ", ".join(jobs)
+    )
+    if supervisor.failure:
+        logger.error("%s", supervisor.failure)
+    logging.shutdown()
+    os._exit(1 if supervisor.failure else 0)

@@ -13,7 +13,7 @@ from stream_valuer.settings import ServeSettings
 
 
 def is_public(path: str) -> bool:
-    """Whether the path holds no data."""
+    """Whether a path needs no token, because it reveals no data."""
     return path in ("/", "/healthz", "/readyz", "/openapi.json") or path.startswith("/static/")
 
 
@@ -40,7 +40,7 @@ def check_access_settings(settings: ServeSettings) -> None:
 
 
 class AccessControl:
-    """Checks the bearer token or, when there is none, that no other site's page is asking."""
+    """Checks the bearer token. If no token is set, refuses requests from other sites' pages."""
 
     def __init__(self, app: ASGIApp, settings: ServeSettings) -> None:
         self._app, self._settings = app, settings
@@ -69,7 +69,7 @@ class AccessControl:
 
     def _foreign(self, headers: Headers) -> str | None:
         host, origin = headers.get("host", "localhost"), headers.get("origin")
-        # A site can point its own name at 127.0.0.1, and is then of the same origin.
+        # DNS rebinding: a site can point its own name at 127.0.0.1 to pass the origin check.
         if not self._settings.allow_anonymous and not is_loopback(_hostname(host)):
             return (
                 f"Without a token this service answers only as localhost, not as {host!r}. "

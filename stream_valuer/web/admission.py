@@ -1,4 +1,8 @@
-"""Admitting writes, such that overload costs a 429 and neither memory nor the readers' threads."""
+"""Admit write requests, so that overload gives a 429 and exhausts neither memory nor threads.
+
+Bodies are read within a shared memory budget, and are handled on threads apart from the readers'. A
+gzipped body is unpacked there, in bounded time and memory.
+"""
 
 import asyncio
 import zlib
@@ -18,9 +22,15 @@ _WRITER_THREADS = 4
 _MAX_WAITING_REQUESTS = 512
 _BODY_SECONDS = 120  # a client that stalls must not hold its share of the memory for ever
 
+_GZIP_MAGIC = b"\x1f\x8b"  # no JSON starts like this
+_OTHER_ENCODINGS = {"br", "compress", "deflate", "zstd"}
+_STEP_BYTES = 16 * 2**10
+_MAX_MEMBERS = 10_000
+_MAX_OVERHEAD_BYTES = 2**20  # how much longer than its content a gzip may be
+
 
 class Admission:
-    """Runs on the event loop alone, so its counts need no lock."""
+    """Limits the waiting writes. It runs only on the event loop, so its counters need no lock."""
 
     def __init__(self, max_pending_bytes: float) -> None:
         self._max_bytes = max_pending_bytes
@@ -34,7 +44,7 @@ class Admission:
         try:
             async with asyncio.timeout(_BODY_SECONDS):
                 await self._read(request, body)
-            # A body waits packed, so at most one for each thread is held at its full size.
+            # Bodies wait compressed, so at most one per thread is in memory at its full size.
             done = self._writers.submit(lambda: work(unpacked(bytes(body), encoding)))
             return await asyncio.wrap_future(done)
         except TimeoutError:
@@ -70,18 +80,9 @@ def _check_size(n_bytes: int) -> None:
         )
 
 
-# Unpacking a gzipped body, in bounded time and memory.
-
-_MAGIC = b"\x1f\x8b"  # no JSON starts like this
-_OTHER_ENCODINGS = {"br", "compress", "deflate", "zstd"}
-_STEP_BYTES = 16 * 2**10
-_MAX_MEMBERS = 10_000
-_MAX_OVERHEAD_BYTES = 2**20  # by which the gzip may be longer than its content
-
-
 def unpacked(body: bytes, content_encoding: str) -> bytes:
-    """The content of a gzip. Any other body is returned as it is."""
-    if body.startswith(_MAGIC):
+    """Decompress a gzipped body. Refuse other compressions, and return a plain body unchanged."""
+    if body.startswith(_GZIP_MAGIC):
         try:
             return _gunzip(memoryview(body))
         except zlib.error as error:

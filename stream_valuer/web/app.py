@@ -1,4 +1,4 @@
-"""The ASGI application: routes, probes, and errors as HTTP answers."""
+"""The ASGI application: routes, probes, errors as HTTP answers, and support for proxies."""
 
 from importlib.metadata import version
 from urllib.parse import urlsplit
@@ -46,7 +46,7 @@ def make_app(
         title="stream-valuer", version=version("stream-valuer"), docs_url=None, redoc_url=None
     )
     app.add_middleware(AccessControl, settings=settings)
-    app.add_middleware(ProxySupport)
+    app.add_middleware(_ProxySupport)
     for kind in (StreamValuerError, RequestValidationError, ClientDisconnect):
         app.add_exception_handler(kind, _explain)
     reports, admission = Reports(backend.engine), Admission(settings.max_pending_mb * 2**20)
@@ -71,7 +71,7 @@ def make_app(
 
     @app.get(
         "/metrics",
-        response_class=Response,  # a class with a media type would lend it to the refusals
+        response_class=Response,  # a media type here would also be listed for the errors
         responses={200: {"content": {"text/plain": {}}}, **schemas.problems(401, 403)},
     )
     def get_metrics() -> Response:
@@ -99,14 +99,11 @@ async def _explain(_: Request, error: Exception) -> JSONResponse:
     return JSONResponse({"detail": str(error)}, 503, {"Retry-After": "5"})
 
 
-# What a proxy or a load balancer in front of the worker expects of it.
+class _ProxySupport:
+    """Answers HEAD wherever GET works, and makes redirects relative, as proxies expect.
 
-
-class ProxySupport:
-    """Answers HEAD wherever GET works, and makes redirects relative.
-
-    The worker cannot know the scheme, host or path prefix that its client used. A relative
-    redirect keeps all three.
+    The worker cannot know the scheme, host or path prefix that its client used. A relative redirect
+    keeps all three.
     """
 
     def __init__(self, app: ASGIApp) -> None:

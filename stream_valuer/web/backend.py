@@ -10,7 +10,7 @@ from stream_valuer.store.entries import Drift
 
 
 class Backend(Protocol):
-    """A store on its own, or one that is linked to Kafka."""
+    """Where the routes send writes: a store on its own, or one that is linked to Kafka."""
 
     engine: Engine
 
@@ -20,10 +20,10 @@ class Backend(Protocol):
         """Return once the queries are durable. False if they are known to be a retry."""
 
     def change(self, changes: Sequence[Change]) -> int:
-        """Return how many altered the corpus, once they apply to every later query."""
+        """Apply changes for every later query. Returns how many of them altered the corpus."""
 
     def settle(self, share: float) -> Drift | None:
-        """Settle that share of all that has arrived."""
+        """Settle the given share of the queries that have arrived."""
 
     def problem(self) -> str | None:
         """Why the worker is not ready, if it is not."""

@@ -21,7 +21,7 @@ _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.25, 8
 _GATEWAY_CODES = (502, 503, 504)  # what a proxy answers while its worker is away
 
 
-class BodyTooLargeError(StreamValuerError):
+class _BodyTooLargeError(StreamValuerError):
     """The worker, or a proxy in front of it, has refused a body for its size."""
 
     def __init__(self, url: str, n_bytes: int) -> None:
@@ -33,10 +33,10 @@ class BodyTooLargeError(StreamValuerError):
 
 
 class Remote:
-    """Every request that it makes is safe to repeat."""
+    """A connection to a worker. It retries requests, so each must be safe to repeat."""
 
     def __init__(self, url: str, token: str | None, *, is_resumable: bool = True) -> None:
-        """Without `is_resumable`, an error leaves it to the caller to say how to carry on."""
+        """With `is_resumable`, connection errors say that the command is safe to run again."""
         self._advice = " The command is safe to run again." if is_resumable else ""
         self._url = url if "://" in url else f"http://{url}"
         headers = {b"Authorization": f"Bearer {token}".encode()} if token else {}
@@ -77,7 +77,7 @@ class Remote:
                 time.sleep(0.25 * 2**failures)
                 continue
             if response.status_code == 413:
-                raise BodyTooLargeError(self._url, len(body))
+                raise _BodyTooLargeError(self._url, len(body))
             if (asked := response.headers.get("Retry-After", "")).isdecimal():
                 wait = float(asked)
             elif response.status_code in _GATEWAY_CODES:
@@ -135,9 +135,9 @@ def send_to_worker(batches: KeyedBatches, url: str, token: str | None) -> str:
 
 
 class _Poster:
-    """Posts a batch whole or, once that is too large, in parts under the whole batch's key.
+    """Posts a batch whole or, after a 413, in slices that share the batch's idempotency key.
 
-    A worker remembers each record of a key, so it does not matter how a batch was cut before.
+    A worker tracks each record under a key, so a retry may slice the batch differently.
     """
 
     def __init__(self, remote: Remote) -> None:
@@ -149,23 +149,23 @@ class _Poster:
         while True:
             try:
                 return self._post_within_limit(key, messages, n_before)
-            except BodyTooLargeError as error:
+            except _BodyTooLargeError as error:
                 self._max_bytes = error.n_bytes // 2
 
     def _post_within_limit(self, key: str, messages: list[bytes], n_before: int) -> int:
-        parts = list(_cut(messages, self._max_bytes))
-        if len(parts) == 1:
+        slices = list(_cut(messages, self._max_bytes))
+        if len(slices) == 1:
             return self._post("/v1/queries", key, messages, n_before)
         path = f"/v1/queries/part?whole={_digest_as_posted(messages).hex()}&start="
-        # A batch that was counted in part could not be mended, so all of it is checked first.
-        for start, part in parts:
-            self._post(f"{path}{start}&check_only=true", key, part, n_before + start)
-        return sum(self._post(f"{path}{at}", key, part, n_before + at) for at, part in parts)
+        # Check every slice first: a half-counted batch could not be corrected and sent again.
+        for start, sliced in slices:
+            self._post(f"{path}{start}&check_only=true", key, sliced, n_before + start)
+        return sum(self._post(f"{path}{at}", key, sliced, n_before + at) for at, sliced in slices)
 
     def _post(self, path: str, key: str, messages: list[bytes], n_before: int) -> int:
         try:
             answer = self._remote.post(path, b"\n".join(messages), key)
-        except BodyTooLargeError as error:
+        except _BodyTooLargeError as error:
             if len(messages) > 1:
                 raise
             raise StreamValuerError(
@@ -181,7 +181,7 @@ class _Poster:
 
 
 def _cut(messages: list[bytes], max_bytes: float) -> Iterator[tuple[int, list[bytes]]]:
-    """Runs within the limit, each with its start. A longer message is a run by itself."""
+    """Slices within `max_bytes`, each with its start. An oversized message is a slice by itself."""
     start = size = 0
     for at, message in enumerate(messages):
         if at > start and size + len(message) > max_bytes:
@@ -192,7 +192,7 @@ def _cut(messages: list[bytes], max_bytes: float) -> Iterator[tuple[int, list[by
 
 
 def _digest_as_posted(messages: list[bytes]) -> bytes:
-    """What a worker makes of the whole batch. It trims the blanks around records."""
-    with suppress(InputError):  # then no worker has ever taken it whole
+    """The digest that a worker would compute for the whole batch, after trimming each record."""
+    with suppress(InputError):  # a worker would have refused the whole, so any digest will do
         messages = split_body(b"\n".join(messages))
     return digest(*messages)

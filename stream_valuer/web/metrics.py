@@ -109,7 +109,7 @@ class Metrics(Observer):
 
 
 class _StatusGauges(Collector):
-    """Read at each scrape. What has not been measured yet is NaN."""
+    """Gauges computed from the status at each scrape. A figure not yet measured is NaN."""
 
     def __init__(self, backend: Backend, reports: Reports) -> None:
         self._backend, self._reports = backend, reports
@@ -120,7 +120,7 @@ class _StatusGauges(Collector):
         for name, (meaning, read) in _GAUGES.items():
             value = read(status)
             yield GaugeMetricFamily(_PREFIX + name, meaning, math.nan if value is None else value)
-        # A gauge, since early feedback is unmatched only until its query comes.
+        # Not a counter: early feedback stops being unmatched when its query arrives.
         unmatched = GaugeMetricFamily(
             f"{_PREFIX}unmatched_feedback",
             "Feedback of the stream without a query.",

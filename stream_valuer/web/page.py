@@ -21,7 +21,7 @@ _HEADERS = {
     "Content-Security-Policy": "; ".join(_POLICY),
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
-    "Cache-Control": "no-cache",  # or an upgrade could leave old and new modules mixed
+    "Cache-Control": "no-cache",  # otherwise an upgrade could mix old and new modules
 }
 
 

@@ -43,7 +43,7 @@ async def _span(
 
 
 def _only(*names: str) -> Any:
-    """For answers that money follows: a misspelt filter must not widen them unnoticed."""
+    """Refuse unknown query parameters, so that a misspelt filter cannot change a payout."""
 
     async def refuse_others(request: Request) -> None:
         for name in request.query_params.keys() - {"since", "until", *names}:

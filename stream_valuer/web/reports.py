@@ -1,4 +1,4 @@
-"""Reports for the routes, made as seldom as freshness allows."""
+"""A cache of reports for the routes, since a report of a large corpus is slow to make."""
 
 import threading
 import time
@@ -9,7 +9,7 @@ from weakref import WeakValueDictionary
 from stream_valuer.engine import ALL_TIME, Engine, Report, Span, Status
 from stream_valuer.model.records import Players
 
-# Adding up more rows than this takes longer than a reader should wait.
+# Up to this many rows, a report is fast enough to be remade after every commit.
 _ALWAYS_FRESH_ROWS = 250_000
 _REFRESH_SECONDS = 0.5
 _STALEST_SECONDS = 2.0
@@ -27,7 +27,11 @@ class _CachedReport:
 
 
 class Reports:
-    """On a large corpus, a report may trail ingestion while the next is made in the background."""
+    """Caches a report per span.
+
+    On a large corpus, readers may get a slightly stale report while the next is made in the
+    background.
+    """
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
@@ -53,15 +57,18 @@ class Reports:
         return entry.report
 
     def status(self) -> Status:
-        """Its estimated errors come from the report that readers of values get."""
+        """The engine's status, with estimated errors from the cached all-time report."""
         return self._engine.status(lambda: self.get(ALL_TIME))
 
     def expire(self) -> None:
-        """The next reader gets everything that is committed by now."""
+        """Make the next reader get a report that includes everything committed so far."""
         self._least_revision = self._engine.revision
 
     def _make(self, span: Span, revision: int, version: int) -> Report:
-        """One that reaches so far. Readers who come together, as the page's do, share it."""
+        """Make a report at least as new as `revision` and `version`.
+
+        Concurrent readers share it.
+        """
         with self._lock:
             making = self._making.setdefault(span, threading.Lock())
         with making:
@@ -69,7 +76,7 @@ class Reports:
                 return entry.report
             revision, made = self._engine.revision, time.monotonic()
             report = self._engine.report(span)
-            # These add rows up by document, and are cached, so that no reader has to wait for them.
+            # Fill the report's caches of sums by document, so that readers do not wait for them.
             report.scores(Players.DOCUMENTS)
             report.evidence(Players.DOCUMENTS)
             with self._lock:

@@ -153,7 +153,7 @@ CHANGE = DOCUMENT | {"id": _NAME, "delete": {"type": "boolean"}}
 
 
 def request_body(properties: dict[str, Any], *, many: bool) -> dict[str, Any]:
-    """For routes that read their body themselves, with the decoder that Kafka's messages get."""
+    """The OpenAPI description of a body that the route decodes itself, bypassing FastAPI."""
     one = {"type": "object", "properties": properties}
     content: dict[str, Any] = {"application/json": {"schema": one}}
     if many:

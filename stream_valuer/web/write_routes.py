@@ -89,12 +89,12 @@ def write_routes(backend: Backend, reports: Reports, admission: Admission) -> AP
     return router
 
 
-# A request of queries in parts, for a client whose proxy refuses the whole.
-#
-# It has a route of its own, because an older worker would take a part for the whole request.
-
-
 def part_routes(backend: Backend, admission: Admission) -> APIRouter:
+    """The route that takes a request of queries in slices, when a proxy refuses the whole body.
+
+    It is separate from `/v1/queries`, where an older worker would take a slice for the whole
+    request.
+    """
     router = APIRouter(prefix="/v1", include_in_schema=False)  # only `send` uses it
 
     @router.post("/queries/part")

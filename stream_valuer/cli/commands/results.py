@@ -135,6 +135,34 @@ def rejections(dir: Dir, limit: Limit = 20, as_json: AsJson = False) -> None:
         print("Nothing has been rejected.")
 
 
+def explain(
+    id: Annotated[
+        str, typer.Argument(metavar="ID", help="The document's id; after `--` if it starts with -.")
+    ],
+    dir: Dir,
+    as_json: AsJson = False,
+) -> None:
+    """Say why a document has its value, with the queries that gave and cost it most."""
+    from stream_valuer.engine import Engine
+
+    with Engine(dir, read_only=True) as engine:
+        found = engine.explain(id)
+    if as_json:
+        print(json.dumps(asdict(found), indent=2))
+        return
+    print(found.summary)
+    figures = ["id", "value", "traffic_stderr", "total", "label", "query_label"]
+    screen.table("Over all time", [asdict(found)], figures)
+    for title, queries in (("gave", found.best_queries), ("cost", found.worst_queries)):
+        rows = [
+            asdict(each) | {"query": each.id or f"{each.partition}, offset {each.offset}"}
+            for each in queries
+        ]
+        if rows:
+            columns = ["query", "time", "rank", "value", "text"]
+            screen.table(f"Queries that {title} it most", rows, columns)
+
+
 def write_values(
     report: "Report", out: Path, game: Game, *, owners: bool, suggested: "np.ndarray | None" = None
 ) -> None:
@@ -167,34 +195,3 @@ def write_values(
         sentences.append(f"{n_inexact:,} of the queries are not settled.")
         sentences.append(error_in_words(coverage.error_of(players)))
     screen.beside(out, " ".join(sentences))
-
-
-# The `explain` command.
-
-
-def explain(
-    id: Annotated[
-        str, typer.Argument(metavar="ID", help="The document's id; after `--` if it starts with -.")
-    ],
-    dir: Dir,
-    as_json: AsJson = False,
-) -> None:
-    """Say why a document has its value, with the queries that gave and cost it most."""
-    from stream_valuer.engine import Engine
-
-    with Engine(dir, read_only=True) as engine:
-        found = engine.explain(id)
-    if as_json:
-        print(json.dumps(asdict(found), indent=2))
-        return
-    print(found.summary)
-    figures = ["id", "value", "traffic_stderr", "total", "label", "query_label"]
-    screen.table("Over all time", [asdict(found)], figures)
-    for title, queries in (("gave", found.best_queries), ("cost", found.worst_queries)):
-        rows = [
-            asdict(each) | {"query": each.id or f"{each.partition}, offset {each.offset}"}
-            for each in queries
-        ]
-        if rows:
-            columns = ["query", "time", "rank", "value", "text"]
-            screen.table(f"Queries that {title} it most", rows, columns)

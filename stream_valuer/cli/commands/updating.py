@@ -30,7 +30,7 @@ def update_worker(
 ) -> tuple[int, int]:
     with Remote(url, token) as remote:
         status = remote.get("/v1/status")
-        # With no embedder here, text travels as it is and the worker embeds it.
+        # The schema has no embedder, so text is sent as text and the worker embeds it.
         schema = Schema(
             status["game"]["metric"], status["game"]["task"], status["dimension"] or None
         )
@@ -50,7 +50,7 @@ def update_worker(
 def _apply(
     batches: Iterable[list[Change]], apply: Callable[[list[Change]], int], progress: Progress
 ) -> tuple[int, int]:
-    """How many changes altered the corpus, and how many there were."""
+    """Apply the batches. Returns how many changes altered the corpus, and how many were read."""
     n_changed = n_records = 0
     try:
         for changes in batches:

@@ -10,7 +10,7 @@ import numpy as np
 from stream_valuer.errors import InputError, StreamValuerError
 from stream_valuer.model.arrays import Flags
 
-# The official titles run to 110 characters.
+# Short names, since the official titles are up to 110 characters long.
 _CHAPTERS = {
     "1": "Infections",
     "2": "Neoplasms",
@@ -70,7 +70,7 @@ def load_icd() -> IcdData:
 
 
 def flip_labels(labels: list[str], share: float, seed: int) -> tuple[list[str], Flags]:
-    """Give a random `share` of the labels another of the classes, and say which ones changed."""
+    """Change a random `share` of the labels to other classes. Returns the labels and a mask."""
     if not 0 <= share <= 1:
         raise InputError(f"The share of labels to flip must be from 0 to 1, not {share!r}.")
     classes, codes = np.unique(labels, return_inverse=True)

@@ -24,7 +24,7 @@ from stream_valuer.settings import (
 
 _GAME, _SERVED = Game(k=3), ServedSettings(position_bias=1)
 _N_RESULTS, _DAYS = 10, 14
-_N_LIVE = 200  # searches that are kept back, without times, to be sent to a worker
+_N_LIVE = 200  # searches held back, without times, for the user to send to a worker
 _MEAN_DELAY = 60.0  # seconds from a search to a click
 
 
@@ -63,7 +63,7 @@ def served_demo(folder: Path) -> None:
 
 
 def _retrieve(icd: IcdData) -> Ints:
-    """Each phrase's diagnoses, best first, and -1 where no more share a word with it."""
+    """Each phrase's diagnoses by BM25, best first, padded with -1 if too few share a word."""
     try:
         import bm25s
     except ImportError:
@@ -77,7 +77,7 @@ def _retrieve(icd: IcdData) -> Ints:
     rankings = np.full((len(icd.phrases), _N_RESULTS), -1)
     for at, words in enumerate(bm25s.tokenize(icd.phrases, return_ids=False, **quiet)):
         if words:
-            # Few diagnoses score at all, and `retrieve` would partition every one of them.
+            # Few diagnoses score above 0, so this beats `retrieve`, which scans them all.
             scores = retriever.get_scores(words)
             found = np.flatnonzero(scores > 0)
             best = found[np.argsort(-scores[found], kind="stable")[:_N_RESULTS]]
@@ -86,13 +86,13 @@ def _retrieve(icd: IcdData) -> Ints:
 
 
 def _is_right(icd: IcdData, rankings: Ints) -> Flags:
-    """A code's first three characters are its category."""
+    """Which results are in their phrase's category, the first three characters of a code."""
     served, wanted = (np.array(codes, "U3") for codes in (icd.codes, icd.phrase_codes))
     return np.asarray((served[rankings] == wanted[:, None]) & (rankings >= 0))
 
 
 def _simulate(icd: IcdData, rankings: Ints) -> dict[str, list[TrafficRecord]]:
-    """Logs by name, spread over the last days."""
+    """Simulate logs of searches and clicks over the last days, keyed by file name."""
     random, now = np.random.default_rng(0), time.time()
     is_seen = random.random(rankings.shape) < 1 / np.arange(1, _N_RESULTS + 1)
     is_clicked = is_seen & _is_right(icd, rankings)

@@ -86,7 +86,10 @@ def _unused_folder() -> Path:
 
 
 def _write_queries(icd: "IcdData", folder: Path) -> Path:
-    """Most phrases are the stream, spread over the last days; the rest are held out."""
+    """Write the held-out queries, and a stream spread over the last days.
+
+    Returns the stream's path.
+    """
     import msgspec
     import numpy as np
 

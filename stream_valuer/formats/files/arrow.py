@@ -197,10 +197,7 @@ def _column(array: pa.Array, name: Field) -> Column:
 
 
 def _matrix(array: pa.Array) -> Column | None:
-    """A column of equally long numeric lists as a matrix, without Python objects.
-
-    Otherwise None.
-    """
+    """Equally long numeric lists as a matrix, without Python objects. None for other columns."""
     is_list = isinstance(array, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray)
     if not is_list or array.null_count or not _is_numeric(array.type.value_type):
         return None

@@ -343,9 +343,7 @@ class _Inference:
 
     def _find_vector(self, usual: list[str], embeds: Embeds) -> None:
         if usual_dimensions(self.layout.dimensions, any_prefix=False):
-            # Columns such as dim_0 are the vector. Others, such as address1 and address2, may not
-            # be.
-            return
+            return  # dim_0 and dim_1 are surely the vector, unlike address1 and address2
         has_text = "text" in self.layout.columns
         fitting = [
             name

@@ -1,4 +1,4 @@
-"""What an operator does on purpose: move a store to a group, or take a partition out of one."""
+"""Operator commands: move a store to a group, or remove a partition from a group."""
 
 from collections.abc import Mapping
 from contextlib import closing
@@ -13,7 +13,7 @@ from stream_valuer.store.entries import Lineage, Partition
 
 
 def move_store(directory: Path, settings: KafkaSettings) -> list[str]:
-    """Make a store a member of a group, with all that it has counted. Says what was done."""
+    """Make a store a member of a group, with all its counts. Returns a report, in sentences."""
     with Engine(directory) as engine, closing(Replicas(engine, settings, join=False)) as replicas:
         guard, replication, persist = replicas.guard, engine.replication, replicas.broker.persist
         for name in replication.local_partitions:
@@ -22,13 +22,14 @@ def move_store(directory: Path, settings: KafkaSettings) -> list[str]:
         names = {name: _name_in_group(state, theirs, guard.here) for name, state in ours.items()}
         _refuse_harm(engine, replicas, theirs)
         persist(lambda: guard.claim(deliberate=True))
-        # Of two accounts of the same records, one that began later may well have got further.
+        # Where the store and the group have read the same partition, drop the store's state if it
+        # has fewer queries. It may have started later, and would then win on position alone.
         dropped = [
             old
             for old, new in names.items()
             if new in theirs and not is_local(new) and ours[old].queries < theirs[new].queries
         ]
-        engine.settle()  # later, their offsets would mean other queries
+        engine.settle()  # in the new topic, the stored offsets would point to other queries
         for name, state in ours.items():
             if not is_local(name) and state.origin != guard.here.topic_id:
                 replication.seal_missing(name, "only the topic that the store has left has them")
@@ -48,8 +49,8 @@ def move_store(directory: Path, settings: KafkaSettings) -> list[str]:
 
 
 def remove_partition(engine: Engine, settings: KafkaSettings, name: str, *, confirmed: bool) -> str:
-    """Take a partition's queries out of the group's totals, or only say what that would do."""
-    if engine.replication.lineage() is None:  # connecting would make it a member
+    """Remove a partition's queries from the group's totals. A dry run unless `confirmed`."""
+    if engine.replication.lineage() is None:  # connecting would make the store join the group
         raise InputError(f"The store in {engine.directory} is in no group. Give a worker's --dir.")
     with closing(Replicas(engine, settings)) as replicas:
         broker, topic = replicas.broker, replicas.topics.input
@@ -88,9 +89,8 @@ def _refuse_harm(engine: Engine, replicas: Replicas, theirs: Mapping[str, Partit
                 f"{here.topic}. To read that topic here would count it twice. Use another --group."
             )
     replicas.guard.check_claims(deliberate=True)
-    replicas.broker.persist(
-        replicas.changes.catch_up
-    )  # refuses a corpus that was changed otherwise
+    # This raises if the store and the group have different corpus changes.
+    replicas.broker.persist(replicas.changes.catch_up)
     if counted and engine.corpus.version > replicas.changes.n_entries:
         raise ConflictError(
             f"The corpus in {engine.directory} has changes that the group {here.group} lacks, and "
@@ -100,7 +100,11 @@ def _refuse_harm(engine: Engine, replicas: Replicas, theirs: Mapping[str, Partit
 
 
 def _name_in_group(state: Partition, theirs: Mapping[str, Partition], here: Lineage) -> str:
-    """The same records must have the same name in every store, and other records another."""
+    """The name that a moved partition takes in the group.
+
+    If the group already has a partition of the same records, that name is used. If the name would
+    collide with a partition of other records, the id of its original topic is appended.
+    """
     base, origin = _source(state)
     for other in theirs.values():
         if _source(other) == (base, origin):

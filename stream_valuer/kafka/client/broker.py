@@ -1,4 +1,4 @@
-"""The connection to a cluster: its clients, the questions put to it, and its errors as ours."""
+"""Connect to a cluster, create its clients, ask for metadata, and translate its errors."""
 
 import logging
 import threading
@@ -35,31 +35,34 @@ _PATIENCE_SECONDS = 15.0
 _STOPPING_PATIENCE_SECONDS = 3.0
 # A new topic takes a moment to reach every broker, so one answer does not prove it missing.
 _METADATA_SECONDS = 3.0
-_LEADER_SECONDS = 1.0  # only a partition's leader knows its offsets, and a new one is not ready
+_LEADER_SECONDS = 1.0  # only a partition's leader knows its offsets, and a new leader needs time
 _KEPT_REFUSALS = 20
-# By what a refusal mentions, the most telling first. The last attempt often just runs out of time.
+# The remedy for a failed connection, by a word in its error, most specific first. All attempts are
+# searched, because the last one often just timed out.
 _REMEDIES = {
     "Sasl": "Check --kafka-username, the password and --kafka-mechanism.",
     "SSL": "Check --kafka-security, --kafka-ca-file and the client's certificate.",
-    # The broker hangs up on a wrong password, and the client may see that before it sees why.
+    # The broker disconnects on a wrong password, sometimes before the client learns the reason.
     "disconnected": "Check --kafka-username, the password, --kafka-security and --kafka-mechanism.",
     "": "Check that the broker runs, and --kafka and --kafka-security.",
 }
 _TOKEN_REMEDY = "Check that the broker takes this --kafka-mechanism, and this token or AWS role."
 
+_read_strictly = DefaultRecordBatch._read_msg  # the original, before it is patched
+
 
 class RecordRefusedError(BrokerError):
-    """A topic does not take a record, for its size or its form."""
+    """A topic refuses a record because of its size or its form."""
 
 
 class UnavailableError(BrokerError):
-    """Trouble that passes: the same call may work in a moment."""
+    """A transient failure: the same call may succeed in a moment."""
 
 
 @dataclass(frozen=True)
 class Topic:
     name: str
-    id: str  # a recreated topic has another
+    id: str  # changes when the topic is recreated
     n_partitions: int
     max_message_bytes: int
 
@@ -68,7 +71,7 @@ class Topic:
 
 
 class TopicLostError(BrokerError):
-    """A topic has gone while it was in use."""
+    """A topic was deleted or recreated while in use."""
 
     def __init__(self, topic: Topic, how: Literal["deleted", "recreated"]) -> None:
         super().__init__(
@@ -78,35 +81,19 @@ class TopicLostError(BrokerError):
         self.topic, self.how = topic, how
 
 
-class _ClientLog(logging.Handler):
-    """Takes kafka-python's log, which at its debug level prints passwords, out of ours."""
-
-    def __init__(self, options: dict[str, Any]) -> None:
-        super().__init__(logging.WARNING)
-        self._options = options
-        self.refusals: list[str] = []  # why connecting failed; the client tells only its log
-        self.source = logging.getLogger("kafka")
-        self.source.propagate = False
-        self.source.setLevel(logging.WARNING)
-        self.source.addHandler(self)
-
-    def emit(self, record: logging.LogRecord) -> None:
-        logger.debug("kafka-python: %s", mask(record.getMessage(), self._options))
-        if str(record.msg).startswith("Bootstrap connection") and isinstance(record.args, tuple):
-            cause = mask(str(record.args[1]), self._options).rstrip(".")
-            self.refusals = [*self.refusals[-_KEPT_REFUSALS:], cause]
-
-
 class Broker:
-    """Safe to share between threads. Creating it waits up to `kafka_wait` for the cluster."""
+    """The connection to a cluster, and the factory of its clients. Thread-safe.
+
+    The constructor waits up to `kafka_wait` seconds for the cluster.
+    """
 
     def __init__(self, settings: KafkaSettings) -> None:
         self.settings = settings
-        self.stopping = threading.Event()  # once it is set, every wait is short
+        self.stopping = threading.Event()  # set at shutdown, to shorten every wait
         self._options = client_options(settings)
         if tokens := self._options.get("sasl_oauth_token_provider"):
-            tokens.renew()  # here its error can name the cause
-        accept_any_header_name()
+            tokens.renew()  # fail early, with an error that names the cause
+        _accept_any_header_name()
         self._log = _ClientLog(self._options)
         wait = max(settings.kafka_wait, 1)
         try:
@@ -130,7 +117,7 @@ class Broker:
             def connect(**config: Any) -> Any:
                 network = KafkaNetClient(**config)
                 on_failure.callback(network.close)
-                # The clients do not pass these on, and would recreate a deleted topic.
+                # The clients do not pass these settings on, and would recreate a deleted topic.
                 for name in ("allow_auto_create_topics", "retry_backoff_ms"):
                     network.cluster.config[name] = options[name]
                 return network
@@ -147,7 +134,10 @@ class Broker:
 
     @contextmanager
     def doing(self, operation: str, topic: str) -> Iterator[None]:
-        """Turn the client's errors into ours. `operation` is the permission that the work needs."""
+        """Translate the client's errors into ours.
+
+        `operation` names the permission that is needed.
+        """
         try:
             yield
         except kafka_errors.GroupAuthorizationFailedError:
@@ -171,13 +161,13 @@ class Broker:
         return UnavailableError(f"Kafka at {self.settings.kafka} is unavailable ({cause}).")
 
     def check_patience(self, since: float, awaited: str) -> None:
-        """Give up a wait in which nothing has happened since that monotonic time."""
+        """Raise `UnavailableError` if `since`, the last progress in monotonic time, is old."""
         patience = _STOPPING_PATIENCE_SECONDS if self.stopping.is_set() else _PATIENCE_SECONDS
         if time.monotonic() - since > patience:
             raise self.unavailable(f"no {awaited} for {patience:.0f} s")
 
     def persist(self, work: Callable[[], T], seconds: float | None = None) -> T:
-        """Repeat work through passing trouble: by default for `kafka_wait`, as at start-up."""
+        """Retry `work` on `UnavailableError` for up to `seconds`, by default `kafka_wait`."""
         deadline = time.monotonic() + (seconds or max(self.settings.kafka_wait, _METADATA_SECONDS))
         while True:
             try:
@@ -198,14 +188,17 @@ class Broker:
             return dict(found)
 
     def settings_of(self, name: str, keys: list[str]) -> dict[str, str]:
-        """Of a topic. Empty if the user may not see them."""
+        """A topic's settings. Empty if the user has no permission to see them."""
         with self.doing("DescribeConfigs", name):
             resource = ConfigResource("topic", name, keys)
             found = self.admin.describe_configs([resource], config_filter="all")
         return {key: entry["value"] for key, entry in found["topic"][name].items()}
 
     def confirm(self, topic: Topic) -> int:
-        """Check that the name still means this topic, and so has so far. Counts its partitions."""
+        """Check that the topic was not deleted or recreated, and return its number of partitions.
+
+        Topic ids are never reused, so this also proves that earlier reads came from this topic.
+        """
         deadline = time.monotonic() + _METADATA_SECONDS
         while (found := self.describe(topic.name)) is None and time.monotonic() < deadline:
             time.sleep(0.1)
@@ -252,12 +245,40 @@ def forbidden(permissions: str) -> BrokerError:
     )
 
 
-# Reading records whose header names are not UTF-8.
-#
-# A broker accepts such a record. kafka-python calls it corrupt, cannot read past it, and has no
-# setting for that, so its parser gets a second try in which such a name is decoded leniently.
+class _ClientLog(logging.Handler):
+    """Captures kafka-python's log, which prints passwords at debug level, and masks secrets."""
 
-_read_strictly = DefaultRecordBatch._read_msg
+    def __init__(self, options: dict[str, Any]) -> None:
+        super().__init__(logging.WARNING)
+        self._options = options
+        self.refusals: list[str] = []  # why connecting failed; the client only logs this
+        self.source = logging.getLogger("kafka")
+        self.source.propagate = False
+        self.source.setLevel(logging.WARNING)
+        self.source.addHandler(self)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        logger.debug("kafka-python: %s", mask(record.getMessage(), self._options))
+        if str(record.msg).startswith("Bootstrap connection") and isinstance(record.args, tuple):
+            cause = mask(str(record.args[1]), self._options).rstrip(".")
+            self.refusals = [*self.refusals[-_KEPT_REFUSALS:], cause]
+
+
+def _accept_any_header_name() -> None:
+    """Patch kafka-python, for the whole process, to read header names that are not UTF-8.
+
+    Brokers accept such records, but kafka-python calls them corrupt, cannot read past them, and has
+    no setting for that. With the patch, its parser retries and decodes the name leniently.
+    """
+    DefaultRecordBatch._read_msg = _read_record
+
+
+def _read_record(batch: Any) -> Any:
+    try:
+        return _read_strictly(batch)
+    except UnicodeDecodeError:  # only header names are decoded, and the batch has not advanced
+        batch._buffer = _LenientBuffer(batch._buffer)
+        return _read_strictly(batch)
 
 
 class _LenientBuffer(bytearray):
@@ -267,16 +288,3 @@ class _LenientBuffer(bytearray):
 
     def decode(self, encoding: str = "utf-8", errors: str = "replace") -> str:
         return super().decode(encoding, errors)
-
-
-def _read_record(batch: Any) -> Any:
-    try:
-        return _read_strictly(batch)
-    except UnicodeDecodeError:  # the batch has not moved on, and a name is all that it decodes
-        batch._buffer = _LenientBuffer(batch._buffer)
-        return _read_strictly(batch)
-
-
-def accept_any_header_name() -> None:
-    """For every consumer of this process."""
-    DefaultRecordBatch._read_msg = _read_record

@@ -1,4 +1,4 @@
-"""This worker's place in the consumer group."""
+"""This worker's membership of a consumer group: assignments, polling and offsets."""
 
 import time
 from collections.abc import Callable, Collection, Mapping
@@ -13,7 +13,7 @@ from stream_valuer.kafka.client.unpacking import unpack_whole_batches
 _DEFAULTS = {
     "session_timeout_ms": 10_000,  # how long a dead worker's partitions wait
     "heartbeat_interval_ms": 1000,
-    # A batch has a fixed cost, so under load each should be large.
+    # Each batch has a fixed cost, so fetch large batches under load.
     "max_poll_records": 4096,
     "max_partition_fetch_bytes": 4 * 2**20,
     "fetch_min_bytes": 2**20,
@@ -23,32 +23,33 @@ _POLL_MS = 100
 _JOIN_SECONDS = 2.0
 _LEAVE_MS = 2000
 
-# Each active partition's new records, and the offset after them and any markers.
+# For each active partition: its new records, and the offset after them and any transaction markers.
 Polled: TypeAlias = dict[int, tuple[list[Any], int]]
 
 
 class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
-    """For one thread. The `on_` methods run on the client's thread, while ours is in `poll`.
+    """A consumer in a group, which reads each partition from a position that its caller gives.
 
-    A partition is paused from the moment it is assigned until `read_from`. So the group's
-    committed offsets are never used.
+    A newly assigned partition stays paused until `read_from`, so the group's committed offsets are
+    never used. Only one thread may use an instance. The `on_` callbacks run on the client's thread
+    while that one thread is inside `poll`.
     """
 
     def __init__(
         self, broker: Broker, topic: Topic, hand_over: Callable[[float], None], group: str
     ) -> None:
-        """`hand_over` is called when the partitions go, with the seconds that it may take."""
+        """`hand_over` is called when partitions are taken away, with the seconds it may use."""
         self._broker, self._topic, self._hand_over = broker, topic, hand_over
         self.assigned: frozenset[int] | None = None  # None during a rebalance
         self.active: frozenset[int] = frozenset()  # assigned, and not paused
-        self.has_kept_up = False  # set whenever a poll leaves room for more records
-        self.poll_in_hand: object | None = None  # a new object for each poll, while it lasts
+        self.has_kept_up = False  # set whenever a poll returns less than a full batch
+        self.poll_in_hand: object | None = None  # identifies the running poll, to detect a hang
         with broker.doing("Read", topic.name), ExitStack() as stack:
             self._consumer = broker.client(KafkaConsumer, _DEFAULTS, group_id=group)
             stack.callback(self.leave)
             unpack_whole_batches(self._consumer)
             self._consumer.subscribe([topic.name], listener=self)
-            # This fetches the topic's metadata. A leader without it would assign nothing.
+            # Fetch the topic's metadata, without which a group leader would assign nothing.
             self._consumer.end_offsets([self._place(0)])
             stack.pop_all()
 
@@ -63,7 +64,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         self._consumer._coordinator.request_rejoin()
         self.assigned, self.active = None, frozenset()
         if revoked:
-            # No heartbeat is sent meanwhile.
+            # No heartbeat is sent during this callback, so allow half of the session timeout.
             self._hand_over(self._consumer.config["session_timeout_ms"] / 2000)
 
     def on_partitions_lost(self, lost: Collection[Any]) -> None:
@@ -87,7 +88,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         polled = self._poll(0 if self.paused else _POLL_MS)
         if sum(map(len, polled.values())) < self._consumer.config["max_poll_records"]:
             self.has_kept_up = True
-        # The client starts a join afresh if it ends between two polls, so leave no time between.
+        # The client restarts a join that completes between two polls, so poll without pauses.
         deadline = time.monotonic() + _JOIN_SECONDS
         while self.assigned is None and time.monotonic() < deadline:
             if self._broker.stopping.is_set():
@@ -99,7 +100,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         }
 
     def commit(self, positions: Mapping[int, int]) -> None:
-        """For tools that watch the group's lag. Nothing depends on it, so nothing waits for it."""
+        """Commit offsets for lag monitors. Workers never read them, so this does not wait."""
         offsets = {
             self._place(number): OffsetAndMetadata(position, "", -1)
             for number, position in positions.items()

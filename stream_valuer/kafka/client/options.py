@@ -1,4 +1,4 @@
-"""Our settings as kafka-python's, and what must never be shown of them."""
+"""Turn our Kafka settings into kafka-python's options, and mask the secrets among them."""
 
 import json
 import re
@@ -16,7 +16,7 @@ _KNOWN: dict[str, Any] = {
     **KafkaProducer.DEFAULT_CONFIG,
     **KafkaConsumer.DEFAULT_CONFIG,
 }
-# Counting each query once rests on these, so no option may change them.
+# Counting each query exactly once depends on these, so no --kafka-option may change them.
 FIXED = {
     "acks": "all",
     "allow_auto_create_topics": False,
@@ -37,7 +37,7 @@ _ADDRESS = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+)(:(?P<port>[0-9]{1,5}))?")
 
 
 def client_options(settings: KafkaSettings) -> dict[str, Any]:
-    """What the user chose, for every kind of client. Each takes the names that it knows."""
+    """The user's options for all kinds of client. Each client takes the ones that it knows."""
     options = {
         "bootstrap_servers": _addresses(settings.kafka),
         "security_protocol": settings.kafka_security.upper(),
@@ -56,7 +56,7 @@ def client_options(settings: KafkaSettings) -> dict[str, Any]:
 
 
 def mask(text: str, options: dict[str, Any]) -> str:
-    """A text of kafka-python's or the broker's, without the secrets among the options."""
+    """Replace the options' secrets by *** in a message from kafka-python or the broker."""
     for name, value in options.items():
         if value and _SECRET.search(name):
             text = text.replace(str(value), "***")
@@ -74,7 +74,10 @@ def _addresses(text: str | None) -> list[str]:
 
 
 def _parse(text: str, at: int) -> tuple[str, Any]:
-    """No message quotes the value, nor a name that might be one."""
+    """Parse the --kafka-option numbered `at`.
+
+    Errors never quote the value or an unknown name, since either could be a password.
+    """
     name, equals, written = text.partition("=")
     name = name.strip().replace(".", "_")
     if not equals or name not in _KNOWN:

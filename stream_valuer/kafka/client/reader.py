@@ -14,18 +14,18 @@ _POLL_MS = 200
 
 
 class RecordsGoneError(BrokerError):
-    """A range is no longer in its partition."""
+    """The requested offsets have been deleted from the partition."""
 
 
 class RangeReader:
-    """For one thread at a time."""
+    """Reads ranges of offsets with a consumer of its own. Not thread-safe."""
 
     def __init__(self, broker: Broker, topic: Topic) -> None:
         self._broker, self._topic = broker, topic
         self._consumer: Any = None
 
     def read(self, partition: int, start: int, end: int) -> Iterator[list[Any]]:
-        """The committed records from `start` up to `end`, in runs that are never empty."""
+        """The committed records from `start` up to `end`, in non-empty batches."""
         if start >= end:
             return
         place = TopicPartition(self._topic.name, partition)
@@ -35,7 +35,7 @@ class RangeReader:
                     KafkaConsumer,
                     {"max_partition_fetch_bytes": 4 * 2**20},
                     group_instance_id=None,
-                    # A fetch that waits at the end of one range would hold up the next.
+                    # A fetch that waits at the end of one range would delay the next range.
                     fetch_min_bytes=1,
                     fetch_max_wait_ms=10,
                 )
@@ -46,7 +46,7 @@ class RangeReader:
             try:
                 self._broker.check_patience(moved_at, f"records from {self._topic.name}")
             except UnavailableError:
-                self.close()  # the client may be what has stalled, so the next read gets a new one
+                self.close()  # the client itself may have stalled, so replace it
                 raise
             records, reached = self._poll(place, position)
             if wanted := [record for record in records if record.offset < end]:

@@ -20,17 +20,17 @@ from stream_valuer.settings import KafkaSettings
 
 logger = logging.getLogger(__name__)
 
-_TIMEOUT_SECONDS = 3  # the client's heartbeats wait meanwhile
+_TIMEOUT_SECONDS = 3  # short, because a renewal blocks the client's heartbeats
 _RETRY_SECONDS = 5
 _TOKEN = re.compile(r"[!-~]+")
 _EXTENSION = re.compile(r"(?!auth=)[A-Za-z]+=[ -~]+")
 _MSK_REGION = re.compile(r"\.kafka(?:-serverless)?\.([a-z0-9-]+)\.amazonaws\.com")
 
-Fetch = Callable[[], tuple[str, float]]  # a token, and the seconds for which it is good
+Fetch = Callable[[], tuple[str, float]]  # returns a token and its lifetime in seconds
 
 
 class TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
-    """Shared by a process's clients. Renews its token halfway through the token's life."""
+    """Caches a token for all of a process's clients, and renews it halfway through its life."""
 
     def __init__(self, fetch: Fetch, extensions: dict[str, str]) -> None:
         self._fetch, self._extensions = fetch, extensions
@@ -58,7 +58,7 @@ class TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
                 else:
                     return self._token
             if time.time() >= self._expires_at:
-                # To the client this is trouble that passes, so the worker waits for the issuer.
+                # The client retries on this error, so the worker waits for the token's issuer.
                 raise kafka_errors.KafkaConnectionError("no valid token to sign in with")
             return self._token
 
@@ -67,7 +67,7 @@ class TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
 
 
 def token_provider(settings: KafkaSettings) -> TokenProvider | None:
-    """None if the mechanism needs no token. Fetches nothing yet."""
+    """The provider that the settings ask for, or None if they need no token. Fetches nothing."""
     url, extensions = settings.kafka_oauth_url, settings.kafka_oauth_extension
     if settings.kafka_mechanism != "oauthbearer":
         if url or extensions or settings.kafka_oauth_scope:
@@ -95,7 +95,7 @@ def token_provider(settings: KafkaSettings) -> TokenProvider | None:
 
 
 def _read_file(path: Path) -> tuple[str, float]:
-    """Whoever writes the file renews the token, so it is read at each sign-in."""
+    """Read a token that another program renews. Its lifetime is 0, so each sign-in reads it."""
     try:
         return path.read_text("utf-8-sig", "replace").strip(), 0
     except OSError as error:
@@ -110,7 +110,7 @@ class _Grant(msgspec.Struct):
 
 
 def _ask_endpoint(settings: KafkaSettings) -> tuple[str, float]:
-    """OAuth's client credentials grant. No message quotes the answer, which may hold secrets."""
+    """Get a token by OAuth's client credentials grant. Errors never quote the secret answer."""
     form = {"grant_type": "client_credentials"}
     if settings.kafka_oauth_scope:
         form["scope"] = settings.kafka_oauth_scope
@@ -153,7 +153,8 @@ def _msk_signer(settings: KafkaSettings) -> Fetch:
                 f"Cannot sign in to MSK with AWS credentials ({cause}). Give this process a role, "
                 "AWS_PROFILE, or AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
             ) from None
-        # A role's credentials are replaced minutes before they end, and take the token with them.
+        # A token dies with the role's credentials, which are replaced minutes before they expire.
+        # So cap its lifetime.
         return token, min(expiry_ms / 1000 - time.time(), 240)
 
     return sign

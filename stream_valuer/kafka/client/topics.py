@@ -14,7 +14,7 @@ from stream_valuer.kafka.client.broker import Broker, Topic, forbidden
 logger = logging.getLogger(__name__)
 
 INPUT_PARTITIONS = 6
-_SNAPSHOT_PARTITIONS = 4  # the first holds manifests, the others chunks
+_SNAPSHOT_PARTITIONS = 4  # the first holds the directory, the others chunks
 _DEFAULT_MESSAGE_BYTES = 1_048_588  # Kafka's own default
 _LEGAL_NAME = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
 _OWN_SUFFIXES = ("snapshots", "changes", "dead-letters")
@@ -25,10 +25,10 @@ _SETTING_REFUSED = (
     kafka_errors.PolicyViolationError,
 )
 
-_INPUT_PREFERS = {"cleanup.policy": "delete"}  # whatever the cluster's default is
+_INPUT_PREFERS = {"cleanup.policy": "delete"}  # overrides a cluster default of "compact"
 _SNAPSHOTS_NEED = {"cleanup.policy": "compact"}
 _SNAPSHOTS_PREFER = {
-    # Only closed segments are compacted, and only after readers have had a minute.
+    # Kafka compacts only closed log segments, so keep those small. Readers get a minute first.
     "segment.bytes": str(64 * 2**20),
     "segment.ms": str(10 * 60_000),
     "min.compaction.lag.ms": str(60_000),
@@ -52,7 +52,7 @@ def open_input(broker: Broker, permission: str) -> Topic:
     name = broker.settings.topic
     _check_name(name, "--topic")
     topic = _open(broker, name, INPUT_PARTITIONS, [permission], preferred=_INPUT_PREFERS)
-    if not refuse_compaction(broker, name):
+    if not _refuse_compaction(broker, name):
         logger.warning(
             "Cannot tell whether the topic %s is compacted, which would lose queries. Check that "
             "its cleanup.policy is delete, or grant this user DescribeConfigs on it.",
@@ -62,18 +62,18 @@ def open_input(broker: Broker, permission: str) -> Topic:
 
 
 def open_source(broker: Broker, name: str) -> Topic:
-    """A topic of the user's. It is never created, since its name may be misspelt."""
+    """Open a --source topic. It is never created, since a missing topic may be a misspelt name."""
     _check_name(name, "--source")
     if name in (broker.settings.topic, *(f"{broker.settings.group}.{s}" for s in _OWN_SUFFIXES)):
         raise InputError(f"--source {name} is a topic that workers write to. Use another --topic.")
     if broker.describe(name) is None:
         raise broker.unavailable(f"it has no topic {name}, which --source names")
-    refuse_compaction(broker, name)
+    _refuse_compaction(broker, name)
     return _open(broker, name, 0, ["Read"])
 
 
 def open_topics(broker: Broker) -> Topics:
-    """Create the topics that are missing, and check those that are not."""
+    """Open the input topic and the group's own topics. Create missing ones, and check them all."""
     group, topic = broker.settings.group, broker.settings.topic
     names = [f"{group}.{suffix}" for suffix in _OWN_SUFFIXES]
     _check_name(names[-1], "--group")
@@ -98,6 +98,52 @@ def open_topics(broker: Broker) -> Topics:
     return Topics(queries, snapshots, changes, dead_letters)
 
 
+class CompactionWatch:
+    """Checks that a topic is not switched to compaction while it is being read."""
+
+    def __init__(self, broker: Broker, topic: Topic) -> None:
+        self._broker, self._topic = broker, topic
+        self._has_warned = False
+
+    def check(self) -> None:
+        _refuse_compaction(self._broker, self._topic.name)
+
+    def check_skipped(self, partition: str, start: int, end: int) -> None:
+        """Check the policy before committing a range in which some offsets have no record.
+
+        Compaction leaves such holes, but so do Kafka's transactions. If the policy is hidden, warn
+        once.
+        """
+        if not _refuse_compaction(self._broker, self._topic.name) and not self._has_warned:
+            self._has_warned = True
+            logger.warning(
+                "%s has no record at some offsets from %d to %d. Unless its producers use "
+                "transactions, it is compacted and queries are being lost. Grant DescribeConfigs "
+                "on the topic, so that the worker can tell.",
+                *(partition, start, end - 1),
+            )
+
+
+def _refuse_compaction(broker: Broker, name: str) -> bool:
+    """Raise if a topic is compacted, since Kafka would then delete queries before they are read.
+
+    Returns False if the broker does not show the topic's policy.
+    """
+    policy = broker.settings_of(name, ["cleanup.policy"]).get("cleanup.policy")
+    if policy and "compact" in policy:
+        # Under `compact` alone, retention is off. The advised command must not turn it on.
+        keep = "" if "delete" in policy else ",retention.ms=-1,retention.bytes=-1"
+        raise BrokerError(
+            f"The topic {name} has cleanup.policy={policy}, so Kafka deletes queries that share a "
+            "key. Some may be gone already, and no setting brings them back. For complete counts, "
+            "send the original queries to a new topic with cleanup.policy=delete, and read it "
+            "with a new store and --group. Only if you can do without what is gone, and nothing "
+            "else relies on the compaction, carry on here after `kafka-configs.sh --alter "
+            f"--topic {name} --add-config cleanup.policy=delete{keep}`."
+        )
+    return policy is not None
+
+
 def _check_name(name: str, flag: str) -> None:
     if not _LEGAL_NAME.fullmatch(name):
         raise InputError(
@@ -119,7 +165,7 @@ def _open(
         found = broker.describe(name)
     if found is None or any(each["leader_id"] < 0 for each in found["partitions"]):
         raise broker.unavailable(f"the topic {name} has no leader yet")
-    # Not every broker says what a user may do. There, the first refusal names the permission.
+    # Not every broker reports permissions. If not, the first refusal names the missing one.
     if granted := {each.replace("_", "") for each in found.get("authorized_operations") or ()}:
         missing = [each for each in permissions if each.upper() not in granted]
         if missing:
@@ -145,7 +191,10 @@ def _create(
     needed: Mapping[str, str],
     preferred: Mapping[str, str],
 ) -> None:
-    """With the cluster's default number of replicas, and the preferred settings that it allows."""
+    """Create a topic with the `needed` settings, and those `preferred` that the broker allows.
+
+    The number of replicas is the cluster's default.
+    """
 
     def create(settings: Mapping[str, str], *, validate_only: bool = False) -> None:
         wanted = {name: {"num_partitions": n_partitions, "configs": {**settings, **needed}}}
@@ -158,12 +207,12 @@ def _create(
             return False
         return True
 
-    # Another worker may be quicker.
+    # Another worker may create the topic first.
     with broker.doing("Create", name), suppress(kafka_errors.TopicAlreadyExistsError):
         allowed = preferred
         if not is_allowed(preferred):
             allowed = {key: value for key, value in preferred.items() if is_allowed({key: value})}
-        # Some brokers refuse a setting only when they are asked in earnest.
+        # Some brokers pass a setting in validation and then refuse it, so fall back to none.
         for settings in (allowed, {}):
             try:
                 create(settings)
@@ -182,48 +231,4 @@ def _create(
                 "The broker refuses the optional %s for %s, so its own defaults apply. "
                 "Counts are not affected.",
                 *(", ".join(refused), name),
-            )
-
-
-# Refusing an input topic that is compacted, since Kafka then deletes queries unread.
-
-logger = logging.getLogger(__name__)
-
-
-def refuse_compaction(broker: Broker, name: str) -> bool:
-    """Returns whether the broker has shown the topic's policy."""
-    policy = broker.settings_of(name, ["cleanup.policy"]).get("cleanup.policy")
-    if policy and "compact" in policy:
-        # Under `compact` alone retention is off. The remedy must not turn it on.
-        keep = "" if "delete" in policy else ",retention.ms=-1,retention.bytes=-1"
-        raise BrokerError(
-            f"The topic {name} has cleanup.policy={policy}, so Kafka deletes queries that share a "
-            "key. Some may be gone already, and no setting brings them back. For complete counts, "
-            "send the original queries to a new topic with cleanup.policy=delete, and read it "
-            "with a new store and --group. Only if you can do without what is gone, and nothing "
-            "else relies on the compaction, carry on here after `kafka-configs.sh --alter "
-            f"--topic {name} --add-config cleanup.policy=delete{keep}`."
-        )
-    return policy is not None
-
-
-class CompactionWatch:
-    """For a topic that is being read, whose policy may be altered at any time."""
-
-    def __init__(self, broker: Broker, topic: Topic) -> None:
-        self._broker, self._topic = broker, topic
-        self._has_warned = False
-
-    def check(self) -> None:
-        refuse_compaction(self._broker, self._topic.name)
-
-    def check_skipped(self, partition: str, start: int, end: int) -> None:
-        """Before committing a range with offsets that have no record: transactions do that too."""
-        if not refuse_compaction(self._broker, self._topic.name) and not self._has_warned:
-            self._has_warned = True
-            logger.warning(
-                "%s has no record at some offsets from %d to %d. Unless its producers use "
-                "transactions, it is compacted and queries are being lost. Grant DescribeConfigs "
-                "on the topic, so that the worker can tell.",
-                *(partition, start, end - 1),
             )

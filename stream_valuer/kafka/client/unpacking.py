@@ -1,8 +1,8 @@
-"""Cutting a fetched batch into its records all at once.
+"""Split a fetched batch into records with one compiled call, in place of kafka-python's loop.
 
-kafka-python parses each record in Python, which takes a third as long as valuing a served one. It
-still checks checksums, decompresses and drops aborted transactions, and it reads whatever is not
-plain: small batches, old formats, damage, and records with headers.
+kafka-python parses each record in Python, which takes a third as long as valuing a served record.
+It still verifies checksums, decompresses and drops aborted transactions. It also still parses the
+unusual cases: small batches, old formats, damaged batches, and records with headers.
 """
 
 from collections.abc import Iterator
@@ -17,8 +17,9 @@ from numpy.typing import NDArray
 from stream_valuer.compute import kernel
 from stream_valuer.model.arrays import Ints
 
-_LEAST_RECORDS = 8  # fewer are not worth a kernel's call
-# A record is its length, attributes, time, offset, key, value and headers, led by a number each.
+_LEAST_RECORDS = 8  # for fewer, calling the kernel costs more than it saves
+# A record's fields are length, attributes, time, offset, key, value and headers. Each starts with a
+# number. These are the fields' positions.
 _LENGTH, _TIME, _OFFSET, _KEY, _VALUE, _N_HEADERS = 0, 2, 3, 4, 5, 6
 
 
@@ -30,13 +31,13 @@ class _PlainRecord(msgspec.Struct, gc=False):
 
 
 class _WholeBatch(DefaultRecordBatch):  # type: ignore[misc]
-    """Passes for a batch of one record, whose value is the list of its true ones."""
+    """Wraps all decoded records in one, as its list value, to bypass the client's loop."""
 
     __slots__ = ()
     _pos: int
 
     def __iter__(self) -> Any:
-        one_by_one = super().__iter__()  # which decompresses
+        one_by_one = super().__iter__()  # this call decompresses the batch
         data, n_records = bytes(self._buffer), self.records_count
         if n_records > len(data):
             return one_by_one
@@ -77,13 +78,20 @@ class _PartitionRecords(Fetcher.PartitionRecords):  # type: ignore[misc]
 
 
 def unpack_whole_batches(consumer: Any) -> None:
-    """Its records then have only an offset, a timestamp, a value and headers."""
+    """Make a consumer use the fast parser.
+
+    Its records then have only an offset, a timestamp, a value and headers.
+    """
     consumer._fetcher.PartitionRecords = _PartitionRecords
 
 
 @kernel
 def _locate(data: NDArray[np.uint8], at: int, n_records: int) -> Ints:
-    """The rows that `_WholeBatch` names, by record. Empty if the lengths do not add up."""
+    """Find the records in a batch's bytes. The result is empty if the lengths do not add up.
+
+    There is a column per record. The six rows are its start, time delta, offset delta, value start,
+    value end and number of headers.
+    """
     found, fields = np.empty((6, n_records), np.int64), np.empty(_N_HEADERS + 1, np.int64)
     for record in range(n_records):
         found[0, record], end = at, len(data)

@@ -17,7 +17,7 @@ _BATCH_BYTES = 256 * 2**10
 _WINDOW_BYTES = 8 * 2**20
 _WAIT_SECONDS = 0.2
 _CLOSE_SECONDS = 0.5
-# What a producer cannot recover from, and a new one can.
+# Errors after which a producer is unusable, but a new producer can carry on.
 _PRODUCER_BROKEN = (
     kafka_errors.IllegalStateError,
     kafka_errors.InvalidProducerEpochError,
@@ -28,7 +28,10 @@ _PRODUCER_BROKEN = (
 
 class _Producer(KafkaProducer):  # type: ignore[misc]
     def flush(self, timeout: float | None = None) -> None:
-        """`close` flushes first, and would leave the producer running if that timed out."""
+        """Do nothing.
+
+        `close` flushes first, and a timeout there would leave the producer running.
+        """
 
 
 class Message(NamedTuple):
@@ -39,7 +42,10 @@ class Message(NamedTuple):
 
 
 class Writer:
-    """Safe to share between threads. After an error, any of the messages may have been written."""
+    """Writes to one topic.
+
+    Thread-safe. After an error, any of the messages may have been written.
+    """
 
     def __init__(self, broker: Broker, topic: Topic) -> None:
         self.broker, self.topic = broker, topic
@@ -56,7 +62,7 @@ class Writer:
             return len(producer.partitions_for(self.topic.name))
 
     def write(self, messages: Iterable[Message]) -> int:
-        """Return once all are acknowledged, with the offset after the last one."""
+        """Write messages and wait for all acknowledgements. Returns the offset after the last."""
         pipeline = Pipeline(self)
         pipeline.send(messages)
         return pipeline.finish()
@@ -75,7 +81,10 @@ class Writer:
 
     @contextmanager
     def using(self, producer: Any) -> Iterator[None]:
-        """Trouble ends the producer, so that nothing piles up in it or is sent much later."""
+        """Translate a producer's errors, and discard the producer after a transient failure.
+
+        Otherwise messages would pile up in the producer, and could be sent much later.
+        """
         try:
             with self.broker.doing("Write", self.topic.name):
                 try:
@@ -98,7 +107,10 @@ class Writer:
 
 
 class Pipeline:
-    """Messages on their way, of a bounded size. For one thread."""
+    """Sends messages without waiting for each one, with a cap on the bytes in flight.
+
+    Not thread-safe.
+    """
 
     def __init__(self, writer: Writer) -> None:
         self._writer = writer

@@ -29,7 +29,10 @@ _HAND_OVER_SECONDS = 5.0
 
 
 class Consumer(GroupReader):
-    """Any thread may call `problem` and `has_reached`."""
+    """Reads the input topic into the engine.
+
+    One thread calls `step`. Any thread may call `problem` and `has_reached`.
+    """
 
     def __init__(
         self,
@@ -39,17 +42,17 @@ class Consumer(GroupReader):
         *,
         has_registry: bool,
     ) -> None:
-        """`publish_within` asks for snapshots, and waits up to so many seconds for them."""
+        """`publish_within` requests snapshots, and waits up to the given seconds for them."""
         super().__init__(
             replicas, replicas.topics.input, replicas.broker.settings.group, self._hand_over
         )
         self._publish_within, self._has_registry = publish_within, has_registry
         self._partitions = partitions
         self._reader = RangeReader(self._broker, self.topic)
-        self._watched_poll: tuple[object, int] = (None, 0)  # and how often it has been seen
+        self._watched_poll: tuple[object, int] = (None, 0)  # a poll, and the checks it has lasted
         self._announced: frozenset[int] | None = None
         self._committed: dict[int, int] = {}
-        self._advanced_at: float | None = None  # when there was last progress, or nothing to do
+        self._advanced_at: float | None = None  # last time of progress or of an empty backlog
 
     def step(self) -> None:
         try:
@@ -69,7 +72,11 @@ class Consumer(GroupReader):
         return None
 
     def check_not_hung(self) -> None:
-        """For another thread, whenever the broker has answered it. Nothing can end a hung poll."""
+        """Raise if one poll has lasted too many checks. A hung poll cannot be interrupted.
+
+        Another thread calls this each time the broker answers, so an outage is not taken for a
+        hang.
+        """
         (watched, n_seen), poll = self._watched_poll, self._group.poll_in_hand
         self._watched_poll = poll, n_seen + 1 if poll is watched else 1
         if poll is not None and self._watched_poll[1] > _HUNG_CHECKS:
@@ -83,9 +90,9 @@ class Consumer(GroupReader):
         return [self.topic.partition_name(number) for number in self._group.active]
 
     def has_reached(self, ends: Mapping[int, int]) -> bool:
-        """Whether each of our partitions is restored, and committed up to its end."""
+        """Whether each assigned partition is restored, and committed up to its offset in `ends`."""
         assigned, positions = self._group.assigned, self._positions()
-        # A partition that has just been added may be on its way to us.
+        # A new partition that nobody has read yet may be about to be assigned to this worker.
         known = self._engine.replication.partitions()
         return (
             all(self.topic.partition_name(number) in known for number in ends if ends[number])
@@ -122,12 +129,12 @@ class Consumer(GroupReader):
         self._reader.close()
 
     def _positions(self) -> dict[int, int]:
-        """Of the active partitions."""
+        """The stored position of each active partition."""
         active, stored = self._group.active, self._engine.replication.partitions()
         return {number: stored[self.topic.partition_name(number)].position for number in active}
 
     def _hand_over(self, seconds: float) -> None:
-        """The next reader starts from our last batch, if its snapshot is out in time."""
+        """Publish snapshots and release the partitions, so the next reader can start from here."""
         self._publish_within(seconds)
         self._replicas.release()
 
@@ -141,7 +148,7 @@ class Consumer(GroupReader):
         moved = {number: polled[number] for number in polled if polled[number][1] > stored[number]}
         if not moved:
             return
-        # Both come after the fetch: they vouch for where the records are from, and when.
+        # After fetching, check that the topic was not recreated, and apply waiting corpus changes.
         self._broker.confirm(self.topic)
         self._replicas.changes.catch_up()
         for number, (records, position) in moved.items():
@@ -159,12 +166,12 @@ class Consumer(GroupReader):
         return self._partitions.partition(number, partial(self._reject, number))
 
     def _read_again(self, number: int) -> bool:
-        """Read some of the records that a snapshot leaves out. Returns whether more are left."""
+        """Reread some of the records that a snapshot omits. Returns whether more remain."""
         history = TopicHistory(self._broker, self.topic, number, self._reader, self._has_registry)
         try:
             return self._engine.pipeline.restore(self._partition(number), history)
         except RecordsGoneError:
-            return True  # retention has just moved on; the next step sees how far
+            return True  # retention has just deleted more; the next step sees how much
 
     def _resume(self) -> None:
         paused, name = sorted(self._group.paused), self.topic.partition_name
@@ -175,10 +182,10 @@ class Consumer(GroupReader):
         if new := [number for number in paused if name(number) not in stored]:
             for number, first in self._broker.first_offsets(self.topic, new).items():
                 self._commit(number, [], first)
-            self._publish_within(0)  # from now on, the group can tell a gap from a first start
+            self._publish_within(0)  # publish the start, so that later losses show as gaps
         for number in paused:
             if self._read_again(number):
-                break  # poll in between, to keep our place in the group
+                break  # poll between steps, to stay in the group
             self._group.read_from(
                 number, self._engine.replication.partitions()[name(number)].position
             )

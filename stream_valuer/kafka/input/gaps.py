@@ -24,7 +24,7 @@ class Gap:
 
 
 def find_gaps(replicas: Replicas, numbers: Collection[int]) -> Iterator[Gap]:
-    """Among these partitions of the input, which may include some that it no longer has."""
+    """The gaps in the given input partitions, which may include ones that no longer exist."""
     broker, topic = replicas.broker, replicas.topics.input
     present = set(numbers) & set(range(broker.confirm(topic)))
     firsts = broker.first_offsets(topic, present)
@@ -56,7 +56,7 @@ def gap_error(replicas: Replicas, causes: list[str]) -> BrokerError:
 
 
 def accept_gaps(engine: Engine, settings: KafkaSettings) -> list[str]:
-    """Move every partition with a gap past it, for the whole group. Says what was accepted."""
+    """Move every partition past its gap, for the whole group. Returns a sentence for each gap."""
     with closing(Replicas(engine, settings)) as replicas:
         topic = replicas.topics.input
         numbers = {
@@ -65,7 +65,7 @@ def accept_gaps(engine: Engine, settings: KafkaSettings) -> list[str]:
         }
         gaps = replicas.broker.persist(lambda: list(find_gaps(replicas, numbers)))
         if gaps:
-            # Snapshots name unsettled queries by offsets, which will now mean others or nothing.
+            # Snapshots refer to unsettled queries by offset, and those offsets may become invalid.
             engine.settle()
         for gap in gaps:
             engine.replication.accept_gap(gap.partition, position=gap.position, origin=topic.id)

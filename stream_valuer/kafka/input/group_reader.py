@@ -1,4 +1,8 @@
-"""The loop that reads a topic in a consumer group: the input topic, or a source."""
+"""The loop that reads the input topic or a source in a consumer group.
+
+The loop also detects a stalled consumer and replaces it, and copies rejected records to the
+dead-letter topic.
+"""
 
 import logging
 import time
@@ -22,10 +26,22 @@ from stream_valuer.model.records import Rejection
 logger = logging.getLogger(__name__)
 
 _REPORT_SECONDS = 1.0
+_STALL_CHECKS = 30
+# While every poll is full, a partition may just be waiting behind others, so a check counts less.
+_BUSY_WEIGHT = 1 / 20
+_MAX_RENEWALS = 3
+_DETAIL_BYTES = 1024
+_HEADERS_BYTES = 2 * _DETAIL_BYTES
 
 
 class GroupReader(ABC):
-    """One thread calls `step`. A partition is paused until `_resume` has found its position."""
+    """Reads one topic in a consumer group.
+
+    Subclasses say where to start and what to do with records.
+
+    One thread calls `step`. A newly assigned partition stays paused until `_resume` has found its
+    position.
+    """
 
     def __init__(
         self, replicas: Replicas, topic: Topic, group: str, hand_over: Callable[[float], None]
@@ -35,12 +51,12 @@ class GroupReader(ABC):
         self._new_member = partial(Membership, self._broker, topic, hand_over, group)
         self._group = self._new_member()
         self._dead_letters = Writer(self._broker, replicas.topics.dead_letters)
-        self._reject = partial(send_dead_letters, self._dead_letters, topic.name)
+        self._reject = partial(_send_dead_letters, self._dead_letters, topic.name)
         self._compaction, self._stalls = CompactionWatch(self._broker, topic), StallWatch()
         self._reported_at = -_REPORT_SECONDS
 
     def step(self) -> None:
-        """Take one poll's records, and work a little on any partition that is paused."""
+        """Process one poll's records, and take a bounded step to resume paused partitions."""
         try:
             with self._broker.doing("Read", self.topic.name):
                 self._take(self._poll())
@@ -51,7 +67,7 @@ class GroupReader(ABC):
                     self._compaction.check()
                     self._check_stalls(*self._report())
         except UnavailableError:
-            # The client may be past records that were not taken. Resuming seeks back.
+            # The client may have moved past unprocessed records. Resuming seeks back to them.
             self._group.pause_all()
             self._stalls.reset()
             raise
@@ -68,13 +84,13 @@ class GroupReader(ABC):
 
     @abstractmethod
     def _report(self) -> tuple[Mapping[int, int], Mapping[int, int]]:
-        """Tell the store the lag, and the group our positions. Returns those, and the ends."""
+        """Report lag to the store and commit offsets. Returns the positions and the end offsets."""
 
     def _poll(self) -> Polled:
         try:
             return self._group.poll()
         except kafka_errors.OffsetOutOfRangeError:
-            # Resuming finds a gap, or the progress of a worker that has read on meanwhile.
+            # Resuming will find either a gap, or that another worker has read further meanwhile.
             self._group.pause_all()
         except kafka_errors.LogTruncationError:
             self._on_truncation()
@@ -100,25 +116,18 @@ class GroupReader(ABC):
                 old.leave()
 
     def _on_renewal(self) -> None:  # noqa: B027
-        """Just before a stalled consumer leaves the group."""
-
-
-# Telling a stalled client from one that is busy, rebalancing or cut off from its broker.
-#
-# A stall is measured in checks, not in seconds. A check comes at most once a second, between two
-# batches, and only when the broker has just answered.
-
-_STALL_CHECKS = 30
-# While every poll comes back full, a partition may only be waiting for its turn.
-_BUSY_WEIGHT = 1 / 20
-_MAX_RENEWALS = 3
+        """Hook that runs just before a stalled consumer leaves the group."""
 
 
 class StallWatch:
-    """For one thread."""
+    """Tells a stalled client from one that is busy, rebalancing or cut off from its broker.
+
+    A stall is measured in checks, not in seconds. A check happens at most once a second, between
+    two batches, and only when the broker has just answered. Not thread-safe.
+    """
 
     def __init__(self) -> None:
-        # Both by partition and position, so that any progress starts them afresh.
+        # Both are keyed by (partition, position), so that any progress restarts the count.
         self._checks: dict[tuple[str, int], float] = {}
         self._renewals = Counter[tuple[str, int]]()
 
@@ -146,20 +155,16 @@ class StallWatch:
         self._checks = {}
 
 
-# Rejected records, copied to a topic with their reason in headers.
-
-_DETAIL_BYTES = 1024
-_HEADERS_BYTES = 2 * _DETAIL_BYTES
-
-
-def send_dead_letters(
+def _send_dead_letters(
     writer: Writer, topic: str, partition: int, rejected: list[tuple[TopicRecord, Rejection]]
 ) -> None:
+    """Copy rejected records to the dead-letter topic, with the reason in headers."""
     try:
         limit = max(0, writer.max_value_bytes - _HEADERS_BYTES)
         writer.write(_letters(topic, partition, rejected, limit))
     except RecordRefusedError:
-        # The topic's limit is hidden from us, or has been lowered. The offset finds the value.
+        # The topic's size limit is unknown to us, or was lowered. Send empty values: the offset in
+        # the headers still leads to the original.
         writer.close()
         for letter in _letters(topic, partition, rejected, 0):
             writer.write([letter])

@@ -1,4 +1,4 @@
-"""The input topic's partitions, in the form in which the engine reads them."""
+"""Adapt the input topic's partitions to the interfaces through which the engine reads them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from stream_valuer.model.traffic import TrafficRecord
 
 
 class InputPartitions:
-    """Safe to share between threads."""
+    """Makes the engine's `InputPartition`s, and forwards records between them. Thread-safe."""
 
     def __init__(self, replicas: Replicas, writer: Writer) -> None:
         self._replicas, self._writer = replicas, writer
@@ -22,7 +22,10 @@ class InputPartitions:
 
     @property
     def n_partitions(self) -> int:
-        """As many as the topic had at first, so that more never part a query from its feedback."""
+        """The topic's original number of partitions, over which query ids are hashed.
+
+        The number stays fixed, so that adding partitions never separates a query from its feedback.
+        """
         known = self._engine.replication.partitions().values()
         counts = (p.window.n_partitions for p in known if p.window and p.origin == self._topic.id)
         return min(filter(None, counts), default=self._topic.n_partitions)

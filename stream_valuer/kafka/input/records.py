@@ -1,7 +1,8 @@
-"""The client's records as the engine's, and records that a worker forwards as messages.
+"""Convert between Kafka messages and the engine's records, including our headers.
 
-A forwarded message is a *bundle*: lines of JSON for one partition, with a header that lists when
-each first arrived. A producer costs so much for each message that single records would be slow.
+A worker forwards records in *bundles*, because the producer's cost per message is high. A bundle is
+a message of JSON lines for one partition, with a header that lists when each line first arrived.
+Another header carries a record's idempotency key.
 """
 
 import re
@@ -18,7 +19,9 @@ from stream_valuer.formats.messages.schema_registry import SCHEMA_HEADER
 from stream_valuer.kafka.client.writer import Message, Writer
 from stream_valuer.model.traffic import TrafficRecord, query_id_of
 
-ARRIVALS_HEADER = "stream-valuer-arrivals"
+_ARRIVALS_HEADER = "stream-valuer-arrivals"
+HEADER = "stream-valuer-stamp"
+_KEY_FORM = re.compile(rb"([0-9a-f]{32}):([0-9a-f]{32}):([0-9]{1,7})")
 _BUNDLE_BYTES = 256 * 2**10
 _BYTES_PER_TIME = 32
 
@@ -26,17 +29,20 @@ _decode_times = msgspec.json.Decoder(list[float]).decode
 
 
 def records_of(polled: Sequence[Any], *, has_registry: bool) -> list[TopicRecord]:
-    """With a registry, a schema that a header names is put in front of its value, as a frame."""
+    """Convert polled messages to records, splitting each bundle into its lines.
+
+    With a registry, a schema id in a header is prefixed to the value, to give the usual framing.
+    """
     records = []
     for each in polled:
         timestamp = (each.timestamp or 0) / 1000  # the oldest message format has none
         if not each.headers:
             records.append(TopicRecord(each.value, each.offset, timestamp))
             continue
-        value, headers, key = each.value, dict(each.headers), read_key(each.headers)
+        value, headers, key = each.value, dict(each.headers), _read_key(each.headers)
         if has_registry and value and (schema := headers.get(SCHEMA_HEADER)):
             value = schema + value
-        times = _times_in(headers.get(ARRIVALS_HEADER)) or [timestamp]
+        times = _times_in(headers.get(_ARRIVALS_HEADER)) or [timestamp]
         lines = value.split(b"\n", len(times) - 1) if value and not key else [value]
         records += [
             TopicRecord(line, each.offset, time, key)
@@ -46,11 +52,16 @@ def records_of(polled: Sequence[Any], *, has_registry: bool) -> list[TopicRecord
 
 
 def arrivals_header(times: Sequence[float]) -> tuple[str, bytes]:
-    return ARRIVALS_HEADER, msgspec.json.encode(times)
+    return _ARRIVALS_HEADER, msgspec.json.encode(times)
+
+
+def key_header(key: IdempotencyKey, at: int) -> tuple[str, bytes]:
+    """The idempotency header for the record at index `key.index + at`."""
+    return HEADER, f"{key.name.hex()}:{key.body.hex()}:{key.index + at}".encode()
 
 
 class Bundler:
-    """Gathers records for the partitions of their ids."""
+    """Collects records into bundles, each for the partition of the record's query id."""
 
     def __init__(self, writer: Writer, n_partitions: int) -> None:
         self._writer, self._limit = writer, writer.max_value_bytes - _BYTES_PER_TIME
@@ -59,7 +70,7 @@ class Bundler:
     def add(
         self, records: Sequence[TrafficRecord], times: Sequence[float]
     ) -> dict[int, RecordError]:
-        """Returns the faults of those too large."""
+        """Queue records for `write`. Returns the faults of those that are too large, by index."""
         lines, faults = self._lines, {}
         for at, (record, time) in enumerate(zip(records, times, strict=True)):
             if len(line := encode_native(record)) <= self._limit:
@@ -94,28 +105,20 @@ def _bundles(number: int, lines: list[tuple[bytes, float]], size: int) -> Iterat
 
 
 def _times_in(header: bytes | None) -> list[float]:
-    """A malformed header is no header."""
+    """The arrival times in a bundle's header. Empty if the header is missing or malformed."""
     try:
         return _decode_times(header) if header else []
     except (msgspec.MsgspecError, UnicodeError):
         return []
 
 
-# Idempotency keys as a record's header: two digests of 16 bytes in hex, and an index.
-
-HEADER = "stream-valuer-stamp"
-_FORM = re.compile(rb"([0-9a-f]{32}):([0-9a-f]{32}):([0-9]{1,7})")
+# An idempotency key's header holds two 16-byte digests in hex, and the record's index.
 
 
-def key_header(key: IdempotencyKey, at: int) -> tuple[str, bytes]:
-    """For the record that comes `at` places after the one that `key` marks."""
-    return HEADER, f"{key.name.hex()}:{key.body.hex()}:{key.index + at}".encode()
-
-
-def read_key(headers: Iterable[tuple[str, bytes | None]]) -> IdempotencyKey | None:
-    """A malformed key is no key."""
+def _read_key(headers: Iterable[tuple[str, bytes | None]]) -> IdempotencyKey | None:
+    """The idempotency key in a record's headers. None if it is missing or malformed."""
     for name, value in headers:
-        match = _FORM.fullmatch(value or b"") if name == HEADER else None
+        match = _KEY_FORM.fullmatch(value or b"") if name == HEADER else None
         if match and int(match[3]) < MAX_RECORDS_PER_KEY:
             return IdempotencyKey(unhexlify(match[1]), unhexlify(match[2]), int(match[3]))
     return None

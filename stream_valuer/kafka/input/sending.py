@@ -14,29 +14,29 @@ from stream_valuer.kafka.client.writer import Message, Pipeline, Writer
 from stream_valuer.kafka.input.records import key_header
 from stream_valuer.settings import KafkaSettings
 
-_RUN_RECORDS = 512  # go to one partition, so that workers get batches and not crumbs
+_BATCH_RECORDS = 512  # consecutive records per partition, so that workers get full batches
 
 
 class Router:
-    """Chooses each query's partition. Safe to share between threads."""
+    """Chooses each query's partition. Thread-safe."""
 
     def __init__(self, writer: Writer) -> None:
         self._writer = writer
-        self._turns = itertools.count(random.randrange(2**16))
+        self._round_robin = itertools.count(random.randrange(2**16))
 
     def route(self, messages: Sequence[bytes], key: IdempotencyKey | None) -> Iterator[Message]:
-        """Refuses what cannot be sent before it yields anything."""
+        """Assign partitions to messages. Raises before the first yield if any cannot be sent."""
         self._check(messages, key)
         n_partitions = self._writer.n_partitions()
         if key is not None:
-            # A partition remembers its own keys only, so a retry must go where the original went.
+            # Keys are remembered per partition, so a retry must go to the original's partition.
             partition = int.from_bytes(key.name[:8]) % n_partitions
             for at, message in enumerate(messages):
                 yield Message(partition, None, message, [key_header(key, at)])
             return
-        for start in range(0, len(messages), _RUN_RECORDS):
-            partition = next(self._turns) % n_partitions
-            for message in messages[start : start + _RUN_RECORDS]:
+        for start in range(0, len(messages), _BATCH_RECORDS):
+            partition = next(self._round_robin) % n_partitions
+            for message in messages[start : start + _BATCH_RECORDS]:
                 yield Message(partition, None, message)
 
     def _check(self, messages: Sequence[bytes], key: IdempotencyKey | None) -> None:
@@ -53,7 +53,7 @@ class Router:
 
 
 class Sender:
-    """Sends without waiting. Once the `with` block has ended, everything is acknowledged."""
+    """Sends without waiting. Leaving the `with` block waits for all acknowledgements."""
 
     def __init__(self, settings: KafkaSettings) -> None:
         self._settings = settings
@@ -70,7 +70,7 @@ class Sender:
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         with self._stack:
-            # After bad input, what came before it is still delivered, as its sender expects.
+            # After bad input, still deliver the records that came before it.
             if kind is None or issubclass(kind, InputError):
                 self._pipeline.finish()
 

@@ -1,8 +1,8 @@
-"""Reading a `--source` topic as it is, and forwarding its records to the input topic.
+"""Read a `--source` topic, which the user owns, and forward its records to the input topic.
 
-A record may be forwarded twice, which changes nothing: the join knows a served record again, and a
-query with a vector carries an idempotency key. How far each partition has been forwarded is kept in
-the stores and their snapshots, because Kafka forgets a group's offsets after some idle days.
+Forwarding a record twice is harmless: the join recognises a repeated served record, and a query
+with a vector carries an idempotency key. Forwarded positions are kept in the stores and their
+snapshots, because Kafka forgets a group's offsets after some idle days.
 """
 
 from bisect import bisect_left
@@ -34,11 +34,11 @@ from stream_valuer.model.records import Rejection
 from stream_valuer.model.traffic import ServedQuery, Traffic
 
 _RECORDS_PER_KEY = 4096
-_DECODED_AT_ONCE = 256  # messages: few enough that their many ids stay in the processor's cache
+_DECODED_AT_ONCE = 256  # few enough messages that their ids stay in the processor's cache
 
 
 class RegistryDownError(UnavailableError):
-    """The reader waits for the schema registry, as it would for the broker."""
+    """The schema registry is unavailable. The reader retries, as it does for the broker."""
 
 
 @dataclass(frozen=True)
@@ -48,12 +48,12 @@ class SourceTopic:
 
 
 def source_name(topic: Topic, number: int) -> str:
-    """A recreated topic has other names, and so is read from its start."""
+    """A source partition's name. It holds the topic's id, so a recreated topic is read anew."""
     return f"{topic.partition_name(number)}@{topic.id}"
 
 
 def _made_id(source: str, message: TopicRecord, n_before: int) -> str:
-    """For a query without one. It is the same when the message is read again, or sent again."""
+    """An id for a query that has none. It stays the same if the message is reread or resent."""
     if key := message.key:
         return f"{key.name.hex()}:{key.index}:{n_before}"
     return f"{source}:{message.offset}:{n_before}"
@@ -77,7 +77,7 @@ class SourceReader(GroupReader):
         self._positions: dict[int, int] = {}
 
     def ends(self) -> dict[str, int]:
-        """Of the partitions that hold anything."""
+        """The end offset of each non-empty partition, by `source_name`."""
         numbers = range(self._broker.confirm(self.topic))
         firsts, ends = (
             self._broker.first_offsets(self.topic, numbers),
@@ -134,8 +134,8 @@ class SourceReader(GroupReader):
             if (n_bytes := len(record.value or b"")) > self._writer.max_value_bytes:
                 rejections.append(Rejection(at, "too_large", str(too_large(n_bytes, self._writer))))
                 continue
-            run, index = divmod(record.offset, _RECORDS_PER_KEY)
-            made = digest(f"{name}:{run}".encode())
+            block, index = divmod(record.offset, _RECORDS_PER_KEY)
+            made = digest(f"{name}:{block}".encode())
             key = record.key or IdempotencyKey(made, made, index)
             headers = [key_header(key, 0), arrivals_header([record.timestamp])]
             messages.append(
@@ -145,7 +145,7 @@ class SourceReader(GroupReader):
         return rejections
 
     def _resume(self) -> None:
-        self._replicas.follow()  # for what the last reader has forwarded
+        self._replicas.follow()  # learn how far the previous reader has forwarded
         paused, known = sorted(self._group.paused), self._engine.replication.source_positions()
         firsts = self._broker.first_offsets(self.topic, paused)
         ends = self._broker.end_offsets(self.topic, paused, committed=False)
@@ -160,7 +160,7 @@ class SourceReader(GroupReader):
                     f"{where} had been read to offset {position}, and now ends at {ends[number]}: "
                     "the broker has lost records. Give the producers and --source a new topic."
                 )
-            if name not in known:  # from now on, the group can tell a gap from a first start
+            if name not in known:  # record the start, so that later losses show as gaps
                 self._engine.note_unused([], {}, {name: position})
             self._positions[number] = position
             self._group.read_from(number, position)

@@ -1,7 +1,7 @@
-"""The corpus's log of changes, shared through a topic of one partition.
+"""The log of corpus changes, which workers share through a topic with one partition.
 
-An entry is one corpus version, in as many messages as its size needs. Entries count in the order
-of their last messages. Whatever is not a whole, valid entry is passed over, by every worker alike.
+An entry is one corpus version, split over as many messages as its size needs. Entries are ordered
+by their last messages. Every worker skips incomplete and invalid entries in the same way.
 """
 
 import logging
@@ -37,12 +37,13 @@ class _Label(_ChangeFormat, frozen=True, omit_defaults=True):
     entry: str
     part: int
     parts: int
-    # Set when a store copies its own log here. If two do so at once, each version counts once.
+    # Set when a store copies its own log to the topic, so that a version counts once even if two
+    # stores copy at the same time.
     version: int | None = None
 
 
 class ChangeLog:
-    """Safe to share between threads."""
+    """Keeps the store's corpus in step with the topic of changes. Thread-safe."""
 
     def __init__(self, engine: Engine, broker: Broker, topic: Topic) -> None:
         self._engine, self._broker, self._topic = engine, broker, topic
@@ -54,11 +55,14 @@ class ChangeLog:
 
     @property
     def n_entries(self) -> int:
-        """How many the topic had when it was last read."""
+        """The number of entries in the topic when it was last read."""
         return self._n_entries
 
     def link(self) -> None:
-        """Make the topic's log and the store's the same, if one is the start of the other."""
+        """Bring the topic's log and the store's into agreement.
+
+        One must be a prefix of the other.
+        """
         self.catch_up()
         for version in range(self._n_entries + 1, self._engine.corpus.version + 1):
             self._append(self._stored.entry(version), version)
@@ -96,7 +100,7 @@ class ChangeLog:
         self._writer.write(messages)
 
     def _take(self, records: list[Any]) -> None:
-        """Our place in the log moves only once the store has the records' entries."""
+        """Apply the entries that these records complete. The position advances only on success."""
         unfinished, n_entries, new = dict(self._unfinished), self._n_entries, []
         for record in records:
             payload = self._entry_ending_at(record, unfinished, n_entries + 1)

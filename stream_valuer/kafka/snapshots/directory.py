@@ -1,7 +1,7 @@
-"""What the snapshot topic holds, as its first partition tells it.
+"""The directory: an index of the snapshot topic, kept in that topic's first partition.
 
-That partition has only small JSON messages, so following it is cheap, and a worker fetches the
-chunks of just those snapshots that it needs.
+It holds only small JSON messages: claims, heartbeats and manifests. So it is cheap to follow, and a
+worker fetches the chunks of only those snapshots that it needs.
 """
 
 import logging
@@ -23,7 +23,7 @@ from stream_valuer.store.snapshot import FORMAT
 logger = logging.getLogger(__name__)
 
 DIRECTORY_PARTITION = 0
-_DRAFT_SECONDS = 3600.0  # no publisher that is still alive takes longer
+_DRAFT_SECONDS = 3600.0  # the publisher of an older draft is assumed dead
 
 Advance: TypeAlias = tuple[int, ...]  # a partition's `progress`
 
@@ -33,7 +33,10 @@ class _DirectoryEntry(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Claim(_DirectoryEntry, frozen=True):
-    """A game, a corpus and an input that no claim had yet. The first fixes the group's."""
+    """Declares a store's game, corpus and input. The first claim fixes them for the group.
+
+    A store writes a claim only if no earlier claim names its input.
+    """
 
     id: str
     identity: dict[str, Any]
@@ -46,7 +49,7 @@ class Claim(_DirectoryEntry, frozen=True):
 
 
 class Heartbeat(_DirectoryEntry, frozen=True):
-    """The reader of an idle partition had nothing more advanced at this time."""
+    """Says that an idle partition was still at `progress` at `time`, so its snapshot is fresh."""
 
     partition: str
     progress: Advance
@@ -58,21 +61,21 @@ class Heartbeat(_DirectoryEntry, frozen=True):
 
 
 class SnapshotManifest(_DirectoryEntry, frozen=True):
-    """One generation of a partition's snapshot. Its draft comes before the chunks."""
+    """Describes one generation of a partition's snapshot. It is first written as a draft."""
 
     partition: str
     generation: str
     state: Literal["draft", "complete", "damaged", "retired"]
     progress: Advance
     time: float
-    n_bytes: int  # of its root, like the checksum
+    n_bytes: int  # of the compressed root, which `sha256` also covers
     sha256: str
-    n_chunks: int  # that it has sent itself: the parts that were new, then the root
+    n_chunks: int  # sent by this generation: its new snapshot parts, then the root
     chunk_partition: int
-    start: int = 0  # the chunks lie between these offsets, perhaps among others
+    start: int = 0  # the chunks lie between these offsets, perhaps mixed with others
     end: int = 0
     root_chunk: int = 0
-    base: str | None = None  # the generation whose parts it uses
+    base: str | None = None  # the earlier generation whose snapshot parts this one reuses
 
     @property
     def key(self) -> bytes:
@@ -92,7 +95,7 @@ def directory_message(entry: Claim | Heartbeat | SnapshotManifest) -> Message:
 
 @dataclass(frozen=True)
 class Generations:
-    """One partition's manifests, the most advanced first. Of equals, the later comes first."""
+    """One partition's manifests, most advanced first, and newest first among equals."""
 
     manifests: tuple[SnapshotManifest, ...] = ()
 
@@ -102,18 +105,25 @@ class Generations:
 
     @property
     def progress(self) -> Advance:
-        """With no complete snapshot, less than any state's."""
+        """The best complete snapshot's progress. With none, (), which is less than any progress."""
         return self.complete[0].progress if self.complete else ()
 
     @property
     def base(self) -> SnapshotManifest | None:
-        """The one whose parts the next may use. After damage to a later one, none is trusted."""
+        """The generation whose snapshot parts the next one may reuse.
+
+        None if a more advanced generation is damaged, since the damage may be in a part that they
+        share.
+        """
         ended = (each for each in self.manifests if each.state in ("complete", "damaged"))
         best = next(ended, None)
         return best if best and best.state == "complete" and best.format == FORMAT else None
 
     def obsolete(self, now: float) -> list[SnapshotManifest]:
-        """All but the best two. A draft stays while it could still become one of them."""
+        """The manifests to delete: all but the two best complete ones.
+
+        A draft stays while it could still become one of those two.
+        """
         complete = self.complete
         floor = complete[1].progress if len(complete) > 1 else ()
         return complete[2:] + [
@@ -156,7 +166,7 @@ class Listing:
 
 
 class Directory:
-    """Safe to share between threads."""
+    """Follows the directory partition, and keeps its current entries. Thread-safe."""
 
     def __init__(self, broker: Broker, topic: Topic) -> None:
         self._broker, self._topic = broker, topic
@@ -165,7 +175,7 @@ class Directory:
         self._entries: dict[bytes, _DirectoryEntry] = {}  # in the order of their latest messages
 
     def read(self) -> Listing:
-        """With everything that was acknowledged before this call."""
+        """The current listing, including every entry that was acknowledged before this call."""
         self._broker.confirm(self._topic)
         [end] = self._broker.end_offsets(self._topic, [DIRECTORY_PARTITION]).values()
         with self._lock:

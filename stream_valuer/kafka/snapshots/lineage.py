@@ -1,4 +1,4 @@
-"""Whether a store belongs in a group. It is asked before anything is published or adopted."""
+"""Check that a store belongs in a group, before any snapshot is published or adopted."""
 
 import re
 import shlex
@@ -22,7 +22,7 @@ def lineage_of(broker: Broker, topic: Topic) -> Lineage:
 
 
 def topic_of(partition: str) -> str | None:
-    """None for a local partition, and for one that was moved here from another input."""
+    """The topic in a partition's name. None for a local partition, or one renamed by a move."""
     match = re.fullmatch(r"([\w.-]+)-[0-9]+", partition)
     return match[1] if match else None
 
@@ -35,6 +35,8 @@ def command_for(name: str, engine: Engine, settings: KafkaSettings) -> str:
 
 
 class LineageGuard:
+    """Keeps a store from mixing its counts with those of another cluster, topic or group."""
+
     def __init__(
         self,
         engine: Engine,
@@ -48,7 +50,7 @@ class LineageGuard:
         self._snapshots, self._group_state = snapshots, group_state
 
     def admit(self) -> None:
-        """Refuse the store, or record in it and in the group that they belong together."""
+        """Raise if the store belongs elsewhere. Otherwise record its membership, on both sides."""
         listing, ours = self._snapshots.directory.read(), self._engine.replication.lineage()
         if ours and (cause := self._why_foreign(ours, listing)):
             n_queries = self._engine.status().queries
@@ -65,7 +67,11 @@ class LineageGuard:
             self._engine.replication.join(self.here)
 
     def claim(self, *, deliberate: bool) -> None:
-        """Of workers that start at once, the log's order decides whose game and input it is."""
+        """Write a claim for this store's input, unless the group has one.
+
+        Claims are checked again afterwards: if workers start at once, the first claim in the log
+        wins.
+        """
         listing = self.check_claims(deliberate=deliberate)
         if not any(
             claim.lineage == self.here and claim.deliberate >= deliberate
@@ -78,7 +84,7 @@ class LineageGuard:
             self.check_claims(deliberate=deliberate)
 
     def check_source(self, theirs: Lineage, whose: str) -> None:
-        """The group's own topics may have been mirrored from elsewhere, with other offsets."""
+        """Refuse a claim or snapshot from another group or cluster, as in a mirrored topic."""
         here = self.here
         if theirs.group not in ("", here.group) or _is_another_cluster(theirs, here):
             raise ConflictError(
@@ -88,7 +94,7 @@ class LineageGuard:
             )
 
     def check_local(self, name: str, *, was_member: bool = True) -> None:
-        """Refuse a copy whose own queries are not those that the group has under its name."""
+        """Refuse a copied store whose local partition differs from the group's of the same name."""
         ours = self._engine.replication.partitions().get(name)
         if not (ours and (ours.queries or ours.writers) and (theirs := self._group_state(name))):
             return
@@ -115,7 +121,7 @@ class LineageGuard:
             self.check_source(first.lineage or Lineage(), f"The claim of {group}")
         binding = [*listing.claims[:1], *(each for each in listing.claims if each.deliberate)]
         topics = {claim.lineage.topic for claim in binding if claim.lineage}
-        if self.here.topic not in topics:  # format 1 claimed no topic, so its partitions tell
+        if self.here.topic not in topics:  # claims of format 1 name no topic; partitions do
             states = (self._group_state(name) for name in listing.generations if topic_of(name))
             topics.update(str(topic_of(each.name)) for each in states if each and not each.removed)
         if topics and self.here.topic not in topics and not deliberate:
@@ -136,19 +142,19 @@ class LineageGuard:
             return f"it has counted the topic {ours.topic}, not {here.topic}"
         if _is_another_cluster(ours, here):
             return f"it has counted on the cluster {ours.cluster}, and this is {here.cluster}"
-        # A topic that was recreated is a gap, but only in the group that had read it.
+        # A recreated topic counts as a gap, but only if this group had read the old topic.
         known = {here.topic_id, *(each.lineage.topic_id for each in listing.claims if each.lineage)}
         if ours.topic_id not in known:
             return f"it has counted another topic named {ours.topic}, which this group never read"
         return None
 
     def _why_foreign_partitions(self) -> str | None:
-        """For a store of format 1, whose partitions alone say where they are from."""
+        """Check a store of format 1, which records its origin only in its partitions."""
         for name, ours in self._engine.replication.partitions().items():
             is_here = (topic_of(name), ours.origin) == (self.here.topic, self.here.topic_id)
             if not is_here and not is_local(name):
                 theirs = self._group_state(name)
-                # A removal, or a gap that release 1.0 accepted, does not say what came before it.
+                # A removal, or a gap accepted by release 1.0, does not record the earlier origin.
                 is_reset = theirs and theirs.epoch > ours.epoch and not theirs.first_origin
                 if not theirs or not (
                     is_reset or ours.origin in (theirs.origin, theirs.first_origin)
@@ -158,6 +164,9 @@ class LineageGuard:
 
 
 def _is_another_cluster(one: Lineage, other: Lineage) -> bool:
-    """A topic's id is unique in the world, and outlasts a change of the cluster's."""
+    """Whether two lineages are on different clusters.
+
+    Topic ids are globally unique, so equal topic ids mean one cluster even if its id has changed.
+    """
     is_same_topic = one.topic_id == other.topic_id != ""
     return not is_same_topic and "" != one.cluster != other.cluster != ""

@@ -1,7 +1,7 @@
-"""Keeping this worker's copy of every partition in step with the group's.
+"""Keep this worker's copy of every partition in step with the group's.
 
-One rule moves state in both directions: of two states of a partition, the more advanced wins.
-Every state is a true account of the input up to its position, so it never matters who wrote it.
+One rule governs both publishing and adopting: of two states of a partition, the more advanced wins.
+Every state correctly accounts for the input up to its position, so its writer does not matter.
 """
 
 import threading
@@ -25,14 +25,17 @@ from stream_valuer.store.snapshot import Export, PartitionSnapshot
 
 
 class Replicas:
-    """Creating it connects, and takes what the group has. Safe to share between threads."""
+    """Publishes this store's snapshots and adopts those of other workers. Thread-safe.
+
+    The constructor connects to Kafka and adopts the group's state.
+    """
 
     def __init__(self, engine: Engine, settings: KafkaSettings, *, join: bool = True) -> None:
-        """Without `join`, the store is not checked, so nothing may be published or adopted."""
+        """With `join=False` the store is not checked, and the caller must not publish or adopt."""
         self.engine = engine
         self._adopting = threading.Lock()
-        self._reading: frozenset[str] = frozenset()  # nothing replaces these under their reader
-        self.source_lag: dict[str, int] = {}  # by topic; its reader keeps it up to date
+        self._reading: frozenset[str] = frozenset()  # claimed, so never replaced by a snapshot
+        self.source_lag: dict[str, int] = {}  # by topic, updated by each source's reader
         with ExitStack() as stack:
             broker = self.broker = Broker(settings)
             stack.callback(broker.close)
@@ -51,7 +54,7 @@ class Replicas:
         self._stack.close()
 
     def follow(self) -> None:
-        """Take the group's changes, and its news of the partitions that others read."""
+        """Apply the group's corpus changes, and adopt other workers' newer snapshots."""
         self.changes.catch_up()
         listing = self._snapshots.directory.read()
         for name in listing.generations:
@@ -67,7 +70,7 @@ class Replicas:
                 self.engine.replication.vouch(heartbeat.partition, heartbeat.time)
 
     def claim(self, names: Collection[str]) -> None:
-        """Bring partitions to their most advanced state, and keep them so until `release`."""
+        """Adopt these partitions' best snapshots, and reserve them for reading until `release`."""
         with self._adopting:
             listing = self._snapshots.directory.read()
             for name in names:
@@ -78,11 +81,11 @@ class Replicas:
         self._reading = frozenset()
 
     def known_state(self, name: str) -> Partition | None:
-        """None if no worker has ever read the partition."""
+        """The state to resume a partition from. None if no worker has ever read the partition."""
         if state := self.engine.replication.partitions().get(name):
             return state
         manifests = self._snapshots.directory.read().of_partition(name).manifests
-        # With every snapshot damaged, only the whole input can stand in for them.
+        # If every snapshot is damaged, the partition must be counted again from offset 0.
         return Partition(name) if any(each.state == "damaged" for each in manifests) else None
 
     def group_states(self) -> dict[str, Partition]:
@@ -90,14 +93,14 @@ class Replicas:
         return {name: state for name in names if (state := self.group_state(name))}
 
     def group_state(self, name: str) -> Partition | None:
-        """As the group's best snapshot has it, whatever our own state is."""
+        """A partition's state in the group's best readable snapshot, regardless of this store's."""
         while complete := self._snapshots.directory.read().of_partition(name).complete:
             if state := self._snapshots.read(complete[0], lambda snapshot, _: snapshot.partition):
                 return state
         return None
 
     def publish(self) -> None:
-        """Publish every state that is ahead of the topic's, and vouch for our idle partitions."""
+        """Publish each state that is ahead of the topic's, and heartbeats for idle ones."""
         replication = self.engine.replication
         ours = self._reading | {replication.local_partition}
         for name in ours:
@@ -107,7 +110,7 @@ class Replicas:
             if state.progress > listing.of_partition(name).progress:
                 with self.engine.observer.timed("publish"):
                     export = replication.export(name)
-                    if name not in ours:  # its reader may know more by now
+                    if name not in ours:  # another worker reads it, so do not make it look fresher
                         older = replace(export.snapshot.partition, as_of=state.as_of)
                         export = Export(replace(export.snapshot, partition=older), export.parts)
                     self._snapshots.publish(export, listing.of_partition(name))
@@ -122,17 +125,19 @@ class Replicas:
         self.guard.admit()
         self.changes.link()
         self.follow()
-        # A store from a backup may be behind its own partition's snapshot, whose queries it lacks.
+        # A restored store may adopt a snapshot of its own local partition without having its
+        # queries. Those can never be settled, so seal them.
         for name in self.engine.replication.local_partitions:
             self.engine.replication.seal_missing(name, "only the store that was copied had them")
 
     def _follow_copy(self, name: str, listing: Listing) -> None:
-        """Another copy of this store may have joined the group too, even at the same moment."""
+        """Follow this store's local partition, which a copy of the store may also publish."""
         if listing.of_partition(name).progress <= self._progress(name):
             return
         self.guard.check_local(name)
         ours, theirs = self.engine.replication.partitions().get(name), self.group_state(name)
-        is_settling = self.engine.replication.can_settle(name)  # what the other may have sealed
+        # The copy may have sealed these queries.
+        is_settling = self.engine.replication.can_settle(name)
         if not (ours and theirs and ours.queries >= theirs.queries and is_settling):
             self._adopt(name, listing)
 
@@ -149,7 +154,10 @@ class Replicas:
         return self.engine.replication.adopt(snapshot, fetch)
 
     def _check_epoch(self, name: str, listing: Listing) -> None:
-        """What we read from here on would be outranked, and so never count."""
+        """Raise if an operator has reset a partition being read.
+
+        Further reading would not count.
+        """
         if listing.of_partition(name).progress[:1] > (self._progress(name)[:1] or (0,)):
             raise BrokerError(
                 f"An operator has reset {name} while this worker was reading it. Start the worker "

@@ -20,7 +20,7 @@ export function get(path, parameters = {}, signal = undefined) {
   return request(path, parameters, signal, (response) => response.json());
 }
 
-/** A link could not carry the token, so the file is fetched first and then saved. */
+/** Fetch a file and then save it, since a plain link cannot carry the token. */
 export async function download(path, parameters, name) {
   const link = document.createElement("a");
   link.href = URL.createObjectURL(await request(path, parameters, null, (body) => body.blob()));

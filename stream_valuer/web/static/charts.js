@@ -74,9 +74,9 @@ function chart(description, marks, xTicks, yTicks) {
   const lines = yTicks.map(([at, text]) =>
     h("div.gridline", { style: { bottom: share(at) } }, h("span", {}, text)),
   );
-  // Near an edge, a text slides inwards so that it stays inside the chart.
+  // Near an edge, a label slides inwards so that it stays inside the chart.
   const slide = (at) => share(at < 0.05 ? -0.3 : at > 0.95 ? -0.8 : -0.5);
-  // A narrow screen has room for every second text, counted from 0.
+  // A narrow screen shows only every second label, always including the one for 0.
   const origin = xTicks.findIndex(([, text]) => text === "0");
   const labels = xTicks.map(([at, text], index) => {
     const kind = origin >= 0 && (index - origin) % 2 ? "span.extra" : "span";
@@ -94,7 +94,7 @@ function chart(description, marks, xTicks, yTicks) {
   );
 }
 
-/** At most `most` + 1 multiples of 1, 2 or 5 times a power of ten. */
+/** Up to `most` + 1 axis ticks, whose step is 1, 2 or 5 times a power of ten. */
 function roundNumbers(low, high, most) {
   const least = (high - low) / most;
   const power = 10 ** Math.floor(Math.log10(least));

@@ -17,10 +17,10 @@ export const verdictTag = (verdict) => verdict && h(`span.verdict.${verdict}`, {
 
 export const SAMPLED = "These values are sampled; ± is one standard error.";
 
-/** A click on it opens the document. */
+/** A button that opens the document's dialog. */
 export const documentButton = (id) => h("button.id", { type: "button", "data-document": id }, id);
 
-/** What to say under a page of values. */
+/** The notes under a page of values: sampling, and the analyst's value. */
 export function remarks(page, game) {
   const analyst = estimate({ value: page.analyst, stderr: page.analyst_stderr });
   return [

@@ -8,7 +8,7 @@ export function h(selector, attributes = {}, ...children) {
   const element = document.createElement(tag);
   element.classList.add(...classes);
   for (const [name, value] of Object.entries(attributes)) {
-    // The page's policy allows styles only through the object model.
+    // The Content Security Policy forbids style attributes, but allows `element.style`.
     if (name === "style") Object.assign(element.style, value);
     else element.setAttribute(name, value);
   }

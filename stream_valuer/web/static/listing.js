@@ -64,7 +64,7 @@ export class Listing {
     update(this.#range, `${count(this.#offset + 1)}–${count(end)} of ${count(page.count)}`);
     this.#table.hidden = !page.count;
     this.#pager.hidden = page.count <= this.#size;
-    // A button that is really disabled would drop the keyboard's focus.
+    // Use aria-disabled, since a button with `disabled` would lose the keyboard's focus.
     this.#back.setAttribute("aria-disabled", this.#offset === 0);
     this.#on.setAttribute("aria-disabled", end >= page.count);
   }

@@ -9,7 +9,7 @@ import { refreshValues, revisionOf } from "./values.js";
 
 const POLL_MS = 3000;
 const PATIENCE_MS = 15_000;
-// After loading values, rest this many times as long: a large store is asked less often.
+// After a load, wait this many times its duration, so that a slow store is asked less often.
 const REST_FACTOR = 10;
 
 const signIn = byId("sign-in");
@@ -54,7 +54,7 @@ function notReady(error) {
 }
 
 async function loadIfDue(status) {
-  // Twice, because on a large corpus the first answer may trail the status by a moment.
+  // Load twice, because on a large corpus the first answer may come from a stale report.
   if (revisionOf(status) !== revision) loadsDue = 2;
   if (takeRetry()) loadsDue ||= 1;
   revision = revisionOf(status);

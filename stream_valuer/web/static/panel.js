@@ -6,7 +6,7 @@ import { update } from "./dom.js";
 const REFUSALS = [404, 422]; // the same request would get the same answer
 let isRetryDue = false;
 
-/** Whether, since the last call, a panel has failed in a way that may pass. */
+/** Whether any panel has had a transient failure since the last call. */
 export function takeRetry() {
   const was = isRetryDue;
   isRetryDue = false;
@@ -15,7 +15,7 @@ export function takeRetry() {
 
 /**
  * `root` has the children `.problem` and `.content`. Returns a function that calls `load(signal)`
- * and passes the answer to `show`, and resolves to whether it did.
+ * and passes the answer to `show`. That function resolves to true if the answer was shown.
  */
 export function panel(root, load, show) {
   const problem = root.querySelector(":scope > .problem");

@@ -7,7 +7,7 @@ import { counted, money } from "./format.js";
 import { Listing } from "./listing.js";
 import { span } from "./periods.js";
 
-// A split is worked out for every payee. Past this many, that happens only on request.
+// A split computes every payee's amount, so with more payees than this it runs only on request.
 const MOST_AUTOMATIC_PAYEES = 10_000;
 
 const PAYEES = {

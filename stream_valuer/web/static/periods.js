@@ -35,7 +35,7 @@ export function offerPeriods(periods) {
 
 function offer(select, openEnd, periods) {
   const chosen = select.value;
-  // A choice stays on offer after its month is rolled up: the API then says what to choose.
+  // Keep the chosen period even if it was merged into its month. The API's error then advises.
   const names = [...periods, chosen].sort();
   const groups = Object.entries(GROUPS).flatMap(([label, length]) => {
     const long = names.filter((name) => name.length >= length);

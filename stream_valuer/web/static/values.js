@@ -49,7 +49,7 @@ const owners = new Listing(byId("owners"), 10, async (paging, signal) => {
 export const revisionOf = (of) =>
   [of.queries, of.settled_queries, of.sealed_queries, of.corpus_version, of.periods].join();
 
-/** One request at a time, so that they share one report. */
+/** Reload every panel, one request at a time, so that the requests share one cached report. */
 export async function refreshValues(latest) {
   status = latest;
   offerPeriods(status.periods);
