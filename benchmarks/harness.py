@@ -59,9 +59,9 @@ def request_bodies(data: Dataset, n_queries: int) -> list[bytes]:
 
 def replay_seconds(engine: Engine, queries: Path) -> float:
     """Reading, decoding, searching, valuing and synced commits, with the index already open."""
-    engine.warm_up()
     batches = read_queries(queries, engine.schema, FileSettings(), BATCH_SIZE)
-    return timed(lambda: engine.pipeline.replay_batches(batches, again=True))[0]
+    with engine.pipeline.streaming():
+        return timed(lambda: engine.pipeline.replay_batches(batches, again=True))[0]
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,8 @@ SMOKE = [
     "tests/cli/test_commands.py::test_prune_measures_what_removal_does",
     "tests/search/indexes/test_calibration.py::test_effort_follows_the_target",
     "tests/web/test_proxy.py",
-    "tests/kafka/test_input.py::test_a_new_store_reads_every_codec_from_the_start_and_resumes",
+    "tests/kafka/input/test_input.py"
+    "::test_a_new_store_reads_every_codec_from_the_start_and_resumes",
 ]
 
 

@@ -13,11 +13,11 @@ import traceback
 from pathlib import Path
 
 PHASES = {
-    "ingestion": {("batches", "take_records")},
+    "ingestion": {("ingest", "take_records")},
     "settling": {("settling", "_settle")},
     "checkpointing": {("ledger", "close"), ("value_files", "write_value_file")},
-    "publishing": {("snapshot_topic", "publish"), ("snapshot_topic", "retire")},
-    "restoring": {("replication", "adopt"), ("refilling", "refill_some")},
+    "publishing": {("topic", "publish"), ("topic", "retire")},
+    "restoring": {("replication", "adopt"), ("ingest", "restore")},
 }
 
 

@@ -64,10 +64,10 @@ def assert_same_totals(found, expected):
 class Member:
     """A worker without HTTP, in this process."""
 
-    def __init__(self, directory, settings, sources=()):
+    def __init__(self, directory, settings, sources=lambda pipeline: ()):
         self.directory = directory
         self.engine = Engine(directory, JournalSettings(segment_queries=100))
-        self.link = KafkaLink(self.engine, settings, sources)
+        self.link = KafkaLink(self.engine, settings, sources(self.engine.pipeline))
         self.supervisor = Supervisor(threading.Event())
         try:
             self.link.start()

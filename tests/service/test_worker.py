@@ -121,7 +121,7 @@ def test_a_background_thread_that_dies_ends_the_worker(tmp_path, sample):
     sample.store(tmp_path).close()
     broken = (
         "from stream_valuer import cli; from stream_valuer.service import backends;"
-        "backends.Engine.keep_up = lambda engine, seconds: 1 / 0; cli.main()"
+        "backends.Embedded.keep_up = lambda backend, seconds: 1 / 0; cli.main()"
     )
     worker = Worker(tmp_path, "--settle-every", 0.1, command=[sys.executable, "-c", broken])
     worker.start(wait=False)

@@ -18,6 +18,7 @@ from stream_valuer.formats.memory import documents_from_arrays, queries_from_arr
 from stream_valuer.model.records import Players, Schema
 from stream_valuer.settings import Game, PayoutSettings, Sampling
 from tests.support.samples import Sample
+from tests.support.stores import try_pruning
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 SCHEMA = Schema("euclidean", "classification")
@@ -84,7 +85,7 @@ def test_other_games_find_a_wrong_label(tmp_path, game):
         valuer.settle()
         engine = valuer._engine
         queries = queries_from_arrays(asked[400:, None], answers[400:], schema=engine.schema)
-        tried = engine.try_pruning(engine.report(), queries)
+        tried = try_pruning(engine, queries)
         assert valuer.values().row(75)["verdict"] == "harmful"
         assert valuer.explain("75")["worst_queries"][0]["rank"] <= 2
     assert tried.advice.documents.tolist() == [75]
@@ -121,7 +122,7 @@ def test_a_label_that_nobody_has_asked_for_is_kept_and_a_slip_is_not(tmp_path):
         more = queries_from_arrays(
             np.arange(0.1, 29, 0.2)[:, None], ["wanted"] * 145, schema=SCHEMA
         )
-        tried = engine.try_pruning(report, more)
+        tried = try_pruning(engine, more)
     assert report.having("harmful").sum() == 11
     assert advise(report).documents.tolist() == tried.advice.documents.tolist() == [20]
     assert "Keep the 10 that may look harmful only" in advise(report).text
@@ -158,9 +159,7 @@ def test_counted_queries_are_known_again_though_none_is_an_example(
         for share in (0.5, 1):
             engine = valuer._engine
             counted, new = (
-                engine.try_pruning(
-                    engine.report(), queries_from_arrays(x, ["a"] * 500, schema=SCHEMA)
-                )
+                try_pruning(engine, queries_from_arrays(x, ["a"] * 500, schema=SCHEMA))
                 for x in (asked[:500], asked[2000:])
             )
             assert "counted about 100%" in counted.warnings[0]
@@ -186,7 +185,7 @@ def test_the_advice_keeps_most_of_the_gain_and_its_interval_holds_it(tmp_path):
         queries = queries_from_arrays(
             sample.query_vectors[held_out], sample.query_labels[held_out], schema=SCHEMA
         )
-        trial = valuer._engine.try_pruning(report, queries)
+        trial = try_pruning(valuer._engine, queries)
     before, advised, tried, negative = (
         top_hits(sample, labels, slice(4000, None), removed).mean()
         for removed in (

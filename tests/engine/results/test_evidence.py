@@ -16,6 +16,7 @@ from stream_valuer.model.records import Players
 from stream_valuer.store.examples import ENTRY, LABEL_COUNT, QUERY, Examples, merge, records
 from tests.support import topics
 from tests.support.samples import Sample
+from tests.support.stores import try_pruning
 
 SMALL = Sample.make(n_documents=80, n_queries=90)  # the head is the whole corpus
 OWNERS = np.arange(80) % 7
@@ -57,16 +58,16 @@ def check_examples(engine, values, ranks):
         assert not counts.any() or counts[int(found.query_label)] == counts.max()
 
 
-def messages():
-    return [
+def topic_records():
+    messages = [
         json.dumps(query | {"id": f"q{q}", "text": f"secret {q}", "time": DAYS[q]}).encode()
         for q, query in enumerate(SMALL.queries())
     ]
+    return [TopicRecord(value, at, 0.0) for at, value in enumerate(messages)]
 
 
 def take(engine, start, stop):
-    batch = [TopicRecord(value, at, 0.0) for at, value in enumerate(messages())][start:stop]
-    engine.pipeline.take_records(topics.partition("t:0"), batch, stop)
+    engine.pipeline.take_records(topics.partition("t:0"), topic_records()[start:stop], stop)
 
 
 def adopt(engine, source):
@@ -105,8 +106,9 @@ def test_evidence_is_the_same_live_settled_by_period_and_on_another_worker(
             assert (has_text(first), has_text(second)) == (True, False)
             if step == "live":
                 first.settle()
-                for segment in second.replication.missing_queries("t:0"):
-                    second.refill(segment, dict(enumerate(messages())))
+                assert not second.pipeline.restore(
+                    topics.partition("t:0"), topics.History(topic_records())
+                )
                 assert not has_text(second)
                 second.settle()
         [query, *_] = first.explain("0").best_queries
@@ -199,7 +201,7 @@ def test_queries_of_release_1_0_have_no_evidence_and_nothing_is_guessed(tmp_path
         old = queries_from_arrays(
             SMALL.query_vectors[:50], SMALL.query_labels[:50], schema=engine.schema
         )
-        tried = engine.try_pruning(report, old)
+        tried = try_pruning(engine, old)
         assert (tried.n_choosing, len(tried.advice.documents)) == (0, 0)
         assert "cannot be known again" in tried.warnings[0]
         later = valuer._engine.report(Span.parse(DAYS[-1], None))

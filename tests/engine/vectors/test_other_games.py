@@ -13,6 +13,7 @@ from stream_valuer.formats.memory import queries_from_arrays
 from stream_valuer.settings import Game, PayoutSettings
 from tests.games.enumeration import shapley_by_enumeration
 from tests.support.samples import Sample
+from tests.support.stores import try_pruning
 from tests.support.traffic import make_served_store
 
 SEMIVALUES = ["banzhaf", "loo", "beta:16,1", "beta:1,4"]
@@ -175,7 +176,7 @@ def test_held_out_queries_measure_the_stores_own_utility(tmp_path, game, utility
         valuer.add_queries([[0.5]], ["a"])
     with Engine(tmp_path) as engine:
         held_out = queries_from_arrays([[0], [99]], ["a", "b"], schema=engine.schema)
-        whole = engine.try_pruning(engine.report(), held_out).curve[0]
+        whole = try_pruning(engine, held_out).curve[0]
     assert (whole.removed, whole.utility) == (0, pytest.approx(utility))
 
 

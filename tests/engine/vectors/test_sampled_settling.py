@@ -267,7 +267,7 @@ def test_a_round_that_the_journal_outruns_is_followed_by_a_shorter_one(valuer, m
         return closed
 
     monkeypatch.setattr(Backlog, "close", sealed_meanwhile)
-    assert engine.keep_up(60) == (None, True)
+    assert engine.pipeline.keep_up(60) == (None, True)
     assert valuer.status()["sealed_queries"] == N_QUERIES
     pace, endless = (
         engine.pipeline._settler._pace,

@@ -28,7 +28,7 @@ pytestmark = pytest.mark.xdist_group("kafka")
 def start(scene, name, *sources):
     store = scene.folder / name
     settings = SourceSettings(tuple(f"{scene.group}.{each}" for each in sources))
-    topics = Decoders(settings, TrafficSettings()).sources(is_served=True)
+    topics = Decoders(settings, TrafficSettings()).sources
     member = Member(store if store.exists() else make_served_store(store), scene.settings, topics)
     return scene.stack.enter_context(closing(member)).run()
 
@@ -213,7 +213,7 @@ def test_queries_with_vectors_come_through_a_source_once(scene):
     scene.create_topic(2, source)
     scene.produce(scene.queries(40), topic=source)
     for name in "ab":
-        member = Member(scene.store(name), scene.settings, [SourceTopic(source, None)])
+        member = Member(scene.store(name), scene.settings, lambda _: [SourceTopic(source, None)])
         with closing(member):
             if name == "b":  # as if the other's progress had been lost with its disk
                 member.engine.replication.source_positions = dict
