@@ -22,6 +22,7 @@ from benchmarks.harness import (
 from stream_valuer import Valuer
 from stream_valuer.api.values import values_of
 from stream_valuer.engine.engine import Engine
+from stream_valuer.engine.state.state import State
 from stream_valuer.engine.vectors.live import LivePath
 from stream_valuer.model.arrays import Floats
 from stream_valuer.model.records import Change, Players
@@ -90,8 +91,8 @@ def _copy_with_tail(store: Path, copy: Path, tail: Tail) -> Path:
 
 
 def _live_path(engine: Engine) -> LivePath:
-    with engine._state.transaction() as transaction:
-        return engine.pipeline._live_paths.of(transaction)
+    with State(engine.directory, read_only=True) as state:
+        return LivePath(state.manifest, state.searchable_at(state.corpus.version))
 
 
 def _recall(engine: Engine, data: Dataset) -> float:

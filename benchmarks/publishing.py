@@ -17,6 +17,7 @@ from stream_valuer import Valuer
 from stream_valuer.formats.memory import queries_from_arrays
 from stream_valuer.model.records import Schema
 from tests.kafka.scene import Scene
+from tests.support import seams
 from tests.support.messages import encode_queries
 from tools.local_kafka import LocalKafka
 
@@ -65,7 +66,7 @@ def _rate(
         days = np.repeat(noon - _DAY * np.arange(1, n_days), _EARLIER_DAYS_QUERIES)
         scene.produce(messages(np.append(days, np.full(n_today * n_partitions, noon))))
         member.catch_up().engine.settle()
-        publish = member.link._replicas.publish
+        publish = seams.replicas_of(member.link).publish
         publish()
         before = _log_bytes(scene)
         with scene.producer() as producer:

@@ -22,6 +22,7 @@ from benchmarks.harness import (
     timed,
 )
 from stream_valuer import Valuer, knn_shapley
+from stream_valuer.engine.state.state import State
 from stream_valuer.engine.valuation.corrections import take_correction
 from tests.support.processes import Worker
 
@@ -70,7 +71,8 @@ def _by_share(data: Dataset, folder: Path) -> Results:
     for share in _SHARES:
         with Valuer(shutil.copytree(folder / "live", folder / str(share))) as valuer:
             valuer.settle(share)
-            _, plain = valuer._engine._state.all_time()
+            with State(folder / str(share), read_only=True) as state:
+                _, plain = state.all_time()
             take_correction(plain)
             shares[str(share)] = {
                 "error": relative_error(valuer.values().totals, exact),

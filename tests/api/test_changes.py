@@ -87,6 +87,8 @@ def test_an_equal_share_goes_only_to_those_who_were_there(valuer):
         valuer.settle()
 
 
-def test_changes_that_end_in_a_deletion_can_be_applied_again(valuer):
+def test_changes_that_end_in_a_deletion_can_be_applied_again(valuer, tmp_path):
     changes = [Change("near", label="b"), Change("near", delete=True)]
-    assert [valuer._engine.change(changes) for _ in range(2)] == [2, 0]
+    valuer.close()
+    with Engine(tmp_path) as engine:
+        assert [engine.change(changes) for _ in range(2)] == [2, 0]

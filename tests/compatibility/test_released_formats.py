@@ -16,6 +16,7 @@ from stream_valuer.settings import FileSettings
 from stream_valuer.store.manifest import list_value_files
 from stream_valuer.store.snapshot import Export, PartitionSnapshot, from_format_1
 from tests.compatibility.archive import LATE_RECORDS, observe, replay_served
+from tests.support.stores import faults_in
 
 INDEXED = [(number, name) for number in (1, 2) for name in ("annoy", "faiss", "lsh", "flat")]
 SAMPLED, SERVED = [(2, "sampled")], [(2, "served")]
@@ -64,7 +65,7 @@ def test_a_store_opens_settles_and_carries_on(store):
 @stores(SAMPLED + SERVED)
 def test_corrections_and_a_waiting_join_carry_on(store):
     with Valuer(store) as valuer:
-        assert not any(valuer._engine.verify().values())
+        assert not faults_in(store)
         assert_same(observe(valuer), expected(store, "stored"), 1e-9)
     if store.name == "served":
         replay_served(store, LATE_RECORDS)

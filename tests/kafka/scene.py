@@ -64,9 +64,9 @@ def assert_same_totals(found, expected):
 class Member:
     """A worker without HTTP, in this process."""
 
-    def __init__(self, directory, settings, sources=lambda pipeline: ()):
+    def __init__(self, directory, settings, sources=lambda pipeline: (), **journal):
         self.directory = directory
-        self.engine = Engine(directory, JournalSettings(segment_queries=100))
+        self.engine = Engine(directory, JournalSettings(segment_queries=100, **journal))
         self.link = KafkaLink(self.engine, settings, sources(self.engine.pipeline))
         self.supervisor = Supervisor(threading.Event())
         try:
@@ -123,7 +123,7 @@ class Scene:
             address, self.topic, self.group, kafka_option=QUICK_GROUP, publish_every=0.3
         )
         self.history = []  # the messages and changes that must count, in order
-        self._random = np.random.default_rng(1)
+        self.random = np.random.default_rng(1)
         self.stack = ExitStack()
         self.admin = self.stack.enter_context(
             KafkaAdminClient(bootstrap_servers=address, reconnect_backoff_max_ms=200)
@@ -163,9 +163,9 @@ class Scene:
         messages = [
             json.dumps(
                 {
-                    "vector": self._random.standard_normal(DIMENSION).round(5).tolist(),
-                    "label": int(self._random.integers(3)),
-                    "time": _FIRST_DAY + 86_400 * int(self._random.integers(3)),
+                    "vector": self.random.standard_normal(DIMENSION).round(5).tolist(),
+                    "label": int(self.random.integers(3)),
+                    "time": _FIRST_DAY + 86_400 * int(self.random.integers(3)),
                 }
             ).encode()
             for _ in range(n)

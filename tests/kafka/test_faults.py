@@ -27,6 +27,7 @@ from tests.kafka import crashing
 from tests.kafka.scene import Member, Scene, make_store
 from tests.kafka.snapshots.test_lineage import clone_disk, take_offline
 from tests.kafka.test_processes import live_and_die
+from tests.support import seams
 from tests.support.processes import wait_for
 
 pytestmark = [pytest.mark.long, pytest.mark.xdist_group("kafka")]
@@ -177,7 +178,7 @@ class Trial:
         member = self.members.pop(name)
         assert not member.supervisor.join(60)
         assert member.supervisor.failure is None
-        member.link._replicas.publish = lambda: None
+        seams.replicas_of(member.link).publish = lambda: None
         image = self.scene.folder / "image"
         wait_for(lambda: _copied(member.directory, image))
         member.close()

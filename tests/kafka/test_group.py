@@ -7,12 +7,14 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from kafka import KafkaAdminClient
 from kafka.errors import NodeNotReadyError
 
 from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.errors import BrokerError, ConflictError, InputError
 from stream_valuer.model.records import Change
 from tests.kafka.scene import QUICK_GROUP
+from tests.support import seams
 from tests.support.processes import wait_for
 
 pytestmark = pytest.mark.xdist_group("kafka")
@@ -96,9 +98,7 @@ def test_a_batch_is_slower_than_the_poll_interval(scene):
     hurried = (*QUICK_GROUP, "max_poll_interval_ms=1000")
     slow, other = scene.start("a", kafka_option=hurried), scene.start("b", kafka_option=hurried)
     share(2, slow, other)
-    with (
-        slow.engine._state.transaction()
-    ):  # its next batch waits here, until the group has moved on
+    with seams.transactions_held_up(slow.engine):  # until the group has moved on
         scene.produce(scene.queries(200))
         wait_for(lambda: len(other.reads()) == 2)
         other.settle()
@@ -115,7 +115,7 @@ def test_a_stuck_worker_is_not_ready(scene, monkeypatch):
     member.run()
     wait_for(lambda: member.link.problem() is None)
     monkeypatch.setattr("stream_valuer.kafka.input.consuming._STUCK_SECONDS", 1.2)
-    with member.engine._state.transaction():
+    with seams.transactions_held_up(member.engine):
         scene.produce(scene.queries(5))
         assert "has taken nothing in" in wait_for(member.link.problem)
         with pytest.raises(BrokerError, match="has not caught up"):
@@ -126,15 +126,14 @@ def test_a_stuck_worker_is_not_ready(scene, monkeypatch):
 def test_requests_outlast_a_leader_that_is_not_ready(scene, monkeypatch):
     scene.create_topic(1)
     member = scene.start("a")
-    admin, caller = member.link._replicas.broker.admin, threading.current_thread()
-    answer, faults = admin.list_partition_offsets, []
+    answer, caller, faults = KafkaAdminClient.list_partition_offsets, threading.current_thread(), []
 
     def list_offsets(*arguments):
         if faults and threading.current_thread() is caller:
             raise faults.pop()
         return answer(*arguments)
 
-    monkeypatch.setattr(admin, "list_partition_offsets", list_offsets)
+    monkeypatch.setattr(KafkaAdminClient, "list_partition_offsets", list_offsets)
     faults.append(NodeNotReadyError(1))
     assert member.link.change([Change("d0", delete=True)]) == 1
     monkeypatch.setattr(

@@ -6,7 +6,7 @@ import resource
 import socket
 import sys
 import threading
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import httpx
 import pyarrow.parquet as pq
@@ -124,10 +124,9 @@ def test_a_background_thread_that_dies_ends_the_worker(tmp_path, sample):
         "backends.Embedded.keep_up = lambda backend, seconds: 1 / 0; cli.main()"
     )
     worker = Worker(tmp_path, "--settle-every", 0.1, command=[sys.executable, "-c", broken])
-    worker.start(wait=False)
-    assert worker.process.wait(120) == 1
-    assert "The settle job failed (ZeroDivisionError" in worker.log
-    worker.close()
+    with closing(worker):
+        assert worker.start(wait=False).process.wait(120) == 1
+        assert "The settle job failed (ZeroDivisionError" in worker.log
 
 
 def test_a_taken_port_gets_one_message(tmp_path):

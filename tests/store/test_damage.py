@@ -11,6 +11,7 @@ import pytest
 from stream_valuer import StoreError, Valuer
 from stream_valuer.engine.engine import Engine
 from stream_valuer.store.database import Database
+from tests.support import seams
 from tests.support.processes import COMMAND, Worker, environment
 
 
@@ -138,9 +139,10 @@ def test_a_backup_that_may_only_be_read_is_restored(tmp_path, sample):
 def test_a_store_that_failed_is_released_while_its_error_is_still_held(tmp_path, sample):
     with sample.store(tmp_path / "store") as valuer:
         sample.feed(valuer)
-        view = valuer._engine._state.view()
+    with Engine(tmp_path / "store") as engine:
+        view = seams.open_view(engine)
         shutil.rmtree(tmp_path / "store")
         with pytest.raises(StoreError, match="was removed") as held:
-            valuer.settle()
+            engine.settle()
     with sample.store(tmp_path / "store") as valuer:
         assert sample.feed(valuer) == view.summary.sums.queries, held

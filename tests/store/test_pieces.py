@@ -6,6 +6,8 @@ from stream_valuer import StoreError, Valuer
 from stream_valuer.engine.admin.backup import copy_store
 from stream_valuer.store import keys, pieces
 from stream_valuer.store.database import Commit, Database
+from tests.support import seams
+from tests.support.stores import entries_in
 
 FIRST, SECOND = bytes(range(250)) * 4, b"other" * 150
 
@@ -44,11 +46,11 @@ def test_pieces_read_as_one_value_and_go_with_it(tmp_path, last):
 
 
 @pytest.mark.parametrize("n_written", [1, 2, 4])
-def test_a_commit_that_ends_among_its_pieces_leaves_nothing(tmp_path, monkeypatch, n_written):
+def test_a_commit_that_ends_among_its_pieces_leaves_nothing(tmp_path, n_written):
     with Database(tmp_path, create=True) as database:
         write(database, FIRST)
-        before, writers = list(database.everything()), [database._write] * n_written
-        monkeypatch.setattr(database, "_write", lambda writes: writers.pop()(writes))
+        before = list(database.everything())
+        seams.fail_after_writes(database, n_written)
         with pytest.raises(StoreError):
             write(database, SECOND)
         assert database.need(keys.CHANGES / 1) == FIRST
@@ -57,14 +59,8 @@ def test_a_commit_that_ends_among_its_pieces_leaves_nothing(tmp_path, monkeypatc
 
 
 def test_a_write_that_rocksdb_puts_off_is_made_later(tmp_path):
-    class Stalling:
-        def write(self, batch, options):
-            assert options.no_slowdown
-            database._families[0] = held.pop()
-            raise Exception("Result incomplete: Write stall")
-
     with Database(tmp_path, create=True) as database:
-        held, database._families[0] = [database._families[0]], Stalling()
+        seams.stall_next_write(database)
         write(database, b"small")
         assert database.need(keys.CHANGES / 1) == b"small"
 
@@ -78,4 +74,4 @@ def test_a_store_in_pieces_is_copied_and_settled(tmp_path, sample):
     with Valuer(tmp_path / "copy") as valuer:
         assert valuer.settle() == 30
         assert valuer.values(since="2020").totals == pytest.approx(sample.totals(), abs=1e-5)
-        assert not [key for in_journal, key, _ in valuer._engine._state.everything() if in_journal]
+        assert not [key for in_journal, key, _ in entries_in(tmp_path / "copy") if in_journal]

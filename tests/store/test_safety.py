@@ -11,6 +11,7 @@ from stream_valuer.engine.admin.backup import copy_store
 from stream_valuer.engine.engine import Engine
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, Database
+from stream_valuer.store.manifest import StoreLayout
 from stream_valuer.store.tally import RunningTally
 
 
@@ -128,11 +129,12 @@ def test_verify_finds_a_damaged_snapshot_and_changed_vector(store):
 def test_verify_finds_wrong_totals_and_counts(store):
     with Engine(store) as engine:
         key, commit = keys.TOTALS / engine.replication.local_partition / keys.ALL_TIME, Commit()
-        tally = RunningTally(engine._state._database.need(key))
+    with Database(StoreLayout(store).database) as database:
+        tally = RunningTally(database.need(key))
         tally.columns["documents"][5] += 1e-4
         tally.sums.queries += 1
         commit.put(key, tally.pack())
-        engine._state._database.commit(commit)
+        database.commit(commit)
     assert faults(store) == {"totals add up", "counts"}
 
 

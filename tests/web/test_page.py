@@ -6,6 +6,7 @@ import shutil
 import threading
 import time
 from contextlib import ExitStack
+from unittest.mock import patch
 
 import httpx
 import pytest
@@ -16,9 +17,10 @@ from stream_valuer.engine.engine import Engine
 from stream_valuer.service.backends import Embedded
 from stream_valuer.service.jobs import bind, http_job, url_of
 from stream_valuer.settings import JournalSettings, ServeSettings
-from stream_valuer.store.entries import Lag, Partition
+from stream_valuer.store.entries import Lag
 from stream_valuer.web.app import make_app
 from stream_valuer.web.metrics import Metrics
+from tests.support import topics
 from tests.support.processes import wait_for
 
 pytestmark = pytest.mark.xdist_group("page")
@@ -316,7 +318,8 @@ def test_trouble_is_shown_and_passes(visit, serve, tmp_path, sample):
     sample.store(tmp_path).close()
     site = serve(journal=JournalSettings(segment_queries=20, journal_limit_mb=1e-6))
     site.post("queries", sample.queries())
-    site.engine._state._ledger.partitions["t:1"] = Partition("t:1", as_of=time.time() - 600)
+    with patch("time.time", return_value=time.time() - 600):
+        site.engine.pipeline.take_records(topics.partition("t:1"), [], 1)
     site.engine.replication.report_lag(Lag({"t:0": 1234}, ("t:0", "t:1", "t:2")))
     status, page = site.get("status"), visit(site)
     expect(page.locator("#warnings li")).to_have_text(status["warnings"])

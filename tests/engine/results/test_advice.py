@@ -18,7 +18,7 @@ from stream_valuer.formats.memory import documents_from_arrays, queries_from_arr
 from stream_valuer.model.records import Players, Schema
 from stream_valuer.settings import Game, PayoutSettings, Sampling
 from tests.support.samples import Sample
-from tests.support.stores import try_pruning
+from tests.support.stores import report_of, try_pruning
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 SCHEMA = Schema("euclidean", "classification")
@@ -58,7 +58,7 @@ def test_a_served_store_refuses_held_out_queries_before_it_reads_them(tmp_path):
 def test_one_query_condemns_nothing(tmp_path):
     with Valuer.create(tmp_path, [[row] for row in range(9)], index="flat", k=2) as valuer:
         valuer.add_queries([[0]], relevant=[["4", "5"]])
-        report, summary = valuer._engine.report(), valuer.explain("0")["summary"]
+        report, summary = report_of(tmp_path), valuer.explain("0")["summary"]
     assert report.negative.sum() == 4
     assert advise(report).text.startswith("Remove none: too little feedback")
     assert "nobody has asked for it yet. One query accounts for all of its value." in summary
@@ -69,7 +69,7 @@ def test_a_corrected_document_is_judged_as_it_is_now(tmp_path):
         for label, n_advised in (("b", 1), ("a", 0), ("c", 1)):
             valuer.put_document("0", label=label)
             valuer.add_queries([[0]] * (9 if n_advised else 1), ["a"] * (9 if n_advised else 1))
-            assert len(advise(valuer._engine.report()).documents) == n_advised
+            assert len(advise(report_of(tmp_path)).documents) == n_advised
             assert ("keep it" in valuer.explain("0")["summary"]) == (not n_advised)
 
 
@@ -83,9 +83,9 @@ def test_other_games_find_a_wrong_label(tmp_path, game):
     with Valuer.create(tmp_path, places[:, None], labels, index="flat", k=2, **game) as valuer:
         valuer.add_queries(asked[:400, None], answers[:400])
         valuer.settle()
-        engine = valuer._engine
-        queries = queries_from_arrays(asked[400:, None], answers[400:], schema=engine.schema)
-        tried = try_pruning(engine, queries)
+        schema = Schema("euclidean", game.get("task", "classification"))
+        queries = queries_from_arrays(asked[400:, None], answers[400:], schema=schema)
+        tried = try_pruning(tmp_path, queries)
         assert valuer.values().row(75)["verdict"] == "harmful"
         assert valuer.explain("75")["worst_queries"][0]["rank"] <= 2
     assert tried.advice.documents.tolist() == [75]
@@ -117,12 +117,11 @@ def test_a_label_that_nobody_has_asked_for_is_kept_and_a_slip_is_not(tmp_path):
     labels = ["wanted", "unasked"] * 10 + ["wnated"] + ["wanted"] * 9
     with Valuer.create(tmp_path, np.arange(30)[:, None], labels, index="flat") as valuer:
         valuer.add_queries(np.linspace(0, 29, 300)[:, None], ["wanted"] * 300)
-        engine, summary = valuer._engine, valuer.explain("3")["summary"]
-        report = engine.report()
+        report, summary = report_of(tmp_path), valuer.explain("3")["summary"]
         more = queries_from_arrays(
             np.arange(0.1, 29, 0.2)[:, None], ["wanted"] * 145, schema=SCHEMA
         )
-        tried = try_pruning(engine, more)
+        tried = try_pruning(tmp_path, more)
     assert report.having("harmful").sum() == 11
     assert advise(report).documents.tolist() == tried.advice.documents.tolist() == [20]
     assert "Keep the 10 that may look harmful only" in advise(report).text
@@ -157,9 +156,8 @@ def test_counted_queries_are_known_again_though_none_is_an_example(
         for some in (asked[:1000], asked[1000:2000]):
             valuer.add_queries(some, ["a"] * 1000)
         for share in (0.5, 1):
-            engine = valuer._engine
             counted, new = (
-                try_pruning(engine, queries_from_arrays(x, ["a"] * 500, schema=SCHEMA))
+                try_pruning(tmp_path, queries_from_arrays(x, ["a"] * 500, schema=SCHEMA))
                 for x in (asked[:500], asked[2000:])
             )
             assert "counted about 100%" in counted.warnings[0]
@@ -181,11 +179,11 @@ def test_the_advice_keeps_most_of_the_gain_and_its_interval_holds_it(tmp_path):
     with Valuer.create(tmp_path, sample.vectors, labels, index="flat") as valuer:
         sample.feed(valuer, slice(3000))
         valuer.settle()
-        report, held_out = valuer._engine.report(), slice(3000, 4000)
+        report, held_out = report_of(tmp_path), slice(3000, 4000)
         queries = queries_from_arrays(
             sample.query_vectors[held_out], sample.query_labels[held_out], schema=SCHEMA
         )
-        trial = try_pruning(valuer._engine, queries)
+        trial = try_pruning(tmp_path, queries)
     before, advised, tried, negative = (
         top_hits(sample, labels, slice(4000, None), removed).mean()
         for removed in (

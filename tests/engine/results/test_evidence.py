@@ -5,18 +5,19 @@ import json
 import numpy as np
 import pytest
 
-from stream_valuer import Valuer, knn_shapley
+from stream_valuer import knn_shapley
 from stream_valuer.engine.engine import Engine
 from stream_valuer.engine.intake import TopicRecord
 from stream_valuer.engine.results.advice import advise
 from stream_valuer.engine.state.periods import Span
 from stream_valuer.engine.valuation import evidence
 from stream_valuer.formats.memory import queries_from_arrays
-from stream_valuer.model.records import Players
+from stream_valuer.model.records import Players, Schema
+from stream_valuer.settings import JournalSettings
 from stream_valuer.store.examples import ENTRY, LABEL_COUNT, QUERY, Examples, merge, records
 from tests.support import topics
 from tests.support.samples import Sample
-from tests.support.stores import try_pruning
+from tests.support.stores import entries_in, report_of, try_pruning
 
 SMALL = Sample.make(n_documents=80, n_queries=90)  # the head is the whole corpus
 OWNERS = np.arange(80) % 7
@@ -79,7 +80,7 @@ def adopt(engine, source):
 
 
 def has_text(engine):
-    return any(b"secret" in value for _, _, value in engine._state.everything())
+    return any(b"secret" in value for _, _, value in entries_in(engine.directory))
 
 
 def test_evidence_is_the_same_live_settled_by_period_and_on_another_worker(
@@ -117,12 +118,12 @@ def test_evidence_is_the_same_live_settled_by_period_and_on_another_worker(
 
 def test_sealed_queries_keep_their_evidence(tmp_path, single):
     SMALL.store(tmp_path).close()
-    with Valuer(tmp_path, journal_limit_mb=1e-6) as valuer:
-        take(valuer._engine, 0, 90)
-        assert valuer.status()["sealed_queries"] == 90
-        check_columns(valuer._engine.report().table(), *single, SMALL.query_labels)
-        check_examples(valuer._engine, *single)
-        assert not has_text(valuer._engine)
+    with Engine(tmp_path, JournalSettings(journal_limit_mb=1e-6)) as engine:
+        take(engine, 0, 90)
+        assert engine.status().sealed_queries == 90
+        check_columns(engine.report().table(), *single, SMALL.query_labels)
+        check_examples(engine, *single)
+        assert not has_text(engine)
 
 
 @pytest.mark.parametrize("game", [{}, {"weights": "dcg", "analyst": True}])
@@ -138,7 +139,7 @@ def test_owners_spread_is_that_of_their_whole_values(tmp_path, sample, game):
     with sample.store(tmp_path, owners=owners, **game) as valuer:
         sample.feed(valuer, slice(20))
         valuer.settle()
-        report = valuer._engine.report()
+        report = report_of(tmp_path)
     table = report.table(players=Players.OWNERS)
     assert np.allclose(table["traffic_stderr"], values.std(axis=0) / 20**0.5)
     assert np.allclose(report.evidence(Players.OWNERS).products, values.sum(axis=1) @ values)
@@ -185,24 +186,22 @@ def test_merged_examples_are_the_extremes_of_all_and_stay_bounded():
 
 
 def test_queries_of_release_1_0_have_no_evidence_and_nothing_is_guessed(tmp_path, monkeypatch):
-    with SMALL.store(tmp_path / "new") as valuer:
+    with SMALL.store(tmp_path) as valuer:
         with monkeypatch.context() as patch:
             patch.setattr(evidence.HeadCollector, "add_to", lambda *_: None)
             SMALL.feed(valuer, slice(50), times=DAYS[:50])
             valuer.settle()
         SMALL.feed(valuer, slice(50, None), times=DAYS[50:])
-        report = valuer._engine.report()
+        report = report_of(tmp_path)
         assert set(report.table()["verdict"].to_pylist()) == {None}
         assert {row["amount_low"] for row in valuer.payouts(10)} == {None}
         for text in (advise(report).text, valuer.explain("0")["summary"]):
             assert "50 of the 90 queries were stored by release 1.0" in text
         assert not len(advise(report).documents)
-        engine = valuer._engine
-        old = queries_from_arrays(
-            SMALL.query_vectors[:50], SMALL.query_labels[:50], schema=engine.schema
-        )
-        tried = try_pruning(engine, old)
+        schema = Schema("euclidean", "classification")
+        old = queries_from_arrays(SMALL.query_vectors[:50], SMALL.query_labels[:50], schema=schema)
+        tried = try_pruning(tmp_path, old)
         assert (tried.n_choosing, len(tried.advice.documents)) == (0, 0)
         assert "cannot be known again" in tried.warnings[0]
-        later = valuer._engine.report(Span.parse(DAYS[-1], None))
+        later = report_of(tmp_path, Span.parse(DAYS[-1], None))
         assert "helpful" in later.table()["verdict"].to_pylist()

@@ -7,7 +7,9 @@ import pytest
 
 from stream_valuer import InputError, Valuer, knn_shapley
 from stream_valuer.engine.engine import Engine
+from stream_valuer.engine.vectors.live import LivePath
 from stream_valuer.errors import StoppedError
+from stream_valuer.model.records import Ranking
 
 
 def test_the_papers_tail_equals_theorem_2_and_settles_to_theorem_1(tmp_path, sample):
@@ -29,16 +31,13 @@ def test_the_papers_tail_equals_theorem_2_and_settles_to_theorem_1(tmp_path, sam
     assert drift["recall"] == 1
 
 
-def test_recall_is_that_of_the_neighbours_that_were_used(tmp_path, sample):
-    sample.store(tmp_path, epsilon=0.1).close()
-    with Valuer(tmp_path) as valuer:
-        with valuer._engine._state.transaction() as transaction:
-            path = valuer._engine.pipeline._live_paths.of(transaction)
-        true_search = path.searcher.nearest
-        kept = [0, 1, 2, 3, 4, 5, 6, 20, 21, 22]
-        path.search = lambda vectors: type(found := true_search(vectors, 30, distances=False))(
-            np.ascontiguousarray(found.rows[:, kept])
-        )
+def test_recall_is_that_of_the_neighbours_that_were_used(tmp_path, sample, monkeypatch):
+    def search(path, vectors):
+        rows = path.searcher.nearest(vectors, 30, distances=False).rows
+        return Ranking(np.ascontiguousarray(rows[:, [0, 1, 2, 3, 4, 5, 6, 20, 21, 22]]))
+
+    monkeypatch.setattr(LivePath, "search", search)
+    with sample.store(tmp_path, epsilon=0.1) as valuer:
         sample.feed(valuer)
         valuer.settle()
         assert valuer.status()["recall"] == pytest.approx(0.7)

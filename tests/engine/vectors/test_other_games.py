@@ -10,10 +10,11 @@ from stream_valuer.engine.engine import Engine
 from stream_valuer.engine.results.statements import make_statement
 from stream_valuer.engine.vectors import exact
 from stream_valuer.formats.memory import queries_from_arrays
+from stream_valuer.model.records import Schema
 from stream_valuer.settings import Game, PayoutSettings
 from tests.games.enumeration import shapley_by_enumeration
 from tests.support.samples import Sample
-from tests.support.stores import try_pruning
+from tests.support.stores import faults_in, try_pruning
 from tests.support.traffic import make_served_store
 
 SEMIVALUES = ["banzhaf", "loo", "beta:16,1", "beta:1,4"]
@@ -79,7 +80,7 @@ def test_a_store_with_owners_is_live_then_settled_and_pays_documents(tmp_path, s
     truth, owners = one_shot(sample, **game), np.arange(len(sample.labels)) % 7
     with sample.store(tmp_path, epsilon=0.05, owners=owners, **game) as valuer:
         sample.feed(valuer)
-        assert not any(valuer._engine.verify().values())
+        assert not faults_in(tmp_path)
         assert valuer.settle() == 60
         found = valuer.values()
         assert found.totals == pytest.approx(truth.totals, abs=1e-6)
@@ -174,9 +175,9 @@ def test_held_out_queries_measure_the_stores_own_utility(tmp_path, game, utility
     vectors, labels = [[1], [2], [3], [4], [5]], ["a", "a", "b", "a", "b"]
     with Valuer.create(tmp_path, vectors, labels, index="flat", **game) as valuer:
         valuer.add_queries([[0.5]], ["a"])
-    with Engine(tmp_path) as engine:
-        held_out = queries_from_arrays([[0], [99]], ["a", "b"], schema=engine.schema)
-        whole = try_pruning(engine, held_out).curve[0]
+    schema = Schema("euclidean", "classification")
+    held_out = queries_from_arrays([[0], [99]], ["a", "b"], schema=schema)
+    whole = try_pruning(tmp_path, held_out).curve[0]
     assert (whole.removed, whole.utility) == (0, pytest.approx(utility))
 
 

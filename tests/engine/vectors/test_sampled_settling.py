@@ -3,6 +3,7 @@
 import shutil
 import tarfile
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -10,11 +11,14 @@ import pytest
 from stream_valuer import InputError, Valuer
 from stream_valuer.engine.engine import Engine
 from stream_valuer.engine.state.backlog import Backlog
+from stream_valuer.engine.state.state import State
 from stream_valuer.engine.valuation.corrections import move_correction, take_correction
 from stream_valuer.engine.vectors.settling import Pace
 from stream_valuer.store.entries import Segment
 from stream_valuer.store.tally import RunningTally
+from tests.support import seams
 from tests.support.samples import Sample
+from tests.support.stores import faults_in, report_of
 
 N_QUERIES = 3600
 
@@ -46,8 +50,13 @@ def fed(traffic, tmp_path_factory):
 
 
 @pytest.fixture
-def valuer(fed, tmp_path):
-    with Valuer(shutil.copytree(fed[0], tmp_path / "store")) as opened:
+def store(fed, tmp_path):
+    return shutil.copytree(fed[0], tmp_path / "store")
+
+
+@pytest.fixture
+def valuer(store):
+    with Valuer(store) as opened:
         yield opened
 
 
@@ -65,7 +74,7 @@ def errors(valuer, exact):
     return {key: distance(found[key], exact[key]) for key in exact}
 
 
-def test_a_twentieth_lowers_every_error_and_knows_what_is_left(valuer, fed):
+def test_a_twentieth_lowers_every_error_and_knows_what_is_left(valuer, store, fed):
     before = errors(valuer, fed[1])
     assert valuer.status()["estimated_error"] is None
     n_settled = valuer.settle(0.05)
@@ -81,7 +90,7 @@ def test_a_twentieth_lowers_every_error_and_knows_what_is_left(valuer, fed):
         assert values.values.sum() == pytest.approx(values.utility, abs=1e-12)
     [row, *_] = valuer.payouts(100)
     assert row["estimated_error"] == status["owners_estimated_error"]
-    assert not any(valuer._engine.verify().values())
+    assert not faults_in(store)
 
 
 def test_shares_grow_and_a_later_settling_ends_exact(valuer, fed):
@@ -100,19 +109,20 @@ def test_shares_grow_and_a_later_settling_ends_exact(valuer, fed):
 
 
 @pytest.mark.parametrize("share", [0.0005, 0.003, 0.02, 0.9])
-def test_no_share_is_worse_than_without_its_correction(valuer, fed, share):
+def test_no_share_is_worse_than_without_its_correction(valuer, store, fed, share):
     valuer.settle(share)
-    _, plain = valuer._engine._state.all_time()
+    with State(store, read_only=True) as state:
+        _, plain = state.all_time()
     take_correction(plain)
     exact = fed[1]["all", False]
     assert errors(valuer, fed[1])["all", False] <= distance(plain.columns["documents"], exact)
 
 
-def test_sealing_and_reopening_keep_the_correction(valuer, traffic):
+def test_sealing_and_reopening_keep_the_correction(valuer, store, traffic):
     valuer.settle(0.05)
-    corrected, directory = valuer.values(until="2026-03").totals, valuer._engine.directory
+    corrected = valuer.values(until="2026-03").totals
     valuer.close()
-    with Valuer(directory, journal_limit_mb=1e-6) as reopened:
+    with Valuer(store, journal_limit_mb=1e-6) as reopened:
         traffic.feed(reopened, slice(1), times=["2026-03-01"])
         status = reopened.status()
         assert (status["live_queries"], reopened.settle()) == (0, 0)
@@ -120,26 +130,24 @@ def test_sealing_and_reopening_keep_the_correction(valuer, traffic):
         assert f"{status['estimated_error']:.2%}" in " ".join(status["warnings"])
 
 
-def test_another_worker_gets_the_correction(valuer, traffic, tmp_path):
+def test_another_worker_gets_the_correction(store, traffic, tmp_path):
     traffic.store(tmp_path / "other", owners=np.arange(600) % 40).close()
-    ours = valuer._engine.replication
-    with Engine(tmp_path / "other") as other:
+    with Engine(store) as ours, Engine(tmp_path / "other") as other:
         for share in (0.05, 0.2):
-            valuer.settle(share)
-            export = ours.export(ours.local_partitions[0])
+            ours.settle(share=share)
+            export = ours.replication.export(ours.replication.local_partitions[0])
             assert other.replication.adopt(export.snapshot, export.fetch)
             assert other.report().documents.totals == pytest.approx(
-                valuer.values().totals, abs=1e-9
+                ours.report().documents.totals, abs=1e-9
             )
-            assert other.status().estimated_error == pytest.approx(
-                valuer.status()["estimated_error"]
-            )
-            assert {each.share for each in other._state.summary().segments} == {share}
+            assert other.status().estimated_error == pytest.approx(ours.status().estimated_error)
+            with State(other.directory, read_only=True) as state:
+                assert {each.share for each in state.summary().segments} == {share}
 
 
-def sampled_and_exact(valuer, share, **which):
+def sampled_and_exact(valuer, folder, share, **which):
     valuer.settle(share)
-    assert not any(valuer._engine.verify().values())
+    assert not faults_in(folder)
     sampled = valuer.values(**which)
     valuer.settle()
     exact = valuer.values(**which)
@@ -156,7 +164,7 @@ def test_the_analyst_pays_for_the_correction(tmp_path, traffic, owners):
     with traffic.store(tmp_path, analyst=True, **settings) as valuer:
         traffic.feed(valuer)
         live = valuer.values(owners=owners)
-        sampled, exact, error = sampled_and_exact(valuer, 0.05, owners=owners)
+        sampled, exact, error = sampled_and_exact(valuer, tmp_path, 0.05, owners=owners)
     assert error < distance(live.totals, exact.totals) / 2
     assert 0.5 < sampled.estimated_error / error < 2
     assert abs(sampled.analyst - exact.analyst) < abs(live.analyst - exact.analyst) / 2
@@ -171,7 +179,7 @@ def test_a_sample_after_reindexing_corrects_the_values_that_the_rest_has(tmp_pat
         for row in range(40):
             valuer.put_document(f"late-{row}", 5 * traffic.query_vectors[90 * row], label=0)
         valuer.reindex()
-        sampled, exact, error = sampled_and_exact(valuer, 0.9)
+        sampled, exact, error = sampled_and_exact(valuer, tmp_path, 0.9)
     assert 0.5 < sampled.estimated_error / error < 2
     assert np.array_equal(sampled.retrieved, exact.retrieved)
 
@@ -192,7 +200,7 @@ def test_queries_that_release_1_took_are_sampled_too(tmp_path):
         n_live, exact = whole.settle(), whole.values()
     with Valuer(tmp_path / "annoy") as valuer:
         assert 0 < valuer.settle(0.5) < n_live
-        assert not any(valuer._engine.verify().values())
+        assert not faults_in(tmp_path / "annoy")
         valuer.settle()
         assert valuer.values().totals == pytest.approx(exact.totals, abs=1e-6)
 
@@ -201,7 +209,7 @@ def test_owners_without_a_game_have_no_error(tmp_path, sample):
     with sample.store(tmp_path, semivalue="banzhaf", owners=["ann", "bo"] * 150) as valuer:
         sample.feed(valuer)
         valuer.settle(0.3)
-        assert valuer._engine.report().coverage.owners_estimated_error is None
+        assert report_of(tmp_path).coverage.owners_estimated_error is None
 
 
 @pytest.mark.parametrize(
@@ -228,19 +236,17 @@ def test_a_sample_meets_the_corpus_of_its_time(tmp_path, sample, settings):
         valuer.settle(0.3)
         assert valuer.values(since="2026-02")["late"] == valuer.values(until="2026-02")["0"] == 0
         assert valuer.values().retrieved.sum() == 5 * 120
-        assert not any(valuer._engine.verify().values())
+        assert not faults_in(tmp_path)
 
 
 def test_the_papers_tail_stays_as_printed(tmp_path, sample):
     with sample.store(tmp_path, tail="paper", epsilon=0.05) as valuer:
         sample.feed(valuer)
         valuer.settle(0.4)
-        view = valuer._engine._state.view()
-        [rest] = (
-            part.offset_array()
-            for each in view.summary.segments
-            for part in view.part_offsets(each)
-        )
+        with State(tmp_path, read_only=True) as state:
+            view = state.view()
+            [segment] = view.summary.segments
+            [rest] = (part.offset_array() for part in view.part_offsets(segment))
         expected = sample.totals(rest, n_neighbors=20) + sample.totals(
             np.delete(np.arange(60), rest)
         )
@@ -258,21 +264,21 @@ def test_a_worker_that_falls_behind_samples_every_segment_before_it_finishes_any
     assert pace.choose([*sampled, fresh[0]], 60) == [(fresh[0], 1.0), (sampled[0], 1.0)]
 
 
-def test_a_round_that_the_journal_outruns_is_followed_by_a_shorter_one(valuer, monkeypatch):
-    engine, close = valuer._engine, Backlog.close
+def test_a_round_that_the_journal_outruns_is_followed_by_a_shorter_one(store, monkeypatch):
+    close = Backlog.close
 
     def sealed_meanwhile(backlog, number):
         closed = close(backlog, number)
-        engine._state._ledger.seal(closed.segment, "the journal is full")
+        seams.seal_meanwhile(backlog, closed.segment)
         return closed
 
     monkeypatch.setattr(Backlog, "close", sealed_meanwhile)
-    assert engine.pipeline.keep_up(60) == (None, True)
-    assert valuer.status()["sealed_queries"] == N_QUERIES
-    pace, endless = (
-        engine.pipeline._settler._pace,
-        [Segment(n, "t-0", "2026-01", 10**6) for n in (0, 1)],
-    )
+    spy = patch.object(Pace, "measure", autospec=True, side_effect=Pace.measure)
+    with Engine(store) as engine, spy as measure:
+        assert engine.pipeline.keep_up(60) == (None, True)
+        assert engine.status().sealed_queries == N_QUERIES
+    pace, n_ranked, seconds = measure.call_args.args
+    endless = [Segment(n, "t-0", "2026-01", 10**6) for n in (0, 1)]
     [(first, share), _] = pace.choose(endless, 60)
     assert first is endless[-1]
-    assert share * 2 * 10**6 == pytest.approx(pace._rate * 30)
+    assert share * 2 * 10**6 == pytest.approx(n_ranked / seconds * 30)

@@ -87,11 +87,11 @@ def test_without_describe_configs_the_doubt_is_logged(local_kafka, local_scene, 
 
 
 @pytest.mark.long
-def test_nothing_is_counted_past_what_compaction_has_removed(local_scene):
+def test_nothing_is_counted_past_what_compaction_has_removed(local_scene, monkeypatch):
     scene = local_scene
     scene.create_topic(1, segment_ms=100, min_cleanable_dirty_ratio=0)
     member = scene.connect("a")
-    member.link._consumer._compaction.check = lambda: None  # as if between two periodic checks
+    monkeypatch.setattr(CompactionWatch, "check", lambda _: None)  # as if between two of them
     alter(scene, {"cleanup.policy": "compact"})
     scene.produce(scene.queries(1), key=b"first")
     scene.produce([*scene.queries(30, count=False), *scene.queries(1)], key=b"replaced")
@@ -105,6 +105,7 @@ def test_nothing_is_counted_past_what_compaction_has_removed(local_scene):
     wait_for(lambda: member.supervisor.failure)
     assert member.engine.status().queries == 0
     follow_the_remedy(scene, member.failure())
+    monkeypatch.undo()
     scene.start("a").catch_up().close()
     scene.assert_exact(scene.start("b"))
 

@@ -5,6 +5,7 @@ import pytest
 from stream_valuer.engine.engine import Engine
 from stream_valuer.kafka.input.gaps import accept_gaps
 from tests.kafka.scene import QUICK_GROUP
+from tests.support import seams
 
 pytestmark = pytest.mark.xdist_group("kafka")
 
@@ -39,7 +40,7 @@ def test_retention_overtakes_a_running_worker(scene):
     scene.create_topic(1)
     # One producer's batch to a fetch, so the worker cannot have them all in hand.
     member = scene.start("a", kafka_option=(*QUICK_GROUP, "max_partition_fetch_bytes=1")).catch_up()
-    with member.engine._state.transaction():
+    with seams.transactions_held_up(member.engine):
         for _ in range(4):
             scene.produce(scene.queries(5))
         scene.expire(0, 20)

@@ -25,11 +25,12 @@ from tests.support.traffic import SERVED, expected, feedback_of, make_served_sto
 pytestmark = pytest.mark.xdist_group("kafka")
 
 
-def start(scene, name, *sources):
+def start(scene, name, *sources, **journal):
     store = scene.folder / name
     settings = SourceSettings(tuple(f"{scene.group}.{each}" for each in sources))
     topics = Decoders(settings, TrafficSettings()).sources
-    member = Member(store if store.exists() else make_served_store(store), scene.settings, topics)
+    store = store if store.exists() else make_served_store(store)
+    member = Member(store, scene.settings, topics, **journal)
     return scene.stack.enter_context(closing(member)).run()
 
 
@@ -127,11 +128,11 @@ def test_a_query_that_a_full_corpus_rejected_counts_when_it_is_sent_again(scene)
         {"id": "rejected", "ranking": ["a/1", "a/2"], "relevant": ["a/2"]},
         {"id": "later", "ranking": ["a/2"]},
     )
-    a = start(scene, "a")
-    a.engine.pipeline._ingest.limit = 1
+    a = start(scene, "a", max_served_documents=1)
     scene.produce([first, rejected])
     assert a.catch_up().status().rejected == 1
-    a.engine.pipeline._ingest.limit = 2
+    a.close()
+    a = start(scene, "a", max_served_documents=2)
     scene.produce([later])
     a.catch_up().close()
     scene.produce([rejected])  # to a worker that rebuilds the join, when the corpus has a/2
@@ -159,7 +160,7 @@ def test_what_a_full_id_rejected_adds_no_document_and_stays_out_of_a_rebuilt_joi
     bundle = [taken, rejected, merged, stray]
     scene.produce([b"\n".join(bundle)], headers=[arrivals_header([between] * len(bundle))])
     assert (a.catch_up().status().rejected, a.engine.corpus.ids.texts) == (2, ["a/1", "a/2"])
-    a.engine.pipeline.expire(between + retention(SERVED), a.link._consumer.reading)
+    a.engine.pipeline.expire(between + retention(SERVED), [f"{scene.topic}-0"])
     scene.produce([b"bad"])  # so that the new horizon is published
     a.catch_up().close()
     scene.produce([merged, rejected])  # `old` has expired, so now there is room

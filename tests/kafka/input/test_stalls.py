@@ -2,8 +2,10 @@
 
 import threading
 from contextlib import closing
+from functools import partial
 
 import pytest
+from kafka import KafkaConsumer, TopicPartition
 
 from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.errors import BrokerError
@@ -12,6 +14,7 @@ from stream_valuer.kafka.client.reader import RangeReader
 from stream_valuer.kafka.client.topics import open_input
 from stream_valuer.kafka.input.group_reader import StallWatch
 from tests.kafka.scene import Scene
+from tests.support import seams
 from tests.support.processes import wait_for
 
 pytestmark = pytest.mark.xdist_group("kafka")
@@ -39,19 +42,31 @@ def test_a_stall_that_new_consumers_do_not_end_is_an_error():
         watch.check({"a": 5}, is_busy=False)
 
 
+def break_next_consumer(monkeypatch, group, broken_poll):
+    """The next of that group to poll stays broken, and any that takes its place is sound."""
+    sound_poll, broken = KafkaConsumer.poll, []
+
+    def poll(consumer, *arguments, **options):
+        if not broken and consumer.config["group_id"] == group:
+            broken.append(consumer)
+        as_usual = partial(sound_poll, consumer, *arguments, **options)
+        return broken_poll(consumer, as_usual) if consumer in broken else as_usual()
+
+    monkeypatch.setattr(KafkaConsumer, "poll", poll)
+
+
 def test_a_frozen_partition_gets_a_new_consumer(scene, monkeypatch, caplog):
     scene.create_topic(2)
     scene.produce(scene.queries(10))
     member = scene.start("a").catch_up()
-    group = member.link._consumer._group
-    poll = group._consumer.poll
+    frozen = threading.Event()
 
-    def poll_frozen(timeout_ms):
-        group._consumer.pause(group._place(1))
+    def poll_frozen(consumer, poll):
+        consumer.pause(TopicPartition(scene.topic, 1))
         frozen.set()
-        return poll(timeout_ms)
+        return poll()
 
-    frozen, group._consumer.poll = threading.Event(), poll_frozen
+    break_next_consumer(monkeypatch, scene.group, poll_frozen)
     assert frozen.wait(30)
     monkeypatch.setattr("stream_valuer.kafka.input.group_reader._REPORT_SECONDS", 0.02)
     monkeypatch.setattr("stream_valuer.kafka.input.group_reader._STALL_CHECKS", 10)
@@ -66,7 +81,7 @@ def test_a_stalled_range_is_read_again_with_a_new_consumer(scene, monkeypatch):
     with closing(Broker(scene.settings)) as broker:
         reader = RangeReader(broker, open_input(broker, "Read"))
         list(reader.read(0, 0, 1))
-        reader._consumer.poll = lambda *_, **__: {}
+        break_next_consumer(monkeypatch, None, lambda *_: {})
         with monkeypatch.context() as patch, pytest.raises(BrokerError, match="no records"):
             patch.setattr("stream_valuer.kafka.client.broker._PATIENCE_SECONDS", 0.01)
             list(reader.read(0, 0, 3))
@@ -78,7 +93,7 @@ def test_a_hung_client_stops_the_worker(scene, monkeypatch):
     member = scene.start("a").catch_up()
     monkeypatch.setattr("stream_valuer.kafka.input.consuming._HUNG_CHECKS", 1)
     stopping = member.supervisor.stopping
-    member.link._consumer._group._consumer.poll = lambda _: stopping.wait() and {}
+    break_next_consumer(monkeypatch, scene.group, lambda *_: stopping.wait() and {})
     assert "client has hung" in member.failure()
 
 
@@ -103,7 +118,7 @@ def test_counts_stay_exact_while_each_of_three_brokers_is_killed(local_cluster, 
 
         def in_sync():
             ours = [scene.topic, scene.snapshots, scene.changes]
-            found = members[0].link._replicas.broker.admin.describe_topics(ours)
+            found = seams.replicas_of(members[0].link).broker.admin.describe_topics(ours)
             return {len(each["isr_nodes"]) for topic in found for each in topic["partitions"]}
 
         for broker in local_cluster.brokers:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from stream_valuer.engine.engine import Engine
+from stream_valuer.engine.state.state import State
 from stream_valuer.errors import BrokerError, ConflictError, NotFoundError
 from stream_valuer.kafka.snapshots.changes import HEADER
 from stream_valuer.model.records import Change
@@ -67,10 +68,10 @@ def test_workers_that_change_at_once_agree(scene):
     with ThreadPoolExecutor() as pool:
         list(pool.map(change, (a, b), "ab"))
     wait_for(lambda: a.status().corpus_version == b.status().corpus_version == 10)
-    ours, theirs = a.engine._state, b.engine._state
-    assert ours.corpus.ids.texts == theirs.corpus.ids.texts
-    assert np.array_equal(ours.corpus.label_of_row, theirs.corpus.label_of_row)
-    assert np.array_equal(ours.vectors_of(ours.corpus), theirs.vectors_of(theirs.corpus))
+    with State(a.directory, read_only=True) as ours, State(b.directory, read_only=True) as theirs:
+        assert ours.corpus.ids.texts == theirs.corpus.ids.texts
+        assert np.array_equal(ours.corpus.label_of_row, theirs.corpus.label_of_row)
+        assert np.array_equal(ours.vectors_of(ours.corpus), theirs.vectors_of(theirs.corpus))
 
 
 def test_changes_from_before_the_first_link_are_shared_once(scene):

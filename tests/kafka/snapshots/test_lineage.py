@@ -126,7 +126,7 @@ def test_a_store_that_moves_away_and_back_counts_nothing_twice(scene):
     with closing(Scene(scene.address, scene.folder)) as away:
         away.create_topic(1)
         move_store(scene.store("a"), away.settings)
-        away._random = scene._random
+        away.random = scene.random
         count(away, "a", 10)
         scene.history += away.history
     count(scene, "b", 5)

@@ -1,0 +1,39 @@
+"""Faults that no interface can cause. Only this module reaches into private attributes."""
+
+
+def transactions_held_up(engine):
+    """A context in which the engine's next batch waits, as behind a very slow one."""
+    return engine._state.transaction()
+
+
+def open_view(engine):
+    """What a reader holds while it reads: a snapshot of the writer's own database."""
+    return engine._state.view()
+
+
+def seal_meanwhile(backlog, segment):
+    """As a full journal would, while the segment is being settled."""
+    backlog._ledger.seal(segment, "the journal is full")
+
+
+def replicas_of(link):
+    """To publish snapshots at chosen moments, or never."""
+    return link._replicas
+
+
+def fail_after_writes(database, n_writes):
+    writers = [database._write] * n_writes
+    database._write = lambda writes: writers.pop()(writes)
+
+
+def stall_next_write(database):
+    """As RocksDB does when its flushes fall behind."""
+    family = database._families[0]
+
+    class Stalling:
+        def write(self, batch, options):
+            assert options.no_slowdown
+            database._families[0] = family
+            raise Exception("Result incomplete: Write stall")
+
+    database._families[0] = Stalling()
