@@ -1,13 +1,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# More processes than cores, since many tests wait. A file's tests stay together, with its fixtures.
+JOBS ?= 4
+PARALLEL = -n $(JOBS) --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-long lint kafka benchmark
+# Or each of the many processes that tests start would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-quick test-long coverage lint kafka benchmark
 
 demo: .venv/demo-installed
 	@$(BIN)/stream-valuer demo
 
 test: .venv/dev-installed
-	$(BIN)/pytest -n 2 --dist loadgroup --cov
+	$(BIN)/pytest $(PARALLEL)
+
+test-quick: JOBS = 2
+test-quick: .venv/dev-installed
+	$(BIN)/pytest $(PARALLEL) -m 'not slow and not long'
+
+coverage: .venv/dev-installed
+	$(BIN)/pytest $(PARALLEL) --cov --timeout 600
 
 test-long: .venv/dev-installed
 	$(BIN)/pytest -m long --timeout 3600

@@ -41,7 +41,6 @@ def present():
     return surface.observe()
 
 
-@pytest.mark.xdist_group("surface")
 @pytest.mark.parametrize("record", RECORDS, ids=lambda path: path.stem)
 def test_the_released_surface_remains(record, present):
     found = list(breaks(json.loads(record.read_text()), present))

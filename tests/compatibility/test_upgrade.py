@@ -20,7 +20,7 @@ from tests.kafka.test_processes import kafka_flags, serve
 from tests.support.processes import Worker, environment, run_cli, wait_for
 from tests.support.samples import Sample, write_lines
 
-pytestmark = [pytest.mark.long, pytest.mark.xdist_group("kafka")]
+pytestmark = pytest.mark.long
 
 RELEASE_1_0 = "3ce4ad7"
 # Dies before or after the n-th step of a migration that reaches the disk.

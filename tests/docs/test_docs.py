@@ -26,7 +26,6 @@ def test_examples_run(page, tmp_path):
     assert run_examples((ROOT / page).read_text(), tmp_path)
 
 
-@pytest.mark.xdist_group("kafka")
 def test_the_kafka_quick_start_runs(bootstrap, tmp_path):
     page = (ROOT / "docs" / "kafka.md").read_text().partition("## Topics")[0]
     # The broker may be somebody's own, so the topic and the group get names of their own.

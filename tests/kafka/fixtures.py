@@ -15,3 +15,9 @@ def scene(bootstrap, tmp_path):
 def local_scene(local_kafka, tmp_path):
     with closing(Scene(local_kafka.address, tmp_path)) as made:
         yield made
+
+
+@pytest.fixture
+def own_scene(own_kafka, tmp_path):
+    with closing(Scene(own_kafka.address, tmp_path)) as made:
+        yield made

@@ -30,7 +30,7 @@ from tests.kafka.test_processes import live_and_die
 from tests.support import seams
 from tests.support.processes import wait_for
 
-pytestmark = [pytest.mark.long, pytest.mark.xdist_group("kafka")]
+pytestmark = pytest.mark.long
 
 N_FAULTS = int(os.environ.get("N_FAULTS", "1000"))
 CHECK_EVERY = 50

@@ -7,7 +7,7 @@ import pytest
 from stream_valuer.settings import Game
 from tests.kafka.test_group import share
 
-pytestmark = [pytest.mark.xdist_group("kafka"), pytest.mark.long]
+pytestmark = pytest.mark.long
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,6 @@ from tests.kafka.scene import QUICK_GROUP
 from tests.support import seams
 from tests.support.processes import wait_for
 
-pytestmark = pytest.mark.xdist_group("kafka")
-
 
 def share(n_partitions, *members):
     """Wait until each member reads some partitions, and no two read the same."""
@@ -190,13 +188,13 @@ def test_names_that_cannot_be_topics_are_refused(scene):
 
 
 @pytest.mark.long
-def test_the_broker_restarts(local_kafka, local_scene):
-    scene = local_scene
+def test_the_broker_restarts(own_kafka, own_scene):
+    scene = own_scene
     scene.create_topic(2)
     a, leaving = scene.start("a"), scene.start("b")
     share(2, a, leaving)
     a.link.forward(scene.queries(300), None)
-    local_kafka.stop()
+    own_kafka.stop()
     try:
         assert "unavailable" in wait_for(a.link.problem)
         with pytest.raises(BrokerError, match="unavailable"):
@@ -206,31 +204,31 @@ def test_the_broker_restarts(local_kafka, local_scene):
             late = pool.submit(scene.start, "c", kafka_wait=120)
             time.sleep(0.5)
             assert not late.done()
-            local_kafka.start()
+            own_kafka.start()
     finally:
-        if local_kafka.process is None:
-            local_kafka.start()
+        if own_kafka.process is None:
+            own_kafka.start()
     wait_for(lambda: a.link.problem() is None)
     a.link.forward(scene.queries(300), None)
     scene.assert_exact(a, late.result())
 
 
 @pytest.mark.long
-def test_a_broker_that_hangs_is_noticed_and_does_not_hold_up_stopping(local_kafka, local_scene):
-    scene = local_scene
+def test_a_broker_that_hangs_is_noticed_and_does_not_hold_up_stopping(own_kafka, own_scene):
+    scene = own_scene
     scene.create_topic(2)
     a, leaving = scene.start("a"), scene.start("b")
     share(2, a, leaving)
     a.link.forward(scene.queries(100), None)
     messages = scene.queries(10)
-    local_kafka.process.send_signal(signal.SIGSTOP)
+    own_kafka.process.send_signal(signal.SIGSTOP)
     try:
         with pytest.raises(BrokerError, match="may have been written"):
             a.link.forward(messages, IdempotencyKey.of("key", messages))
         assert a.link.problem()
         leaving.close()
     finally:
-        local_kafka.process.send_signal(signal.SIGCONT)
+        own_kafka.process.send_signal(signal.SIGCONT)
     wait_for(lambda: a.link.problem() is None)
     a.link.forward(messages, IdempotencyKey.of("key", messages))
     scene.assert_exact(a)

@@ -14,8 +14,6 @@ from stream_valuer.model.records import Players
 from tests.support.model import MONTHS, Model
 from tests.support.processes import wait_for
 
-pytestmark = pytest.mark.xdist_group("kafka")
-
 STEPS = {"queries": 8, "change": 6, "settle": 2, "rebuild": 2, "restart": 1, "lost disk": 1}
 GAMES = [{}, {"weights": "dcg"}, {"task": "regression"}, {"weights": "distance"}, {"k": 3}]
 

@@ -20,8 +20,6 @@ from tests.kafka.scene import QUICK_GROUP, assert_same_totals
 from tests.support.processes import COMMAND, Worker, run_cli, wait_for
 from tests.support.samples import Sample, write_lines
 
-pytestmark = pytest.mark.xdist_group("kafka")
-
 BUSY = ("--settle-every", 0.4, "--snapshot-every", 0.5, "--segment-queries", 60)
 
 

@@ -8,8 +8,6 @@ from tests.kafka.scene import assert_same_totals
 from tests.kafka.test_group import share
 from tests.support.processes import wait_for
 
-pytestmark = pytest.mark.xdist_group("kafka")
-
 
 def settle_share(member, part):
     """Once the queries that came in snapshots have been read again."""

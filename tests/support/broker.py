@@ -1,19 +1,54 @@
 """A real broker: the one in KAFKA_BOOTSTRAP, else a container, else Kafka's jars on Java."""
 
+import copy
+import fcntl
 import os
+import pickle
 import shutil
 import subprocess
 from pathlib import Path
 
 import pytest
 
+from tests.support.locks import locked
 from tools.local_kafka import LocalCluster, LocalKafka, LocalKafkaError
+
+_CLOSE = pytest.StashKey()
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_sessionfinish(session):
+    if close := session.config.stash.get(_CLOSE, None):
+        close()
 
 
 @pytest.fixture(scope="session")
-def local_kafka():
-    """A broker of our own, for the tests that stop it or sign in to it."""
-    with made_or_skipped(LocalKafka, secure=True) as broker:
+def local_kafka(request, run_folder):
+    """A broker that tests may sign in to. The first process that needs it starts it for all."""
+    record = run_folder / "broker.pickle"
+
+    def close_after_all_users(broker):
+        with locked(run_folder / "broker-in-use"):
+            record.unlink(missing_ok=True)
+            broker.close()
+
+    with locked(run_folder / "broker-in-use", fcntl.LOCK_SH):
+        with locked(run_folder / "broker-starting"):
+            if not record.exists():
+                broker = made_or_skipped(LocalKafka, secure=True)
+                # Not in this fixture's teardown, where waiting would count as a test's time.
+                request.config.stash[_CLOSE] = lambda: close_after_all_users(broker)
+                broker.start()
+                borrowed = copy.copy(broker)
+                borrowed.process = None
+                record.write_bytes(pickle.dumps(borrowed))
+        yield pickle.loads(record.read_bytes())
+
+
+@pytest.fixture
+def own_kafka():
+    """For a test that stops or freezes its broker."""
+    with made_or_skipped(LocalKafka) as broker:
         yield broker
 
 

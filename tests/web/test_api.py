@@ -15,8 +15,6 @@ from prometheus_client.parser import text_string_to_metric_families
 from stream_valuer.model.limits import MAX_BODY_BYTES
 from tests.support.processes import Worker, run_cli
 
-pytestmark = pytest.mark.xdist_group("api")
-
 ODD_IDS = ["a/b", "50%", "line\nbreak", "é ?#"]
 IDS = [*ODD_IDS, *(f"doc-{row}" for row in range(len(ODD_IDS), 300))]
 

@@ -23,8 +23,6 @@ from stream_valuer.web.metrics import Metrics
 from tests.support import topics
 from tests.support.processes import wait_for
 
-pytestmark = pytest.mark.xdist_group("page")
-
 MARKUP = '<img src=x onerror="document.title=1"><b>&amp;'
 ODD_IDS = [MARKUP, "a/b/../c/", "/50% é?#+", "long" * 60]
 IDS = [*ODD_IDS, *(f"doc-{row}" for row in range(len(ODD_IDS), 300))]

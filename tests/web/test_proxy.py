@@ -30,8 +30,6 @@ from stream_valuer.web.client import send_to_worker
 from tests.support.processes import Worker, run_cli, wait_for
 from tests.support.samples import Sample, write_lines
 
-pytestmark = pytest.mark.xdist_group("proxy")
-
 
 @pytest.fixture(scope="module")
 def worker(tmp_path_factory, sample):

@@ -14,8 +14,6 @@ from stream_valuer.settings import KafkaSettings
 from tests.support.processes import wait_for
 from tools.local_kafka import PASSWORDS
 
-pytestmark = pytest.mark.xdist_group("kafka")
-
 
 def signed_in(broker, security, mechanism="plain", user="admin"):
     settings = {"kafka": broker.address_of(security), "kafka_security": security}

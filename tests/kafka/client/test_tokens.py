@@ -22,8 +22,6 @@ from stream_valuer.kafka.input.sending import Sender
 from stream_valuer.settings import KafkaSettings
 from tests.support.processes import wait_for
 
-pytestmark = pytest.mark.xdist_group("kafka")
-
 SECRET = "client-secret"
 
 

@@ -22,8 +22,6 @@ from stream_valuer.kafka.input.sending import Sender
 from tests.support.processes import wait_for
 from tools.local_kafka import PASSWORDS
 
-pytestmark = pytest.mark.xdist_group("kafka")
-
 
 def settings_of(scene, name):
     found = scene.admin.describe_configs([ConfigResource("topic", name)])["topic"][name]

@@ -7,8 +7,6 @@ from stream_valuer.kafka.input.gaps import accept_gaps
 from tests.kafka.scene import QUICK_GROUP
 from tests.support import seams
 
-pytestmark = pytest.mark.xdist_group("kafka")
-
 
 def accept(scene, name):
     with Engine(scene.store(name)) as engine:

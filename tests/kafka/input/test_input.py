@@ -15,8 +15,6 @@ from stream_valuer.kafka.input.sending import Sender
 from stream_valuer.service.backends import Linked
 from tests.support.processes import wait_for
 
-pytestmark = pytest.mark.xdist_group("kafka")
-
 
 def test_a_new_store_reads_every_codec_from_the_start_and_resumes(scene):
     scene.create_topic(2)

@@ -2,10 +2,6 @@
 
 import json
 
-import pytest
-
-pytestmark = pytest.mark.xdist_group("kafka")
-
 
 def test_a_label_in_another_spelling_earns_the_same(scene):
     scene.create_topic(1)

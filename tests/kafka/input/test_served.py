@@ -22,8 +22,6 @@ from tests.kafka.scene import Member
 from tests.support.processes import wait_for
 from tests.support.traffic import SERVED, expected, feedback_of, make_served_store, observe, traffic
 
-pytestmark = pytest.mark.xdist_group("kafka")
-
 
 def start(scene, name, *sources, **journal):
     store = scene.folder / name

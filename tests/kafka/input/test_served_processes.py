@@ -21,7 +21,7 @@ from tests.support.apicurio import apicurio
 from tests.support.processes import Worker, run_cli, wait_for
 from tests.support.traffic import expected, make_served_store, served_totals, totals_in, traffic
 
-pytestmark = [pytest.mark.xdist_group("kafka"), pytest.mark.long]
+pytestmark = pytest.mark.long
 
 
 def sources(scene, *names):

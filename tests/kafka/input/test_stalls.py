@@ -17,8 +17,6 @@ from tests.kafka.scene import Scene
 from tests.support import seams
 from tests.support.processes import wait_for
 
-pytestmark = pytest.mark.xdist_group("kafka")
-
 
 def test_only_a_partition_that_waits_and_does_not_move_is_stalled():
     watch = StallWatch()

@@ -15,8 +15,6 @@ from stream_valuer.store.entries import encode_changes
 from tests.kafka.scene import DIMENSION
 from tests.support.processes import wait_for
 
-pytestmark = pytest.mark.xdist_group("kafka")
-
 
 def additions(prefix, n):
     vectors = np.random.default_rng(n).standard_normal((n, DIMENSION), np.float32)

@@ -22,8 +22,6 @@ from tests.kafka.input.test_gaps import accept
 from tests.kafka.scene import Scene
 from tests.support.processes import wait_for
 
-pytestmark = pytest.mark.xdist_group("kafka")
-
 
 def count(scene, name, n_queries):
     scene.produce(scene.queries(n_queries))

@@ -18,8 +18,6 @@ from stream_valuer.model.records import Change
 from tests.kafka.scene import assert_same_totals
 from tests.support.processes import wait_for
 
-pytestmark = pytest.mark.xdist_group("kafka")
-
 MANUAL = Path(__file__).parents[3] / "docs" / "snapshot-topic.md"
 
 
