@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # More processes than cores, since many tests wait. A file's tests stay together, with its fixtures.
 JOBS ?= 4
-PARALLEL = -n $(JOBS) --dist loadfile --no-loadscope-reorder
+PYTEST = tools/in_memory.sh $(BIN)/pytest -n $(JOBS) --dist loadfile --no-loadscope-reorder
 
 # Or each of the many processes that tests start would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -13,14 +13,14 @@ demo: .venv/demo-installed
 	@$(BIN)/stream-valuer demo
 
 test: .venv/dev-installed
-	$(BIN)/pytest $(PARALLEL)
+	$(PYTEST)
 
 test-quick: JOBS = 2
 test-quick: .venv/dev-installed
-	$(BIN)/pytest $(PARALLEL) -m 'not slow and not long'
+	$(PYTEST) -m 'not slow and not long'
 
 coverage: .venv/dev-installed
-	$(BIN)/pytest $(PARALLEL) --cov --timeout 600
+	$(PYTEST) --cov --timeout 600
 
 test-long: .venv/dev-installed
 	$(BIN)/pytest -m long --timeout 3600

@@ -38,6 +38,11 @@ _SECURE_PROTOCOLS = ["SSL", "SASL_PLAINTEXT", "SASL_SSL"]
 _SCRAM = ["SCRAM-SHA-256", "SCRAM-SHA-512"]
 # A quick start and a small footprint matter more here than peak speed.
 _JAVA = ["java", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"]
+# Warnings, and the line that says that the broker has started.
+_LOGGING = [
+    "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
+    "-Dorg.slf4j.simpleLogger.log.kafka.server.KafkaRaftServer=info",
+]
 _START_SECONDS = 120
 _STOP_SECONDS = 30
 
@@ -289,7 +294,8 @@ def _xml(group: str, artifact: str, version: str) -> str:
 
 
 def _java(jars: Path, main_class: str, *arguments: object, heap_mb: int = 768) -> list[str]:
-    return [*_JAVA, f"-Xmx{heap_mb}m", "-cp", str(jars / "*"), main_class, *map(str, arguments)]
+    options = [*_LOGGING, f"-Xmx{heap_mb}m", "-cp", str(jars / "*")]
+    return [*_JAVA, *options, main_class, *map(str, arguments)]
 
 
 def _run(command: list[str], stdin: bytes = b"") -> None:

@@ -16,7 +16,7 @@ from stream_valuer.formats.files.reading import read_queries
 from stream_valuer.settings import FileSettings
 from stream_valuer.store import pieces
 from stream_valuer.store.manifest import FORMAT
-from tests.support.processes import run_cli
+from tests.support.commands import run_here
 from tests.support.samples import Sample, write_lines
 
 N_DOCUMENTS = 1010  # enough that the index is searched
@@ -64,13 +64,13 @@ def observe(valuer):
 
 def replay_served(store, records):
     log = write_lines(store.with_name(f"log-{len(records)}.jsonl"), records)
-    run_cli("replay", log, "--dir", store)
+    run_here("replay", log, "--dir", store)
     log.unlink()
 
 
 def _write_served(folder):
     options = ["--k", 1, "--owner-pattern", "^([^/]+)/", "--feedback-window", 9e8]
-    run_cli("init", "--served", "--dir", folder, "--keep-query-text", *options)
+    run_here("init", "--served", "--dir", folder, "--keep-query-text", *options)
     replay_served(folder, SERVED_RECORDS)
 
 

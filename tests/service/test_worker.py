@@ -14,6 +14,7 @@ import pytest
 
 from stream_valuer import Valuer
 from stream_valuer.store.manifest import list_value_files
+from tests.support.commands import run_here
 from tests.support.processes import Worker, run_cli, wait_for
 from tests.support.samples import Sample
 
@@ -47,7 +48,7 @@ def test_kill_9_loses_nothing_and_counts_nothing_twice(tmp_path, n_kills):
         feed()
         assert settled_totals(worker) == pytest.approx(sample.totals(), abs=1e-3)
         assert worker.status()["settled_queries"] == len(queries)
-        run_cli("verify", "--dir", tmp_path)
+        run_here("verify", "--dir", tmp_path)
 
 
 def test_periodic_jobs_run_and_sigterm_stops_cleanly(tmp_path, sample):

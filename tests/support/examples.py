@@ -8,10 +8,12 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+from tests.support.commands import run_here
 from tests.support.processes import Worker, environment
 
 _EXAMPLES = Path(__file__).parents[2] / "examples"
 _SETTING_UP = ("make ", "pip ", "cd ", "#")
+_PLAIN_COMMAND = re.compile(r"stream-valuer [\w ./:-]+")  # needs no shell, and so no process
 
 
 def run_examples(text, folder, broker=None):
@@ -35,6 +37,8 @@ def run_examples(text, folder, broker=None):
                     _, _, _, store, *flags = shlex.split(line, comments=True)
                     worker = Worker(folder / store, *flags, "--port", 0)
                     url = stack.enter_context(worker).url
+                elif _PLAIN_COMMAND.fullmatch(line):
+                    printed.append(run_here(*line.split()[1:], cwd=folder))
                 else:
                     line = line.replace("stream-valuer ", f"{sys.executable} -m stream_valuer ")
                     line = line.replace("curl ", "curl -sS --fail-with-body ")

@@ -47,7 +47,10 @@ def _globals_of(function):
     codes = [function.__code__]
     for code in codes:
         codes += filter(inspect.iscode, code.co_consts)
-    return [function.__globals__.get(name) for code in codes for name in code.co_names]
+    names = [name for code in codes for name in code.co_names]
+    found = [function.__globals__.get(name) for name in names]
+    modules = [each for each in found if inspect.ismodule(each) and each.__name__.startswith(_OURS)]
+    return found + [vars(module).get(name) for module in modules for name in names]
 
 
 def interleaved(items):

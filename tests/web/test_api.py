@@ -13,6 +13,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from stream_valuer.model.limits import MAX_BODY_BYTES
+from tests.support.commands import run_here
 from tests.support.processes import Worker, run_cli
 
 ODD_IDS = ["a/b", "50%", "line\nbreak", "é ?#"]
@@ -223,7 +224,7 @@ def test_documents_change_one_by_one_and_in_bulk(worker, tmp_path):
         assert worker.http.put("/v1/documents/doc-10", json=body).status_code == 422
     changes = tmp_path / "changes.csv"
     changes.write_text("id,label,delete\ndoc-10,other,\ndoc-11,,true\n")
-    assert "2 of 2 records" in run_cli("update", changes, "--url", worker.url).stdout
+    assert "2 of 2 records" in run_here("update", changes, "--url", worker.url)
     assert worker.get("/v1/values/doc-10")["label"] == "other"
     assert worker.get("/v1/values/doc-11")["deleted"]
 
