@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # More processes than cores, since many tests wait. A file's tests stay together, with its fixtures.
-JOBS ?= 4
+JOBS ?= 3
 PYTEST = tools/in_memory.sh $(BIN)/pytest -n $(JOBS) --dist loadfile --no-loadscope-reorder
 
 # Or each of the many processes that tests start would compile the source again.
