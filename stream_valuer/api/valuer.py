@@ -244,7 +244,7 @@ class Valuer:
 
     @naming_arguments()
     def reindex(self, **settings: Any) -> None:
-        """Rebuild the index, which folds changes in; `index="faiss"` and the like switch it."""
+        """Rebuild the index, which takes changes in; `index="faiss"` and the like switch it."""
         given = dict(settings)
         _take(IndexSettings, settings)
         _refuse_rest(settings)

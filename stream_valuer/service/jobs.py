@@ -124,7 +124,7 @@ def _rebuild_if_due(engine: Engine, share: float) -> None:
         if engine.stopping.is_set():
             raise StoppedError("The rebuild was stopped.")
 
-    logger.info("Rebuilding the index in the background, to fold in the corpus's changes.")
+    logger.info("Rebuilding the index in the background, to take in the corpus's changes.")
     try:
         engine.rebuild_index(progress=give_up_if_stopping)
     except (InputError, OSError, StoreError) as error:

@@ -115,7 +115,7 @@ class Replication:
         ledger.reclaim_space()
         return True
 
-    def vouch(self, name: str, as_of: float) -> None:
+    def confirm_current(self, name: str, as_of: float) -> None:
         """Record that our state of a partition was still current at the time `as_of`."""
         with self._locks.ledger:
             if (partition := self._ledger.partitions.get(name)) and partition.as_of < as_of:

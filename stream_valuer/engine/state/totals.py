@@ -21,7 +21,7 @@ from stream_valuer.store.examples import ExampleRun, Examples, joined, thinned
 from stream_valuer.store.runs import as_runs, name_of, names_of, should_merge, with_run
 from stream_valuer.store.tally import RunningTally, Tally
 
-_PIECE_BYTES = 2**20  # the size of a full block of examples; a smaller block ends its run
+_BLOCK_BYTES = 2**20  # the size of a full block of examples; a smaller block ends its run
 _DRAFT = "draft"  # lists the blocks written before their commit, which a crash may leave behind
 
 
@@ -112,7 +112,7 @@ def add_examples(database: Database, partition: str, more: Examples, commit: Com
         block = block if start else replace(block, withdrawn=b"")
         encoded, ahead = msgspec.msgpack.encode(block), Commit()
         after.append(run := ExampleRun(name_of(encoded), block.n_bytes))
-        if run.n_bytes < _PIECE_BYTES:
+        if run.n_bytes < _BLOCK_BYTES:
             commit.put_encoded(folder, {run.name: encoded})
         else:
             draft.append(run)
@@ -161,7 +161,7 @@ def _first_to_merge(blocks: Sequence[ExampleRun], n_bytes: int) -> int:
     end = len(blocks)
     while end:
         start = end - 1
-        while start and blocks[start - 1].n_bytes >= _PIECE_BYTES:
+        while start and blocks[start - 1].n_bytes >= _BLOCK_BYTES:
             start -= 1
         n_older = sum(block.n_bytes for block in blocks[start:end])
         if not should_merge(n_older, n_bytes):
@@ -174,7 +174,7 @@ def _in_blocks(slices: Iterable[Examples]) -> Iterator[Examples]:
     held, n_bytes = [], 0
     for each in slices:
         held.append(each)
-        if (n_bytes := n_bytes + each.n_bytes) >= _PIECE_BYTES:
+        if (n_bytes := n_bytes + each.n_bytes) >= _BLOCK_BYTES:
             yield joined(held)
             held, n_bytes = [], 0
     yield joined(held or [Examples()])

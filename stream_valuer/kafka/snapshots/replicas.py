@@ -67,7 +67,7 @@ class Replicas:
                     self._adopt(name, listing)
         for heartbeat in listing.heartbeats:
             if self._progress(heartbeat.partition) >= heartbeat.progress:
-                self.engine.replication.vouch(heartbeat.partition, heartbeat.time)
+                self.engine.replication.confirm_current(heartbeat.partition, heartbeat.time)
 
     def claim(self, names: Collection[str]) -> None:
         """Adopt these partitions' best snapshots, and reserve them for reading until `release`."""
@@ -104,7 +104,7 @@ class Replicas:
         replication = self.engine.replication
         ours = self._reading | {replication.local_partition}
         for name in ours:
-            replication.vouch(name, time.time())
+            replication.confirm_current(name, time.time())
         listing, idle, published = self._snapshots.directory.read(), [], set()
         for name, state in replication.partitions().items():
             if state.progress > listing.of_partition(name).progress:

@@ -29,7 +29,7 @@ def examples_of(values, first, withdrawn):
 def test_pieces_hold_the_best_examples_and_a_crash_leaves_none_behind(
     tmp_path, monkeypatch, small_bytes
 ):
-    monkeypatch.setattr("stream_valuer.engine.state.totals._PIECE_BYTES", 1000)
+    monkeypatch.setattr("stream_valuer.engine.state.totals._BLOCK_BYTES", 1000)
     monkeypatch.setattr("stream_valuer.store.examples._SLICE_ENTRIES", 16)
     monkeypatch.setattr("stream_valuer.store.runs._SMALL_BYTES", small_bytes)
     random = np.random.default_rng(0)
