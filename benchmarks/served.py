@@ -21,8 +21,7 @@ from stream_valuer import served_shapley
 from stream_valuer.engine.admin.creation import create_served_store
 from stream_valuer.engine.engine import Engine
 from stream_valuer.engine.replay.resuming import ReplayFile
-from stream_valuer.formats.messages.native import encode_native
-from stream_valuer.model.traffic import Feedback, ServedQuery, TrafficRecord
+from stream_valuer.formats.traffic.native import Feedback, NativeRecord, ServedQuery, encode_native
 from stream_valuer.settings import (
     Game,
     ServedSettings,
@@ -67,7 +66,7 @@ def simulated_clicks(n_queries: int, seed: int = 0) -> tuple[list[list[int]], li
     return rankings.tolist(), clicks
 
 
-def simulated_traffic(n_queries: int, seed: int = 0) -> Iterator[TrafficRecord]:
+def simulated_traffic(n_queries: int, seed: int = 0) -> Iterator[NativeRecord]:
     """The same as a log of a hundred queries a second, in which the clicks come late."""
     rankings, clicks = simulated_clicks(n_queries, seed)
     for now in range(n_queries + _CLICK_LAG):

@@ -2,15 +2,16 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 from stream_valuer.api.values import Values, values_of
 from stream_valuer.api.wording import naming_arguments
-from stream_valuer.engine import check_served_game, value_served_once
+from stream_valuer.engine import check_served_game, value_records
 from stream_valuer.errors import InputError
 from stream_valuer.formats.fields.cells import is_missing, quote, to_name
-from stream_valuer.formats.ranked_lists import rankings_from_lists
-from stream_valuer.formats.traffic_checks import to_id
+from stream_valuer.formats.traffic.cells import to_id
+from stream_valuer.formats.traffic.memory import records_from_lists
 from stream_valuer.model.records import Change, Players
 from stream_valuer.settings import Game, Weights
 from stream_valuer.settings.served import ServedSettings
@@ -29,6 +30,7 @@ def served_shapley(
     position_bias: float = ServedSettings.position_bias,
     position_clip: float = ServedSettings.position_clip,
     semivalue: str = Game.semivalue,
+    votes: Iterable[float | bool | str | None] | None = None,
 ) -> Values:
     """The Shapley value of each served document, or of each owner, whatever the retriever.
 
@@ -44,6 +46,7 @@ def served_shapley(
         position_bias: Count a relevant id at rank r as r to this power, as suits clicks.
         position_clip: The most that one such click may count.
         semivalue: "shapley", "banzhaf", "loo" or "beta:A,B", such as "beta:16,1".
+        votes: For each query, a vote on its answer: from -1 to 1, True, False, "up" or None.
 
     Raises:
         InputError: For bad input.
@@ -60,15 +63,16 @@ def served_shapley(
     if players is Players.OWNERS:
         game.check_owners()
     check_served_game(game, has_owners=players is Players.OWNERS)
-    graded, ids = rankings_from_lists(rankings, relevant, k)
-    catalog = [] if owners is None else _catalog(owners, ids, settings)
-    report, notes = value_served_once(graded, ids, catalog, game, settings)
+    catalog_of = None if owners is None else partial(_catalog, owners, settings)
+    report, notes = value_records(
+        records_from_lists(rankings, relevant, votes), game, settings, catalog_of
+    )
     for note in notes:
         warnings.warn(note, stacklevel=3)
     return values_of(report, players)
 
 
-def _catalog(owners: Any, ids: list[str], settings: ServedSettings) -> list[Change]:
+def _catalog(owners: Any, settings: ServedSettings, ids: list[str]) -> list[Change]:
     if not hasattr(owners, "items"):
         raise InputError(f"owners must be a map from document id to owner, not {quote(owners)}.")
     known = {

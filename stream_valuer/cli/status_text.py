@@ -53,7 +53,9 @@ def _extras(game: Game) -> str:
 def _served_lines(status: Status) -> dict[str, str]:
     game, unmatched = status.game, unmatched_in_words(status.unmatched_by_cause)
     examples = (
-        f"{each.query_id!r}" + (f" on {each.document_id!r}" if each.document_id else "")
+        f"{each.query_id!r}"
+        + f" on {each.document_id!r}" * bool(each.document_id)
+        + f" (nearest served id: {each.nearest_id!r})" * bool(each.nearest_id)
         for each in status.unmatched_examples[:3]
     )
     lines = {

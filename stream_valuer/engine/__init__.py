@@ -13,6 +13,8 @@ from stream_valuer.engine.results.advice import PruningPoint, TriedAdvice, advis
 from stream_valuer.engine.results.estimates import error_in_words
 from stream_valuer.engine.results.explanations import Explanation
 from stream_valuer.engine.results.feedback import (
+    UNMATCHED_CAUSES,
+    example_in_words,
     feedback_warnings,
     ignored_in_words,
     unmatched_in_words,
@@ -22,10 +24,10 @@ from stream_valuer.engine.results.report import Report
 from stream_valuer.engine.results.statements import make_statement
 from stream_valuer.engine.results.status import Status
 from stream_valuer.engine.results.verdicts import VERDICTS, Verdict
-from stream_valuer.engine.served.ingest import rejection_of
-from stream_valuer.engine.served.join import Match
-from stream_valuer.engine.served.one_shot import join_all, value_served_once
-from stream_valuer.engine.served.topic import partition_of
+from stream_valuer.engine.served.batch import LogJob, value_logs
+from stream_valuer.engine.served.ingest import rejections_of
+from stream_valuer.engine.served.one_shot import value_records
+from stream_valuer.engine.served.topic import arrived, partitions_of
 from stream_valuer.engine.served.values import check_served_game
 from stream_valuer.engine.state.idempotency import (
     MAX_RECORDS_PER_KEY,
@@ -41,6 +43,7 @@ from stream_valuer.engine.vectors.one_shot import value_by_each_other, value_onc
 __all__ = [
     "ALL_TIME",
     "MAX_RECORDS_PER_KEY",
+    "UNMATCHED_CAUSES",
     "VERDICTS",
     "Engine",
     "Explanation",
@@ -48,7 +51,7 @@ __all__ = [
     "IdempotencyKey",
     "InputPartition",
     "KeyedBatches",
-    "Match",
+    "LogJob",
     "Observer",
     "OnRejected",
     "PeriodValue",
@@ -65,6 +68,7 @@ __all__ = [
     "TriedAdvice",
     "Verdict",
     "advise",
+    "arrived",
     "check_served_game",
     "copy_store",
     "create_served_store",
@@ -72,20 +76,21 @@ __all__ = [
     "digest",
     "digests_of",
     "error_in_words",
+    "example_in_words",
     "feedback_warnings",
     "ignored_in_words",
     "is_local",
-    "join_all",
     "keyed_batches",
     "make_statement",
-    "partition_of",
-    "rejection_of",
+    "partitions_of",
+    "rejections_of",
     "relabel",
     "report_rejected",
     "share_a_past",
     "unmatched_in_words",
     "value_by_each_other",
+    "value_logs",
     "value_once",
-    "value_served_once",
+    "value_records",
     "worst_first",
 ]

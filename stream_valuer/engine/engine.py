@@ -26,7 +26,7 @@ from stream_valuer.errors import StoreError
 from stream_valuer.formats.fields.embedders import load_embedder
 from stream_valuer.formats.messages import Decoder, TrafficDecoder
 from stream_valuer.formats.messages.json import decode_queries
-from stream_valuer.formats.messages.native import decode_native
+from stream_valuer.formats.traffic.messages import decode_native
 from stream_valuer.model.arrays import Vectors
 from stream_valuer.model.corpus import Corpus
 from stream_valuer.model.records import (

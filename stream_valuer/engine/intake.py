@@ -17,7 +17,7 @@ from stream_valuer.formats.fields.cells import RecordError
 from stream_valuer.model.arrays import Floats
 from stream_valuer.model.limits import EARLIEST_TIME, MAX_SECONDS_AHEAD
 from stream_valuer.model.records import Change, Rejection
-from stream_valuer.model.traffic import TrafficRecord
+from stream_valuer.model.traffic import Records
 
 
 class TopicRecord(msgspec.Struct, frozen=True, gc=False):
@@ -43,8 +43,8 @@ class InputPartition:
     n_partitions: int  # how many partitions the query ids are hashed over
     on_rejected: OnRejected
     add_documents: Callable[[Sequence[Change]], object]
-    # Sends records to the partitions of their ids. Returns the faults of those that cannot go.
-    forward: Callable[[Sequence[TrafficRecord], Sequence[float]], dict[int, RecordError]]
+    # Sends timed records to the partitions of their ids. Returns faults, by row, for any left.
+    forward: Callable[[Records], dict[int, RecordError]]
 
 
 class History(Protocol):

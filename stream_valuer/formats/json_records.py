@@ -39,18 +39,19 @@ def count_relevant(message: bytes) -> int:
     return 1 + sum(int((scanner.scan(block)[1] == ord(",")).sum()) for block in blocks)
 
 
-def parse_record(message: bytes | None) -> dict[str, Any]:
+def parse_record(message: bytes | None, limit: int = MAX_MESSAGE_BYTES) -> dict[str, Any]:
     """The keys and cells of one JSON object."""
     if not message or message.isspace():
         raise RecordError("empty", "the record is empty. Send one JSON object.")
-    if len(message) > MAX_MESSAGE_BYTES:
-        detail = f"the record is over the limit of {MAX_MESSAGE_BYTES >> 20} MiB. Shorten it."
+    if len(message) > limit:
+        detail = f"the record is over the limit of {limit >> 20} MiB. Shorten it."
         raise RecordError("too_large", detail)
     if len(message) > 2 * MAX_RELEVANT:
         check_relevant_count(count_relevant(message))
     # `find` is far quicker than `count`, and most messages hold no second bracket.
-    if message.find(b"[") >= 0 or message.find(b"{", 1) >= 0:
-        _refuse_deep_nesting(message)
+    if (message.find(b"[") >= 0 or message.find(b"{", 1) >= 0) and is_deeply_nested(message):
+        detail = f"the record is nested more than {MAX_NESTING} deep. Flatten it."
+        raise RecordError("too_large", detail)
     try:
         record = _decode(message)
     except (msgspec.DecodeError, UnicodeError):
@@ -143,11 +144,9 @@ def _unbalanced(name: str, number: int) -> InputError:
     )
 
 
-def _refuse_deep_nesting(message: bytes) -> None:
-    may_be_deep = message.count(b"[") + message.count(b"{") > MAX_NESTING
-    if may_be_deep and _BracketScanner().scan(message)[2].max(initial=0) > MAX_NESTING:
-        detail = f"the record is nested more than {MAX_NESTING} deep. Flatten it."
-        raise RecordError("too_large", detail)
+def is_deeply_nested(text: bytes) -> bool:
+    may_be_deep = text.count(b"[") + text.count(b"{") > MAX_NESTING
+    return may_be_deep and bool(_BracketScanner().scan(text)[2].max(initial=0) > MAX_NESTING)
 
 
 def _decode_leniently(message: bytes) -> Any:

@@ -1,4 +1,4 @@
-"""The array types that cross module boundaries, and two helpers for arrays."""
+"""The array types that cross module boundaries, and a few helpers for arrays."""
 
 from typing import Any, TypeAlias
 
@@ -38,3 +38,21 @@ def distinct(numbers: np.ndarray) -> tuple[Ints, Ints]:
     found = np.flatnonzero(occurs)
     places[found] = np.arange(len(found))
     return found, places.take(numbers)
+
+
+def starts_of(lengths: NDArray[Any]) -> Ints:
+    """Where each of some lists starts when they lie end to end and, last, where they all end."""
+    starts = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=starts[1:])
+    return starts
+
+
+def list_of_items(starts: Ints) -> Ints:
+    """For lists that lie end to end, the index of the list that each item is in."""
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+
+
+def ranges(firsts: Ints, lengths: Ints) -> Ints:
+    """The ranges of so many numbers from each of `firsts` on, end to end."""
+    starts = starts_of(lengths)
+    return np.arange(starts[-1]) + np.repeat(firsts - starts[:-1], lengths)

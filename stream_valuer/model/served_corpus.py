@@ -10,11 +10,16 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pyarrow as pa
+from msgspec import structs
 
+from stream_valuer.errors import InputError
 from stream_valuer.model.arrays import Floats32, Ints, Vectors
 from stream_valuer.model.corpus import ABSENT, Corpus, Row
+from stream_valuer.model.ids import normal_ids
 from stream_valuer.model.records import Change
-from stream_valuer.settings.served import NO_OWNER
+from stream_valuer.model.traffic import TEXT, as_list
+from stream_valuer.settings.served import NO_OWNER, ServedSettings
 
 NO_LABEL = ""  # no query can have this label
 
@@ -123,3 +128,21 @@ class ServedCorpus(Corpus):
             ABSENT,
             version,
         )
+
+
+def normal_catalog(catalog: Sequence[Change], settings: ServedSettings) -> list[Change]:
+    """With its ids in the form in which served ids are compared."""
+    given = [each.id for each in catalog]
+    ids, seen = (
+        as_list(normal_ids(pa.array(given, TEXT), urls=settings.normalize_urls)),
+        dict[str, str](),
+    )
+    for normal, document_id in zip(ids, given, strict=True):
+        if (other := seen.setdefault(normal, document_id)) != document_id:
+            raise InputError(
+                f"The catalog has {other!r} and {document_id!r}, which count as one id. Keep one."
+            )
+    return [
+        each if each.id == normal else structs.replace(each, id=normal)
+        for each, normal in zip(catalog, ids, strict=True)
+    ]

@@ -1,135 +1,179 @@
-"""What a retrieval system logs: the rankings that it served, and feedback on them."""
+"""What a retrieval system logs, in columns: the rankings that it served, and feedback on them."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Self, TypeAlias
+from enum import IntEnum
+from typing import Any, Self
 
-import msgspec
 import numpy as np
+import pyarrow as pa
 
-from stream_valuer.model.arrays import Floats, Ints
+from stream_valuer.model.arrays import Flags, Floats, Ints, Ints32, read_only
 from stream_valuer.model.records import Rejection
 
 MAX_RANKING = 10_000  # documents
 MAX_ID_LENGTH = 2_048  # characters, enough for a web address
-MAX_RECORDS_PER_ID = 1_000  # queries and feedback that the join holds for one query id
-MAX_IGNORED_KINDS = 100  # clients name the kinds of ignored records; further kinds count as "other"
+MAX_RECORDS_PER_ID = 1_000  # queries, pages and feedback; impressions may be `MAX_RANKING` more
+MAX_IGNORED_KINDS = 100  # clients choose the names; any more are counted as "other"
+# The number of a null id. In a ranking it is an unknown document, in `judged` the whole answer.
+NO_DOCUMENT = -1
 
-WHOLE_ANSWER = -1  # the rank of feedback that names no document, and so grades the whole answer
-
-
-class ServedQuery(msgspec.Struct, omit_defaults=True, gc=False):
-    """A validated query with the documents that answered it, best first."""
-
-    ranking: list[str]
-    id: str | None = None
-    time: float | None = None  # seconds since the epoch
-    text: str | None = None
-    relevant: dict[str, float] | None = None  # document id to a grade in [0, 1]
-    label: str | None = None
+TEXT = pa.large_string()
+ID_LISTS = pa.large_list(TEXT)
 
 
-class Feedback(msgspec.Struct, omit_defaults=True, gc=False):
-    """A validated grade for one document or, if it names none, for a query's whole answer."""
+class Kind(IntEnum):
+    """What a record is. The numbers are stored."""
 
-    query_id: str
-    document_id: str | None = None
-    grade: float = 1.0
-    time: float | None = None
-
-
-TrafficRecord: TypeAlias = ServedQuery | Feedback
-
-
-class JoinedQuery(msgspec.Struct, frozen=True, array_like=True, tag=0, gc=False):
-    """A served query with the feedback that it has received so far, ready to be valued."""
-
-    offset: int  # the log offset at which the query was first taken in
-    time: float
-    has_own_time: bool
-    id: str | None
-    ranking: list[int]  # document numbers, each once
-    grades: dict[int, float]  # only grades above 0, by rank (from 0) or `WHOLE_ANSWER`
-    # Grades that cannot move to another query with the same id: those that came in the query
-    # itself, and those whose feedback has expired from the join.
-    fixed_grades: dict[int, float]
-    label: str | None
-    unranked: list[str]  # relevant ids that its ranking lacks
-    text: str | None = None  # only with `keep_query_text`
+    FEEDBACK = 0
+    QUERY = 1  # has a whole ranking
+    PAGE = 2  # `place` results came before it
+    NUMBERED_PAGE = 3  # `place` is the page's number
+    RANKED_ROW = 4  # one impression in a table; `place` is its rank
+    RANKED_EVENT = 5  # the same as an event, which comes again whenever the result is seen again
+    SCORED_ROW = 6  # one impression; `place` is minus its score
+    SPAN = 7  # ranks nothing, but shows which spans of a trace lie within which
 
 
-@dataclass(frozen=True)
-class GradedRankings:
-    """The rankings of some queries, concatenated, with their grades.
+class Timing(IntEnum):
+    """Where a record's time comes from. The numbers are stored."""
 
-    Each ranking is cut after its top K or its last graded document, whichever is later, since the
-    rest are worth 0. A query with a label keeps its whole ranking, as any document may match.
+    OWN = 0
+    ARRIVAL = 1  # it came live and without a time
+    READING = 2  # it lay in a file without a time, so the time says nothing about it
+
+
+# Each column's type, and the value that a null or a missing column stands for.
+COLUMNS: dict[str, tuple[pa.DataType, Any]] = {
+    "message": (pa.int64(), 0),  # the index of the message that held the record
+    "kind": (pa.int8(), Kind.FEEDBACK),
+    "id": (TEXT, None),  # of the query
+    "time": (pa.float64(), np.nan),  # seconds since the epoch
+    "ranking": (ID_LISTS, None),
+    "place": (pa.float64(), 0.0),
+    "judged": (ID_LISTS, None),  # a query's relevant ids, or the one id that feedback is on
+    "grades": (pa.large_list(pa.float64()), None),  # from 0 to 1, for each of `judged`
+    "vote": (pa.float64(), np.nan),  # from -1 to 1, on the whole answer
+    "text": (TEXT, None),
+    "label": (TEXT, None),
+    "span": (pa.int64(), 0),  # in a trace
+    "parent": (pa.int64(), 0),
+    # The engine adds these.
+    "timing": (pa.int8(), Timing.OWN),
+    "offset": (pa.int64(), 0),  # where the service's log took the record in
+    "match": (pa.int8(), 0),  # a `Match`, as it was last counted
+}
+
+
+class Records:
+    """Served queries and feedback, a row for each. A column that no record uses may be missing.
+
+    Readers put ids in `ranking` and `judged`. The engine replaces those by document numbers.
     """
 
-    lengths: Ints  # by query
-    documents: Ints
-    grades: Floats  # for each of `documents`
-    whole_grades: Floats  # by query: the grade of its whole answer
-    labels: list[str | None] | None  # by query, if any has one
-    unranked: list[str]  # relevant ids that their query did not rank
-    queries: Sequence[JoinedQuery] = ()  # the source queries, from which examples are kept
+    def __init__(self, table: pa.Table) -> None:
+        self.table = table
 
     @classmethod
-    def of(cls, queries: Sequence[JoinedQuery], k: int) -> Self:
-        lengths, whole_grades = [0] * len(queries), np.zeros(len(queries))
-        documents: list[int] = []
-        graded, given = [], []
-        for at, query in enumerate(queries):
-            start, length = len(documents), len(query.ranking)
-            if length > k and not query.label:
-                length = k
-            for rank, grade in query.grades.items():
-                if rank == WHOLE_ANSWER:
-                    whole_grades[at] = grade
-                else:
-                    graded.append(start + rank)
-                    given.append(grade)
-                    length = length if length > rank else rank + 1
-            documents += query.ranking[:length]
-            lengths[at] = length
-        grades = np.zeros(len(documents))
-        grades[graded] = given
-        labels = [query.label for query in queries]
-        return cls(
-            np.array(lengths, np.int64),
-            np.array(documents, np.int64),
-            grades,
-            whole_grades,
-            labels if any(labels) else None,
-            [each for query in queries for each in query.unranked],
-            queries,
-        )
+    def of(cls, **columns: Any) -> Self:
+        return cls(pa.table({name: _as_column(name, cells) for name, cells in columns.items()}))
+
+    @classmethod
+    def concat(cls, parts: Iterable["Records"]) -> Self:
+        tables = [each.table for each in parts]
+        return cls(pa.concat_tables(tables, promote_options="default").combine_chunks())
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.table.schema.names
+
+    def take(self, rows: Ints | Flags) -> Self:
+        if rows.dtype == bool:
+            return self if rows.all() else type(self)(self.table.filter(rows))
+        return type(self)(self.table.take(rows))
+
+    def replace(self, **columns: Any) -> Self:
+        """With these columns added or replaced. None removes a column."""
+        table = self.table.drop_columns([name for name in columns if name in self])
+        for name, cells in columns.items():
+            if cells is not None:
+                table = table.append_column(name, _as_column(name, cells))
+        return type(self)(table)
+
+    def column(self, name: str) -> pa.Array:
+        if name not in self:
+            return pa.nulls(len(self), COLUMNS[name][0])
+        column = self.table[name]
+        return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+    def numbers(self, name: str) -> np.ndarray:
+        """A numeric column, with its default in place of nulls."""
+        kind, default = COLUMNS[name]
+        if name not in self:
+            return read_only(np.full(len(self), default, kind.to_pandas_dtype()))
+        column = self.column(name)
+        return read_only((column.fill_null(default) if column.null_count else column).to_numpy())
+
+    def lists(self, name: str) -> tuple[Ints, pa.Array]:
+        """Where each row's list starts and, last, where all end; and the lists end to end."""
+        return list_parts(self.column(name))
+
+    def documents(self, name: str) -> tuple[Ints, Ints32]:
+        """`lists`, for a column of document numbers."""
+        starts, values = self.lists(name)
+        return starts, read_only(values.to_numpy() if len(values) else np.zeros(0), np.int32)
+
+    def numbered(self, name: str, number: Callable[[pa.Array], Ints32]) -> Self:
+        """With the ids of `ranking` or `judged` replaced by their numbers."""
+        starts, ids = self.lists(name)
+        return self.replace(**{name: as_lists(starts, number(ids))})
+
+    def timed(self, fallback: Floats | float, timing: Timing) -> Self:
+        """With `fallback` as the time of each record that has none of its own."""
+        is_missing = np.isnan(times := self.numbers("time"))
+        if not is_missing.any():
+            return self
+        return self.replace(time=np.where(is_missing, fallback, times), timing=is_missing * timing)
+
+
+@dataclass
+class Usage:
+    """Which keys of a log were read, for telling the user and for checking the flags."""
+
+    fields: dict[str, set[str]] = field(default_factory=dict)  # the keys that gave each field
+    keys: set[str] = field(default_factory=set)  # all that the log has
+    flags: set[tuple[str, str]] = field(default_factory=set)  # the settings that had a use
+    warnings: set[str] = field(default_factory=set)
+    form: str = ""  # describes a log that has no keys
+    unjudged_id: str | None = None  # of a query that the qrels lack
+
+    def add(self, other: "Usage") -> None:
+        for name, keys in other.fields.items():
+            self.fields.setdefault(name, set()).update(keys)
+        self.keys |= other.keys
+        self.flags |= other.flags
+        self.warnings |= other.warnings
+        self.form, self.unjudged_id = self.form or other.form, self.unjudged_id or other.unjudged_id
 
 
 @dataclass
 class Traffic:
-    """The records decoded from some messages. One message may hold any number of records."""
+    """Some messages, decoded. A message may hold any number of records, which stay in order."""
 
     n_messages: int
-    records: list[TrafficRecord] = field(default_factory=list)
-    kept: list[int] = field(default_factory=list)  # for each record, the index of its message
+    records: Records = field(default_factory=lambda: Records.of(message=[]))
     rejections: list[Rejection] = field(default_factory=list)
     ignored: Counter[str] = field(default_factory=Counter)  # by kind, such as "action view"
-    place: Callable[[int], str] = lambda _: ""  # says where a message is, if the source is a file
+    place: Callable[[int], str] = lambda _: ""  # of a message, if the source is a file
+    usage: Usage = field(default_factory=Usage)
+    timing: Timing = Timing.ARRIVAL  # of the records that have no time
 
-
-class DocumentNumbers(dict[str, int]):
-    """Numbers documents in the order first served. `[]` adds a missing id; `get` does not."""
-
-    def __init__(self, ids: Iterable[str] = ()) -> None:
-        self.ids = list(ids)
-        super().__init__(zip(self.ids, range(len(self.ids)), strict=True))
-
-    def __missing__(self, document_id: str) -> int:
-        number = self[document_id] = len(self.ids)
-        self.ids.append(document_id)
-        return number
+    @property
+    def n_feedback(self) -> int:
+        return int(np.count_nonzero(self.records.numbers("kind") == Kind.FEEDBACK))
 
 
 def count_ignored(ignored: Counter[str], kind: str, count: int = 1) -> None:
@@ -137,6 +181,35 @@ def count_ignored(ignored: Counter[str], kind: str, count: int = 1) -> None:
     ignored[kind if kind in ignored or len(ignored) < MAX_IGNORED_KINDS else "other"] += count
 
 
-def query_id_of(record: TrafficRecord) -> str | None:
-    """The query id by which a query and its feedback are joined."""
-    return record.query_id if isinstance(record, Feedback) else record.id
+def as_lists(starts: Ints, values: Any, is_null: Flags | None = None) -> pa.Array:
+    mask = pa.array(is_null) if is_null is not None and is_null.any() else None
+    return pa.LargeListArray.from_arrays(pa.array(starts, pa.int64()), values, mask=mask)
+
+
+def list_parts(lists: pa.Array) -> tuple[Ints, pa.Array]:
+    """The inverse of `as_lists`."""
+    starts = lists.offsets.to_numpy().astype(np.int64) if len(lists) else np.zeros(1, np.int64)
+    return read_only(starts - starts[0]), lists.values[starts[0] : starts[-1]]
+
+
+def text_parts(texts: pa.Array) -> tuple[Ints, np.ndarray]:
+    """Where each text starts and, last, where all end; and the bytes of the texts, end to end."""
+    if not len(texts):
+        return read_only(np.zeros(1, np.int64)), read_only(np.zeros(0, np.uint8))
+    texts = texts if texts.type == pa.large_binary() else texts.cast(TEXT)
+    _, offsets, content = texts.buffers()
+    starts = np.frombuffer(offsets, np.int64, len(texts) + 1, 8 * texts.offset)
+    own = np.frombuffer(content or b"", np.uint8)[starts[0] : starts[-1]]
+    return read_only(starts - starts[0] if starts[0] else starts), read_only(own)
+
+
+def as_list(array: pa.Array) -> list[Any]:
+    """As `to_pylist`, and far quicker. For text, or for numbers without nulls."""
+    cells: list[Any] = array.to_numpy(zero_copy_only=False).tolist()
+    return cells
+
+
+def _as_column(name: str, cells: Any) -> pa.Array:
+    if isinstance(cells, pa.Array | pa.ChunkedArray):
+        return cells
+    return pa.array(cells, COLUMNS[name][0])

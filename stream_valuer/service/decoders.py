@@ -9,9 +9,8 @@ from typing import TypeVar
 from stream_valuer.engine import Pipeline
 from stream_valuer.errors import InputError
 from stream_valuer.formats.messages.json import decode_queries
-from stream_valuer.formats.messages.native import decode_native
-from stream_valuer.formats.messages.registry import traffic_decoder
 from stream_valuer.formats.messages.schema_registry import RegistryError, SchemaRegistry
+from stream_valuer.formats.traffic.messages import decode_native, traffic_decoder
 from stream_valuer.kafka.input.sources import RegistryDownError, SourceTopic
 from stream_valuer.model.records import Decoded, Rejection, Schema
 from stream_valuer.model.traffic import Traffic

@@ -1,8 +1,9 @@
 """How files are read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from stream_valuer.settings.base import Settings, setting
+from stream_valuer.settings.served import TrafficSettings
 
 
 @dataclass(frozen=True)
@@ -25,3 +26,12 @@ class FileSettings(Settings):
     )
     class_codes: bool = setting(False, "Keep class codes as labels, though the file names them.")
     skip_bad: bool = setting(False, "Skip and list bad records, and go on with the rest.")
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    """All that says how to read a log."""
+
+    files: FileSettings = field(default_factory=FileSettings)
+    traffic: TrafficSettings = field(default_factory=TrafficSettings)
+    graded: bool = False  # whether qrels keep their grades

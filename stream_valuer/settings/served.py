@@ -25,6 +25,9 @@ class ServedSettings(Settings):
         0.0, "Count a click at rank r as r to this power; 0 is off, and 1 is usual."
     )
     position_clip: float = setting(20.0, "The most that one such click may count.", "positive")
+    normalize_urls: bool = setting(
+        False, "Ignore tracking parameters, www, http and a last slash in ids that are addresses."
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -59,7 +62,9 @@ class TrafficSettings(Settings):
     """Logs. Which records count. A field is a path, such as hits.id; repeat it for other shapes."""
 
     action: tuple[str, ...] = setting(
-        (), "NAME=GRADE of an event that is feedback; may be repeated. By default click=1."
+        (),
+        "NAME=GRADE of an event that is feedback, or NAME=impression; may be repeated. "
+        "By default click=1.",
     )
     spans: Literal["retrievers", "rerankers"] = setting(
         "retrievers", "Which OpenTelemetry spans are queries."
@@ -74,21 +79,39 @@ class TrafficSettings(Settings):
     relevant_field: tuple[str, ...] = setting((), "The path to a query's relevant ids.")
     label_field: tuple[str, ...] = setting((), "The path to a query's label.")
     document_id_field: tuple[str, ...] = setting((), "The path to the document in feedback.")
-    grade_field: tuple[str, ...] = setting((), "The path to the grade in feedback.")
+    grade_field: tuple[str, ...] = setting((), "The path to a grade, or to whether it is a click.")
     action_field: tuple[str, ...] = setting((), "The path to an event's name, for --action.")
+    rank_field: tuple[str, ...] = setting((), "The path to the rank of an impression or a hit.")
+    score_field: tuple[str, ...] = setting((), "The path to a retriever's score; highest is first.")
+    offset_field: tuple[str, ...] = setting((), "The path to how many results precede a page.")
+    vote_field: tuple[str, ...] = setting((), "The path to a vote on the whole answer.")
+    ignore_field: tuple[str, ...] = setting((), "A path that is not to be read, whatever its name.")
+    grade_scale: str | None = setting(None, "LOW:HIGH of the log's grades, such as 1:5.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _ = self.grades  # so that a bad action is refused at once
+        _ = self.grades, self.scale  # so that a bad one is refused at once
 
     @cached_property
-    def grades(self) -> dict[str, float]:
-        """The grade of each action that counts as feedback, by the action's name."""
-        return dict(map(_parse_action, self.action or ["click=1"]))
+    def grades(self) -> dict[str, float | None]:
+        """The grade of each action that --action names, or None for an impression."""
+        return dict(map(_parse_action, self.action))
+
+    @cached_property
+    def scale(self) -> tuple[float, float] | None:
+        """The grades that count as 0 and as 1."""
+        if self.grade_scale is None:
+            return None
+        found = re.fullmatch(r"(-?\d+(?:\.\d+)?)(?::|-|\.\.| to )(\d+(?:\.\d+)?)", self.grade_scale)
+        if not found or float(found[1]) >= float(found[2]):
+            raise InputError(
+                f"grade_scale must be LOW:HIGH, such as 1:5, not {self.grade_scale!r}."
+            )
+        return float(found[1]), float(found[2])
 
     @cached_property
     def paths(self) -> dict[str, tuple[str, ...]]:
-        """The `*_field` settings that were given, by their names without that suffix."""
+        """Those that were given, by the name of their field."""
         names = (name for name in self.__dataclass_fields__ if name.endswith("_field"))
         return {name[: -len("_field")]: paths for name in names if (paths := getattr(self, name))}
 
@@ -114,8 +137,10 @@ class SourceSettings(Settings):
             raise InputError("schema_registry_auth must be USER:PASSWORD.")
 
 
-def _parse_action(action: str) -> tuple[str, float]:
+def _parse_action(action: str) -> tuple[str, float | None]:
     name, _, grade = action.rpartition("=")
+    if name and grade == "impression":
+        return name, None
     if not (name and re.fullmatch(r"\d+\.?\d*|\.\d+", grade) and float(grade) <= 1):
         raise InputError(
             f"action must be NAME=GRADE with a grade from 0 to 1, such as click=1, not {action!r}."

@@ -37,6 +37,8 @@ class UnmatchedFeedback:
     document_id: str | None
     cause: str
     offset: int
+    nearest_id: str | None = None  # of the served documents, or of the queries if it has none
+    likely_cause: str | None = None  # of the difference between the two ids
 
 
 class FullId(msgspec.Struct, frozen=True, array_like=True):

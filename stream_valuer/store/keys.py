@@ -60,6 +60,7 @@ LAG = Key("lag", entries.Lag)
 LOCAL_PARTITIONS = Key("local-partitions", entries.LocalPartitions)
 LINEAGE = Key("lineage", entries.Lineage)  # set once the store has joined a group
 REPLAYED_BY_FORMAT_1 = Key("replayed-by-format-1", bool)
+REPLAYED_BY_FORMAT_2 = Key("replayed-by-format-2", bool)
 FORMAT = Key("format", int)  # set once a migration has ended
 CHANGES_TOPIC = Key("changes-topic", str)  # set once the corpus is shared through Kafka
 NEXT_SEGMENT = Key("next-segment", int)

@@ -13,7 +13,7 @@ from stream_valuer.errors import ConflictError, InputError, StoreError
 from stream_valuer.files import atomic_path
 from stream_valuer.settings import Game, Sampling, ServedSettings, StoreSettings
 
-FORMAT = 2
+FORMAT = 3
 _FIRST_GAME_FIELDS = ("k", "metric", "task", "weights", "analyst")
 RESTORE_ADVICE = "Bring it back with `stream-valuer restore`, or from Kafka after a new `init`."
 
@@ -106,7 +106,7 @@ class StoreManifest(msgspec.Struct, frozen=True, kw_only=True):
             "period": self.settings.period,
             "embedder": self.embedder,
             "corpus": self.fingerprint,
-            **({"served": msgspec.to_builtins(self.served)} if self.served else {}),
+            **({"served": _served_identity(self.served)} if self.served else {}),
         }
 
     def check_identity(self, theirs: Mapping[str, Any], whose: str) -> None:
@@ -177,3 +177,9 @@ def _refuse_unknown_settings(content: dict[str, Any], layout: StoreLayout) -> No
 
 def _checksum(content: dict[str, Any]) -> int:
     return crc32c.crc32c(json.dumps(content, sort_keys=True).encode())
+
+
+def _served_identity(served: ServedSettings) -> dict[str, Any]:
+    """Format 2 lacked `normalize_urls`, so its groups match stores that do not use it."""
+    settings: dict[str, Any] = msgspec.to_builtins(served)
+    return {name: each for name, each in settings.items() if each or name != "normalize_urls"}

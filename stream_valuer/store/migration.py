@@ -25,8 +25,11 @@ def migrate(layout: StoreLayout, manifest: StoreManifest, database: Database) ->
         logger.info("Migrating %s from format %d to %d.", layout.root, manifest.format, FORMAT)
         manifest = replace(manifest, format=FORMAT)
         write_manifest(layout, manifest)
-    if database.get(keys.FORMAT) != FORMAT:
-        database.commit(_to_format_2(database))
+    for number, step in ((2, _to_format_2), (3, _to_format_3)):
+        if (database.get(keys.FORMAT) or 1) < number:
+            commit = step(database)
+            commit.put(keys.FORMAT, number)
+            database.commit(commit)
     return manifest
 
 
@@ -43,5 +46,12 @@ def _to_format_2(database: Database) -> Commit:
         commit.delete(_LOCAL_PARTITION_1)
     if any(database.scan(keys.FINGERPRINTS)):
         commit.put(keys.REPLAYED_BY_FORMAT_1, True)
-    commit.put(keys.FORMAT, FORMAT)
+    return commit
+
+
+def _to_format_3(database: Database) -> Commit:
+    """The join's records are converted as they are read: see `engine/served/stored.py`."""
+    commit = Commit()
+    if any(database.scan(keys.REPLAYED)):
+        commit.put(keys.REPLAYED_BY_FORMAT_2, True)
     return commit

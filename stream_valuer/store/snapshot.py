@@ -14,7 +14,7 @@ from stream_valuer.store.entries import KeyRecord, Lineage, Partition, PartOffse
 from stream_valuer.store.runs import name_of
 from stream_valuer.store.tally import Tally
 
-FORMAT = 2
+FORMAT = 3
 
 
 class LiveRun(msgspec.Struct, frozen=True):

@@ -54,6 +54,9 @@ class Sums(msgspec.Struct, omit_defaults=True):
     documents_scatter: float = 0.0
     owners_noise: float = 0.0
     owners_scatter: float = 0.0
+    # The value of the places in served rankings that no page filled. Nobody is charged for it.
+    unowned: float = 0.0
+    owners_unowned: float = 0.0
 
     @classmethod
     def of(cls, parts: Iterable["Sums"]) -> Self:

@@ -23,7 +23,7 @@ _MAX_WAITING_REQUESTS = 512
 _BODY_SECONDS = 120  # a client that stalls must not hold its share of the memory for ever
 
 _GZIP_MAGIC = b"\x1f\x8b"  # no JSON starts like this
-_OTHER_ENCODINGS = {"br", "compress", "deflate", "zstd"}
+_OTHER_ENCODINGS = {"br", "compress", "zstd"}
 _STEP_BYTES = 16 * 2**10
 _MAX_MEMBERS = 10_000
 _MAX_OVERHEAD_BYTES = 2**20  # how much longer than its content a gzip may be
@@ -81,21 +81,25 @@ def _check_size(n_bytes: int) -> None:
 
 
 def unpacked(body: bytes, content_encoding: str) -> bytes:
-    """Decompress a gzipped body. Refuse other compressions, and return a plain body unchanged."""
-    if body.startswith(_GZIP_MAGIC):
+    """Decompress gzip or deflate. Refuse other compressions, and return a plain body unchanged."""
+    is_gzip = body.startswith(_GZIP_MAGIC)
+    if is_gzip or content_encoding.lower() == "deflate":
         try:
-            return _gunzip(memoryview(body))
+            return _inflate(memoryview(body), 16 * is_gzip + zlib.MAX_WBITS)
         except zlib.error as error:
-            raise InputError(f"The body's gzip is damaged ({error}). Compress it again.") from None
+            name = "gzip" if is_gzip else "deflate"
+            raise InputError(
+                f"The body's {name} is damaged ({error}). Compress it again."
+            ) from None
     if content_encoding.lower() in _OTHER_ENCODINGS:
         raise InputError(f"The body is in {content_encoding}. Send it in gzip, or uncompressed.")
     return body
 
 
-def _gunzip(body: memoryview) -> bytes:
+def _inflate(body: memoryview, framing: int) -> bytes:
     content, at = bytearray(), 0
     for _ in range(_MAX_MEMBERS):
-        member = zlib.decompressobj(16 + zlib.MAX_WBITS)
+        member = zlib.decompressobj(framing)
         while not member.eof:
             if not (step := body[at : at + _STEP_BYTES]):
                 raise zlib.error("it is cut short")

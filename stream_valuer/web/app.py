@@ -22,7 +22,7 @@ from stream_valuer.web.metrics import Metrics
 from stream_valuer.web.page import add_page
 from stream_valuer.web.read_routes import read_routes
 from stream_valuer.web.reports import Reports
-from stream_valuer.web.served_routes import served_routes
+from stream_valuer.web.served_routes import OtlpErrors, served_routes
 from stream_valuer.web.write_routes import part_routes, write_routes
 
 _STATUS_CODES = ((NotFoundError, 404), (ConflictError, 409), (InputError, 422))
@@ -46,6 +46,7 @@ def make_app(
         title="stream-valuer", version=version("stream-valuer"), docs_url=None, redoc_url=None
     )
     app.add_middleware(AccessControl, settings=settings)
+    app.add_middleware(OtlpErrors)
     app.add_middleware(_ProxySupport)
     for kind in (StreamValuerError, RequestValidationError, ClientDisconnect):
         app.add_exception_handler(kind, _explain)

@@ -13,7 +13,7 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessColl
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from stream_valuer.engine import Match, Observer, Stage, Status
+from stream_valuer.engine import UNMATCHED_CAUSES, Observer, Stage, Status
 from stream_valuer.model.records import Reason, Rejection
 from stream_valuer.web.backend import Backend
 from stream_valuer.web.reports import Reports
@@ -126,6 +126,6 @@ class _StatusGauges(Collector):
             "Feedback of the stream without a query.",
             labels=["cause"],
         )
-        for cause in get_args(Match)[1:]:
+        for cause in UNMATCHED_CAUSES:
             unmatched.add_metric([cause], status.unmatched_by_cause.get(cause, 0))
         yield unmatched

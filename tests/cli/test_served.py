@@ -58,7 +58,7 @@ LOGS = {
     "lines": [lines(CLICK, QUERY, CLICK)],
     "array": [json.dumps([QUERY, CLICK], indent=2).encode("utf-16")],
     "gzip": [gzip.compress(lines(QUERY, CLICK).encode())],
-    "csv": ['ID,Ranking\nq,"07,b#,c"\n', "Query ID;Document ID;Grade;Page\nq;b#;;1\n"],
+    "csv": ['ID,Ranking\nq,"07,b#,c"\n', "Query ID;Document ID;Grade;Page\nq;b#;1;1\n"],
     "one table": ['query_id,ranking,document_id\nq,"[""07"", ""b#""]",\nq,,b#\n'],
     "decimal comma": [lines(QUERY), "query_id;document_id;grade\nq;b#;1,0\n"],
     "title": [lines(QUERY), "Clicks of March 2025\nquery_id,document_id\nq,b#\n"],
@@ -75,6 +75,12 @@ LOGS = {
 @pytest.mark.parametrize("kind", LOGS)
 def test_every_kind_of_log_gives_the_same_values(run, kind):
     assert run(LOGS[kind])[0] == {"07": -0.5, "b#": 0.5}
+
+
+def test_a_row_without_a_document_is_no_click(run):
+    values, printed = run([lines(QUERY), "query_id,document_id\nq,\nq,b#\n"])
+    assert values == {"07": -0.5, "b#": 0.5}
+    assert "Clicks that name no document count for nothing: 1." in printed
 
 
 def test_graded_qrels(run):
@@ -100,8 +106,7 @@ def test_a_catalog_gives_labels_and_owners_before_the_pattern(run):
     ("logs", "options", "words"),
     [
         ([lines(QUERY, {"ranking": 3})], "", "log0, line 2: the ranking must be a list"),
-        (["query_id,doc\nq,a\n"], "", "--document-id-field"),
-        (["query_id,document_id\nq,\n"], "", "line 2: the row has no document_id"),
+        (["query_id,asin\nq,a\n"], "", "--document-id-field"),
         (["query_id,document_id,rank\nq,a,1\n"], "", "no served queries"),
         ([RUN], "", "Give its qrels"),
         ([RUN + "q Q0 d\n"], "", "log0, line 7"),

@@ -88,7 +88,7 @@ def test_a_failed_init_leaves_only_what_was_there(tmp_path, sample):
 
 
 @pytest.mark.parametrize(
-    ("edit", "message"), [({"format": 3}, "format 3"), ({"dimension": 4}, "edited or damaged")]
+    ("edit", "message"), [({"format": 99}, "format 99"), ({"dimension": 4}, "edited or damaged")]
 )
 def test_another_manifest_is_refused(store, edit, message):
     manifest = store / "store.json"

@@ -1,15 +1,17 @@
 """Seeded served traffic, and what the one-shot path, which enumeration checks, makes of it."""
 
 import json
+from dataclasses import dataclass
 
 import numpy as np
 
 from stream_valuer.engine.admin.creation import create_served_store
-from stream_valuer.engine.served.one_shot import join_all, value_served_once
-from stream_valuer.formats.messages.native import decode_native
+from stream_valuer.engine.served.batch import LogJob, value_logs
+from stream_valuer.formats.traffic.messages import decode_native
+from stream_valuer.formats.traffic.notes import Notes
 from stream_valuer.model.records import Players
-from stream_valuer.model.traffic import DocumentNumbers, GradedRankings
 from stream_valuer.settings import Game, ServedSettings, StoreSettings
+from stream_valuer.settings.files import FileSettings, LogOptions
 
 GAME = Game(k=2, weights="dcg", analyst=True)
 SERVED = ServedSettings(owner_pattern="^([^/]+)/", feedback_window=40_000)
@@ -48,13 +50,27 @@ def observe(report):
     return found
 
 
+@dataclass
+class Messages:
+    """A log that is in memory."""
+
+    messages: list
+    name, travels = "messages", True
+
+    def batches(self, size):
+        for start in range(0, len(self.messages), size):
+            yield decode_native(self.messages[start : start + size])
+
+
+def one_shot(messages, game=GAME, served=SERVED, catalog=()):
+    job = LogJob(game, served, FileSettings(), catalog, for_owners=True)
+    return value_logs([Messages(messages)], job, Notes(LogOptions(), None))
+
+
 def expected(messages, game=GAME, served=SERVED):
     """`observe` of one clean run, and its feedback by match."""
-    numbers = DocumentNumbers()
-    log = join_all([decode_native(messages)], served, numbers)
-    rankings = GradedRankings.of(log.queries, game.k)
-    report, _ = value_served_once(rankings, numbers.ids, [], game, served)
-    return observe(report), +log.feedback
+    result = one_shot(messages, game, served)
+    return observe(result.report), result.feedback
 
 
 def feedback_of(status):

@@ -9,6 +9,7 @@ from stream_valuer.cli import screen
 from stream_valuer.cli.options import option, refuse_columns
 from stream_valuer.errors import InputError, count
 from stream_valuer.settings import FileSettings, Game, Task, TrafficSettings
+from stream_valuer.settings.files import LogOptions
 
 
 def inspect(
@@ -27,7 +28,7 @@ def inspect(
     from stream_valuer.cli.logs import LogFile
     from stream_valuer.formats.files.preview import preview
 
-    log = LogFile(file, files, traffic)
+    log = LogFile(file, LogOptions(files, traffic))
     if role == "log" or (role == "auto" and log.is_log()):
         refuse_columns(context)
         log.show(limit)

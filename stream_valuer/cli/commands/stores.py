@@ -82,7 +82,7 @@ def _init_served(
     files: FileSettings,
 ) -> None:
     from stream_valuer.engine import create_served_store
-    from stream_valuer.formats.files.log_tables import read_catalog
+    from stream_valuer.formats.files.catalogs import read_catalog
 
     with screen.progress() as progress:
         documents = read_catalog(catalog, files) if catalog else ()

@@ -30,6 +30,7 @@ from stream_valuer.settings import (
     SourceSettings,
     TrafficSettings,
 )
+from stream_valuer.settings.files import LogOptions
 
 
 def serve(
@@ -76,7 +77,7 @@ def send(
     from stream_valuer.web.client import send_to_worker, worker_embeds
 
     url = url if given_most_directly(context, "kafka", "url") == "url" else None
-    log = LogFile(queries, files, traffic, graded)
+    log = LogFile(queries, LogOptions(files, traffic, graded))
     read: Read = log.messages
     if is_log := bool(served or traffic.paths or log.is_log()):
         refuse_columns(context)
@@ -114,7 +115,7 @@ def replay(
 ) -> None:
     """Run a file of queries through the live path, with no server. It resumes where it stopped."""
     from stream_valuer.cli.logs import LogFile, tell_ignored
-    from stream_valuer.engine import Engine, ReplayFile, unmatched_in_words
+    from stream_valuer.engine import Engine, ReplayFile, example_in_words, unmatched_in_words
 
     with Engine(dir, journal) as engine, screen.progress() as progress:
         if engine.pipeline.takes_traffic():
@@ -132,6 +133,7 @@ def replay(
         print(f"{count(result.repeated, 'record')} repeated what the store had.")
     if status.unmatched_feedback:
         print(f"Unmatched feedback so far: {unmatched_in_words(status.unmatched_by_cause)}.")
+        print(*(f"  {example_in_words(each)}" for each in status.unmatched_examples[:5]), sep="\n")
     if result.skipped:
         screen.warn(f"Skipped {count(result.skipped, 'record')} already replayed into this store.")
     screen.warn(*status.warnings, *(advice if status.feedback and result.queries else ()))
@@ -142,7 +144,7 @@ def replay(
             f"{first.place}: {first.detail}"
         )
         if not (result.queries or result.feedback):
-            if not status.served and LogFile(queries, files, traffic, graded).is_log():
+            if not status.served and LogFile(queries, LogOptions(files, traffic, graded)).is_log():
                 message += " If this is a log of rankings, make its store with `init --served`."
             raise InputError(message)
         screen.warn(message)

@@ -11,10 +11,9 @@ from stream_valuer.cli import screen
 from stream_valuer.cli.demo.icd import IcdData, load_icd
 from stream_valuer.engine import Engine, ReplayFile, Report, create_served_store, make_statement
 from stream_valuer.errors import StreamValuerError
-from stream_valuer.formats.messages.native import encode_native
+from stream_valuer.formats.traffic.native import Feedback, NativeRecord, ServedQuery, encode_native
 from stream_valuer.model.arrays import Flags, Ints
 from stream_valuer.model.records import Change
-from stream_valuer.model.traffic import Feedback, ServedQuery, TrafficRecord
 from stream_valuer.settings import (
     Game,
     PayoutSettings,
@@ -91,21 +90,21 @@ def _is_right(icd: IcdData, rankings: Ints) -> Flags:
     return np.asarray((served[rankings] == wanted[:, None]) & (rankings >= 0))
 
 
-def _simulate(icd: IcdData, rankings: Ints) -> dict[str, list[TrafficRecord]]:
+def _simulate(icd: IcdData, rankings: Ints) -> dict[str, list[NativeRecord]]:
     """Simulate logs of searches and clicks over the last days, keyed by file name."""
     random, now = np.random.default_rng(0), time.time()
     is_seen = random.random(rankings.shape) < 1 / np.arange(1, _N_RESULTS + 1)
     is_clicked = is_seen & _is_right(icd, rankings)
     times = np.linspace(now - _DAYS * 86_400, now - 3600, len(rankings)).round().tolist()
-    logs: dict[str, list[TrafficRecord]] = {}
+    logs: dict[str, list[NativeRecord]] = {}
     for number, at in enumerate(random.permutation(len(rankings)).tolist()):
         name, asked = f"search-{number}", times[number]
         ranking = [icd.codes[each] for each in rankings[at].tolist() if each >= 0]
-        clicks: list[TrafficRecord] = [
+        clicks: list[NativeRecord] = [
             Feedback(name, ranking[rank], time=asked + round(random.exponential(_MEAN_DELAY)))
             for rank in np.flatnonzero(is_clicked[at])
         ]
-        search: list[TrafficRecord] = [ServedQuery(ranking, name, asked, icd.phrases[at])]
+        search: list[NativeRecord] = [ServedQuery(ranking, name, asked, icd.phrases[at])]
         for log, records in (("searches", search), ("simulated-clicks", clicks)):
             if number < _N_LIVE:
                 logs.setdefault(f"live-{log}", []).extend(replace(r, time=None) for r in records)

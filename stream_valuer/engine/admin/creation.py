@@ -19,7 +19,7 @@ from stream_valuer.files import checksum, remove, sync
 from stream_valuer.formats.fields.embedders import DEFAULT_EMBEDDER, load_embedder
 from stream_valuer.model.arrays import Vectors
 from stream_valuer.model.records import Change, Documents, Progress, Schema, no_progress
-from stream_valuer.model.served_corpus import NO_LABEL
+from stream_valuer.model.served_corpus import NO_LABEL, normal_catalog
 from stream_valuer.search.indexes.manifest import IndexReport
 from stream_valuer.settings import (
     Game,
@@ -86,7 +86,9 @@ def create_served_store(
     """Make a served store, and return the catalog's size. Other documents are added when served."""
     check_served_game(game, has_owners=True)
     with new_store(directory) as layout:
-        written = write_corpus(layout, _as_documents(iter(catalog), served), progress)
+        written = write_corpus(
+            layout, _as_documents(iter(normal_catalog(list(catalog), served)), served), progress
+        )
         Database(layout.database, create=True).close()
         spec = StoreSpec(game, settings=settings)
         _finish(layout, replace(_manifest(layout, spec, written), served=served))

@@ -116,9 +116,9 @@ def _unbalanced(state: State, tally: RunningTally, place: str, n_live: int) -> I
     games: dict[Column, float] = {}
     # The paper's tail does not add up in any game.
     if not (n_live and state.manifest.has_paper_tail):
-        games["documents"] = tally.sums.analyst
+        games["documents"] = tally.sums.analyst + tally.sums.unowned
     if state.corpus.has_owners:
-        games["owners"] = tally.sums.owners_analyst
+        games["owners"] = tally.sums.owners_analyst + tally.sums.owners_unowned
     for column, analyst in games.items():
         totals = tally.columns.get(column, np.zeros(0))
         total, utility = float(totals.sum()) + analyst, tally.sums.utility

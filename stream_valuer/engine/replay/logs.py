@@ -1,12 +1,10 @@
-"""Replaying a log of served queries and feedback."""
+"""Replay a log of served queries and feedback, such that no record counts twice."""
 
-import zlib
-from bisect import bisect_left
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
-from pathlib import Path
+from itertools import compress, product
+from typing import cast
 
 import msgspec
 import numpy as np
@@ -18,32 +16,33 @@ from stream_valuer.engine.state.idempotency import digest
 from stream_valuer.engine.state.state import State
 from stream_valuer.engine.state.transaction import Batch
 from stream_valuer.errors import ConflictError
-from stream_valuer.formats.files.logs import read_logs
 from stream_valuer.formats.files.source import name_of
-from stream_valuer.formats.messages.native import encode_native
+from stream_valuer.formats.traffic.files import read_log
+from stream_valuer.formats.traffic.native import ServedQuery, as_native, encode_records
+from stream_valuer.model.ids import checksums
+from stream_valuer.model.packing import pack
 from stream_valuer.model.records import Progress
-from stream_valuer.model.traffic import (
-    ServedQuery,
-    Traffic,
-    TrafficRecord,
-    count_ignored,
-    query_id_of,
-)
+from stream_valuer.model.traffic import Kind, Records, Traffic, count_ignored, text_parts
+from stream_valuer.settings.files import LogOptions
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit
 
 SERVED_BATCH_SIZE = 8192  # stored digests depend on it
 _N_KEPT, _N_SOUGHT = 8, 64  # fingerprints stored, and looked up, for each batch
 
+# For a batch: what to digest for its first so many messages.
+_Content = Callable[[Traffic], Callable[[int], tuple[bytes, ...]]]
+
 
 def read_checked_log(state: State, file: ReplayFile) -> Iterator[Traffic]:
     """The log's batches. Refuses a log whose ids match nothing."""
-    paths = [file.path, *([Path(file.files.qrels)] if file.files.qrels else [])]
-    batches: Iterator[Traffic] = read_logs(
-        paths, file.traffic, file.files, graded=file.graded, batch_size=SERVED_BATCH_SIZE
-    )
+    options = LogOptions(file.files, file.traffic, file.graded)
+    batches: Iterator[Traffic] = read_log(file.path, options, SERVED_BATCH_SIZE)
     if not file.allow_unmatched:
-        batches = refusing_wrong_ids(batches, state.corpus, name_of(file.path))
+        assert state.manifest.served is not None
+        batches = refusing_wrong_ids(
+            batches, state.corpus, state.manifest.served, name_of(file.path)
+        )
     return batches
 
 
@@ -57,75 +56,136 @@ def replay_log(
 ) -> Replayed:
     """Count the records that no earlier replay has counted, or all of them with `again`.
 
-    Every batch but the last must have `SERVED_BATCH_SIZE` messages. `take` commits one batch.
+    Every batch but a file's last must have `SERVED_BATCH_SIZE` messages. `take` commits one batch.
     """
     result, trail, n_read = Replayed(), Trail(state, name, again), 0
+    content: _Content | None = None
     for batch in batches:
+        records, messages = batch.records, batch.records.numbers("message")
+        content = content or _choose_content(state, batch, again=again)
         # The join recognises a repeated record by its id, so only those without one need digests.
-        bare = [at for at, record in enumerate(batch.records) if query_id_of(record) is None]
-        digested = Digested(
-            batch.n_messages,
-            np.array([batch.kept[at] for at in bare], np.int64),
-            [digest(encode_native(batch.records[at])) for at in bare],
-        )
-        n_first = batch.kept[0] + 1 if batch.kept else 1
-        n_taken = trail.enter(digested, partial(_served_content, batch), n_read, n_first)
-        n_old = bisect_left(batch.kept, n_taken)
+        bare = np.flatnonzero(np.asarray(records.column("id").is_null()))
+        digests = list(map(digest, encode_records(records.take(bare))))
+        digested = Digested(batch.n_messages, messages[bare], digests)
+        n_taken = trail.enter(digested, content(batch), n_read, _n_first(batch))
         if n_taken < batch.n_messages:
             rest = replace(
                 batch,
-                records=batch.records[n_old:],
-                kept=batch.kept[n_old:],
+                records=records.take(messages >= n_taken),
                 rejections=[each for each in batch.rejections if each.index >= n_taken],
                 ignored=Counter() if n_taken else batch.ignored,
             )
             commit = trail.marks()
-            _refuse_expired_copies(state, name, rest.records, commit, again=again)
+            _refuse_forgotten_copies(state, name, rest.records, commit, again=again)
             if taken := take(rest, commit=commit):
-                n_feedback = sum(taken.feedback.values())
-                n_unused = len(rest.records) - taken.n_queries - n_feedback
                 result.add(taken.n_queries, taken.rejections)
-                result.feedback += n_feedback
-                result.repeated += n_unused - (len(taken.rejections) - len(rest.rejections))
+                result.feedback += sum(taken.feedback.values())
+                result.repeated += taken.n_known_records
         for kind, count in batch.ignored.items():
             count_ignored(result.ignored, kind, count)
-        result.skipped += n_old
+        result.skipped += int(np.count_nonzero(messages < n_taken))
         n_read += batch.n_messages
         progress("Replaying", n_read, None)
     return result
 
 
-def _refuse_expired_copies(
-    state: State, file: str, records: Sequence[TrafficRecord], commit: Commit, *, again: bool
+def _refuse_forgotten_copies(
+    state: State, file: str, records: Records, commit: Commit, *, again: bool
 ) -> None:
-    """Refuse queries that were replayed so long ago that their join state has expired.
+    """Refuse queries that were replayed before, and that the join would not recognise.
 
-    The join would count them again. To detect them, `commit` gets a few fingerprints of each
-    batch: the queries whose ids hash lowest. Those stay among the lowest when a copy of the log
-    is edited, cut elsewhere or read with other settings.
+    To detect them, `commit` gets a few fingerprints of each batch: the queries whose ids hash
+    lowest. Those stay among the lowest when a copy of the log is edited, cut elsewhere or read with
+    other settings.
     """
     with state.transaction() as transaction:
         position = transaction.position(state.local_partition)
         window = transaction.partition(state.local_partition).window
-        watermark = window.watermark if window else 0
-    queries = [each for each in records if type(each) is ServedQuery and each.id]
-    hashes = [zlib.crc32(each.id.encode()) for each in queries if each.id]
-    lowest = [queries[at] for at in np.argsort(hashes, kind="stable")[:_N_SOUGHT]]
-    for at, query in enumerate(lowest):
-        identity = msgspec.msgpack.encode((query.id, query.time, query.ranking))
-        fingerprint = keys.FINGERPRINTS / digest(identity).hex()
-        earlier = None if again else state.get(fingerprint)
-        if earlier and earlier[1] < watermark:
+    ids, kinds = records.column("id"), records.numbers("kind")
+    rows = np.flatnonzero(np.asarray(ids.is_valid()) & ~np.isin(kinds, [Kind.FEEDBACK, Kind.SPAN]))
+    lowest = rows[np.argsort(checksums(ids)[rows], kind="stable")[:_N_SOUGHT]]
+    for at, query in enumerate(cast("list[ServedQuery]", as_native(records.take(lowest)))):
+        fingerprint = _fingerprint(query.id, query.time, query.ranking)
+        earlier, why = state.get(fingerprint), "too long ago for the store to tell a repeat"
+        is_forgotten = bool(earlier and window and earlier[1] < window.watermark)
+        if (
+            not earlier
+            and query.time
+            and (untimed := state.get(_fingerprint(query.id, None, query.ranking)))
+        ):
+            earlier, is_forgotten = untimed, True
+            why = "without its time, so the store cannot tell a repeat"
+        if earlier and is_forgotten and not again:
             raise ConflictError(
-                f"The query {query.id!r} was replayed from {earlier[0] or 'an earlier file'} too "
-                "long ago for the store to tell a repeat from a new query, so replay stops before "
-                "its batch. Replay only records that were never counted, or read the whole log "
-                "into a new store. If these are new queries, pass --again."
+                f"The query {query.id!r} was replayed from {earlier[0] or 'an earlier file'} {why} "
+                "from a new query, so replay stops before its batch. Replay only records that were "
+                "never counted, or read the whole log into a new store. If these are new queries, "
+                "pass --again."
             )
-        if not earlier and at < _N_KEPT:
+        if (again or not earlier) and at < _N_KEPT:
             commit.put(fingerprint, (file, position))
 
 
-def _served_content(batch: Traffic, n_messages: int) -> tuple[bytes, ...]:
-    records = batch.records[: bisect_left(batch.kept, n_messages)]
-    return msgspec.msgpack.encode(records), b"%d" % n_messages
+def _fingerprint(*query: object) -> keys.Key[tuple[str, int]]:
+    return keys.FINGERPRINTS / digest(msgspec.msgpack.encode(query)).hex()
+
+
+def _n_first(batch: Traffic) -> int:
+    """How many messages it takes to reach the first record."""
+    return int(batch.records.numbers("message")[0]) + 1 if len(batch.records) else 1
+
+
+def _packed_content(batch: Traffic) -> Callable[[int], tuple[bytes, ...]]:
+    """The columns' own bytes, which cost no Python object for a record."""
+    records, messages = batch.records, batch.records.numbers("message")
+
+    def content(n_messages: int) -> tuple[bytes, ...]:
+        first = Records(records.table[: int(messages.searchsorted(n_messages))])
+        starts, ids = first.lists("ranking")
+        arrays = (starts, *text_parts(ids), *text_parts(first.column("id")))
+        rest = pack(first.replace(ranking=None))[1]
+        return *(each.tobytes() for each in (*arrays, rest)), b"%d" % n_messages
+
+    return content
+
+
+def _content_of_format_2(batch: Traffic) -> Callable[[int], tuple[bytes, ...]]:
+    records, messages = as_native(batch.records), batch.records.numbers("message")
+    return lambda n: (msgspec.msgpack.encode(records[: messages.searchsorted(n)]), b"%d" % n)
+
+
+def _choose_content(state: State, first: Traffic, *, again: bool) -> _Content:
+    """A file that release 1.1 has replayed is followed with that release's digests.
+
+    That release read fewer keys. If it read this file's first record as something else, the join
+    cannot recognise what it counted, so the file is refused.
+    """
+    if not state.get(keys.REPLAYED_BY_FORMAT_2) or not len(first.records):
+        return _packed_content
+    n_first = _n_first(first)
+    records = as_native(first.records.take(first.records.numbers("message") < n_first))
+
+    def was_replayed(**unread: None) -> bool:
+        read = [
+            msgspec.structs.replace(each, **unread) if isinstance(each, ServedQuery) else each
+            for each in records
+        ]
+        start = digest(b"", msgspec.msgpack.encode(read), b"%d" % n_first)
+        return any(state.scan(keys.REPLAYED / start.hex()))
+
+    if was_replayed():
+        return _content_of_format_2
+    newer = ("id", "time", "text", "relevant")
+    for is_unread in product((False, True), repeat=len(newer)):
+        unread = dict.fromkeys(("grade", "vote", "piece", *compress(newer, is_unread)))
+        if was_replayed(**unread):
+            # With the same id and time, the join or the fingerprints do recognise the queries.
+            if again or not (is_unread[0] or is_unread[1] or first.records.column("id").null_count):
+                return _packed_content
+            raise ConflictError(
+                "Release 1.1 replayed a file that begins like this one, and read fewer of its "
+                "keys, so its queries would count twice. Replay only records that were never "
+                "counted, or read the whole log into a new store. If these are new queries, pass "
+                "--again."
+            )
+    return _packed_content

@@ -4,17 +4,23 @@ Counted queries cannot be taken back, so the start of the file is checked before
 """
 
 import logging
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import numpy as np
+import pyarrow as pa
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.fields.names import listed
+from stream_valuer.model.arrays import list_of_items
 from stream_valuer.model.corpus import ABSENT, Corpus
+from stream_valuer.model.ids import IdTable, nearest_id, normal_ids
 from stream_valuer.model.labels import LabelMatcher
 from stream_valuer.model.records import Decoded, Queries
-from stream_valuer.model.traffic import Feedback, ServedQuery, Traffic
+from stream_valuer.model.traffic import Records, Traffic, as_list
+from stream_valuer.settings.served import ServedSettings
+
+_Normalise = Callable[[pa.Array], pa.Array]
 
 logger = logging.getLogger(__name__)
 
@@ -33,20 +39,25 @@ def refusing_unmatched(batches: Iterable[Decoded], corpus: Corpus, name: str) ->
     yield from remaining
 
 
-def refusing_wrong_ids(batches: Iterable[Traffic], corpus: Corpus, name: str) -> Iterator[Traffic]:
-    """Pass a log through. Raise if its first rankings miss the catalog, or their own feedback."""
+def refusing_wrong_ids(
+    batches: Iterable[Traffic], corpus: Corpus, settings: ServedSettings, name: str
+) -> Iterator[Traffic]:
+    """Yield the batches, but raise if nothing matches in the first one that ranks a document."""
     remaining = iter(batches)
+    normal = partial(normal_ids, urls=settings.normalize_urls)
     for batch in remaining:
-        queries = [each for each in batch.records if type(each) is ServedQuery and each.ranking]
-        if queries and (cause := _unlisted(queries, corpus) or _unranked(queries, batch)):
+        served = batch.records.lists("ranking")[1].drop_null()
+        if len(served) and (
+            cause := _unlisted(served, corpus, normal) or _unranked(batch.records, normal)
+        ):
             raise InputError(
                 f"Nothing at the start of {name} matches, so replay stops before counting its "
-                f"queries: they rank ids such as {listed(queries[0].ranking[:3])}, and {cause}. "
+                f"queries: they rank ids such as {listed(as_list(served[:3]))}, and {cause}. "
                 "Check the log with `stream-valuer inspect`. Counted queries cannot be taken "
                 "back; to count these, pass --allow-unmatched."
             )
         yield batch
-        if queries:
+        if len(served):
             break
     yield from remaining
 
@@ -86,23 +97,26 @@ def _check(queries: Queries, corpus: Corpus, name: str) -> None:
     )
 
 
-def _unlisted(queries: list[ServedQuery], corpus: Corpus) -> str | None:
+def _unlisted(served: pa.Array, corpus: Corpus, normal: _Normalise) -> str | None:
     has_catalog = corpus.n_rows and corpus.born[0] == 0
-    served = (each for query in queries for each in query.ranking)
-    if not has_catalog or any(corpus.ids.find(each) != ABSENT for each in served):
+    ids = as_list(served.unique()) + as_list(normal(served.unique()))
+    if not has_catalog or any(corpus.ids.find(each) != ABSENT for each in ids):
         return None
     return f"the catalog's are like {listed(corpus.ids.texts[:3])}"
 
 
-def _unranked(queries: list[ServedQuery], batch: Traffic) -> str | None:
-    clicked: dict[str | None, list[str]] = defaultdict(list)
-    for record in batch.records:
-        if isinstance(record, Feedback) and record.document_id:
-            clicked[record.query_id].append(record.document_id)
-    missed: list[str] = []
-    for query in queries:
-        judged = [*(query.relevant or ()), *clicked.get(query.id, ())]
-        if not set(judged).isdisjoint(query.ranking):
-            return None
-        missed += judged[:3]
-    return f"their feedback is on others, such as {listed(missed[:3])}" if missed else None
+def _unranked(records: Records, normal: _Normalise) -> str | None:
+    """The cause, if feedback is on the batch's queries and never on a document that they rank."""
+    codes = records.column("id").dictionary_encode().indices.fill_null(-1).to_numpy()
+    queries = np.where(codes < 0, len(records) + np.arange(len(records)), codes).astype(np.int64)
+    documents, pairs = IdTable(), []
+    for name in ("ranking", "judged"):
+        starts, ids = records.lists(name)
+        pairs.append(queries[list_of_items(starts)] << 32 | documents.add(normal(ids)) + 1)
+    ranked, judged = pairs
+    is_telling = np.isin(judged >> 32, ranked >> 32) & np.asarray(ids.is_valid())
+    if not is_telling.any() or np.isin(judged[is_telling], ranked).any():
+        return None
+    missed = as_list(ids.filter(is_telling)[:3])
+    _, likely = nearest_id(missed[0], as_list(records.lists("ranking")[1].drop_null()[:10_000]))
+    return f"their feedback is on others, such as {listed(missed)}" + f" ({likely})" * bool(likely)

@@ -1,23 +1,21 @@
 """Ingest served queries and feedback: join each batch, and commit it with the join's state."""
 
-import gc
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import cast
+
+import numpy as np
 
 from stream_valuer.engine.observer import Observer
 from stream_valuer.engine.served import join_state
-from stream_valuer.engine.served.join import (
-    Arrivals,
-    Joined,
-    Joiner,
-    decode_state,
-    encode_state,
-    expire,
-)
+from stream_valuer.engine.served.join import full_id_error
 from stream_valuer.engine.served.join_state import JoinStates
+from stream_valuer.engine.served.rankings import Grouped
+from stream_valuer.engine.served.stored import decode_states, encode_states
+from stream_valuer.engine.served.unmatched import unmatched_examples
+from stream_valuer.engine.served.updates import Numbering, Update, plan_update, unexpired
 from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.engine.state.local import is_local
 from stream_valuer.engine.state.state import State
@@ -25,26 +23,24 @@ from stream_valuer.engine.state.transaction import Batch, Transaction
 from stream_valuer.formats.batch import EXCERPT_LENGTH
 from stream_valuer.formats.fields.cells import RecordError
 from stream_valuer.formats.messages import TrafficDecoder
-from stream_valuer.formats.messages.native import encode_native
+from stream_valuer.formats.traffic.native import encode_records
+from stream_valuer.model.arrays import Flags
+from stream_valuer.model.ids import IdTable
 from stream_valuer.model.records import Rejection
 from stream_valuer.model.served_corpus import ServedCorpus
-from stream_valuer.model.traffic import Traffic, TrafficRecord
-from stream_valuer.settings import ServedSettings
+from stream_valuer.model.traffic import Records, Traffic
+from stream_valuer.settings.served import ServedSettings
 from stream_valuer.store.database import Commit
 from stream_valuer.store.entries import JoinWindow
-
-_GC_THRESHOLD = 200_000  # more containers than a batch makes and frees
 
 
 class ServedIngest:
     def __init__(
         self, state: State, settings: ServedSettings, decoder: TrafficDecoder, observer: Observer
     ) -> None:
-        self._state, self._decoder, self._observer = state, decoder, observer
-        self.joiner, self._retention = (
-            Joiner(state.manifest, settings),
-            join_state.retention(settings),
-        )
+        self._state, self._settings = state, settings
+        self._decoder, self._observer = decoder, observer
+        self._retention, self._documents = join_state.retention(settings), IdTable()
         self.limit = state.journal_settings.max_served_documents
 
     def decode(self, messages: Sequence[bytes | None]) -> Traffic:
@@ -59,32 +55,90 @@ class ServedIngest:
         A record that breaks a limit of the join is rejected alone, as it would be on a topic.
         """
         with self._state.transaction() as transaction:
-            name, records, kept = self._state.local_partition, traffic.records, traffic.kept
+            name, records = self._state.local_partition, traffic.records
             start = transaction.position(name)
             batch = Batch(name, start, ignored=traffic.ignored, commit=commit or Commit())
             if key is not None:
-                if not (fresh := self._state.uncounted(key, len(records) or 1)):
+                if not (fresh := self._state.uncounted(key, traffic.n_messages or 1)):
                     return None
-                transaction.mark_key(batch, key, len(records) or 1, start)
-                if len(fresh) < len(records):
-                    records, kept = [records[at] for at in fresh], [kept[at] for at in fresh]
+                transaction.mark_key(batch, key, traffic.n_messages or 1, start)
+                records = records.take(np.isin(records.numbers("message"), fresh))
             batch.position += len(records)
-            new = Arrivals(records, range(start, batch.position), [time.time()] * len(records))
-            stored, joined = self.join(transaction, name, new)
-            faults = [
-                rejection_of(kept[at], records[at], each) for at, each in joined.faults.items()
-            ]
-            placed = (
+            offsets = np.arange(start, batch.position)
+            new = records.timed(time.time(), traffic.timing).replace(offset=offsets)
+            numbering = self.numbering(transaction)
+            update = self.plan(
+                transaction, name, new.numbered("ranking", numbering.number), numbering
+            )
+            batch.rejections = traffic.rejections + [
                 replace(
                     each, place=traffic.place(each.index) or f"request, record {each.index + 1}"
                 )
-                for each in faults
-            )
-            batch.rejections = [*traffic.rejections, *placed]
-            if missing := self.joiner.missing_documents(corpus_of(transaction), joined, start):
+                for each in self.rejections(update, new)
+            ]
+            if missing := update.missing_documents(corpus_of(transaction)):
                 self._state.change(missing)
-            self.commit(transaction, batch, stored, joined, window_of(transaction, name, start))
+            self.commit(transaction, batch, update, window_of(transaction, name, start))
             return batch
+
+    def numbering(self, transaction: Transaction) -> Numbering:
+        return Numbering(self._documents, corpus_of(transaction), self._settings)
+
+    def plan(
+        self,
+        transaction: Transaction,
+        name: str,
+        new: Records,
+        numbering: Numbering,
+        is_full: Flags | None = None,
+    ) -> Update:
+        """Join a partition's new records, which have times, offsets and numbered rankings."""
+        if not self._state.manifest.settings.keep_query_text:
+            new = new.replace(text=None)
+        with self._observer.timed("join"):
+            return plan_update(
+                numbering,
+                JoinStates(transaction, name),
+                new,
+                self._settings,
+                watermark=window_of(transaction, name, 0).watermark,
+                limit=self.limit,
+                is_full=is_full,
+            )
+
+    def rejections(self, update: Update, new: Records) -> list[Rejection]:
+        """For the records that broke a limit of the join. `new` has ids in its rankings."""
+        ids = new.column("id")
+        faults = {row: full_id_error(ids[row].as_py()) for row in update.too_many.tolist()}
+        faults |= dict.fromkeys(
+            update.too_large.tolist(),
+            RecordError(
+                "too_large",
+                f"the ranking would bring the corpus beyond {self.limit:,} documents. Check that "
+                "it lists lasting ids, or raise --max-served-documents.",
+            ),
+        )
+        return rejections_of(new, faults)
+
+    def commit(
+        self, transaction: Transaction, batch: Batch, update: Update, window: JoinWindow
+    ) -> None:
+        corpus, name = corpus_of(transaction), batch.partition
+        states = update.states(corpus)
+        window = join_state.with_edit(window, transaction.position(name), corpus.last_edit)
+        window = join_state.with_mark(window, batch.position, time.time(), self._retention)
+        batch.window = join_state.with_unmatched(
+            window, states, partial(unmatched_examples, update.after)
+        )
+        batch.unknown_ids, batch.feedback = update.n_unranked(), update.feedback()
+        batch.n_known_records = update.n_repeats
+        with self._observer.timed("value"):
+            batch.parts = list(update.parts(corpus, self._state.manifest, window))
+        with self._observer.timed("commit"):
+            stored = JoinStates(transaction, name)
+            stored.save(states, update.n_new_ids, batch.origin, batch.position, batch.commit)
+            transaction.commit(batch)
+        self._observer.took(batch.n_queries, batch.rejections)
 
     def expire(self, caught_up_at: float, read_here: Sequence[str] = ()) -> None:
         """Expire old join state. Every record that arrived by `caught_up_at` must be ingested."""
@@ -101,53 +155,18 @@ class ServedIngest:
             while not is_former and not self._state.stopping.is_set() and self._sweep(name):
                 pass
 
-    def join(self, transaction: Transaction, name: str, new: Arrivals) -> tuple[JoinStates, Joined]:
-        stored, watermark = JoinStates(transaction, name), window_of(transaction, name, 0).watermark
-        with self._observer.timed("join"):
-            return stored, self.joiner.join(
-                corpus_of(transaction), stored.load, watermark, new, self.limit
-            )
-
-    def commit(
-        self,
-        transaction: Transaction,
-        batch: Batch,
-        stored: JoinStates,
-        joined: Joined,
-        window: JoinWindow,
-    ) -> None:
-        corpus, join = corpus_of(transaction), joined.join
-        window = join_state.with_edit(
-            window, transaction.position(batch.partition), corpus.last_edit
-        )
-        window = join_state.with_mark(window, batch.position, time.time(), self._retention)
-        if window.unmatched or join.feedback.keys() - {"matched"}:
-            window = join_state.with_unmatched(window, joined.states)
-        batch.window, batch.unknown_ids = window, join.n_unranked
-        batch.feedback = dict(join.feedback.items())
-        with self._observer.timed("value"):
-            batch.parts = list(self.joiner.parts(corpus, join, window))
-        with self._observer.timed("commit"):
-            stored.save(
-                joined.encoded(), joined.n_new_ids, batch.origin, batch.position, batch.commit
-            )
-            transaction.commit(batch)
-        self._observer.took(batch.n_queries, batch.rejections)
-
     def _sweep(self, name: str) -> bool:
-        """Delete the oldest expired batch's records from disk. False if no batch has expired."""
+        """Take the oldest batch's expired records off the disk. False if there is none."""
         with self._state.transaction() as transaction:
-            stored, watermark = (
-                JoinStates(transaction, name),
-                window_of(transaction, name, 0).watermark,
-            )
+            stored, numbering = JoinStates(transaction, name), self.numbering(transaction)
+            watermark = window_of(transaction, name, 0).watermark
             if (oldest := stored.oldest_batch(watermark)) is None:
                 return False
-            states = stored.load(oldest[1])
-            left = {key: expire(decode_state(state), watermark) for key, state in states.items()}
-            stored.forget_batch(
-                oldest[0], {k: encode_state(v) if v else None for k, v in left.items()}
-            )
+            end, ids = oldest
+            records = decode_states(found := stored.load(ids), numbering.name)
+            left = unexpired(records, numbering, self._settings, watermark)
+            states = encode_states(left, Grouped(left, numbering.name), np.ones(len(left), bool))
+            stored.forget_batch(end, {query_id: states.get(query_id) for query_id in found})
             return True
 
 
@@ -159,20 +178,20 @@ def window_of(transaction: Transaction, name: str, first: int, n_partitions: int
     return transaction.partition(name).window or JoinWindow(first, n_partitions)
 
 
-def rejection_of(index: int, record: TrafficRecord, fault: RecordError) -> Rejection:
-    excerpt = encode_native(record)[:EXCERPT_LENGTH].decode(errors="replace")
-    return Rejection(index, fault.reason, str(fault), excerpt=excerpt)
-
-
-@contextmanager
-def collecting_rarely() -> Iterator[None]:
-    """Make Python's cycle collector run rarely.
-
-    A batch makes several lists for each record, and walking them would take a third of its time.
-    """
-    before = gc.get_threshold()
-    gc.set_threshold(before[0] and max(before[0], _GC_THRESHOLD))
-    try:
-        yield
-    finally:
-        gc.set_threshold(*before)
+def rejections_of(records: Records, faults: Mapping[int, RecordError]) -> list[Rejection]:
+    """For faults by row. Each rejection has the index of its record's message."""
+    bad = records.take(np.array(rows := sorted(faults), np.int64))
+    return [
+        Rejection(
+            message,
+            faults[row].reason,
+            str(faults[row]),
+            excerpt=line[:EXCERPT_LENGTH].decode(errors="replace"),
+        )
+        for row, message, line in zip(
+            rows,
+            bad.numbers("message").tolist(),
+            encode_records(bad.replace(text=None)),
+            strict=True,
+        )
+    ]

@@ -1,30 +1,29 @@
 """The feedback join's stored state: each query id's recent records, and the `JoinWindow`.
 
 Snapshots leave the records out. They carry only the window, which says how to rebuild the records
-from the topic. The `with_*` functions update a window, and keep each of its lists bounded.
+out of the topic. The `with_*` functions update a window, and keep each of its lists bounded.
 
 The window also notes where the join's limits rejected records, so that a rebuild rejects the same
 ones. By then the corpus may have a rejected query's documents, and a full id may have room again.
 """
 
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from functools import cache
 from itertools import islice
-from operator import attrgetter, itemgetter
+from operator import attrgetter
 
+import numpy as np
 from msgspec.structs import replace
 
 from stream_valuer.engine.intake import TopicRecord
-from stream_valuer.engine.served.join import FullIdError, JoinedFeedback, JoinState
 from stream_valuer.engine.state.idempotency import digest
 from stream_valuer.engine.state.local import is_local
 from stream_valuer.engine.state.transaction import Transaction
-from stream_valuer.formats.fields.cells import RecordError
-from stream_valuer.model.corpus import Corpus
-from stream_valuer.model.traffic import ServedQuery, Traffic, TrafficRecord, query_id_of
+from stream_valuer.model.arrays import Flags, Ints, list_of_items
+from stream_valuer.model.traffic import Records
 from stream_valuer.settings import ServedSettings
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit
@@ -132,23 +131,27 @@ def with_skipped(window: JoinWindow, offsets: Iterable[int]) -> JoinWindow:
     return replace(window, skipped=tuple(ranges[-_MAX_ENTRIES:]))
 
 
-def with_unmatched(window: JoinWindow, states: Mapping[str, JoinState]) -> JoinWindow:
-    """Update the sample of unmatched feedback.
+def edits_met(window: JoinWindow, offsets: Ints) -> Ints:
+    """The corpus's `last_edit` when each offset was ingested, or the oldest that is remembered."""
+    starts, edits = np.array(window.edits or [(0, 0)], np.int64).T
+    return np.asarray(edits[np.maximum(starts.searchsorted(offsets, "right") - 1, 0)])
+
+
+def without_skipped(window: JoinWindow, messages: Sequence[TopicRecord]) -> list[TopicRecord]:
+    offsets = np.array([each.offset for each in messages], np.int64)
+    is_skipped = np.ravel(window.skipped).searchsorted(offsets, "right") % 2
+    return [each for each, skip in zip(messages, is_skipped, strict=True) if not skip]
+
+
+def with_unmatched(
+    window: JoinWindow, changed: Container[str], find: Callable[[int], list[UnmatchedFeedback]]
+) -> JoinWindow:
+    """Update the sample of unmatched feedback. `find` gives up to so many for the changed ids.
 
     Early feedback leaves the sample when its query arrives, so feedback that never matches remains.
     """
-    kept = [each for each in window.unmatched if each.query_id not in states]
-    if len(kept) == len(window.unmatched) == _N_UNMATCHED:
-        return window
-    for query_id, state in states.items():
-        for entry in state:
-            if type(entry) is JoinedFeedback and entry.match != "matched":
-                kept.append(
-                    UnmatchedFeedback(query_id, entry.document_id, entry.match, entry.offset)
-                )
-        if len(kept) >= _N_UNMATCHED:
-            break
-    return replace(window, unmatched=tuple(kept[:_N_UNMATCHED]))
+    kept = [each for each in window.unmatched if each.query_id not in changed]
+    return replace(window, unmatched=(*kept, *find(_N_UNMATCHED - len(kept))))
 
 
 def expired(window: JoinWindow, before: float) -> JoinWindow:
@@ -177,50 +180,49 @@ def with_ceiling(window: JoinWindow, start: int, end: int, n_ids: int) -> JoinWi
     return replace(window, ceilings=(*ceilings, (start, end, n_ids))[-_MAX_ENTRIES:])
 
 
-def had_room(window: JoinWindow, corpus: Corpus, record: TrafficRecord, offset: int) -> bool:
-    """Whether the corpus had room for the record's documents when the record first arrived."""
-    at = bisect_right(window.ceilings, offset, key=itemgetter(0)) - 1
-    if at < 0 or offset >= window.ceilings[at][1] or not isinstance(record, ServedQuery):
-        return True
-    return all(0 <= corpus.ids.find(each) < window.ceilings[at][2] for each in record.ranking)
+def had_room(window: JoinWindow, records: Records, n_ids: int) -> Flags:
+    """Whether the corpus, which now has `n_ids`, took each record's documents when it arrived."""
+    firsts, ends, sizes = np.array([(-1, -1, 0), *window.ceilings], np.int64).T
+    offsets, (starts, documents) = records.numbers("offset"), records.documents("ranking")
+    at = firsts.searchsorted(offsets, "right") - 1
+    rows, ceilings = list_of_items(starts), np.where(offsets < ends[at], sizes[at], n_ids)
+    return np.asarray(np.bincount(rows[documents >= ceilings[rows]], minlength=len(records)) == 0)
 
 
 def with_full_ids(
-    window: JoinWindow,
-    messages: Sequence[TopicRecord],
-    traffic: Traffic,
-    faults: Mapping[int, RecordError],
-    end: int,
+    window: JoinWindow, messages: Sequence[TopicRecord], rejected: Records, end: int
 ) -> JoinWindow:
     """Note where records were rejected because their query id was full.
 
-    `faults` must be in record order. A full id stays full at least until the watermark moves.
+    A full id stays full at least until the watermark moves.
     """
-    ranges = {(each.digest, each.watermark): each for each in window.full_ids}
-    for at, fault in faults.items():
-        if isinstance(fault, FullIdError):
-            key = _digest_of(query_id_of(traffic.records[at])), window.watermark
-            earlier = ranges.pop(key, None)
-            start = earlier.start if earlier else _place(messages, traffic.kept[at])
-            ranges[key] = FullId(*key, start, end)
-    return replace(window, full_ids=tuple(ranges.values())[-_MAX_ENTRIES:])
+    known = {(each.digest, each.watermark): each for each in window.full_ids}
+    ids, indices = rejected.column("id").to_pylist(), rejected.numbers("message").tolist()
+    for query_id, index in zip(ids, indices, strict=True):
+        key = _digest_of(query_id), window.watermark
+        earlier = known.pop(key, None)
+        known[key] = FullId(*key, earlier.start if earlier else _place(messages, index), end)
+    return replace(window, full_ids=tuple(known.values())[-_MAX_ENTRIES:])
 
 
 def met_full_ids(
-    window: JoinWindow, messages: Sequence[TopicRecord], traffic: Traffic, which: Sequence[int]
-) -> set[int]:
-    """The indices in `which` of the records whose id was full when they came."""
+    window: JoinWindow, messages: Sequence[TopicRecord], records: Records
+) -> Flags | None:
+    """Whether each record's query id was full when the record first arrived."""
     if not window.full_ids:
-        return set()
-    ranges, digest_of = defaultdict(list), cache(_digest_of)
+        return None
+    known, digest_of = defaultdict(list), cache(_digest_of)
     for each in window.full_ids:
-        ranges[each.digest].append(each)
-    return {
-        index
-        for index, at in enumerate(which)
-        for each in ranges.get(digest_of(query_id_of(traffic.records[at])), ())
-        if each.start <= _place(messages, traffic.kept[at]) < (each.end, 0)
-    }
+        known[each.digest].append(each)
+    ids, indices = records.column("id").to_pylist(), records.numbers("message").tolist()
+    is_full = (
+        any(
+            each.start <= _place(messages, index) < (each.end, 0)
+            for each in known.get(digest_of(query_id), ())
+        )
+        for query_id, index in zip(ids, indices, strict=True)
+    )
+    return np.fromiter(is_full, bool, len(ids))
 
 
 def _scope_of(partition: str) -> str:

@@ -4,7 +4,7 @@ import dataclasses
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from stream_valuer.engine.intake import History, InputPartition, TopicRecord, check_request
@@ -16,7 +16,7 @@ from stream_valuer.engine.results.advice import TriedAdvice
 from stream_valuer.engine.results.feedback import feedback_warnings
 from stream_valuer.engine.results.report import Report
 from stream_valuer.engine.results.status import Status
-from stream_valuer.engine.served.ingest import ServedIngest, collecting_rarely
+from stream_valuer.engine.served.ingest import ServedIngest
 from stream_valuer.engine.served.topic import ServedTopic
 from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.engine.state.state import State
@@ -41,7 +41,7 @@ class ServedPipeline(Pipeline):
         self._topic = ServedTopic(state, self._ingest)
 
     def streaming(self) -> AbstractContextManager[None]:
-        return collecting_rarely()
+        return nullcontext()
 
     def decode_request(self, messages: Sequence[bytes]) -> Traffic:
         traffic = self._ingest.decode(messages)
@@ -74,8 +74,7 @@ class ServedPipeline(Pipeline):
     ) -> Replayed:
         """`replay` for records that are decoded already."""
         started, take = time.time(), self._ingest.take_local
-        with self.streaming():
-            result = replay_log(self._state, take, batches, name, again, progress)
+        result = replay_log(self._state, take, batches, name, again, progress)
         self.expire(started, ())
         return result
 
@@ -118,7 +117,10 @@ class ServedPipeline(Pipeline):
 
 def _warnings(status: Status) -> list[str]:
     warnings = feedback_warnings(
-        status.feedback, status.unmatched_feedback, Counter(status.ignored)
+        status.feedback,
+        status.unmatched_feedback,
+        Counter(status.ignored),
+        status.unmatched_examples,
     )
     if status.unknown_ids:
         warnings.append(f"{status.unknown_ids:,} relevant ids were not ranked, and earn nothing.")

@@ -1,9 +1,8 @@
-"""Served records from the input topic: each joins in the partition of its query id."""
+"""Served records from the input topic. Each joins in the partition of its query id."""
 
 import logging
-import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,13 +15,15 @@ from stream_valuer.engine.intake import (
     sift,
 )
 from stream_valuer.engine.served import join_state
-from stream_valuer.engine.served.ingest import ServedIngest, corpus_of, rejection_of, window_of
-from stream_valuer.engine.served.join import Arrivals, FullIdError, Joined
+from stream_valuer.engine.served.ingest import ServedIngest, corpus_of, rejections_of, window_of
 from stream_valuer.engine.served.join_state import JoinStates
+from stream_valuer.engine.served.updates import Update
 from stream_valuer.engine.state.state import State
 from stream_valuer.engine.state.transaction import Batch
+from stream_valuer.model.arrays import Ints
+from stream_valuer.model.ids import checksums
 from stream_valuer.model.records import Change
-from stream_valuer.model.traffic import Traffic, query_id_of
+from stream_valuer.model.traffic import Records, Timing, Traffic
 from stream_valuer.store.database import Commit
 
 logger = logging.getLogger(__name__)
@@ -30,20 +31,18 @@ logger = logging.getLogger(__name__)
 _RESTORE_RECORDS = 65_536
 
 
-def partition_of(query_id: str, n_partitions: int) -> int:
-    """The partition in which a query and its feedback are joined."""
-    return zlib.crc32(query_id.encode()) % n_partitions
+def partitions_of(records: Records, n_partitions: int) -> Ints:
+    """For each record, the partition in which a query and its feedback meet."""
+    return checksums(records.column("id")) % n_partitions
 
 
 @dataclass(frozen=True)
 class _Attempt:
-    """A joined batch that waits for its documents, kept so that a retry can reuse the join."""
+    """A joined batch that waits for the group to add its documents."""
 
     missing: list[Change]
-    basis: object  # everything that the join depends on, except the corpus
-    ours: list[int]
-    others: list[int]
-    joined: Joined
+    basis: object  # what the join read. While that stays the same, the batch is not joined again.
+    update: Update
 
 
 class ServedTopic:
@@ -51,14 +50,13 @@ class ServedTopic:
         self._state, self._ingest = state, ingest
 
     def take_records(
-        self, to: InputPartition, records: Sequence[TopicRecord], position: int
+        self, to: InputPartition, messages: Sequence[TopicRecord], position: int
     ) -> None:
         """Commit a topic's records and the offset after them."""
-        traffic = self._ingest.decode([record.value for record in records])
-        times = arrivals(np.array([record.timestamp for record in records])).tolist()
-        attempt = None
-        while attempt := self._try_records(to, records, position, traffic, times, attempt):
-            to.add_documents(attempt.missing)  # the group's log numbers them, alike for all workers
+        traffic, attempt = self._decode(messages), None
+        while attempt := self._try_commit(to, messages, position, traffic, attempt):
+            # Outside the transaction, since the group's log of changes numbers the documents.
+            to.add_documents(attempt.missing)
 
     def restore(self, partition: InputPartition, history: History) -> bool:
         """Rebuild some of the join's state, which snapshots leave out, from the topic.
@@ -95,102 +93,91 @@ class ServedTopic:
             watermark = partition.window.watermark if partition.window else partition.position
             return max(built, watermark), partition.position
 
-    def _rebuild(self, of: InputPartition, records: Sequence[TopicRecord], position: int) -> None:
+    def _rebuild(self, of: InputPartition, messages: Sequence[TopicRecord], position: int) -> None:
         """Join records that are counted already, up to `position`. No value changes."""
         with self._state.transaction() as transaction:
-            window, corpus = window_of(transaction, of.name, position), corpus_of(transaction)
-            offsets = np.array([record.offset for record in records], np.int64)
-            is_skipped = np.ravel(window.skipped).searchsorted(offsets, "right") % 2
-            records = [each for each, skip in zip(records, is_skipped, strict=True) if not skip]
-            traffic = self._ingest.decode([record.value for record in records])
-            times = arrivals(np.array([record.timestamp for record in records])).tolist()
-            taken = [
-                at
-                for at, index in enumerate(traffic.kept)
-                if join_state.had_room(window, corpus, traffic.records[at], records[index].offset)
-            ]
-            ours, _ = _placed(traffic, taken, of)
-            full = join_state.met_full_ids(window, records, traffic, ours)
-            new = replace(_arrivals(traffic, ours, records, times), full=full)
-            stored, commit = JoinStates(transaction, of.name), Commit()
-            joined = self._ingest.joiner.join(
-                corpus, stored.load, window.watermark, new, corpus.n_ids
-            )
-            stored.save(joined.encoded(), joined.n_new_ids, of.origin, position, commit)
+            window = window_of(transaction, of.name, position)
+            messages = join_state.without_skipped(window, messages)
+            numbering = self._ingest.numbering(transaction)
+            new, _ = _split_by_partition(self._decode(messages).records, of)
+            new = new.numbered("ranking", numbering.number)
+            new = new.take(join_state.had_room(window, new, numbering.n_known))
+            is_full = join_state.met_full_ids(window, messages, new)
+            update = self._ingest.plan(transaction, of.name, new, numbering, is_full)
+            states, commit = update.states(corpus_of(transaction)), Commit()
+            stored = JoinStates(transaction, of.name)
+            stored.save(states, update.n_new_ids, of.origin, position, commit)
             transaction.database.commit(commit)
 
-    def _try_records(
+    def _try_commit(
         self,
         to: InputPartition,
-        records: Sequence[TopicRecord],
+        messages: Sequence[TopicRecord],
         position: int,
         traffic: Traffic,
-        times: list[float],
         last: _Attempt | None,
     ) -> _Attempt | None:
-        """Join and commit the records, and return None.
-
-        If the corpus lacks some of their documents, commit nothing and return the work done so far.
-        """
+        """Commit the batch. If the corpus lacks documents, commit nothing and return them."""
         with self._state.transaction() as transaction:
             if position < (start := transaction.position(to.name)):
                 return None
+            # 1. Leave out what is counted already, and set aside what joins in other partitions.
             batch, corpus = Batch(to.name, position, to.origin), corpus_of(transaction)
-            kept, refused = sift(transaction, batch, records, start)
-            window = window_of(
-                transaction, to.name, start if records else position, to.n_partitions
-            )
-            stored, fresh = JoinStates(transaction, to.name), set(kept)
-            basis = start, kept, window.watermark, stored.progress
-            if last and last.basis == basis and last.joined.fits(corpus):
-                ours, others, joined = last.ours, last.others, last.joined
+            fresh, refused = sift(transaction, batch, messages, start)
+            is_fresh = np.isin(np.arange(len(messages)), fresh)
+            records = traffic.records.take(is_fresh[traffic.records.numbers("message")])
+            ours, others = _split_by_partition(records, to)
+
+            # 2. Join.
+            first = start if messages else position
+            window = window_of(transaction, to.name, first, to.n_partitions)
+            basis = start, fresh, window.watermark, JoinStates(transaction, to.name).progress
+            if last and last.basis == basis and last.update.holds_for(corpus):
+                update = last.update
             else:
-                which = [at for at, index in enumerate(traffic.kept) if index in fresh]
-                ours, others = _placed(traffic, which, to)
-                new = _arrivals(traffic, ours, records, times)
-                stored, joined = self._ingest.join(transaction, to.name, new)
-            if missing := self._ingest.joiner.missing_documents(corpus, joined, start):
-                return _Attempt(missing, basis, ours, others, joined)
-            faults = {ours[at]: fault for at, fault in joined.faults.items()}
-            if not all(isinstance(each, FullIdError) for each in faults.values()):
-                window = join_state.with_ceiling(window, start, position, joined.n_ids)
-            window = join_state.with_full_ids(window, records, traffic, faults, position)
-            if others:
-                away = _arrivals(traffic, others, records, times)
-                faults |= {others[at]: f for at, f in to.forward(away.records, away.times).items()}
-            rejections = [each for each in traffic.rejections if each.index in fresh]
-            rejections += (
-                rejection_of(traffic.kept[at], traffic.records[at], faults[at]) for at in faults
-            )
-            refused += [(records[each.index], each) for each in rejections]
+                numbering = self._ingest.numbering(transaction)
+                numbered = ours.numbered("ranking", numbering.number)
+                update = self._ingest.plan(transaction, to.name, numbered, numbering)
+            if missing := update.missing_documents(corpus):
+                return _Attempt(missing, basis, update)
+
+            # 3. Forward the others, and write dead letters. A crash may repeat both.
+            rejections = [each for each in traffic.rejections if is_fresh[each.index]]
+            rejections += self._ingest.rejections(update, ours)
+            if len(others):
+                rejections += rejections_of(others, to.forward(others))
+            refused += [(messages[each.index], each) for each in rejections]
             batch.rejections = report_rejected(to.name, refused, to.on_rejected)
-            if len(fresh) < len(records):
-                skipped = (each.offset for at, each in enumerate(records) if at not in fresh)
-                window = join_state.with_skipped(
-                    window, (each for each in skipped if each >= start)
-                )
-            self._ingest.commit(transaction, batch, stored, joined, window)
+            batch.ignored = traffic.ignored if is_fresh.all() else {}
+
+            # 4. Note what a rebuilt join must leave out too, and commit.
+            if len(update.too_large):
+                window = join_state.with_ceiling(window, start, position, update.n_ids)
+            window = join_state.with_full_ids(
+                window, messages, ours.take(update.too_many), position
+            )
+            skipped = (messages[at].offset for at in np.flatnonzero(~is_fresh).tolist())
+            window = join_state.with_skipped(window, (each for each in skipped if each >= start))
+            self._ingest.commit(transaction, batch, update, window)
             return None
 
+    def _decode(self, messages: Sequence[TopicRecord]) -> Traffic:
+        """Each record gets its message's offset and, if it has no time, its message's."""
+        traffic = self._ingest.decode([each.value for each in messages])
+        at = traffic.records.numbers("message")
+        offsets = np.array([each.offset for each in messages], np.int64)[at]
+        traffic.records = arrived(traffic.records, messages).replace(offset=offsets)
+        return traffic
 
-def _placed(
-    traffic: Traffic, which: Sequence[int], here: InputPartition
-) -> tuple[list[int], list[int]]:
+
+def arrived(records: Records, messages: Sequence[TopicRecord]) -> Records:
+    """The records of some messages, with the message's time for each that has none of its own."""
+    times = arrivals(np.array([each.timestamp for each in messages], np.float64))
+    return records.timed(times[records.numbers("message")], Timing.ARRIVAL)
+
+
+def _split_by_partition(records: Records, here: InputPartition) -> tuple[Records, Records]:
     """The records that join in this partition, and those that belong in another."""
-    ours, others = list[int](), list[int]()
-    for at in which:
-        key = query_id_of(traffic.records[at])
-        is_ours = key is None or partition_of(key, here.n_partitions) == here.number
-        (ours if is_ours else others).append(at)
-    return ours, others
-
-
-def _arrivals(
-    traffic: Traffic, which: list[int], messages: Sequence[TopicRecord], times: list[float]
-) -> Arrivals:
-    indices = [traffic.kept[at] for at in which]
-    return Arrivals(
-        [traffic.records[at] for at in which],
-        [messages[index].offset for index in indices],
-        [times[index] for index in indices],
-    )
+    is_ours = partitions_of(records, here.n_partitions) == here.number
+    is_ours |= np.asarray(records.column("id").is_null())
+    return records.take(is_ours), records.take(~is_ours)

@@ -5,74 +5,83 @@ game without it gives every other document, every owner and the analyst the same
 a ranking, cut after its last relevant document, as good as the whole corpus.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from zlib import crc32
+from functools import lru_cache
 
 import numpy as np
 
+from stream_valuer.compute import kernel
+from stream_valuer.engine.served.join import GradedRankings
 from stream_valuer.engine.valuation.evidence import Asked, Heads
 from stream_valuer.engine.valuation.single_queries import QueryShares
 from stream_valuer.errors import InputError
-from stream_valuer.games.exact.linear import rank_weights
+from stream_valuer.games.exact.linear import coefficients, rank_weights
 from stream_valuer.games.exact.owners import MAX_OWNERS_IN_TOP, ROUNDING
 from stream_valuer.games.plan import Plan
 from stream_valuer.games.play import play
 from stream_valuer.games.types import Judgments, RowAttributes, Shares
-from stream_valuer.model.arrays import Floats, Ints, Ints32, distinct
+from stream_valuer.model.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    distinct,
+    list_of_items,
+    read_only,
+    starts_of,
+)
 from stream_valuer.model.corpus import ABSENT, Names
 from stream_valuer.model.records import Players, Ranking
-from stream_valuer.model.traffic import GradedRankings, JoinedQuery
-from stream_valuer.settings import Game
+from stream_valuer.model.traffic import NO_DOCUMENT
+from stream_valuer.settings.game import Game
 from stream_valuer.settings.served import ServedSettings
-from stream_valuer.store.examples import QUERY, records
 from stream_valuer.store.tally import Packed, Sums, Tally
 
 _plan = lru_cache(maxsize=64)(Plan)  # a plan keeps its coefficients
 
 
 @dataclass(frozen=True)
+class OneGame:
+    """What some queries give to the players of one game."""
+
+    shares: QueryShares
+    unowned: Floats  # by query: the value of the places that no page filled
+
+    def analyst(self, utilities: Floats, signs: Floats) -> float:
+        paid = (self.shares.values * signs[self.shares.queries]).sum()
+        return float(((utilities - self.unowned) * signs).sum() - paid)
+
+
+@dataclass(frozen=True)
 class ServedValues:
-    """The utilities and values of some served queries, query by query."""
+    """What each of some queries gives."""
 
     utilities: Floats  # by query
-    heads: Heads  # the documents' game
-    owners: QueryShares | None
+    heads: Heads
+    documents: OneGame
+    owners: OneGame | None
     has_analyst: bool
-    queries: Sequence[JoinedQuery]
 
-    @property
-    def documents(self) -> QueryShares:
-        return self.heads.shares
+    def tally(self, signs: Floats | None = None, asked: Asked | None = None) -> Tally:
+        """The sparse sum. A query with the sign 0 is left out, and one with -1 taken back.
 
-    def tally(self, signs: Floats | None = None, *, examples: bool = True) -> Tally:
-        """The sparse sum. A query with the sign 0 is left out, and one with -1 taken back."""
-        signs = np.ones(len(self.utilities)) if signs is None else signs
-        sums = Sums(queries=int(signs.sum()), utility=float(signs @ self.utilities))
-        columns = {"documents": _add_up(self.documents, self.documents.values, signs)}
-        sums.analyst = self._analyst(self.documents, signs)
-        if (owners := self.owners) is not None:
-            columns["owners"] = _add_up(owners, owners.values, signs)
-            columns["owner_squares"] = _add_up(owners, np.square(owners.values), signs)
-            columns["owner_products"] = _add_up(owners, owners.products(), signs)
-            sums.owners_analyst = self._analyst(owners, signs)
-        asked = self._asked if examples and self.queries else None
-        return Tally(sums, columns).beside(self.heads.tally(asked, signs))
-
-    def _analyst(self, shares: QueryShares, signs: Floats) -> float:
-        if not self.has_analyst:
-            return 0.0
-        return float(signs @ self.utilities - (shares.values * signs[shares.queries]).sum())
-
-    @cached_property
-    def _asked(self) -> Asked:
-        """One message may hold many queries, so a key needs the id as well as the offset."""
-        queries = self.queries
-        ids, offsets = [each.id for each in queries], np.array([each.offset for each in queries])
-        keys = np.array([crc32(each.encode()) if each else 0 for each in ids]) << 31 ^ offsets
-        facts = records(QUERY, keys, offsets, [each.time for each in queries])
-        return Asked(facts, ids, [each.text for each in queries])
+        With `asked`, the tally has examples.
+        """
+        given, signs = signs, np.ones(len(self.utilities)) if signs is None else signs
+        sums = Sums(queries=int(signs.sum()), utility=float((signs * self.utilities).sum()))
+        shares = self.documents.shares
+        columns = {"documents": _add_up(shares, shares.values, signs)}
+        sums.unowned = float((signs * self.documents.unowned).sum())
+        if self.has_analyst:
+            sums.analyst = self.documents.analyst(self.utilities, signs)
+        if self.owners is not None:
+            shares = self.owners.shares
+            columns["owners"] = _add_up(shares, shares.values, signs)
+            columns["owner_squares"] = _add_up(shares, np.square(shares.values), signs)
+            columns["owner_products"] = _add_up(shares, shares.products(), signs)
+            sums.owners_unowned = float((signs * self.owners.unowned).sum())
+            if self.has_analyst:
+                sums.owners_analyst = self.owners.analyst(self.utilities, signs)
+        return Tally(sums, columns).beside(self.heads.tally(asked, given))
 
 
 def check_served_game(game: Game, *, has_owners: bool) -> None:
@@ -102,58 +111,105 @@ def value_rankings(
     settings: ServedSettings,
     attributes: RowAttributes,
     labels: Names,
-    row_of_document: Ints32 | None = None,
 ) -> ServedValues:
     """Play the documents' game, and the owners' if `attributes` has owners.
 
-    Every ranked document needs a row, which by default is its number. The values are exact, except
-    for a query with a label: unserved documents may have that label too.
+    The rankings' documents are rows of `attributes`. The values are exact, except for a query with
+    a label: unserved documents may have that label too.
     """
     check_served_game(game, has_owners=attributes.owners is not None)
-    lengths, rows, relevances = rankings.lengths, rankings.documents, rankings.grades
-    if row_of_document is not None:
-        rows = row_of_document[rows].astype(np.int64)
-    if len(rows) and rows.min() < 0:
-        raise ValueError("A ranked document has no row.")
-    query_of = np.repeat(np.arange(len(lengths)), lengths)
-    ranks = np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[query_of]
+    rows, starts = rankings.documents.astype(np.int64), starts_of(rankings.lengths)
+    query_of = list_of_items(starts)
+    ranks = np.arange(len(rows)) - starts[query_of]
+    query_labels = np.full(len(rankings.lengths), ABSENT, np.int32)
+    has_label = None
+    if rankings.labels.null_count < len(rankings.labels):
+        query_labels = labels.find_all(rankings.labels.to_pylist())
+        has_label = (attributes.labels[rows] == query_labels[query_of]) & (
+            query_labels[query_of] >= 0
+        )
+    relevances = _relevances(rankings, query_of, ranks, has_label, game.k, settings)
 
+    width = max(int(rankings.lengths.max(initial=0)), game.k)
+    weights = np.append(rank_weights(game), np.zeros(width - game.k))
+    values, utilities = _recursion(
+        starts, read_only(relevances), coefficients(game, width), weights
+    )
+    shares, n_queries = QueryShares(query_of, rows, values), len(utilities)
+    owners = None
+    if attributes.owners is not None and game.values_owners:
+        owners = _known_players(
+            _owner_shares(game, shares, ranks, relevances, attributes), n_queries
+        )
+    documents = _known_players(shares, n_queries)
+    if documents.shares is not shares:
+        ranks, relevances = ranks[rows >= 0], relevances[rows >= 0]
+    heads = Heads(documents.shares, ranks, relevances, query_labels, game.k)
+    return ServedValues(utilities, heads, documents, owners, game.analyst)
+
+
+def _relevances(
+    rankings: GradedRankings,
+    query_of: Ints,
+    ranks: Ints,
+    has_label: Flags | None,
+    k: int,
+    settings: ServedSettings,
+) -> Floats:
+    """For each ranked document. A vote scales the grades, or else stands for those of the top K."""
+    relevances, votes = rankings.grades, rankings.votes
     if settings.position_bias:
         weights = np.minimum((ranks + 1.0) ** settings.position_bias, settings.position_clip)
         relevances = relevances * weights
     if rankings.whole_grades.any():
-        relevances = np.maximum(relevances, rankings.whole_grades[query_of] * (ranks < game.k))
-    query_labels = np.full(len(lengths), ABSENT, np.int32)
-    if rankings.labels:
-        query_labels = labels.find_all(rankings.labels)
-        wanted = query_labels[query_of]
-        relevances = np.maximum(relevances, (attributes.labels[rows] == wanted) & (wanted >= 0))
-    weights = np.append(rank_weights(game), 0)[np.minimum(ranks, game.k)]
-    utilities = np.bincount(query_of, relevances * weights, len(lengths)).astype(np.float64)
+        relevances = np.maximum(relevances, rankings.whole_grades[query_of] * (ranks < k))
+    if has_label is not None:
+        relevances = np.maximum(relevances, has_label)
+    if votes.any():
+        is_ungraded = np.bincount(query_of, relevances, len(votes)) == 0
+        relevances = np.where((is_ungraded & (votes != 0))[query_of], ranks < k, relevances)
+        relevances = relevances * np.where(votes != 0, votes, 1)[query_of]
+    if rankings.documents.min(initial=0) == NO_DOCUMENT:
+        relevances = relevances * (rankings.documents != NO_DOCUMENT)
+    return relevances
 
+
+def _known_players(shares: QueryShares, n_queries: int) -> OneGame:
+    if not (is_unknown := shares.players < 0).any():
+        return OneGame(shares, np.zeros(n_queries))
+    known = shares.queries[~is_unknown], shares.players[~is_unknown], shares.values[~is_unknown]
+    unowned = np.bincount(shares.queries[is_unknown], shares.values[is_unknown], n_queries)
+    return OneGame(QueryShares(*known), unowned.astype(np.float64))
+
+
+def _owner_shares(
+    game: Game, ranked: QueryShares, ranks: Ints, relevances: Floats, attributes: RowAttributes
+) -> QueryShares:
+    """The owners' game. Each unknown document has an owner of its own, with a negative number."""
+    assert attributes.owners is not None
     # The top K was kept for evidence. Only what lies up to the last relevant document plays.
-    relevant, depths = np.flatnonzero(relevances > 0), np.zeros(len(lengths), np.int64)
-    np.maximum.at(depths, query_of[relevant], ranks[relevant] + 1)
-    plays, values = np.flatnonzero(ranks < depths[query_of]), np.zeros(len(rows))
-    values[plays] = _play(game, depths, relevances[plays], None)
-    heads = Heads(QueryShares(query_of, rows, values), ranks, relevances, query_labels, game.k)
-    owners = None
-    if attributes.owners is not None and game.values_owners:
-        n_owners = max(attributes.n_owners, 1)
-        pairs, positions = distinct(query_of[plays] * n_owners + attributes.owners[rows[plays]])
-        values = _play(game, depths, relevances[plays], positions)[: len(pairs)]
-        owners = QueryShares(pairs // n_owners, pairs % n_owners, values)
-    return ServedValues(utilities, heads, owners, game.analyst, rankings.queries)
+    relevant, n_queries = np.flatnonzero(relevances), int(ranked.queries.max(initial=-1)) + 1
+    depths, signs = np.zeros(n_queries, np.int64), np.zeros(n_queries)
+    np.maximum.at(depths, ranked.queries[relevant], ranks[relevant] + 1)
+    signs[ranked.queries[relevant]] = np.sign(relevances[relevant])  # the same within a query
+    plays = np.flatnonzero(ranks < depths[ranked.queries])
+    rows, n_unknown = ranked.players[plays], int(depths.max(initial=0))
+    owners = np.where(rows < 0, ranks[plays], n_unknown + attributes.owners[rows].astype(np.int64))
+    n_players = n_unknown + max(attributes.n_owners, 1)
+    pairs, positions = distinct(ranked.queries[plays] * n_players + owners)
+    values = _play_owners(game, depths, np.abs(relevances[plays]), positions)[: len(pairs)]
+    queries = pairs // n_players
+    return QueryShares(queries, pairs % n_players - n_unknown, values * signs[queries])
 
 
-def _play(game: Game, lengths: Ints, relevances: Floats, owners: Ints | None) -> Floats:
+def _play_owners(game: Game, lengths: Ints, relevances: Floats, owners: Ints) -> Floats:
     """Each entry plays as a row of its own, so that the totals are the single queries' values."""
     n, starts = len(relevances), np.cumsum(lengths) - lengths
     # One more row, which is irrelevant and has its own owner, pads the rankings.
     relevances = np.append(relevances, 0.0)
-    owner_of = None if owners is None else np.append(owners, n).astype(np.int32)
+    owner_of = np.append(owners, n).astype(np.int32)
     attributes = RowAttributes(np.full(n + 1, ABSENT, np.int32), np.zeros(n + 1), owner_of, n + 1)
-    players, shares = Players.chosen(owners=owners is not None), Shares.zeros(n + 1, False)
+    shares = Shares.zeros(n + 1, False)
     shorter, width = 0, 8
     while shorter < lengths.max(initial=0):
         which = np.flatnonzero((shorter < lengths) & (lengths <= width))
@@ -169,9 +225,25 @@ def _play(game: Game, lengths: Ints, relevances: Floats, owners: Ints | None) ->
             relevant_grades=relevances[rows[is_relevant]],
             seeds=which,
         )
-        play(_plan(game, width, players), Ranking(rows), judgments, attributes, shares)
+        play(_plan(game, width, Players.OWNERS), Ranking(rows), judgments, attributes, shares)
         shorter, width = width, 4 * width
     return shares.totals[:n]
+
+
+@kernel
+def _recursion(
+    starts: Ints, relevances: Floats, c: Floats, weights: Floats
+) -> tuple[Floats, Floats]:
+    """The formula of `games/exact/linear.py`: each entry's value, and each query's utility."""
+    values, utilities = np.empty(len(relevances)), np.zeros(len(starts) - 1)
+    for query in range(len(utilities)):
+        loss = 0.0
+        for rank in range(starts[query + 1] - starts[query] - 1, -1, -1):
+            m = relevances[starts[query] + rank]
+            values[starts[query] + rank] = m * c[rank] - loss
+            utilities[query] += m * weights[rank]
+            loss += m * (c[max(rank - 1, 0)] - c[rank])
+    return values, utilities
 
 
 def _add_up(shares: QueryShares, terms: Floats, signs: Floats) -> Packed:

@@ -34,6 +34,7 @@ class Batch:
     parts: list[Part] = field(default_factory=list)
     rejections: Sequence[Rejection] = ()
     repeated: int = 0
+    n_known_records: int = 0  # served records that the join had already
     unknown_ids: int = 0
     unknown_labels: int = 0
     feedback: Mapping[str, int] = field(default_factory=dict)  # changes, so some may be negative

@@ -25,6 +25,8 @@ WRAPPERS = (
     *("cmetadata", "$meta", "entity", "fields", "_additional"),
 )
 
+# What IR toolkits call the id of a document.
+DOCUMENT_ID_NAMES = "docid docno pid passageid corpusid"
 _DIMENSION_PREFIXES = (*USUAL_NAMES["vector"].split(), "dim", "feature", "pixel", "x", "v", "")
 _NUMBERED = re.compile(r"([^\W\d]*)(\d{1,9})")
 _NAMES_SHOWN = 12

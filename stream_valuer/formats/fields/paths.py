@@ -2,6 +2,7 @@
 
 import ast
 import re
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -9,10 +10,11 @@ from typing import Any
 import msgspec
 
 from stream_valuer.formats.fields.names import USUAL_NAMES, WRAPPERS, plain, unwrapped
+from stream_valuer.formats.json_records import is_deeply_nested
 
 # Qdrant and Weaviate name their vectors, Spark wraps them, and MongoDB wraps its ids.
 _HOLDERS = {"id", *USUAL_NAMES["vector"].split()}
-_PRINTED_OBJECT = re.compile(r"""\s*\{\s*["']""")
+_PRINTED = re.compile(r"""\s*(\[|\{\s*["'}])""")
 _UNPARSABLE = (ValueError, SyntaxError, TypeError, RecursionError, MemoryError, msgspec.DecodeError)
 
 
@@ -28,13 +30,18 @@ def is_opened(path: str, flags: Sequence[str]) -> bool:
     return is_flagged or inner in WRAPPERS or plain(inner) in _HOLDERS
 
 
+def as_json(text: str) -> Any:
+    """The object or list that a text holds as JSON or as Python prints it, or else the text."""
+    if _PRINTED.match(text) and not is_deeply_nested(text.encode(errors="replace")):
+        for parse in (msgspec.json.decode, _python_literal):
+            with suppress(*_UNPARSABLE):
+                return parse(text.strip())
+    return text
+
+
 def as_object(cell: object) -> dict[str, Any]:
     """A cell as a dict, parsed if it is JSON or a printed Python dict. Otherwise an empty dict."""
-    if isinstance(cell, str) and _PRINTED_OBJECT.match(text := cell):
-        for parse in (msgspec.json.decode, ast.literal_eval):
-            with suppress(*_UNPARSABLE):
-                cell = parse(text.strip())
-                break
+    cell = as_json(cell) if isinstance(cell, str) else cell
     return cell if isinstance(cell, dict) else {}
 
 
@@ -61,3 +68,8 @@ def nested_cell(cell: object, path: str) -> Any:
         if (inner := nested_cell(cells[path[:at]], path[at + 1 :])) is not None:
             return inner
     return None
+
+
+def _python_literal(text: str) -> Any:
+    with warnings.catch_warnings(action="ignore"):  # of odd escapes
+        return ast.literal_eval(text)

@@ -53,6 +53,22 @@ def spelt_date(cell: object, day_first: bool) -> datetime | None:
     return None
 
 
+def settled_date(cell: object, is_day_first: Callable[[], bool | None]) -> object:
+    """The moment that a cell spells, or else the cell. Asks only if it reads both ways."""
+    day_first, month_first = spelt_date(cell, True), spelt_date(cell, False)
+    if not (day_first and month_first and day_first != month_first):
+        return day_first or month_first or cell
+    if (order := is_day_first()) is None:
+        raise _ambiguous(cell)
+    return day_first if order else month_first
+
+
+def shown_orders(cells: Iterable[object]) -> Iterator[bool]:
+    """For each date that reads only one way, whether its day is first."""
+    pairs = ((spelt_date(cell, True), spelt_date(cell, False)) for cell in cells)
+    return (bool(first) for first, second in pairs if bool(first) != bool(second))
+
+
 def with_dates(
     batches: Iterable[RawBatch], read_again: Callable[[], Iterable[RawBatch]] | None
 ) -> Iterator[RawBatch]:

@@ -17,6 +17,8 @@ from stream_valuer.formats.fields.paths import is_opened, nested_cell
 from stream_valuer.formats.files.source import Source
 
 ARROW_FILE_MAGIC = b"ARROW1"
+ARROW_MAGICS = (ARROW_FILE_MAGIC, b"\xff\xff\xff\xff")  # the second begins a stream
+PARQUET_MAGIC = b"PAR1\x15"
 
 _BUFFER_BYTES = 2**18
 _UNNAMED_INDEX = "__index_level_0__"
@@ -49,6 +51,16 @@ def read_arrow(source: Source) -> Iterator[RawBatch]:
         has_index = _pandas_index(reader.schema, None)[1] is not None
         n_rows = sum(map(len, batches())) if has_index else None
         yield from _peeked_batches(source, reader.schema, n_rows, batches())
+
+
+def arrow_batches(source: Source) -> Iterator[pa.RecordBatch]:
+    """The batches of Arrow's file format or its stream format, as they are."""
+    if not source.head.startswith(ARROW_FILE_MAGIC):
+        yield from pa.ipc.open_stream(source.stream)
+        return
+    with source.seekable() as file:
+        reader = pa.ipc.open_file(file)
+        yield from map(reader.get_batch, range(reader.num_record_batches))
 
 
 def _peeked_batches(
@@ -90,7 +102,7 @@ def _batches(
             return list((numbers or ())[: finder.sample_size])
         # An unreadable column is an error only if it turns out to be needed.
         with suppress(pa.ArrowException, ValueError, OverflowError, OSError):
-            for table in _even_tables(head(steps[key][0]), steps[key][:1], finder.sample_size):
+            for table in even_tables(head(steps[key][0]), steps[key][:1], finder.sample_size):
                 array = _array(table, steps[key])
                 return list(_column(array[:16] if array.type.num_fields else array, "id"))
         return []
@@ -106,7 +118,7 @@ def _batches(
     needed = list(dict.fromkeys(steps[key][0] for key in layout.names if key in steps))
     needed = needed or schema.names[:1]
     start = 0
-    for table in _even_tables(read(needed), needed, source.batch_size):
+    for table in even_tables(read(needed), needed, source.batch_size):
         rows = range(start, start + len(table))
         columns = {
             name: _column(_array(table, steps[key]), name)
@@ -159,7 +171,7 @@ def _class_names(schema: pa.Schema, column: str | None) -> list[str]:
     return []
 
 
-def _even_tables(
+def even_tables(
     batches: Iterable[pa.RecordBatch], names: list[str], size: int
 ) -> Iterator[pa.Table]:
     """The columns `names`, regrouped into tables of `size` rows. The last may be smaller."""

@@ -17,6 +17,7 @@ from stream_valuer.formats.fields import contents
 from stream_valuer.formats.fields.cells import is_missing
 from stream_valuer.formats.fields.contents import Sample
 from stream_valuer.formats.fields.names import (
+    DOCUMENT_ID_NAMES,
     USUAL_NAMES,
     flagged_dimensions,
     listed,
@@ -233,6 +234,8 @@ class ColumnFinder:
         names = USUAL_NAMES[name].split()
         if name == "id" and self.role == "queries" and self.settings.qrels:
             return ["queryid", "qid", *names]
+        if name == "id" and self.role != "queries":
+            return names + DOCUMENT_ID_NAMES.split()
         if name == "text":
             return names + (_QUERY_TEXT_NAMES if self.role == "queries" else _DOCUMENT_TEXT_NAMES)
         return names

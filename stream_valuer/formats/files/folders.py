@@ -72,9 +72,7 @@ def read_parts(
 
     def batches() -> Iterator[RawBatch]:
         for part in parts:
-            below = part if is_pattern(path) else part.relative_to(path)
-            pairs = (unquote(step).partition("=") for step in below.parts[:-1])
-            cells = {key: "" if cell == _NULL else cell for key, sign, cell in pairs if sign}
+            cells = folder_cells(path, part)
             for batch in read(
                 part, replace(finder, folder=str(path), folder_cells=cells), batch_size
             ):
@@ -82,6 +80,13 @@ def read_parts(
                 yield batch
 
     return rebatched(batches(), batch_size)
+
+
+def folder_cells(path: Path, part: Path) -> dict[str, str]:
+    """The columns that a part file has from the names of its `key=value` folders."""
+    below = part if is_pattern(path) else part.relative_to(path)
+    pairs = (unquote(step).partition("=") for step in below.parts[:-1])
+    return {key: "" if cell == _NULL else cell for key, sign, cell in pairs if sign}
 
 
 def _suffix(part: Path) -> str:

@@ -11,6 +11,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import msgspec
+
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import Field, RawBatch
 from stream_valuer.formats.fields.cells import (
@@ -41,6 +43,7 @@ _COLUMNS: dict[Field, tuple[str, ...]] = {
     "owner": ("(p|corpus|doc|document|passage|chunk|item|product)(id|key|no)", "doc|document"),
     "target": ("(relevance)?score|relevance|rel|grade", "label|judge?ment|rating|(is)?relevant"),
 }
+_MAP_OF_MAPS = re.compile(r'\{\s*"[^"]*"\s*:\s*\{')
 _DELIMITER = re.compile(r"[\t,;|]")
 
 
@@ -77,24 +80,34 @@ class _JudgmentFinder(ColumnFinder):
 def read_qrels(path: Path, settings: FileSettings, read_table: ReadTable) -> Grades:
     """Each query's relevant documents, with scores divided by the file's highest."""
     scores: Grades = defaultdict(dict)
-    finder = _JudgmentFinder("queries", FileSettings(encoding=settings.encoding), None, False)
-    with explained_errors(path), open_source(path, finder, 1024) as source:
-        for place, cells in _rows(source, read_table):
-            with suppress(RecordError):
-                if len(cells) == 3 and not any(map(is_missing, cells)):
-                    score = as_number(cells[2])
-                    if math.isfinite(score := to_flag(cells[2]) if score is None else score):
-                        scores[to_name(cells[0])][to_name(cells[1])] = score
-                        continue
-            raise InputError(
-                f"{place}: expected a query id, a document id and a score, "
-                f"not {quote(cells)}. Correct it."
-            )
+    for query_id, document_id, score in read_scores(path, settings, read_table):
+        scores[query_id][document_id] = score
     highest = max((max(judged.values()) for judged in scores.values()), default=0)
     return {
         query_id: {key: score / highest for key, score in judged.items() if score > 0}
         for query_id, judged in scores.items()
     }
+
+
+def read_scores(
+    path: Path, settings: FileSettings, read_table: ReadTable
+) -> Iterator[tuple[str, str, float]]:
+    """Each judgment's query id, document id and score. A blank score is no judgment."""
+    finder = _JudgmentFinder("queries", FileSettings(encoding=settings.encoding), None, False)
+    with explained_errors(path), open_source(path, finder, 1024) as source:
+        for place, cells in _rows(source, read_table):
+            with suppress(RecordError):
+                if len(cells) == 3 and not any(map(is_missing, cells[:2])):
+                    if is_missing(cells[2]):
+                        continue
+                    score = as_number(cells[2])
+                    if math.isfinite(score := to_flag(cells[2]) if score is None else score):
+                        yield to_name(cells[0]), to_name(cells[1]), float(score)
+                        continue
+            raise InputError(
+                f"{place}: expected a query id, a document id and a score, "
+                f"not {quote(cells)}. Correct it."
+            )
 
 
 def judged_batches(batches: Iterable[RawBatch], grades: Grades, name: str) -> Iterator[RawBatch]:
@@ -122,6 +135,9 @@ def judged_batches(batches: Iterable[RawBatch], grades: Grades, name: str) -> It
 
 def _rows(source: Source, read_table: ReadTable) -> Iterator[tuple[str, list[Any]]]:
     text = source.text_head.strip()
+    if _MAP_OF_MAPS.match(text) and not re.match(r"[^\n]*\}\s*\n\s*\{", text):
+        yield from _rows_of_map(source)
+        return
     first = _split(text.splitlines()[0]) if text else []
     if len(first) in (3, 4) and as_number(first[-1]) is not None and not source.is_json:
         lines = split_lines(source.text_blocks(guess_code_page=True), source.name)
@@ -140,6 +156,20 @@ def _rows(source: Source, read_table: ReadTable) -> Iterator[tuple[str, list[Any
             zip(batch.cells("id"), batch.cells("owner"), scores, strict=True)
         ):
             yield batch.places[row], list(each)
+
+
+def _rows_of_map(source: Source) -> Iterator[tuple[str, list[Any]]]:
+    """As pytrec_eval and ranx keep qrels: for each query id, a score for each document."""
+    content = b"".join(source.text_blocks(guess_code_page=False))
+    try:
+        scores = msgspec.json.decode(content, type=dict[str, dict[str, Any]])
+    except (msgspec.MsgspecError, RecursionError) as error:
+        raise InputError(
+            f"{source.name} is no map of maps of scores: {error}. Correct it."
+        ) from None
+    for query_id, judged in scores.items():
+        for document_id, score in judged.items():
+            yield f"{source.name}, query {query_id}", [query_id, document_id, score]
 
 
 def _split(line: str) -> list[str]:

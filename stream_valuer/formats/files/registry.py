@@ -8,7 +8,12 @@ from typing import NamedTuple
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import RawBatch, rebatched
-from stream_valuer.formats.files.arrow import ARROW_FILE_MAGIC, read_arrow, read_parquet
+from stream_valuer.formats.files.arrow import (
+    ARROW_MAGICS,
+    PARQUET_MAGIC,
+    read_arrow,
+    read_parquet,
+)
 from stream_valuer.formats.files.beir import is_beir, qrels_of, read_beir
 from stream_valuer.formats.files.columns import ColumnFinder
 from stream_valuer.formats.files.compression import ZIP_MAGIC
@@ -44,15 +49,15 @@ _BARE_TEXT = Format(read_bare_text, (), only_vectors=True)
 FORMATS = (
     _DELIMITED,
     _JSON,
-    Format(read_parquet, (".parquet", ".pq"), (b"PAR1\x15",)),
-    Format(read_arrow, (".arrow", ".feather"), (ARROW_FILE_MAGIC, b"\xff\xff\xff\xff")),
+    Format(read_parquet, (".parquet", ".pq"), (PARQUET_MAGIC,)),
+    Format(read_arrow, (".arrow", ".feather"), ARROW_MAGICS),
     Format(read_npz, (".npz",), (ZIP_MAGIC,)),
     _WORKBOOK,
     Format(read_npy, (".npy",), (b"\x93NUMPY",), only_vectors=True),
     Format(read_fvecs, (".fvecs",), only_vectors=True),
 )
 
-_PART_SUFFIXES = [suffix for each in FORMATS if not each.only_vectors for suffix in each.suffixes]
+PART_SUFFIXES = [suffix for each in FORMATS if not each.only_vectors for suffix in each.suffixes]
 _TEXT_SUFFIXES = ("", ".txt", ".tab", ".dat", ".log", ".tmp")
 
 
@@ -66,12 +71,12 @@ def read_batches(path: Path, finder: ColumnFinder, batch_size: int) -> Generator
                 finder = replace(finder, settings=replace(finder.settings, qrels=qrels))
             batches = read_beir(path, finder, batch_size)
         elif is_folder or is_pattern(path):
-            parts = find_parts(path, _PART_SUFFIXES)
+            parts = find_parts(path, PART_SUFFIXES)
             batches = read_parts(path, parts, _read_file, finder, batch_size)
         else:
             batches = _read_file(path, finder, batch_size)
         if finder.role == "queries" and finder.settings.qrels:
-            grades = read_qrels(Path(finder.settings.qrels), finder.settings, _read_table)
+            grades = read_qrels(Path(finder.settings.qrels), finder.settings, read_table)
             batches = rebatched(judged_batches(batches, grades, name_of(path)), batch_size)
         yield from batches
 
@@ -86,12 +91,12 @@ def _read_file(path: Path, finder: ColumnFinder, batch_size: int) -> Iterator[Ra
             yield finder.layouts[-1].completed(batch) if finder.layouts else batch
 
 
-def _read_table(source: Source) -> Iterator[RawBatch]:
+def read_table(source: Source) -> Iterator[RawBatch]:
     return _find_format(source).read(source)
 
 
 def _find_format(source: Source) -> Format:
-    if source.head.startswith(ZIP_MAGIC) and _is_workbook(source):
+    if is_workbook(source):
         return _WORKBOOK
     for candidate in FORMATS:
         if source.head.startswith(candidate.magic):
@@ -107,7 +112,9 @@ def _find_format(source: Source) -> Format:
     return _JSON if source.is_json else _DELIMITED
 
 
-def _is_workbook(source: Source) -> bool:
+def is_workbook(source: Source) -> bool:
+    if not source.head.startswith(ZIP_MAGIC):
+        return False
     if not source.stream.seekable():  # a zip within a zip
         return source.suffix in _WORKBOOK.suffixes
     with zipfile.ZipFile(source.stream) as archive:

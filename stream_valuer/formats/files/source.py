@@ -23,7 +23,7 @@ from stream_valuer.formats.text import utf8_blocks
 
 T = TypeVar("T")
 
-_HEAD_BYTES = 1024
+HEAD_BYTES = 1024
 # What the libraries raise for a damaged file.
 _DAMAGE = (
     OSError,
@@ -95,7 +95,7 @@ def open_source(path: Path, finder: ColumnFinder, batch_size: int) -> Iterator[S
         is_stdin = str(path) == "-"
         stream: IO[bytes] = sys.stdin.buffer if is_stdin else stack.enter_context(path.open("rb"))
         if stream.seekable() and not is_stdin:
-            head = stream.read(_HEAD_BYTES)
+            head = stream.read(HEAD_BYTES)
             stream.seek(0)
         else:
             head, stream = _peeked(stream)
@@ -131,7 +131,7 @@ def explained_errors(path: Path) -> Iterator[None]:
 
 
 def _peeked(stream: IO[bytes]) -> tuple[bytes, IO[bytes]]:
-    head = stream.read(_HEAD_BYTES)
+    head = stream.read(HEAD_BYTES)
     return head, io.BufferedReader(_Rewound(head, stream))
 
 

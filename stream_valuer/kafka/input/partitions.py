@@ -1,6 +1,6 @@
 """Adapt the input topic's partitions to the interfaces through which the engine reads them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from stream_valuer.engine import InputPartition, OnRejected, TopicRecord
@@ -8,9 +8,9 @@ from stream_valuer.formats.fields.cells import RecordError
 from stream_valuer.kafka.client.broker import Broker, Topic
 from stream_valuer.kafka.client.reader import RangeReader
 from stream_valuer.kafka.client.writer import Writer
-from stream_valuer.kafka.input.records import Bundler, records_of
+from stream_valuer.kafka.input.records import forward_records, records_of
 from stream_valuer.kafka.snapshots.replicas import Replicas
-from stream_valuer.model.traffic import TrafficRecord
+from stream_valuer.model.traffic import Records
 
 
 class InputPartitions:
@@ -30,13 +30,8 @@ class InputPartitions:
         counts = (p.window.n_partitions for p in known if p.window and p.origin == self._topic.id)
         return min(filter(None, counts), default=self._topic.n_partitions)
 
-    def forward(
-        self, records: Sequence[TrafficRecord], times: Sequence[float]
-    ) -> dict[int, RecordError]:
-        bundler = Bundler(self._writer, self.n_partitions)
-        faults = bundler.add(records, times)
-        bundler.write()
-        return faults
+    def forward(self, records: Records) -> dict[int, RecordError]:
+        return forward_records(self._writer, records, self.n_partitions)
 
     def partition(self, number: int, on_rejected: OnRejected) -> InputPartition:
         name, add_documents = self._topic.partition_name(number), self._replicas.changes.change

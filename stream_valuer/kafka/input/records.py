@@ -11,13 +11,20 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import msgspec
+import numpy as np
 
-from stream_valuer.engine import MAX_RECORDS_PER_KEY, IdempotencyKey, TopicRecord, partition_of
+from stream_valuer.engine import (
+    MAX_RECORDS_PER_KEY,
+    IdempotencyKey,
+    TopicRecord,
+    partitions_of,
+)
 from stream_valuer.formats.fields.cells import RecordError
-from stream_valuer.formats.messages.native import encode_native
 from stream_valuer.formats.messages.schema_registry import SCHEMA_HEADER
+from stream_valuer.formats.traffic.native import encode_records
 from stream_valuer.kafka.client.writer import Message, Writer
-from stream_valuer.model.traffic import TrafficRecord, query_id_of
+from stream_valuer.model.arrays import starts_of
+from stream_valuer.model.traffic import Records
 
 _ARRIVALS_HEADER = "stream-valuer-arrivals"
 HEADER = "stream-valuer-stamp"
@@ -60,30 +67,26 @@ def key_header(key: IdempotencyKey, at: int) -> tuple[str, bytes]:
     return HEADER, f"{key.name.hex()}:{key.body.hex()}:{key.index + at}".encode()
 
 
-class Bundler:
-    """Collects records into bundles, each for the partition of the record's query id."""
+def forward_records(writer: Writer, records: Records, n_partitions: int) -> dict[int, RecordError]:
+    """Write timed records to the partitions of their ids. Returns the faults of those too large."""
+    lines, limit = encode_records(records), writer.max_value_bytes - _BYTES_PER_TIME
+    sizes = np.fromiter(map(len, lines), np.int64, len(lines))
+    partitions = np.where(sizes <= limit, partitions_of(records, n_partitions), -1)
+    times, size = records.numbers("time"), min(limit, _BUNDLE_BYTES)
 
-    def __init__(self, writer: Writer, n_partitions: int) -> None:
-        self._writer, self._limit = writer, writer.max_value_bytes - _BYTES_PER_TIME
-        self._lines: list[list[tuple[bytes, float]]] = [[] for _ in range(n_partitions)]
+    def bundles(number: int) -> Iterator[Message]:
+        rows = np.flatnonzero(partitions == number)
+        ends, start = starts_of(sizes[rows] + _BYTES_PER_TIME), 0
+        while start < len(rows):
+            end = max(int(ends.searchsorted(ends[start] + size, "right")) - 1, start + 1)
+            value = b"\n".join(map(lines.__getitem__, rows[start:end].tolist()))
+            yield Message(number, None, value, [arrivals_header(times[rows[start:end]].tolist())])
+            start = end
 
-    def add(
-        self, records: Sequence[TrafficRecord], times: Sequence[float]
-    ) -> dict[int, RecordError]:
-        """Queue records for `write`. Returns the faults of those that are too large, by index."""
-        lines, faults = self._lines, {}
-        for at, (record, time) in enumerate(zip(records, times, strict=True)):
-            if len(line := encode_native(record)) <= self._limit:
-                lines[partition_of(query_id_of(record) or "", len(lines))].append((line, time))
-            else:
-                faults[at] = too_large(len(line), self._writer)
-        return faults
-
-    def write(self) -> None:
-        size = min(self._limit, _BUNDLE_BYTES)
-        self._writer.write(
-            each for number, some in enumerate(self._lines) for each in _bundles(number, some, size)
-        )
+    writer.write(each for number in range(n_partitions) for each in bundles(number))
+    return {
+        row: too_large(int(sizes[row]), writer) for row in np.flatnonzero(partitions < 0).tolist()
+    }
 
 
 def too_large(n_bytes: int, writer: Writer) -> RecordError:
@@ -92,16 +95,6 @@ def too_large(n_bytes: int, writer: Writer) -> RecordError:
         f"the record has {n_bytes:,} bytes, more than the topic {writer.topic.name} takes. "
         "Raise its max.message.bytes.",
     )
-
-
-def _bundles(number: int, lines: list[tuple[bytes, float]], size: int) -> Iterator[Message]:
-    start = n_bytes = 0
-    for end, (line, _) in enumerate(lines, 1):
-        n_bytes += len(line) + _BYTES_PER_TIME
-        if end == len(lines) or n_bytes + len(lines[end][0]) > size:
-            values, times = zip(*lines[start:end], strict=True)
-            yield Message(number, None, b"\n".join(values), [arrivals_header(times)])
-            start, n_bytes = end, 0
 
 
 def _times_in(header: bytes | None) -> list[float]:

@@ -5,14 +5,24 @@ with a vector carries an idempotency key. Forwarded positions are kept in the st
 snapshots, because Kafka forgets a group's offsets after some idle days.
 """
 
-from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from stream_valuer.engine import IdempotencyKey, TopicRecord, digest, rejection_of, report_rejected
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from stream_valuer.engine import (
+    IdempotencyKey,
+    TopicRecord,
+    arrived,
+    digest,
+    rejections_of,
+    report_rejected,
+)
 from stream_valuer.errors import BrokerError
 from stream_valuer.formats.messages import TrafficDecoder
 from stream_valuer.kafka.client.broker import Topic, UnavailableError
@@ -23,7 +33,6 @@ from stream_valuer.kafka.input.gaps import gap_error
 from stream_valuer.kafka.input.group_reader import GroupReader
 from stream_valuer.kafka.input.partitions import InputPartitions
 from stream_valuer.kafka.input.records import (
-    Bundler,
     arrivals_header,
     key_header,
     records_of,
@@ -31,10 +40,9 @@ from stream_valuer.kafka.input.records import (
 )
 from stream_valuer.kafka.snapshots.replicas import Replicas
 from stream_valuer.model.records import Rejection
-from stream_valuer.model.traffic import ServedQuery, Traffic
+from stream_valuer.model.traffic import TEXT, Records
 
 _RECORDS_PER_KEY = 4096
-_DECODED_AT_ONCE = 256  # few enough messages that their ids stay in the processor's cache
 
 
 class RegistryDownError(UnavailableError):
@@ -97,15 +105,11 @@ class SourceReader(GroupReader):
         if self._decoder is None:
             rejections = self._copy(name, records)
         else:
-            bundler, rejections = Bundler(self._writer, self._partitions.n_partitions), []
             with self._engine.observer.timed("decode"):
-                for start in range(0, len(records), _DECODED_AT_ONCE):
-                    some = records[start : start + _DECODED_AT_ONCE]
-                    traffic = self._decoder([record.value for record in some])
-                    faulty = traffic.rejections + self._bundle(name, some, traffic, bundler)
-                    rejections += (replace(each, index=start + each.index) for each in faulty)
-                    ignored.update(traffic.ignored)
-            bundler.write()
+                traffic = self._decoder([record.value for record in records])
+            served, ignored = self._with_ids(name, records, traffic.records), traffic.ignored
+            faults = self._partitions.forward(arrived(served, records))
+            rejections = traffic.rejections + rejections_of(served, faults)
         placed = report_rejected(
             self.topic.partition_name(number),
             [(records[each.index], each) for each in rejections],
@@ -115,18 +119,20 @@ class SourceReader(GroupReader):
             self._engine.note_unused(placed, ignored, {name: position})
         self._positions[number] = position
 
-    def _bundle(
-        self, name: str, messages: Sequence[TopicRecord], traffic: Traffic, bundler: Bundler
-    ) -> list[Rejection]:
-        records, kept = traffic.records, traffic.kept
-        keeps_text = self._engine.manifest.settings.keep_query_text
-        for at, (record, index) in enumerate(zip(records, kept, strict=True)):
-            if type(record) is ServedQuery:
-                record.text = record.text if keeps_text else None
-                if record.id is None:
-                    record.id = _made_id(name, messages[index], at - bisect_left(kept, index))
-        faults = bundler.add(records, [messages[index].timestamp for index in kept])
-        return [rejection_of(kept[at], records[at], faults[at]) for at in faults]
+    def _with_ids(self, name: str, messages: Sequence[TopicRecord], records: Records) -> Records:
+        """With an id for each query, by which the join knows it if it is forwarded again."""
+        if not self._engine.manifest.settings.keep_query_text:
+            records = records.replace(text=None)
+        ids, indices = records.column("id"), records.numbers("message")
+        if not len(bare := np.flatnonzero(np.asarray(ids.is_null()))):
+            return records
+        places = zip(
+            indices[bare].tolist(),
+            (bare - indices.searchsorted(indices[bare])).tolist(),
+            strict=True,
+        )
+        made = [_made_id(name, messages[index], n_before) for index, n_before in places]
+        return records.replace(id=pc.replace_with_mask(ids, ids.is_null(), pa.array(made, TEXT)))
 
     def _copy(self, name: str, records: Sequence[TopicRecord]) -> list[Rejection]:
         messages, rejections, n_partitions = [], [], self._partitions.n_partitions

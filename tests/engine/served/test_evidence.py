@@ -1,40 +1,35 @@
-"""Evidence from served rankings, as feedback replaces a query's contribution."""
+"""Late feedback replaces a query's evidence as well as its values."""
+
+import json
 
 import numpy as np
 
-from stream_valuer.engine.results.report import Coverage, Report
-from stream_valuer.engine.served.join import Join
-from stream_valuer.engine.served.values import value_rankings
-from stream_valuer.engine.valuation.corpus_version import CorpusVersion
-from stream_valuer.model.corpus import Corpus
-from stream_valuer.model.traffic import DocumentNumbers, Feedback, GradedRankings, ServedQuery
+from stream_valuer.engine import Engine
+from stream_valuer.model.records import Change, Players
 from stream_valuer.settings import Game
-from stream_valuer.settings.served import ServedSettings
-from stream_valuer.store.tally import RunningTally
+from tests.support.traffic import make_served_store
 
 
-def test_a_later_contribution_replaces_the_earlier_one():
-    game, settings, ids = Game(k=1), ServedSettings(), list("abc")
-    corpus = Corpus.first(ids, None, ["x", "x", "y"])
-    attributes, total, states = CorpusVersion(corpus, game).attributes, RunningTally(), {}
+def test_a_later_contribution_replaces_the_earlier_one(tmp_path):
+    catalog = [Change(name, owner=owner) for name, owner in zip("abc", "xxy", strict=True)]
     batches = [
-        [("q", ServedQuery(ids, "q", text="why")), ("r", ServedQuery(ids[::-1], "r"))],
-        [("q", Feedback("q", "b"))],  # a gets -1/2, and b 1/2
-        [("q", Feedback("q", "a"))],  # both get 1/2
+        [{"id": "q", "ranking": [*"abc"], "text": "why"}, {"id": "r", "ranking": [*"cba"]}],
+        [{"query_id": "q", "document_id": "b"}],  # a gets -1/2, and b 1/2
+        [{"query_id": "q", "document_id": "a"}],  # both get 1/2
     ]
-    for offset, batch in enumerate(batches):
-        join = Join(settings, DocumentNumbers(ids), keep_text=True)
-        for key, record in batch:
-            states[key] = join.add(states.get(key, []), record, offset, 5.0)
-        signs = np.repeat([1.0, -1.0], [len(join.added), len(join.taken_back)])
-        rankings = GradedRankings.of(join.added + join.taken_back, game.k)
-        tally = value_rankings(rankings, game, settings, attributes, corpus.labels).tally(signs)
-        total.add(tally)
-        total.keep_examples(tally)
-    table = Report(corpus, total, Coverage(2, 2), game).table().to_pydict()
+    with Engine(
+        make_served_store(tmp_path, Game(k=1), catalog=catalog, keep_query_text=True)
+    ) as engine:
+        for batch in batches:
+            engine.take_local(engine.decode_request([json.dumps(each).encode() for each in batch]))
+        table = engine.report().table().to_pydict()
+        owners = engine.report().table(players=Players.OWNERS).to_pydict()
+        explained = [engine.explain(name) for name in "ab"]
     assert (table["retrieved"], table["relevant"]) == ([1, 0, 1], [1, 1, 0])
     assert np.allclose(table["traffic_stderr"], np.array([0.25, 0.25, 0]) / 2**0.5)
-    assert total.columns["owner_squares"].tolist() == [1.0]
-    examples = total.pack().examples
-    assert sorted(examples.entry_array().tolist()) == [(0, 0, 0.5, 0), (1, 0, 0.5, 1)]
-    assert (examples.ids, examples.texts) == (["q"], ["why"])
+    assert np.allclose(owners["traffic_stderr"], np.array([0.5, 0]) / 2**0.5)
+    for rank, each in enumerate(explained, 1):
+        assert [(e.id, e.text, e.value, e.rank) for e in each.best_queries] == [
+            ("q", "why", 0.5, rank)
+        ]
+        assert each.worst_queries == []

@@ -1,189 +1,258 @@
 """The join and the valuation together, against the rules written out plainly and enumeration."""
 
+import json
 import random
+import time
 from collections import Counter
 from functools import cache
 
 import numpy as np
 import pytest
 
-from stream_valuer.engine.served.join import Join, decode_state, encode_state, expire
-from stream_valuer.engine.served.values import value_rankings
-from stream_valuer.formats.fields.cells import RecordError
-from stream_valuer.games.types import RowAttributes
-from stream_valuer.model.corpus import Names
-from stream_valuer.model.traffic import (
-    MAX_RECORDS_PER_ID,
-    DocumentNumbers,
-    Feedback,
-    GradedRankings,
-    ServedQuery,
-    query_id_of,
-)
-from stream_valuer.settings import Game
-from stream_valuer.settings.served import ServedSettings
-from stream_valuer.store.tally import RunningTally
+from stream_valuer.engine import Engine, TopicRecord
+from stream_valuer.model.records import Change
+from stream_valuer.model.traffic import MAX_RECORDS_PER_ID
+from stream_valuer.settings import Game, ServedSettings
+from tests.engine.served.oracle import join_by_the_rules
 from tests.games.enumeration import shapley_by_enumeration
+from tests.support import topics
+from tests.support.traffic import START, feedback_of, make_served_store, observe, one_shot
 
 DOCUMENTS = "abcdef"
-OWNERS = dict(zip(DOCUMENTS, [0, 1, 0, 2, 1, 0], strict=True))
-WINDOW = 4
+OWNERS = dict(zip(DOCUMENTS, "xyxzyx", strict=True))
+CATALOG = [Change(name, owner=owner) for name, owner in OWNERS.items()]
+HOUR = 3600
+WINDOW = 4 * HOUR
 
 
-def make_log(rng):
+def make_log(rng, *, is_timed=False):
     """Pairs of a record and its arrival. Few ids and few times, so that much collides."""
     rankings = [rng.choices(DOCUMENTS, k=rng.randrange(7)) for _ in range(4)]
+    hours = [START + HOUR * each for each in range(12)]
     log = []
     for _ in range(24):
-        name, time = rng.choice("xyz"), rng.choice([None, *map(float, range(0, 12, 2))])
-        if rng.random() < 0.35:
-            relevant = rng.choice([None, {rng.choice(DOCUMENTS): rng.choice([0.5, 1.0])}])
-            record = ServedQuery(rng.choice(rankings), name, time, relevant=relevant)
+        when = rng.choice([*hours[::2], *([] if is_timed else [None])])
+        name, draw = rng.choice("xyzp"), rng.random()
+        if draw < 0.35 and name != "p":
+            record = {"id": name, "ranking": rng.choice(rankings)}
+            if rng.random() < 0.5:
+                record["relevant"] = {rng.choice(DOCUMENTS): rng.choice([0.5, 1.0])}
+        elif draw < 0.5:
+            record = {"query_id": name, "vote": rng.choice([-1, -0.5, 0, 1])}
         else:
             document = rng.choice([*DOCUMENTS, None, "stray"])
-            record = Feedback(name, document, rng.choice([0.0, 0.25, 1.0]), time)
-        log += [(record, float(rng.randrange(12))) for _ in range(rng.choice([1, 1, 2]))]
+            record = {"query_id": name, "document_id": document, "grade": rng.choice([0, 0.25, 1])}
+        record |= {"time": when} if when else {}
+        log += [(record, rng.choice(hours)) for _ in range(rng.choice([1, 1, 2]))]
+    # Pages of one search, some of which are lost.
+    results = rng.sample(DOCUMENTS, 6)
+    for offset in rng.sample([0, 2, 4], rng.choice([2, 3])):
+        page = {"id": "p", "offset": offset, "ranking": results[offset : offset + 2]}
+        log.append((page | {"time": rng.choice(hours)}, hours[0]))
     return log
-
-
-def join_by_the_rules(log, k, bias):
-    """Each query's ranking, time and relevances; what became of feedback; the unranked ids."""
-    times, grades, clicks = {}, {}, {}
-    for record, arrival in log:
-        time = arrival if record.time is None else record.time
-        if isinstance(record, Feedback):
-            key = (record.query_id, record.document_id, record.grade, record.time)
-            clicks[key] = min(time, clicks.get(key, time))
-        else:
-            key = (record.id, tuple(dict.fromkeys(record.ranking)), record.time)
-            times[key] = min(time, times.get(key, time))
-            grades.setdefault(key, []).extend((record.relevant or {}).items())
-    n_unranked = sum(len({each for each, _ in grades[key]} - {*key[1]}) for key in grades)
-    matches = Counter()
-    for (name, document, grade, _), time in clicks.items():
-        named = [key for key in times if key[0] == name]
-        ranked = [key for key in named if document is None or document in key[1]]
-        near = [key for key in ranked if abs(times[key] - time) <= WINDOW]
-        causes = {"matched": near, "outside_window": ranked, "not_ranked": named, "no_query": True}
-        matches[next(cause for cause, holds in causes.items() if holds)] += 1
-        near.sort(key=lambda key: (document and key[1].index(document), key[1], key[2] is not None))
-        if before := [key for key in near if times[key] <= time]:
-            grades[max(before, key=times.get)].append((document, grade))
-        elif near:
-            grades[min(near, key=times.get)].append((document, grade))
-    queries = []
-    for key, given in grades.items():
-        relevances = [
-            max(
-                [0.0]
-                + [grade * min(rank**bias, 3) for name, grade in given if name == document]
-                + [grade for name, grade in given if name is None and rank <= k]
-            )
-            for rank, document in enumerate(key[1], 1)
-        ]
-        queries.append((key[1], times[key], tuple(relevances)))
-    return queries, matches, n_unranked
 
 
 @cache
 def enumerated(ranking, relevances, game, by_owner):
-    """On the whole corpus, with the unserved documents below the served ones."""
-    order = [*ranking, *(each for each in DOCUMENTS if each not in ranking)]
+    """On the whole corpus, with the unserved documents below the served ones.
+
+    Each place that no page fills is played by one more document, which has an owner of its own.
+    """
+    unknown = [f"unknown {rank}" for rank, each in enumerate(ranking) if each is None]
+    ranking = [each or f"unknown {rank}" for rank, each in enumerate(ranking)]
+    documents = [*DOCUMENTS, *unknown]
+    order = [*ranking, *(each for each in documents if each not in ranking)]
+    owners = list(dict.fromkeys(OWNERS.get(each, each) for each in documents))
     values, analyst, utility = shapley_by_enumeration(
-        [[order.index(each)] for each in DOCUMENTS],
+        [[order.index(each)] for each in documents],
         None,
         [-1],
-        dict(zip(map(DOCUMENTS.index, ranking), relevances, strict=True)),
+        dict(zip(map(documents.index, ranking), relevances, strict=True)),
         k=game.k,
         metric="euclidean",
         task="classification",
         weights=game.weights,
-        owners=list(OWNERS.values()) if by_owner else None,
+        owners=[owners.index(OWNERS.get(each, each)) for each in documents] if by_owner else None,
         analyst=game.analyst,
     )
-    return np.array([*values, analyst, utility])
+    players = "owners" if by_owner else "documents"
+    found = {
+        f"{players} {name}": value
+        for name, value in zip(owners if by_owner else documents, values, strict=True)
+        if name not in unknown
+    }
+    return found | {f"{players}' analyst": analyst} | ({} if by_owner else {"utility": utility})
 
 
-@pytest.mark.parametrize("seed", range(30))
-def test_any_order_repeats_and_batches_give_the_enumerated_values(seed):
+def expected(queries, game, bias):
+    total = Counter(queries=len(queries))
+    for query in queries:
+        for by_owner in (False, True):
+            relevances = tuple(query.relevances(game.k, bias, 3))
+            total.update(enumerated(tuple(query.ranking), relevances, game, by_owner))
+    return dict(total) | {"utility": total["utility"] / len(queries)}
+
+
+def setup(seed):
     rng = random.Random(seed)
     weights, analyst = rng.choice(["uniform", "dcg"]), rng.random() < 0.5
-    game, bias = Game(k=rng.choice([1, 2, 4]), weights=weights, analyst=analyst), seed % 2
-    settings = ServedSettings(None, WINDOW, bias, 3)
+    game = Game(k=rng.choice([1, 2, 4]), weights=weights, analyst=analyst)
+    return rng, game, ServedSettings(None, WINDOW, seed % 2, 3)
+
+
+def feed(engine, log):
+    """As a topic would, whose messages have the arrivals as their timestamps."""
+    start = next((each.offset for each in engine.status().partitions), 0)
+    messages = [
+        TopicRecord(json.dumps(record).encode(), start + at, arrival)
+        for at, (record, arrival) in enumerate(log)
+    ]
+    partition = topics.partition("in-0", "o", lambda _: None, engine.change)
+    engine.pipeline.take_records(partition, messages, start + len(log))
+
+
+SEEDS = [*range(16), *(pytest.param(n, marks=pytest.mark.long) for n in range(16, 400))]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_any_order_repeats_and_batches_give_the_enumerated_values(tmp_path, seed):
+    rng, game, settings = setup(seed)
     log = make_log(rng)
-    queries, matches, n_unranked = join_by_the_rules(log, game.k, bias)
-    for _ in range(3):
-        left = log + rng.sample(log, 8)
-        rng.shuffle(left)
-        numbers, states, tally = DocumentNumbers(rng.sample(DOCUMENTS, 6)), {}, RunningTally()
-        owners = np.array([OWNERS[each] for each in numbers.ids], np.int32)
-        attributes = RowAttributes(np.full(6, -1, np.int32), np.zeros(6), owners, 3)
-        counts, times, unranked = Counter(), Counter(), 0
+    queries, matches = join_by_the_rules(log, WINDOW)
+    left = log + rng.sample(log, 8)
+    rng.shuffle(left)
+    catalog = rng.sample(CATALOG, 6)
+    with Engine(make_served_store(tmp_path, game, settings, catalog, period="hour")) as engine:
         while left:
-            join = Join(settings, numbers)
-            for _ in range(min(rng.randint(1, 12), len(left))):
-                record, arrival = left.pop()
-                state = decode_state(states.get(query_id_of(record), b"\x90"))
-                states[query_id_of(record)] = encode_state(join.add(state, record, 0, arrival))
-            signs = np.repeat([1.0, -1.0], [len(join.added), len(join.taken_back)])
-            changed = GradedRankings.of(join.added + join.taken_back, game.k)
-            tally.add(value_rankings(changed, game, settings, attributes, Names()).tally(signs))
-            counts.update(join.feedback)
-            times.update(query.time for query in join.added)
-            times.subtract(query.time for query in join.taken_back)
-            unranked += join.n_unranked
-        sums = tally.sums
-        assert (sums.queries, counts, unranked) == (len(queries), matches, n_unranked)
-        assert times == Counter(time for _, time, _ in queries)
-        assert "stray" not in numbers
-        documents = tally.column("documents", 6)[[numbers[each] for each in DOCUMENTS]]
-        for by_owner, found in enumerate(
-            [[*documents, sums.analyst], [*tally.column("owners", 3), sums.owners_analyst]]
-        ):
-            expected = sum(enumerated(ranking, m, game, by_owner) for ranking, _, m in queries)
-            assert [*found, sums.utility] == pytest.approx(expected, abs=1e-12)
+            size = rng.randint(1, 12)
+            feed(engine, left[:size])
+            del left[:size]
+        found, status = observe(engine.report()), engine.status()
+        assert found == pytest.approx(expected(queries, game, seed % 2), abs=1e-12)
+        assert feedback_of(status) == matches
+        assert not any(engine.verify().values())
+        by_period = {each.period: each.queries for each in engine.history("a") if each.queries}
+    hours = (time.strftime("%Y-%m-%dT%H", time.gmtime(each.time)) for each in queries)
+    assert by_period == Counter(hours)
+    unranked = ({name for name, _ in q.grades} - {None, *q.ranking} for q in queries)
+    assert status.unknown_ids == sum(map(len, unranked))
 
 
-def added(*records, state=(), numbers=None):
-    join = Join(ServedSettings(), DocumentNumbers("abc") if numbers is None else numbers)
-    state = list(state)
-    for offset, record in enumerate(records):
-        state = join.add(state, record, offset, 100.0)
-    return state, join
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_batch_job_gives_the_enumerated_values(seed):
+    rng, game, settings = setup(seed)
+    log = make_log(rng, is_timed=True)
+    queries, _ = join_by_the_rules(log, WINDOW)
+    messages = [json.dumps(record).encode() for record, _ in rng.sample(log, len(log))]
+    found = observe(one_shot(messages, game, settings, CATALOG).report)
+    assert found == pytest.approx(expected(queries, game, seed % 2), abs=1e-12)
 
 
-def test_a_later_repeat_leaves_the_very_same_state():
-    records = ServedQuery(["a"], "q"), Feedback("q", "a")
-    state, _ = added(*records)
-    join = Join(ServedSettings(), DocumentNumbers("abc"))
-    assert all(join.add(state, record, 9, 200.0) is state for record in records)
-    assert (join.added, join.taken_back, join.feedback) == ([], [], {})
+@pytest.fixture
+def engine(tmp_path):
+    with Engine(make_served_store(tmp_path, Game(k=1), ServedSettings())) as opened:
+        yield opened
 
 
-def test_queries_without_an_id_always_count():
-    state, join = added(ServedQuery(["a"]), ServedQuery(["a"]))
-    assert (state, join.n_queries) == ([], 2)
+def take(engine, *records):
+    feed(engine, [(record, time.time()) for record in records])
+    totals = observe_documents(engine)
+    return engine.status().queries, {name: total for name, total in totals.items() if total}
 
 
-def test_expired_feedback_keeps_its_grade_and_is_not_counted_twice():
-    state, _ = added(Feedback("q", "b", time=11.0), ServedQuery(["a", "b"], "q", 10.0))
-    state = expire(state, 1)
-    assert len(state) == 1
-    _, join = added(ServedQuery(["c"], "q", 12.0), Feedback("q", "b", time=13.0), state=state)
-    assert ([query.grades for query in join.added], join.taken_back) == ([{}], [])
+def observe_documents(engine):
+    table = engine.report().table().to_pydict()
+    return dict(zip(table["id"], table["total"], strict=True))
 
 
-def test_feedback_on_an_expired_query_does_not_go_to_another():
-    state, _ = added(ServedQuery(["a"], "q", 10.0), Feedback("q", "a", time=11.0))
-    _, join = added(ServedQuery(["a"], "q", 20.0), state=expire(state, 1))
-    assert ([query.grades for query in join.added], join.feedback) == ([{}], {})
-    assert expire(state, 2) == []
+def expire(engine):
+    """Everything so far, as if its time had passed."""
+    engine.pipeline.expire(time.time() + 10**6, ["in-0"])
 
 
-def test_a_full_id_refuses_new_records_but_not_repeats():
-    clicks = [Feedback("q", str(n)) for n in range(MAX_RECORDS_PER_ID)]
-    state, _ = added(*clicks, clicks[0])
-    numbers = DocumentNumbers()
-    with pytest.raises(RecordError, match="already has 1,000 records"):
-        added(ServedQuery(["new"], "q"), state=state, numbers=numbers)
-    assert not numbers
+def query(ranking, seconds=0, **more):
+    return {"id": "q", "ranking": list(ranking), "time": START + seconds, **more}
+
+
+def click(document, seconds=0):
+    return {"query_id": "q", "document_id": document, "time": START + seconds}
+
+
+def shown(document, rank, seconds=0):
+    return click(document, seconds) | {"action": "impression", "rank": rank}
+
+
+def test_queries_without_an_id_always_count(engine):
+    assert take(engine, *[{"ranking": ["a"], "relevant": ["a"]}] * 2) == (2, {"a": 2})
+    assert engine.status().join_ids == 0
+
+
+def test_impressions_come_one_by_one_and_give_way_to_a_whole_ranking(engine):
+    assert take(engine, shown("b", 2), click("b", 5)) == (1, {"b": 0.5})
+    assert take(engine, shown("a", 1), shown("a", 1, 9)) == (1, {"a": -0.5, "b": 0.5})
+    assert take(engine, query("ba")) == (1, {"b": 1})
+    assert not any(engine.verify().values())
+
+
+def test_a_page_belongs_to_the_last_search_before_it(engine):
+    records = query("a"), query("b", 60), query("c", 70, offset=1), click("c", 80)
+    assert take(engine, *reversed(records)) == (2, {"b": -0.5, "c": 0.5})
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_pages_may_be_numbered_from_0_or_from_1(engine, first):
+    pages = query("ab", page=first), query("c", 9, page=first + 1), click("c", 10)
+    assert take(engine, *pages)[1] == pytest.approx({"a": -1 / 6, "b": -1 / 6, "c": 1 / 3})
+
+
+def test_an_inner_span_is_taken_back_when_its_outer_one_comes(engine):
+    def span(ranking, kind, number, parent):
+        return query(ranking, _piece={"kind": kind, "span": number, "parent": parent})
+
+    assert take(engine, span("abc", 1, 3, 2), click("c"))[0] == 1
+    assert take(engine, span("", 7, 2, 1), span("cb", 1, 1, 0)) == (1, {"c": 1})
+    assert take(engine, span("d", 1, 4, 0)) == (2, {"c": 1})
+
+
+def with_expiring_start(engine, monkeypatch, early, late):
+    """The early records expire, and the late ones do not."""
+    monkeypatch.setattr("stream_valuer.engine.served.join_state._N_MARKS", 1e12)
+    take(engine, *early)
+    between = time.time()
+    take(engine, *late)
+    engine.pipeline.expire(between + 2 * ServedSettings.feedback_window, ["in-0"])
+
+
+def test_expired_feedback_keeps_its_grade_and_is_not_counted_twice(engine, monkeypatch):
+    with_expiring_start(engine, monkeypatch, [click("b", 11)], [query("ab", 10)])
+    assert take(engine, query("c", 12), click("b", 13)) == (2, {"a": -0.5, "b": 0.5})
+
+
+def test_feedback_on_an_expired_query_does_not_go_to_another(engine, monkeypatch):
+    with_expiring_start(engine, monkeypatch, [query("a", 10)], [click("a", 11)])
+    assert take(engine, query("a", 20), click("a", 11)) == (2, {"a": 1})
+    assert feedback_of(engine.status()) == {"matched": 1}
+    expire(engine)
+    assert engine.status().join_ids == 0
+
+
+def test_impressions_do_not_start_to_count_when_their_ranking_expires(engine, monkeypatch):
+    with_expiring_start(engine, monkeypatch, [query("a")], [shown("a", 1)])
+    assert take(engine, query("b", 5), click("a", 6)) == (2, {})
+
+
+def test_a_full_id_refuses_new_records_but_not_repeats(engine):
+    clicks = [click(str(n)) for n in range(MAX_RECORDS_PER_ID)]
+    assert take(engine, *clicks, clicks[0], query(["new"])) == (0, {})
+    [rejection] = engine.latest_rejections(5)
+    assert "already has 1,000 records" in rejection.detail
+    assert rejection.place == "in-0, offset 1001"
+
+
+def test_many_records_of_one_id_each_find_their_query():
+    searches = [query([f"d{n}", "e"], 60 * n) for n in range(500)]
+    clicks = [click("e", 60 * n + 1) for n in range(0, 500, 2)]
+    messages = [json.dumps(each).encode() for each in clicks + searches]
+    totals = one_shot(messages, Game(k=1), ServedSettings()).report.table().to_pydict()
+    found = dict(zip(totals["id"], totals["total"], strict=True))
+    assert found == {"e": 125} | {f"d{n}": np.where(n % 2, 0, -0.5) for n in range(500)}

@@ -12,9 +12,10 @@ from stream_valuer import InputError, Valuer
 from stream_valuer.engine.admin.backup import copy_store
 from stream_valuer.engine.engine import Engine
 from stream_valuer.engine.state.idempotency import IdempotencyKey
-from stream_valuer.formats.messages.native import decode_native
+from stream_valuer.formats.traffic.messages import decode_native
 from stream_valuer.model.records import Change
 from stream_valuer.settings import Game, JournalSettings, ServedSettings
+from tests.support.stores import entries_in
 from tests.support.traffic import START, expected, feedback_of, make_served_store, observe, traffic
 
 
@@ -129,7 +130,7 @@ def test_the_joins_state_expires_by_the_stores_clock_and_no_value_changes(engine
     assert engine.status().join_ids == 2
     engine.pipeline.expire(time.time() + 81_000, ())
     assert engine.status().join_ids == 0
-    assert not [key for _, key, _ in engine._state.everything() if key.startswith(b"join/")]
+    assert not [key for _, key, _ in entries_in(engine.directory) if key.startswith(b"join/")]
     take(engine, click("old", "a/1", time=START + 1))
     assert (totals(engine), engine.status().unmatched_feedback) == ({"a/1": 1}, 1)
 

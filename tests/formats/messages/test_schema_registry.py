@@ -17,15 +17,14 @@ from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
 from stream_valuer.formats.messages.json import decode_queries
-from stream_valuer.formats.messages.native import decode_native
-from stream_valuer.formats.messages.registry import traffic_decoder
 from stream_valuer.formats.messages.schema_registry import (
     SCHEMA_HEADER,
     RegistryError,
     SchemaRegistry,
 )
+from stream_valuer.formats.traffic.messages import decode_native, traffic_decoder
+from stream_valuer.formats.traffic.native import ServedQuery, as_native
 from stream_valuer.model import records
-from stream_valuer.model.traffic import ServedQuery
 from stream_valuer.settings.served import SourceSettings, TrafficSettings
 
 
@@ -105,7 +104,7 @@ def test_avro_with_references(client, registry, in_header):
     decoder = traffic_decoder("native", TrafficSettings(ranking_field=("hits.id",)))
     message = (header or b"") + message
     traffic = registry.decode([message, message[:-1], message + b"x"], decoder)
-    assert traffic.records == [ServedQuery(["a", "b"], time=1_700_000_000)]
+    assert as_native(traffic.records) == [ServedQuery(["a", "b"], time=1_700_000_000)]
     assert ["does not fit" in each.detail for each in traffic.rejections] == [True, True]
 
 
@@ -122,7 +121,7 @@ def test_framed_json_plain_json_and_unknown_schemas(client, registry):
     number, plain = client.register_schema("json", Schema("{}", "JSON")), b'{"ranking": ["a"]}'
     messages = [b"\0" + number.to_bytes(4) + plain, plain, b"\0\0\0\0\x63" + plain, b"\0\0", None]
     traffic = registry.decode(messages, decode_native)
-    assert traffic.records == [ServedQuery(["a"])] * 2
+    assert as_native(traffic.records) == [ServedQuery(["a"])] * 2
     words = ["no schemas/ids/99", "cut short", "empty"]
     assert all(word in each.detail for word, each in zip(words, traffic.rejections, strict=True))
 

@@ -50,7 +50,6 @@ def assert_as_one_run(messages, *members):
 
 
 def test_two_unkeyed_sources_through_a_rebalance_and_a_lost_disk(scene, monkeypatch):
-    monkeypatch.setattr("stream_valuer.kafka.input.sources._DECODED_AT_ONCE", 7)
     scene.create_topic(3)
     searches, clicks = (f"{scene.group}.{name}" for name in ("searches", "clicks"))
     for topic in (searches, clicks):

@@ -200,8 +200,8 @@ def test_with_every_snapshot_damaged_a_shortened_input_is_a_gap(scene):
 
 def test_a_newer_format_is_refused(scene):
     scene.connect("a").close()
-    scene.produce([b'{"format": 3}'], 0, topic=scene.snapshots, key=b"manifest/any/thing")
-    with pytest.raises(BrokerError, match=r"format 3.*Upgrade stream-valuer"):
+    scene.produce([b'{"format": 99}'], 0, topic=scene.snapshots, key=b"manifest/any/thing")
+    with pytest.raises(BrokerError, match=r"format 99.*Upgrade stream-valuer"):
         scene.connect("a")
 
 

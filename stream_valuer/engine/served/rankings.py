@@ -1,0 +1,312 @@
+"""The first half of the join: which records are one query, and what that query ranked.
+
+Most queries are one record. Others come as pages, as single impressions, or as nested spans. The
+result depends only on the set of records, never on their order or on their documents' numbers.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from stream_valuer.compute import kernel
+from stream_valuer.model.arrays import Flags, Floats, Ints, Ints32, ranges, read_only, starts_of
+from stream_valuer.model.traffic import (
+    MAX_RANKING,
+    NO_DOCUMENT,
+    TEXT,
+    Kind,
+    Records,
+    Timing,
+    as_lists,
+)
+
+# The ids of some document numbers. They only break ties, so this is called seldom.
+NameDocuments = Callable[[Ints32], pa.Array]
+
+
+class Grouped:
+    """Numbered and timed records, with what the steps of the join derive from them."""
+
+    def __init__(self, records: Records, name: NameDocuments) -> None:
+        self.records, self.name = records, name
+        self.kinds, self.times = records.numbers("kind"), records.numbers("time")
+        self.timing, self.places = records.numbers("timing"), records.numbers("place")
+        self.starts, self.documents = records.documents("ranking")
+        ids = records.column("id").dictionary_encode()
+        self.ids = ids.dictionary
+        # Records with one id form a group. A query without an id is a group by itself.
+        self.groups = np.array(ids.indices.fill_null(-1), np.int64)
+        bare = np.flatnonzero(self.groups < 0)
+        self.groups[bare] = len(self.ids) + np.arange(len(bare))
+        self.n_groups = len(self.ids) + len(bare)
+
+    @cached_property
+    def is_impression(self) -> Flags:
+        return np.asarray((self.kinds >= Kind.RANKED_ROW) & (self.kinds <= Kind.SCORED_ROW))
+
+    @cached_property
+    def own_times(self) -> Floats:
+        """0 where a record has no time of its own."""
+        return np.where(self.timing == Timing.OWN, self.times, 0.0)
+
+    @cached_property
+    def rankings(self) -> tuple[np.ndarray, Flags]:
+        """For each record, a hash of its distinct documents, and whether it ranks one twice."""
+        return _hash_rankings(self.starts, self.documents, self.new_marks())
+
+    def new_marks(self) -> Ints32:
+        """Scratch space for a kernel, with an entry for each document."""
+        return np.zeros(int(self.documents.max(initial=0)) + 1, np.int32)
+
+    def sharing(self, rows: Ints, keys: Ints | None = None) -> Flags:
+        """Which of `rows` have the same key as another of them. By default the key is the group."""
+        keys = self.groups[rows] if keys is None else keys
+        return np.asarray(np.bincount(keys)[keys] > 1)
+
+
+@dataclass(frozen=True)
+class ServedQueries:
+    """The queries in some records, ordered by group and, within a group, by time."""
+
+    rows: Ints  # by query: one of its records
+    times: Floats  # by query: of its earliest record
+    firsts: Ints  # by query: where its ranking starts in `documents`
+    lengths: Ints
+    documents: Ints32  # each once in a ranking; `NO_DOCUMENT` where no page fills a place
+    query_of: Ints  # by record; -1 for feedback, and for a ranking that does not count
+    n_clashes: int  # pages and impressions whose place another had taken
+
+
+def find_queries(grouped: Grouped, is_live: Flags) -> ServedQueries:
+    """Put the rankings among the live records together."""
+    rows = _served_rows(grouped, is_live)
+    places = _places(grouped, rows)
+    leaders = rows.copy()  # for each row, the row that stands for its query
+    if (shared := grouped.sharing(rows)).any():
+        leaders[shared] = _leaders(grouped, rows[shared], places[shared])
+    heads = rows[leaders == rows]
+    number = np.full(len(grouped.records), -1)
+    number[heads] = np.arange(len(heads))
+    queries, times = number[leaders], grouped.times[heads]
+    np.minimum.at(times, queries, grouped.times[rows])
+
+    firsts, lengths = grouped.starts[heads], np.diff(grouped.starts)[heads]
+    documents, n_clashes = grouped.documents, 0
+    # The ranking of most queries is that of their one record, and needs no copy.
+    needs_layout = grouped.sharing(rows, queries) | (places != 0) | grouped.rankings[1][rows]
+    if needs_layout.any():
+        pieces = rows[needs_layout], queries[needs_layout], places[needs_layout]
+        laid_out, starts, more, n_clashes = _lay_out_pieces(grouped, *pieces)
+        firsts[laid_out], lengths[laid_out] = len(documents) + starts[:-1], np.diff(starts)
+        documents = read_only(np.concatenate([documents, more]))
+
+    order = _ordered(grouped, heads, [grouped.groups[heads], times], (firsts, lengths, documents))
+    number[rows] = np.argsort(order)[queries]
+    return ServedQueries(
+        heads[order], times[order], firsts[order], lengths[order], documents, number, n_clashes
+    )
+
+
+def mix(*columns: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of each row of some numeric columns."""
+    hashes = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        bits = (column + 0.0).view(np.uint64) if column.dtype == float else column.astype(np.uint64)
+        for factor in (0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93):
+            hashes = (hashes ^ bits) * np.uint64(factor)
+            hashes ^= hashes >> np.uint64(31)
+    return hashes
+
+
+def _served_rows(grouped: Grouped, is_live: Flags) -> Ints:
+    """The records whose documents somebody saw, and that no better record describes."""
+    ranks = is_live & (grouped.kinds != Kind.FEEDBACK) & (grouped.kinds != Kind.SPAN)
+    if "span" in grouped.records:
+        ranks[_nested_spans(grouped, ranks)] = False
+    has_list = np.zeros(grouped.n_groups, bool)
+    has_list[grouped.groups[ranks & ~grouped.is_impression]] = True
+    return np.flatnonzero(ranks & ~(grouped.is_impression & has_list[grouped.groups]))
+
+
+def _nested_spans(grouped: Grouped, ranks: Flags) -> list[int]:
+    """The rankings of retrievers that another retriever called. Only the outermost was served."""
+    spans, parents = grouped.records.numbers("span"), grouped.records.numbers("parent")
+    rows = np.flatnonzero(spans)
+    rows = rows[grouped.sharing(rows)]
+    keys = zip(grouped.groups[rows].tolist(), spans[rows].tolist(), strict=True)
+    row_of, nested = dict(zip(keys, rows.tolist(), strict=True)), []
+    for row in rows[ranks[rows]].tolist():
+        above, seen = row_of.get((grouped.groups[row], parents[row])), {spans[row]}
+        while above is not None and spans[above] not in seen:
+            if ranks[above]:
+                nested.append(row)
+                break
+            seen.add(spans[above])
+            above = row_of.get((grouped.groups[row], parents[above]))
+    return nested
+
+
+def _places(grouped: Grouped, rows: Ints) -> Floats:
+    """How many results came before each of the rows. A scored row keeps its order key."""
+    kinds, places = grouped.kinds[rows], grouped.places[rows]
+    is_counted = (kinds >= Kind.NUMBERED_PAGE) & (kinds <= Kind.RANKED_EVENT)
+    if is_counted.any():
+        # Ranks and page numbers count from 1, unless one of the same query id is 0.
+        groups, numbers = grouped.groups[rows[is_counted]], places[is_counted]
+        bases, widths = np.ones(grouped.n_groups), np.zeros(grouped.n_groups, np.int64)
+        bases[groups[numbers == 0]] = 0
+        np.maximum.at(widths, groups, np.diff(grouped.starts)[rows[is_counted]])
+        places[is_counted] = np.minimum((numbers - bases[groups]) * widths[groups], MAX_RANKING)
+    return np.asarray(places)
+
+
+def _leaders(grouped: Grouped, rows: Ints, places: Floats) -> Ints:
+    """For rows that share their query id, the row that stands for each one's query.
+
+    A row at the first place starts a query, unless an earlier row has started the same one. Any
+    other row belongs to the last query that started before it, or else to the first.
+    """
+    kinds, groups, hashes = grouped.kinds[rows], grouped.groups[rows], grouped.rankings[0][rows]
+    is_scored = kinds == Kind.SCORED_ROW
+    # A first page or an event that is seen again is no new search. A table that scores a document
+    # twice for one id holds several searches, which only their times tell apart.
+    by_time = (kinds == Kind.QUERY) | (kinds == Kind.RANKED_ROW)
+    if is_scored.any():
+        _, pairs = np.unique(mix(groups[is_scored], hashes[is_scored]), return_inverse=True)
+        by_time |= is_scored & np.isin(groups, groups[is_scored][grouped.sharing(pairs, pairs)])
+    searches = mix(groups, hashes * ~grouped.is_impression[rows], grouped.own_times[rows] * by_time)
+
+    starting = np.flatnonzero((places == 0) | is_scored)
+    starting = starting[np.argsort(grouped.times[rows[starting]], kind="stable")]
+    _, earliest, which = np.unique(searches[starting], return_index=True, return_inverse=True)
+    leaders, heads = np.full(len(rows), -1), rows[starting[earliest]]
+    leaders[starting] = heads[which]
+    if len(later := np.flatnonzero(leaders < 0)):
+        leaders[later] = _latest_before(grouped, heads, rows[later])
+    return leaders
+
+
+def _latest_before(grouped: Grouped, heads: Ints, rows: Ints) -> Ints:
+    """For each row, the last of its group's heads before it, else the first, else a fellow row."""
+    groups = grouped.groups
+    heads = heads[_ordered(grouped, heads, [groups[heads], grouped.times[heads]])]
+    fallback = np.zeros(grouped.n_groups, np.int64)
+    fallback[groups[rows]] = rows
+    fallback[groups[heads[::-1]]] = heads[::-1]
+    leaders = fallback[groups[rows]]
+    choosing = np.flatnonzero(np.bincount(groups[heads], minlength=len(fallback))[groups[rows]] > 1)
+    both = np.concatenate([heads, rows[choosing]])
+    keys = groups[both] * len(both) + np.unique(grouped.times[both], return_inverse=True)[1]
+    before = heads[np.maximum(keys[: len(heads)].searchsorted(keys[len(heads) :], "right") - 1, 0)]
+    is_own = groups[before] == groups[rows[choosing]]
+    leaders[choosing[is_own]] = before[is_own]
+    return np.asarray(leaders)
+
+
+def _lay_out_pieces(
+    grouped: Grouped, rows: Ints, queries: Ints, places: Floats
+) -> tuple[Ints, Ints, Ints32, int]:
+    """The queries that the rows belong to, their rankings end to end, and the number of clashes."""
+    is_scored = grouped.kinds[rows] == Kind.SCORED_ROW
+    order = _ordered(grouped, rows, [queries, places, grouped.times[rows] * ~is_scored])
+    rows, queries, places = rows[order], queries[order], np.where(is_scored, -1, places)[order]
+    laid_out, first_pieces = np.unique(queries, return_index=True)
+    firsts, lengths = grouped.starts[rows], np.diff(grouped.starts)[rows]
+    room = lengths.sum() + np.maximum(np.maximum.reduceat(places, first_pieces), 0).sum()
+    documents = np.empty(int(room), np.int32)
+    pieces = np.append(first_pieces, len(rows)), firsts, lengths, places.astype(np.int64)
+    starts, n_clashes = _lay_out(*pieces, grouped.documents, grouped.new_marks(), documents)
+    return laid_out, starts, documents[: starts[-1]], n_clashes
+
+
+def _ordered(
+    grouped: Grouped,
+    rows: Ints,
+    keys: list[np.ndarray],
+    rankings: tuple[Ints, Ints, Ints32] | None = None,
+) -> Ints:
+    """The order of `rows` by `keys`, of which the first is a number from 0 up.
+
+    Ties go by the ids in the rows' rankings. Among scored rows the later id goes first, as in
+    trec_eval.
+    """
+    order = np.argsort(keys[0], kind="stable")
+    at = np.flatnonzero(grouped.sharing(rows, keys[0])[order])
+    order[at] = order[at][np.lexsort([key[order[at]] for key in reversed(keys)])]
+    is_tied = np.all([np.diff(key[order[at]]) == 0 for key in keys], axis=0)
+    if is_tied.any():
+        at = at[np.append(is_tied, False) | np.append(False, is_tied)]
+        tied, starts = order[at], grouped.starts
+        firsts, lengths, documents = rankings or (
+            starts[rows],
+            np.diff(starts)[rows],
+            grouped.documents,
+        )
+        ids = grouped.name(documents[ranges(firsts[tied], lengths[tied])]).fill_null("")
+        joined = pc.binary_join(as_lists(starts_of(lengths[tied]), ids), pa.scalar("\0", TEXT))
+        by_ids = np.array(pc.rank(joined, tiebreaker="dense"), np.int64)
+        by_ids[grouped.kinds[rows[tied]] == Kind.SCORED_ROW] *= -1
+        has_own_time = grouped.timing[rows[tied]] == Timing.OWN
+        order[at] = tied[np.lexsort([has_own_time, by_ids, *(key[tied] for key in keys[::-1])])]
+    return order
+
+
+@kernel
+def _hash_rankings(starts: Ints, documents: Ints32, marks: Ints32) -> tuple[np.ndarray, Flags]:
+    hashes, repeats = np.empty(len(starts) - 1, np.uint64), np.zeros(len(starts) - 1, np.bool_)
+    for row in range(len(hashes)):
+        code = np.uint64(1)
+        for document in documents[starts[row] : starts[row + 1]]:
+            if document != NO_DOCUMENT:
+                if marks[np.uint32(document)] == row + 1:
+                    repeats[row] = True
+                    continue
+                marks[np.uint32(document)] = row + 1
+            code = (code + np.uint64(document + 2)) * np.uint64(0x9E3779B97F4A7C15)
+            code ^= code >> np.uint64(29)
+        hashes[row] = code
+    return hashes, repeats
+
+
+@kernel
+def _lay_out(
+    first_pieces: Ints,
+    firsts: Ints,
+    lengths: Ints,
+    places: Ints,
+    documents: Ints32,
+    marks: Ints32,
+    laid_out: Ints32,
+) -> tuple[Ints, int]:
+    """Write each query's pieces one after another, with unknown documents in the gaps.
+
+    A document counts at its first place. A piece whose place is taken moves down, and one with the
+    place -1 follows the piece before it.
+    """
+    starts, n_clashes, end = np.zeros(len(first_pieces), np.int64), 0, 0
+    for query in range(len(starts) - 1):
+        covered = 0
+        for piece in range(first_pieces[query], first_pieces[query + 1]):
+            for _ in range(places[piece] - max(covered, end - starts[query])):
+                laid_out[end] = NO_DOCUMENT
+                end += 1
+            before = end
+            for at in range(lengths[piece]):
+                document = documents[firsts[piece] + at]
+                if document == NO_DOCUMENT:
+                    if places[piece] + at < covered:
+                        continue
+                elif marks[document] == query + 1:
+                    continue
+                else:
+                    marks[document] = query + 1
+                laid_out[end] = document
+                end += 1
+            n_clashes += end > before and 0 <= places[piece] < covered
+            covered = max(covered, places[piece] + lengths[piece])
+        starts[query + 1] = end
+    return starts, n_clashes

@@ -1,0 +1,102 @@
+"""Take the records out of a message that wraps them, such as `{"data": [...]}`."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from stream_valuer.formats.fields.names import plain
+from stream_valuer.formats.traffic import names
+from stream_valuer.formats.traffic.otlp import read_otlp
+from stream_valuer.formats.traffic.raw import Outcome, follow
+from stream_valuer.model.traffic import Usage
+from stream_valuer.settings.served import TrafficSettings
+
+_BULK_ACTIONS = ("index", "create")
+_WRAPPING = {"_source", "hits", "resourceSpans", "resourceLogs", *_BULK_ACTIONS}
+
+
+class Envelopes:
+    """Opens messages, and keeps what it learns about them."""
+
+    def __init__(self, settings: TrafficSettings, *, is_file: bool) -> None:
+        self._settings, self._is_file = settings, is_file
+        self.paths: set[str] = set()  # at which records lay; a flag's path may start with one
+        self.usage = Usage()
+
+    def open(self, record: dict[str, Any]) -> Iterator[Outcome]:
+        """The records in a parsed message. Most messages are one record themselves."""
+        if not record.keys().isdisjoint(_WRAPPING) and (found := self._open_export(record)):
+            yield from found[0]
+        elif (key := self._list_of_records(record)) is not None:
+            self.paths.add(key)
+            self._check_whole(record.get("has_more") is True, "says that it has more")
+            yield from record[key]
+        elif self._is_file and _is_map_of_rankings(record):
+            yield from ({"id": key, "ranking": ranking} for key, ranking in record.items())
+        else:
+            yield record
+
+    def _open_export(self, record: dict[str, Any]) -> tuple[Iterable[Outcome]] | None:
+        """OpenTelemetry's requests, and the dumps and replies of a search engine."""
+        if "resourceSpans" in record or "resourceLogs" in record:
+            return (read_otlp(record, self._settings, self.usage),)
+        if len(record) == 1 and any(isinstance(record.get(key), dict) for key in _BULK_ACTIONS):
+            return ([],)
+        if isinstance(source := record.get("_source"), dict):
+            self.paths.add("_source")
+            return ([source],)
+        hits = follow(record, "hits.hits._source") if "took" in record or len(record) == 1 else None
+        if not (isinstance(hits, list) and all(map(self._is_record, hits))):
+            return None
+        self.paths.add("hits.hits._source")
+        total = follow(record, "hits.total.value") or follow(record, "hits.total")
+        if isinstance(total, int):
+            self._check_whole(total > len(hits), f"holds {len(hits):,} of {total:,} hits")
+        return (hits,)
+
+    def _list_of_records(self, record: dict[str, Any]) -> str | None:
+        """The key of the one list whose items are records, unless this is a record itself."""
+        keys = [
+            key
+            for key, cell in record.items()
+            if type(cell) is list and cell and type(cell[0]) is dict
+        ]
+        if not keys or self._has_query_id(record):
+            return None
+        keys = [key for key in keys if all(type(item) is dict for item in record[key])]
+        keys = [key for key in keys if any(self._is_record(item, key) for item in record[key][:8])]
+        return keys[0] if len(keys) == 1 else None
+
+    def _has_query_id(self, record: dict[str, Any]) -> bool:
+        flagged = (follow(record, path) for path in self._settings.query_id_field)
+        return any(cell is not None and not isinstance(cell, list) for cell in flagged) or any(
+            plain(key) in ("queryid", "ranking") for key in record
+        )
+
+    def _is_record(self, item: Any, key: str = "") -> bool:
+        """Whether an item of a list is a query or an event, and not just a hit."""
+        if not isinstance(item, dict):
+            return False
+        flags = (*self._settings.query_id_field, *self._settings.action_field)
+        if any(
+            follow(item, path.removeprefix(f"{key}.")) is not None for path in flags if path != "id"
+        ):
+            return True
+        keys = {names.key_of(each) for each in item}
+        lists = {names.key_of(each) for each, cell in item.items() if isinstance(cell, list)}
+        telling = (*names.USUAL["query_id"], *names.USUAL["ranking"], *names.USUAL["action"])
+        return not (keys.isdisjoint(telling) and lists.isdisjoint(names.USUAL["ranking_weak"]))
+
+    def _check_whole(self, is_partial: bool, how: str) -> None:
+        if is_partial:
+            self.usage.warnings.add(f"a reply {how}. Export every page, or records are missing.")
+
+
+def _is_map_of_rankings(record: dict[str, Any]) -> bool:
+    """As pytrec_eval and ranx keep a run: for each query id, a score for each document."""
+    return (
+        any(record.values())
+        and all(type(cell) is dict for cell in record.values())
+        and not any(names.has_role(key) or plain(key) in names.WRAPPERS for key in record)
+        and all(type(each) in (int, float) for cell in record.values() for each in cell.values())
+        and not any(map(names.has_role, next(filter(None, record.values()))))
+    )

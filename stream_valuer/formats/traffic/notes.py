@@ -1,0 +1,138 @@
+"""Tell the user how a log is read, and refuse a setting that would do nothing."""
+
+import logging
+from collections.abc import Iterator
+
+from stream_valuer.errors import InputError
+from stream_valuer.formats.fields.names import listed
+from stream_valuer.formats.traffic.judged import Qrels
+from stream_valuer.model.traffic import Traffic, Usage
+from stream_valuer.settings.files import LogOptions
+
+logger = logging.getLogger(__name__)
+
+_FOR_QUERIES = ("ranking", "text", "relevant", "label", "offset")
+_FOR_FEEDBACK = ("document_id", "grade", "action", "vote")
+
+
+class Notes:
+    """Gathers what the batches of one command's logs have used."""
+
+    def __init__(self, options: LogOptions, qrels: Qrels | None) -> None:
+        self._options, self._qrels = options, qrels
+        self._all, self._by_log = Usage(), dict[str, Usage]()
+        if options.graded and qrels is None:
+            raise InputError(
+                "--graded is for the grades in --qrels, and there are none. For grades in a log, "
+                "state their scale with --grade-scale, such as 1:5."
+            )
+
+    def see(self, name: str, usage: Usage) -> None:
+        """Say how the log is read, and again whenever another of its keys comes into use."""
+        known = self._by_log.setdefault(name, Usage())
+        before, new_warnings = _used(known), usage.warnings - known.warnings
+        is_first = not known.keys
+        known.add(usage)
+        self._all.add(usage)
+        if known.keys and (is_first or _used(known) != before):
+            logger.info("Reading a log from %s: %s.", name, _describe(known))
+        for warning in sorted(new_warnings):
+            logger.warning("%s: %s", name, warning)
+
+    def check_all(self) -> None:
+        """Once all logs are read: every setting must have had a use."""
+        self.check_qrels()
+        settings, flags = self._options.traffic, self._all.flags
+        for name, paths in settings.paths.items():
+            for path in paths:
+                if (name, path) not in flags:
+                    raise InputError(self._no_such_path(name, path))
+        for name in settings.paths.keys() - {"ignore"}:
+            if not self._is_found(name) and not self._all.form:
+                raise InputError(
+                    f"{_flag(name)} would do nothing: no record that it applies to has a value "
+                    "there. Check it with `stream-valuer inspect`, or leave it out."
+                )
+        for problem in self._idle_settings():
+            raise InputError(problem)
+        if settings.action and "action" in self._all.fields:
+            unseen = [name for name in settings.grades if ("action name", name) not in flags]
+            if unseen:
+                logger.warning("No event has the action %s.", listed(unseen))
+
+    def check_start(self, batch: Traffic) -> None:
+        """For a command that takes one log of several, and cannot wait for its end.
+
+        The same flags may serve the searches in one run and the clicks in the next. So a flag is
+        refused only if this log has records that it applies to, and nothing else gave its field.
+        """
+        n_feedback = batch.n_feedback + batch.ignored.total()
+        has_queries, has_feedback = len(batch.records) > batch.n_feedback, n_feedback > 0
+        for name, paths in self._options.traffic.paths.items():
+            if name == "ignore" or any((name, path) in self._all.flags for path in paths):
+                continue
+            applies = has_queries if name in _FOR_QUERIES else has_feedback
+            if name in ("query_id", "time", "ranking"):
+                applies = has_queries or name != "ranking" or not batch.n_feedback
+            if applies and not self._is_found(name) and name not in ("rank", "score"):
+                raise InputError(self._no_such_path(name, paths[0]))
+            if applies:
+                logger.warning("%s", self._no_such_path(name, paths[0]))
+        if self._options.traffic.action and batch.n_feedback and not self._is_found("action"):
+            raise InputError(next(self._idle_settings()))
+
+    def check_qrels(self) -> None:
+        if self._qrels and ("qrels", "") not in self._all.flags:
+            raise InputError(
+                f"The qrels in {self._qrels.name} judge no query of the logs. They have query ids "
+                f"such as {listed(list(self._qrels.grades)[:1])}, and the logs such as "
+                f"{self._all.unjudged_id!r}. Give both the same ids."
+            )
+
+    def _idle_settings(self) -> Iterator[str]:
+        settings, flags = self._options.traffic, self._all.flags
+        if settings.action and not self._is_found("action"):
+            yield (
+                f"--action would do nothing: no record names its action. {self._keys()} Name the "
+                "one with the actions with --action-field, or leave --action out."
+            )
+        if settings.grade_scale and ("grade_scale", "") not in flags:
+            yield (
+                f"--grade-scale would do nothing: no record has a grade that is a number. "
+                f"{self._keys()} Name the one with the grades with --grade-field."
+            )
+        if settings.evaluation and ("evaluation", "") not in flags:
+            yield f"No evaluation in the logs is named {settings.evaluation!r}. Check --evaluation."
+        if settings.spans != "retrievers" and ("spans", "") not in flags:
+            yield "--spans would do nothing: no log holds OpenTelemetry spans. Leave it out."
+
+    def _is_found(self, name: str) -> bool:
+        fields = self._all.fields
+        found = name.replace("_", " ") in fields
+        return found or (name == "ranking" and bool(fields.keys() & {"rank", "score"}))
+
+    def _no_such_path(self, name: str, path: str) -> str:
+        return f"{_flag(name)} {path} matches no field. {self._keys()} Correct it, or leave it out."
+
+    def _keys(self) -> str:
+        return f"The records have {listed(sorted(self._all.keys))}."
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}-field"
+
+
+def _used(usage: Usage) -> set[tuple[str, str]]:
+    return {(name, path) for name, paths in usage.fields.items() if name for path in paths}
+
+
+def _describe(usage: Usage) -> str:
+    if usage.form:
+        return usage.form
+    fields = {name: sorted(paths) for name, paths in usage.fields.items() if name}
+    used = [f"{name} from {' or '.join(map(repr, paths))}" for name, paths in fields.items()]
+    starts = [f"{path}." for paths in fields.values() for path in paths]
+    ignored = [
+        key for key in sorted(usage.keys) if not any(p.startswith(f"{key}.") for p in starts)
+    ]
+    return f"{', '.join(used) or 'no field'}; ignored: {listed(ignored)}"
