@@ -166,3 +166,12 @@ def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
 
 # prefetch(array, i) hints to the processor that element i, in memory order, will be read soon.
 prefetch = cast("Callable[[NDArray[Any], int], None]", intrinsic(_prefetch))
+
+
+def read_ahead(items: Iterator[T]) -> Iterator[T]:
+    """The same items. While the caller works on one, another thread makes the next."""
+    with ThreadPoolExecutor(1, "read-ahead") as pool:
+        following = pool.submit(next, items, None)
+        while (item := following.result()) is not None:
+            following = pool.submit(next, items, None)
+            yield item

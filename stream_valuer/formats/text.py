@@ -109,6 +109,9 @@ def _without_padding(blocks: Iterable[bytes], name: str) -> Iterator[bytes]:
 
 
 def _is_mostly_blank(block: bytes) -> bool:
+    tenth = len(block) // 10
+    if len(block[: tenth + tenth // 4].translate(None, _BLANKS)) > tenth:
+        return False  # as for nearly every block, and far quicker than the rest
     n_lines = max(block.count(b"\n"), block.count(b"\r"))
     return n_lines > _LONG_BLOCK and 10 * len(block.translate(None, _BLANKS)) < n_lines
 

@@ -9,7 +9,8 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from stream_valuer.model.arrays import Flags, Floats, Ints, Ints32, read_only
+from stream_valuer.compute import kernel
+from stream_valuer.model.arrays import Flags, Floats, Ints, Ints32, read_only, starts_of
 from stream_valuer.model.records import Rejection
 
 MAX_RANKING = 10_000  # documents
@@ -18,9 +19,11 @@ MAX_RECORDS_PER_ID = 1_000  # queries, pages and feedback; impressions may be `M
 MAX_IGNORED_KINDS = 100  # clients choose the names; any more are counted as "other"
 # The number of a null id. In a ranking it is an unknown document, in `judged` the whole answer.
 NO_DOCUMENT = -1
+_FEW = 256  # rows, which are not worth a kernel
 
 TEXT = pa.large_string()
 ID_LISTS = pa.large_list(TEXT)
+_DTYPES = {pa.int8(): np.int8, pa.int64(): np.int64, pa.float64(): np.float64}
 
 
 class Kind(IntEnum):
@@ -72,54 +75,76 @@ class Records:
     Readers put ids in `ranking` and `judged`. The engine replaces those by document numbers.
     """
 
-    def __init__(self, table: pa.Table) -> None:
-        self.table = table
+    def __init__(self, columns: dict[str, pa.Array]) -> None:
+        self._columns, self._length = columns, len(next(iter(columns.values())))
+        self._numbers: dict[str, np.ndarray] = {}
+        self._lists: dict[str, tuple[Ints, pa.Array]] = {}
 
     @classmethod
     def of(cls, **columns: Any) -> Self:
-        return cls(pa.table({name: _as_column(name, cells) for name, cells in columns.items()}))
+        """From arrays or lists. A column that is None is left out."""
+        given = ((name, cells) for name, cells in columns.items() if cells is not None)
+        return cls({name: _as_column(name, cells) for name, cells in given})
 
     @classmethod
     def concat(cls, parts: Iterable["Records"]) -> Self:
-        tables = [each.table for each in parts]
-        return cls(pa.concat_tables(tables, promote_options="default").combine_chunks())
+        """Always a copy, so that the result holds on to no larger array or mapped file."""
+        parts = list(parts)
+        parts = [each for each in parts if len(each)] or parts[-1:]
+        kinds = {name: each.type for part in parts for name, each in part._columns.items()}
+
+        def whole(name: str, kind: pa.DataType) -> pa.Array:
+            return pa.concat_arrays(
+                [
+                    each._columns[name] if name in each else pa.nulls(len(each), kind)
+                    for each in parts
+                ]
+            )
+
+        return cls({name: whole(name, kind) for name, kind in kinds.items()})
 
     def __len__(self) -> int:
-        return len(self.table)
+        return self._length
 
     def __contains__(self, name: str) -> bool:
-        return name in self.table.schema.names
+        return name in self._columns
 
-    def take(self, rows: Ints | Flags) -> Self:
+    def table(self) -> pa.Table:
+        return pa.table(self._columns)
+
+    def take(self, rows: Ints | Flags | slice) -> Self:
+        if isinstance(rows, slice) or not len(rows):
+            rows = rows if isinstance(rows, slice) else slice(0)
+            return type(self)({name: each[rows] for name, each in self._columns.items()})
         if rows.dtype == bool:
-            return self if rows.all() else type(self)(self.table.filter(rows))
-        return type(self)(self.table.take(rows))
+            return self if rows.all() else self.take(np.flatnonzero(rows))
+        if len(rows) == len(self) and np.array_equal(rows, np.arange(len(self))):
+            return self
+        return type(self)({name: _take(each, rows) for name, each in self._columns.items()})
 
     def replace(self, **columns: Any) -> Self:
         """With these columns added or replaced. None removes a column."""
-        table = self.table.drop_columns([name for name in columns if name in self])
-        for name, cells in columns.items():
-            if cells is not None:
-                table = table.append_column(name, _as_column(name, cells))
-        return type(self)(table)
+        return self.of(**(self._columns | columns))
 
     def column(self, name: str) -> pa.Array:
-        if name not in self:
-            return pa.nulls(len(self), COLUMNS[name][0])
-        column = self.table[name]
-        return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+        return self._columns[name] if name in self else pa.nulls(len(self), COLUMNS[name][0])
 
     def numbers(self, name: str) -> np.ndarray:
-        """A numeric column, with its default in place of nulls."""
-        kind, default = COLUMNS[name]
-        if name not in self:
-            return read_only(np.full(len(self), default, kind.to_pandas_dtype()))
-        column = self.column(name)
-        return read_only((column.fill_null(default) if column.null_count else column).to_numpy())
+        """A numeric column, read-only, with its default in place of nulls."""
+        if name not in self._numbers:
+            (kind, default), column = COLUMNS[name], self._columns.get(name)
+            if column is None:
+                numbers = np.full(len(self), default, _DTYPES[kind])
+            else:
+                numbers = (column.fill_null(default) if column.null_count else column).to_numpy()
+            self._numbers[name] = read_only(numbers)
+        return self._numbers[name]
 
     def lists(self, name: str) -> tuple[Ints, pa.Array]:
         """Where each row's list starts and, last, where all end; and the lists end to end."""
-        return list_parts(self.column(name))
+        if name not in self._lists:
+            self._lists[name] = list_parts(self.column(name))
+        return self._lists[name]
 
     def documents(self, name: str) -> tuple[Ints, Ints32]:
         """`lists`, for a column of document numbers."""
@@ -129,7 +154,8 @@ class Records:
     def numbered(self, name: str, number: Callable[[pa.Array], Ints32]) -> Self:
         """With the ids of `ranking` or `judged` replaced by their numbers."""
         starts, ids = self.lists(name)
-        return self.replace(**{name: as_lists(starts, number(ids))})
+        numbers = number(ids) if len(ids) else np.zeros(0, np.int32)
+        return self.replace(**{name: as_lists(starts, numbers)})
 
     def timed(self, fallback: Floats | float, timing: Timing) -> Self:
         """With `fallback` as the time of each record that has none of its own."""
@@ -203,6 +229,46 @@ def text_parts(texts: pa.Array) -> tuple[Ints, np.ndarray]:
     return read_only(starts - starts[0] if starts[0] else starts), read_only(own)
 
 
+def _take(array: pa.Array, rows: Ints) -> pa.Array:
+    """As Arrow's `take`, which copies a list item by item where this copies it whole."""
+    if not pa.types.is_large_list(array.type) or array.values.null_count or len(rows) < _FEW:
+        return array.take(rows)
+    starts, items = list_parts(array)
+    is_null = np.asarray(array.is_null())[rows] if array.null_count else None
+    firsts, lengths = starts[rows], np.diff(starts)[rows]
+    if items.type == TEXT:
+        text_starts, content = text_parts(items)
+        sizes = text_starts[firsts + lengths] - text_starts[firsts]
+        content = gather(content, read_only(text_starts[firsts]), read_only(starts_of(sizes)))
+        text_starts = starts_of(_gather_items(np.diff(text_starts), firsts, lengths))
+        buffers = [None, pa.py_buffer(text_starts), pa.py_buffer(content)]
+        taken = pa.Array.from_buffers(TEXT, len(text_starts) - 1, buffers)
+    else:
+        taken = _gather_items(items.to_numpy(), firsts, lengths)
+    return as_lists(starts_of(lengths), taken, is_null)
+
+
+@kernel
+def gather(content: np.ndarray, firsts: Ints, starts: Ints) -> np.ndarray:
+    """Ranges of bytes from `firsts` on, put end to end at `starts`."""
+    gathered = np.empty(starts[-1], np.uint8)
+    for row in range(len(firsts)):
+        target, source = gathered[starts[row] :], content[firsts[row] :]
+        for byte in range(starts[row + 1] - starts[row]):
+            target[byte] = source[byte]
+    return gathered
+
+
+def _gather_items(items: np.ndarray, firsts: Ints, lengths: Ints) -> np.ndarray:
+    in_bytes = items.view(np.uint8), firsts * items.itemsize, starts_of(lengths * items.itemsize)
+    return gather(*map(read_only, in_bytes)).view(items.dtype)
+
+
+def one_array(column: pa.ChunkedArray) -> pa.Array:
+    """`combine_chunks` would copy even a single chunk."""
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
 def as_list(array: pa.Array) -> list[Any]:
     """As `to_pylist`, and far quicker. For text, or for numbers without nulls."""
     cells: list[Any] = array.to_numpy(zero_copy_only=False).tolist()
@@ -210,6 +276,6 @@ def as_list(array: pa.Array) -> list[Any]:
 
 
 def _as_column(name: str, cells: Any) -> pa.Array:
-    if isinstance(cells, pa.Array | pa.ChunkedArray):
+    if isinstance(cells, pa.Array):
         return cells
     return pa.array(cells, COLUMNS[name][0])

@@ -7,9 +7,9 @@ operator can do about it.
 import os
 import time
 import weakref
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from itertools import chain
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -48,8 +48,7 @@ class Commit:
 
     def put_encoded(self, folder: Key[Any], values: Mapping[str, bytes | None]) -> None:
         """Add many small values that are encoded already. None deletes a key."""
-        prefix, in_journal = f"{folder.path}/", folder.in_journal
-        self.writes += [(in_journal, (prefix + name).encode(), values[name]) for name in values]
+        self.writes += zip(repeat(folder.in_journal), _paths(folder, values), values.values())
 
     def then(self, callback: Callable[[], None]) -> None:
         """Run `callback` once the writes are on disk, for changes in memory that must wait."""
@@ -153,9 +152,8 @@ class Database(DatabaseReader):
             return None if encoded is None else self._decode(encoded, key)
 
     def get_encoded(self, folder: Key[Any], names: Sequence[str]) -> list[bytes | None]:
-        prefix = f"{folder.path}/"
         with self._reading():
-            return list(self._family(folder.in_journal).get([(prefix + n).encode() for n in names]))
+            return list(self._family(folder.in_journal).get(list(_paths(folder, names))))
 
     def scan(self, folder: Key[T]) -> Generator[tuple[str, T]]:
         """The rest of the path and the value of each key in `folder`, in order."""
@@ -358,3 +356,7 @@ def _remedy_for(error: BaseException) -> str:
     if "Corruption" in str(error):
         return "run `stream-valuer verify`"
     return "the disk is not at fault, so report this error"
+
+
+def _paths(folder: Key[Any], names: Iterable[str]) -> Iterator[bytes]:
+    return map(f"{folder.path}/".encode().__add__, map(str.encode, names))

@@ -140,7 +140,7 @@ def _packed_content(batch: Traffic) -> Callable[[int], tuple[bytes, ...]]:
     records, messages = batch.records, batch.records.numbers("message")
 
     def content(n_messages: int) -> tuple[bytes, ...]:
-        first = Records(records.table[: int(messages.searchsorted(n_messages))])
+        first = records.take(slice(int(messages.searchsorted(n_messages))))
         starts, ids = first.lists("ranking")
         arrays = (starts, *text_parts(ids), *text_parts(first.column("id")))
         rest = pack(first.replace(ranking=None))[1]

@@ -51,7 +51,7 @@ from stream_valuer.model.corpus import Names
 from stream_valuer.model.ids import IdTable, normal_ids, two_spellings
 from stream_valuer.model.records import Change, Progress, no_progress
 from stream_valuer.model.served_corpus import normal_catalog
-from stream_valuer.model.traffic import NO_DOCUMENT, TEXT, Kind
+from stream_valuer.model.traffic import NO_DOCUMENT, TEXT, Kind, one_array
 from stream_valuer.settings.files import FileSettings
 from stream_valuer.settings.game import Game
 from stream_valuer.settings.served import ServedSettings
@@ -219,7 +219,7 @@ def _value_share(
     scratch: Scratch, spills: list[str], job: LogJob, labels: Names, n_owners: int, buckets: range
 ) -> _Share:
     records, table = scratch.load(spills, buckets), scratch.read("documents")
-    ids = table["id"].combine_chunks()
+    ids = one_array(table["id"])
     grouped = Grouped(records, lambda numbers: ids.take(pa.array(numbers, mask=numbers < 0)))
     skips = Split()
     admitted = within_limits(grouped, skips, "The logs", job.files)

@@ -180,6 +180,8 @@ def window_of(transaction: Transaction, name: str, first: int, n_partitions: int
 
 def rejections_of(records: Records, faults: Mapping[int, RecordError]) -> list[Rejection]:
     """For faults by row. Each rejection has the index of its record's message."""
+    if not faults:
+        return []
     bad = records.take(np.array(rows := sorted(faults), np.int64))
     return [
         Rejection(

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+from stream_valuer.compute import read_ahead
 from stream_valuer.engine.intake import History, InputPartition, TopicRecord, check_request
 from stream_valuer.engine.observer import Observer
 from stream_valuer.engine.pipeline import Pipeline
@@ -63,6 +64,8 @@ class ServedPipeline(Pipeline):
 
     def replay(self, file: ReplayFile, progress: Progress) -> Replayed:
         batches = read_checked_log(self._state, file)
+        if file.path.is_file():  # a thread that waits on a pipe could not be stopped
+            batches = read_ahead(batches)
         return self.replay_batches(batches, file.path.name, file.again, progress)
 
     def replay_batches(

@@ -24,7 +24,7 @@ from stream_valuer.formats.files.reading import skip_or_stop
 from stream_valuer.formats.traffic.files import LogPart
 from stream_valuer.model.arrays import Ints
 from stream_valuer.model.ids import IdTable, checksums
-from stream_valuer.model.traffic import MAX_RECORDS_PER_ID, Records, Usage, count_ignored
+from stream_valuer.model.traffic import MAX_RECORDS_PER_ID, Records, Usage, count_ignored, one_array
 from stream_valuer.settings.files import FileSettings
 
 N_BUCKETS = 2**14
@@ -92,11 +92,11 @@ class Scratch:
             start, end = table["bucket"].to_numpy().searchsorted([buckets.start, buckets.stop])
             if start < end:
                 numbers = self.read(f"{name.partition('-')[0]}.numbers")["number"].to_numpy()
-                # A copy, so that the mapped file does not stay in memory.
-                copy = pa.concat_batches(table[start:end].drop_columns("bucket").to_batches())
-                records = Records(pa.table(copy))
+                own = table[start:end].drop_columns("bucket")
+                copy = {key: one_array(own[key]) for key in own.column_names}
+                records = Records.concat([Records(copy)])
                 for column in ("ranking", "judged"):
-                    records = records.numbered(column, lambda own: numbers[own.to_numpy()])  # noqa: B023
+                    records = records.numbered(column, lambda old: numbers[old.to_numpy()])  # noqa: B023
                 parts.append(records)
         return Records.concat(parts)
 
@@ -119,7 +119,9 @@ class Scratch:
 
     def read(self, name: str) -> pa.Table:
         with pa.memory_map(str(self.folder / name)) as file:
-            return pa.ipc.open_file(file).read_all()
+            return pa.ipc.open_file(
+                file, options=pa.ipc.IpcReadOptions(use_threads=False)
+            ).read_all()
 
     def check_visible(self) -> None:
         if not self.folder.is_dir():
@@ -146,8 +148,8 @@ class Scratch:
         result.spills.append(f"{number}-{len(result.spills)}-{len(records)}.spill")
         records, buckets = records.take(order), buckets[order]
         result.weights += np.bincount(buckets, _weights(records), N_BUCKETS).astype(np.int64)
-        table = records.table.append_column("bucket", pa.array(buckets.astype(np.uint16)))
-        self.write(result.spills[-1], table.combine_chunks())
+        table = records.table().append_column("bucket", pa.array(buckets.astype(np.uint16)))
+        self.write(result.spills[-1], table)
 
 
 @contextmanager

@@ -211,7 +211,7 @@ def plan_update(
     too_large = _beyond_limit(new, numbering.n_known, limit)
     found = states.load(as_list(new.column("id").unique().drop_null()))
     stored = unexpired(decode_states(found, numbering.name), numbering, settings, watermark)
-    records, n_stored = Records.concat([stored, new]), len(stored)
+    records, n_stored = Records.concat([stored, new]) if len(stored) else new, len(stored)
     grouped = Grouped(records.numbered("judged", numbering.number), numbering.name)
 
     is_stored, is_fresh = np.arange(len(records)) < n_stored, np.zeros(len(records), bool)

@@ -187,6 +187,11 @@ def _owner_shares(
 ) -> QueryShares:
     """The owners' game. Each unknown document has an owner of its own, with a negative number."""
     assert attributes.owners is not None
+    if attributes.n_owners == 1 and not game.analyst and ranked.players.min(initial=0) >= 0:
+        # A lone player is worth the whole utility. That is every store whose owners are not known.
+        weights = np.append(rank_weights(game), 0)[np.minimum(ranks, game.k)]
+        utilities = np.bincount(ranked.queries, relevances * weights).astype(np.float64)
+        return QueryShares(np.arange(len(utilities)), np.zeros(len(utilities), np.int64), utilities)
     # The top K was kept for evidence. Only what lies up to the last relevant document plays.
     relevant, n_queries = np.flatnonzero(relevances), int(ranked.queries.max(initial=-1)) + 1
     depths, signs = np.zeros(n_queries, np.int64), np.zeros(n_queries)

@@ -60,7 +60,7 @@ from stream_valuer.formats.traffic.survey import Survey
 from stream_valuer.formats.traffic.trec import QRELS_FORM, RUN_FORM, bare_form, read_run
 from stream_valuer.model.arrays import starts_of
 from stream_valuer.model.limits import MAX_MESSAGE_BYTES
-from stream_valuer.model.traffic import TEXT, Traffic
+from stream_valuer.model.traffic import TEXT, Traffic, one_array
 from stream_valuer.settings.files import LogOptions
 from stream_valuer.settings.served import TrafficSettings
 
@@ -331,7 +331,7 @@ def _read_arrow(
         if is_nested and may_wrap(table[:4].to_pylist(), envelopes):
             raw = open_records(table.to_pylist(), lambda record: record, settings, envelopes)
         else:
-            columns = {key: table[key].combine_chunks() for key in table.column_names}
+            columns = {key: one_array(table[key]) for key in table.column_names}
             raw = RawLog.of_table(columns, len(table), flagged_paths(settings))
         raw.place = Places(f"{name}, row", range(first, first + len(table))).__getitem__
         first += len(table)
