@@ -1,9 +1,10 @@
 """The array types that cross module boundaries, and a few helpers for arrays."""
 
 from typing import Any, TypeAlias
+from weakref import WeakValueDictionary
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Floats32: TypeAlias = NDArray[np.float32]
@@ -14,6 +15,8 @@ Flags: TypeAlias = NDArray[np.bool_]
 Vectors: TypeAlias = NDArray[np.floating[Any]]
 
 _COUNTED_RANGE = 8  # counting beats sorting while the range is at most this many times the length
+# The results of `lengthened` whose spare room is still free, by `id`.
+_WITH_ROOM = WeakValueDictionary[int, NDArray[Any]]()
 
 
 def read_only(array: NDArray[Any], dtype: type | None = None) -> NDArray[Any]:
@@ -56,3 +59,30 @@ def ranges(firsts: Ints, lengths: Ints) -> Ints:
     """The ranges of so many numbers from each of `firsts` on, end to end."""
     starts = starts_of(lengths)
     return np.arange(starts[-1]) + np.repeat(firsts - starts[:-1], lengths)
+
+
+def lengthened(array: NDArray[Any], length: int) -> NDArray[Any]:
+    """`array` with zeros after it, at an amortised cost that depends only on how many are added.
+
+    The result has spare room behind it, which the next call uses. So it may share its first entries
+    with `array`, whose own length never changes.
+    """
+    if length <= len(array):
+        return array
+    # Only one successor may have the room, so the array is taken off the list.
+    room = array.base if _WITH_ROOM.pop(id(array), None) is array else None
+    if room is None or len(room) < length:
+        room = np.zeros(length + len(array) // 4, array.dtype)
+        room[: len(array)] = array
+    longer = room[:length]
+    _WITH_ROOM[id(longer)] = longer
+    return longer
+
+
+def appended(array: NDArray[Any], more: ArrayLike) -> NDArray[Any]:
+    """As `np.append`, at the cost of `lengthened`, and sharing entries as it does."""
+    more = np.asarray(more, array.dtype)
+    if len(more):
+        array = lengthened(array, len(array) + len(more))
+        array[-len(more) :] = more
+    return array

@@ -6,7 +6,6 @@ real ones at any time.
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -14,8 +13,8 @@ import pyarrow as pa
 from msgspec import structs
 
 from stream_valuer.errors import InputError
-from stream_valuer.model.arrays import Floats32, Ints, Vectors
-from stream_valuer.model.corpus import ABSENT, Corpus, Row
+from stream_valuer.model.arrays import Ints, Vectors
+from stream_valuer.model.corpus import ABSENT, Corpus, Draft, Row
 from stream_valuer.model.ids import normal_ids
 from stream_valuer.model.records import Change
 from stream_valuer.model.traffic import TEXT, as_list
@@ -43,20 +42,18 @@ class ServedCorpus(Corpus):
     def has_owners(self) -> bool:
         return any(name != NO_OWNER for name in self.owners.texts[:2])
 
-    @cached_property
-    def last_edit(self) -> int:
-        """The latest version that changed or deleted a document. Additions do not count."""
-        return int(self.died.max(initial=0, where=self.died <= self.version))
-
     def rows_met(self, documents: Ints, edits: Ints) -> Ints:
         """The row that each document had when a query was served it.
 
         `edits` has, for each document, the corpus's `last_edit` at the time of that query.
         """
         rows = self.latest_row[documents].astype(np.int64)
-        while len(late := np.flatnonzero(self._previous_died[rows] > edits)):
-            rows[late] = self._previous_row[rows[late]]
-        return rows
+        while True:
+            previous = self.previous_row[rows]
+            is_late = (previous != ABSENT) & (self.died[previous] > edits)
+            if not is_late.any():
+                return rows
+            rows[is_late] = previous[is_late]
 
     def returning(self, documents: Iterable[int]) -> list[Change]:
         """The changes that restore the deleted ones among `documents`, which were served again."""
@@ -72,41 +69,26 @@ class ServedCorpus(Corpus):
         ]
 
     def effective(self, changes: Sequence[Change], vectors: Vectors) -> list[Change]:
-        if all(map(self._is_plain_addition, changes)):
-            return list({change.id: change for change in changes}.values())
-        return super().effective(changes, vectors)
+        return [*map(Change, self._only_added(changes))] or super().effective(changes, vectors)
 
-    def after(self, versions: Iterable[Sequence[Change]]) -> tuple[Self, list[Floats32 | int]]:
-        """As `Corpus.after`, with a fast path for versions that only add served documents."""
-        versions = list(versions)
-        if not all(all(map(self._is_plain_addition, changes)) for changes in versions):
-            return super().after(versions)
-        born: dict[str, int] = {}
-        for version, changes in enumerate(versions, self.version + 1):
-            for change in changes:
-                born.setdefault(change.id, version)
-        label, add_owner = self.labels.add(NO_LABEL) if born else ABSENT, self.owners.add
-        new = [
-            Row(self.ids.add(name), label, add_owner(self.owner_of(name)), None, ABSENT, version)
-            for name, version in born.items()
+    def _gather(self, changes: Sequence[Change], draft: Draft) -> None:
+        """As `Corpus._gather`, with a fast path for a version that only adds served documents."""
+        if ids := self._only_added(changes):
+            owners = self.owners.add_all([*map(self.owner_of, ids)])
+            draft.add_first_rows(self.ids.add_all(ids), self.labels.add(NO_LABEL), owners)
+        else:
+            super()._gather(changes, draft)
+
+    def _only_added(self, changes: Sequence[Change]) -> list[str]:
+        """The distinct ids, if each change is only an id that the corpus never had. Else empty."""
+        ids = [
+            each.id
+            for each in changes
+            if each.label is each.owner is each.text is None
+            and each.vector is None
+            and not each.delete
         ]
-        return self._extended(new, {}, self.version + len(versions)), [ABSENT] * len(new)
-
-    def _is_plain_addition(self, change: Change) -> bool:
-        is_plain = change.vector is None and change.label is change.owner is change.text is None
-        return is_plain and not change.delete and self.ids.find(change.id) == ABSENT
-
-    @cached_property
-    def _previous_row(self) -> Ints:
-        order = np.argsort(self.document_of_row, kind="stable")
-        follows = np.flatnonzero(np.diff(self.document_of_row[order]) == 0)
-        previous = np.full(self.n_rows, ABSENT)
-        previous[order[follows + 1]] = order[follows]
-        return previous
-
-    @cached_property
-    def _previous_died(self) -> Ints:
-        return np.where(self._previous_row == ABSENT, 0, self.died[self._previous_row])
+        return [] if len(ids) < len(changes) or self.ids.has_any(ids) else [*dict.fromkeys(ids)]
 
     def _problem(self, change: Change, is_present: bool) -> str | None:
         if change.vector is not None:
@@ -117,16 +99,15 @@ class ServedCorpus(Corpus):
         is_repeat = is_present and change.vector is None and change == Change(change.id)
         return not is_repeat and super()._applies(change, is_present)
 
-    def _changed(self, old: Row, change: Change, version: int) -> Row:
+    def _changed(self, old: Row, change: Change) -> Row:
         if old.document != ABSENT:
-            return super()._changed(old, change, version)
+            return super()._changed(old, change)
         return Row(
             self.ids.add(change.id),
             self.labels.add(change.label or NO_LABEL),
             self.owners.add(change.owner or self.owner_of(change.id)),
             change.text,
             ABSENT,
-            version,
         )
 
 
