@@ -1,10 +1,12 @@
 """Routes that only read."""
 
+from collections.abc import Iterator
 from dataclasses import asdict
-from decimal import Decimal
 from typing import Annotated, Any, Literal
 
+import msgspec
 import numpy as np
+import pyarrow as pa
 from fastapi import APIRouter, Depends, Query, Request
 from fastapi.responses import StreamingResponse
 
@@ -21,7 +23,7 @@ from stream_valuer.engine import (
     make_statement,
 )
 from stream_valuer.errors import InputError
-from stream_valuer.formats.files.exports import stream_table
+from stream_valuer.formats.files.exports import json_rows, stream_table
 from stream_valuer.model.arrays import Flags
 from stream_valuer.model.records import Players
 from stream_valuer.settings import Payee, PayoutRule, PayoutSettings
@@ -52,6 +54,18 @@ def _only(*names: str) -> Any:
             )
 
     return [Depends(refuse_others)]
+
+
+def _with_rows(answer: schemas.Payouts, table: pa.Table) -> Iterator[bytes]:
+    """The answer's JSON, with the table as its payouts. A million models would take gigabytes."""
+    columns = {}
+    for name in schemas.Payout.model_fields:
+        column = table[name] if name in table.column_names else pa.nulls(len(table))
+        columns[name] = column.cast(pa.string()) if pa.types.is_decimal(column.type) else column
+    yield answer.model_dump_json(exclude={"payouts"}).encode()[:-1] + b',"payouts":['
+    for at, rows in enumerate(json_rows(pa.table(columns))):
+        yield (b"," if at else b"") + msgspec.json.encode(rows)[1:-1]
+    yield b"]}"
 
 
 InSpan = Annotated[Span, Depends(_span)]
@@ -154,25 +168,20 @@ def read_routes(engine: Engine, reports: Reports) -> APIRouter:
         rule: PayoutRule = PayoutSettings.rule,
         base: str = PayoutSettings.base,
         limit: Annotated[int | None, Query(ge=1, le=2**31, description="By default, all.")] = None,
-    ) -> Any:
+    ) -> StreamingResponse:
         """A budget split to the cent, the largest amount first."""
         report, settings = reports.get(span), PayoutSettings(by, rule, base)
         statement = make_statement(report, budget, settings, engine.manifest.game)
-        rows = statement.table.slice(0, limit).to_pylist()
-        return covered(report) | {
+        about: dict[str, Any] = covered(report) | {
             "sampled": statement.sampled,
             "estimated_error": statement.estimated_error,
             "budget": f"{statement.budget:.2f}",
             "statement": statement.summary(),
             "count": len(statement.table),
-            "payouts": [
-                {
-                    name: str(cell) if isinstance(cell, Decimal) else cell
-                    for name, cell in row.items()
-                }
-                for row in rows
-            ],
+            "payouts": [],
         }
+        content = _with_rows(schemas.Payouts.model_validate(about), statement.table.slice(0, limit))
+        return StreamingResponse(content, media_type="application/json")
 
     @router.get("/distribution", response_model=schemas.Distribution)
     def get_distribution(span: InSpan, bins: Annotated[int, Query(ge=2, le=1000)] = 40) -> Any:

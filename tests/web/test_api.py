@@ -13,6 +13,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from stream_valuer.model.limits import MAX_BODY_BYTES
+from stream_valuer.web.schemas import Payouts
 from tests.support.commands import run_here
 from tests.support.processes import Worker, run_cli
 
@@ -110,6 +111,14 @@ def test_owners_and_payouts(settled):
     assert sum(Decimal(row["amount"]) for row in payouts["payouts"]) == Decimal("100.01")
     assert sorted(row["kind"] for row in payouts["payouts"]) == ["analyst", *["owner"] * 3]
     assert "60 queries, 100% of them settled" in payouts["statement"]
+
+
+@pytest.mark.parametrize("limit", [1, 5, 2**31])
+def test_streamed_payouts_are_what_their_schema_would_write(settled, limit):
+    everybody = settled.get("/v1/payouts", budget="100.01", by="document")["payouts"]
+    answer = settled.get("/v1/payouts", budget="100.01", by="document", limit=limit)
+    assert answer == Payouts.model_validate(answer).model_dump(mode="json")
+    assert (answer["count"], answer["payouts"]) == (len(everybody), everybody[:limit])
 
 
 def test_exports_agree_to_the_last_digit(settled):

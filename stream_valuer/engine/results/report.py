@@ -17,7 +17,7 @@ from stream_valuer.engine.results.verdicts import (
 )
 from stream_valuer.errors import InputError
 from stream_valuer.model.arrays import Flags, Floats, Ints
-from stream_valuer.model.corpus import Corpus, Names
+from stream_valuer.model.corpus import Corpus, Names, as_strings
 from stream_valuer.model.records import Players
 from stream_valuer.settings import Game
 from stream_valuer.store.tally import Column, RunningTally
@@ -181,10 +181,9 @@ class Report:
         """The documents whose id starts with `words`, or whose text has them, ignoring case."""
         corpus, by_row = self.corpus, np.zeros(self.corpus.n_rows, bool)
         later = np.arange(len(corpus.first_texts or ()), corpus.n_rows, dtype=np.int32)
-        later_texts = pa.array(corpus.texts_of(later), pa.large_string())
         for texts, rows in (
             (corpus.first_texts, slice(len(by_row) - len(later))),
-            (later_texts, later),
+            (corpus.text_column(later) if corpus.later_texts else None, later),
         ):
             if texts is not None:
                 by_row[rows] = pc.match_substring(texts, words, ignore_case=True).fill_null(False)
@@ -215,7 +214,7 @@ class Report:
         scores = self.scores(players)
         which = np.arange(len(scores.totals)) if which is None else which
         columns = {
-            "id": _text(self.names(players).name_all(which)),
+            "id": self.names(players).column_of(which),
             "value": scores.totals[which] / self._divisor,
             "total": scores.totals[which],
         }
@@ -277,11 +276,11 @@ class Report:
         corpus, columns = self.corpus, dict[str, object]()
         rows = corpus.latest_row[which]
         if corpus.has_labels:
-            columns["label"] = _text(corpus.labels.name_all(corpus.label_of_row[rows]))
+            columns["label"] = corpus.labels.column_of(corpus.label_of_row[rows])
         if corpus.has_owners:
-            columns["owner"] = _text(corpus.owners.name_all(corpus.owner_of_row[rows]))
+            columns["owner"] = corpus.owners.column_of(corpus.owner_of_row[rows])
         if corpus.has_texts:
-            columns["text"] = _text(corpus.texts_of(rows))
+            columns["text"] = as_strings(corpus.text_column(rows))
         return columns | {"deleted": corpus.deleted[which]}
 
     def _of_owners(self, which: Ints) -> dict[str, object]:
@@ -298,7 +297,3 @@ class Report:
         corpus = self.corpus
         present = corpus.owner_of_row[corpus.latest_row[~corpus.deleted]]
         return np.bincount(present, minlength=corpus.n_owners), self._by_owner("documents")
-
-
-def _text(texts: list[str] | list[str | None]) -> pa.Array:
-    return pa.array(texts, pa.string())

@@ -106,17 +106,19 @@ def make_statement(report: Report, budget: str, settings: PayoutSettings, game: 
     owners = settings.by == "owner" or (settings.by == "auto" and has_owners)
     players, n_queries = Players.chosen(owners=owners), report.coverage.queries
     scores, present = report.scores(players), report.present(players)
-    ids, totals = report.names(players).name_all(present), scores.totals[present]
+    ids, totals = report.names(players).column_of(present), scores.totals[present]
     stderr = None if (of_totals := scores.stderr(present)) is None else of_totals / n_queries
-    kinds = ["owner" if owners else "document"] * len(ids)
+    kinds = [pa.repeat("owner" if owners else "document", len(ids))]
     if game.analyst:
-        ids, kinds = [*ids, _ANALYST], [*kinds, _ANALYST]
+        analyst = pa.array([_ANALYST])
+        ids, kinds = pa.chunked_array([*ids.chunks, analyst]), [*kinds, analyst]
         totals = np.append(totals, scores.analyst)
         stderr = None if stderr is None else np.append(stderr, report.analyst(players)[1] or 0.0)
+    cents = split_budget(amount, totals, settings.rule, base)
     columns = {
-        "id": pa.array(ids, pa.string()),
-        "amount": pa.array(split_budget(amount, totals, settings.rule, base), _MONEY),
-        "kind": kinds,
+        "id": ids,
+        "amount": _as_money(cents),
+        "kind": pa.chunked_array(kinds),
         "value": totals / n_queries,
         "total": totals,
     }
@@ -126,9 +128,16 @@ def make_statement(report: Report, budget: str, settings: PayoutSettings, game: 
     for name, end, outward in zip(_RANGE, ends, (np.minimum, np.maximum), strict=True):
         end = outward(end, amounts)  # rounding to cents may have moved the amount out of its range
         table = table.append_column(name, pa.array(end, from_pandas=True).cast(_MONEY, safe=False))
-    ordered = table.sort_by([("amount", "descending"), ("total", "descending")])
+    by_total = np.argsort(-totals, kind="stable")
+    ordered = table.take(by_total[np.argsort(-cents[by_total], kind="stable")])
     error = report.coverage.error_of(players)
     return Statement(amount, report.coverage, stderr is not None, ordered, error, game)
+
+
+def _as_money(cents: np.ndarray) -> pa.Array:
+    whole = pa.decimal128(_MONEY.precision, 0)
+    # Cents that do not fit into 64 bits come as Python's integers.
+    return pa.array(cents, whole if cents.dtype == object else None).cast(whole).view(_MONEY)
 
 
 def _ranges(
@@ -154,5 +163,6 @@ def _ranges(
         settings.rule,
     )
     whole = (np.maximum(totals, 0) if is_positive else totals).sum()
-    ends = np.sort(ends * ((budget - base) / (whole or 1.0)) + base / len(totals), axis=0)
+    ends = ends * ((budget - base) / (whole or 1.0)) + base / len(totals)
+    ends = np.array([ends.min(axis=0), ends.max(axis=0)])  # a negative factor swaps the ends
     return np.minimum(ends, budget) if is_positive else ends

@@ -41,20 +41,23 @@ class Evidence:
         return np.asarray(self._all_codes == VERDICTS.index(verdict))
 
     def columns(self, which: Ints | slice) -> dict[str, np.ndarray]:
+        return self.figures(which) | {"verdict": np.array(VERDICTS, object)[self.codes(which)]}
+
+    def figures(self, which: Ints | slice) -> dict[str, np.ndarray]:
         n = max(self.n_queries, 1)
         spreads = np.maximum(self.squares[which] - np.square(self.totals[which]) / n, 0)
         return {
             "retrieved": self.retrieved[which].astype(np.int64),
             **({} if self.is_regression else {"relevant": self.relevant[which].astype(np.int64)}),
             "traffic_stderr": np.sqrt(spreads) / n,
-            "verdict": np.array(VERDICTS, object)[self._codes(which)],
         }
 
     @cached_property
     def _all_codes(self) -> np.ndarray:
-        return self._codes(slice(None))
+        return self.codes(slice(None))
 
-    def _codes(self, which: Ints | slice) -> np.ndarray:
+    def codes(self, which: Ints | slice) -> np.ndarray:
+        """Each verdict, as an index into `VERDICTS`."""
         totals, squares = self.totals[which], self.squares[which]
         allowances = np.broadcast_to(self.allowances, self.totals.shape)[which]
         # Rounding must not decide, where a total equals its margin.
@@ -79,7 +82,10 @@ def margin(squares: Floats, allowances: Floats) -> Floats:
 
 def evidence_columns(evidence: Evidence | None, which: Ints) -> dict[str, pa.Array]:
     """Always the same columns, with nulls for what is not known."""
-    known = evidence.columns(which) if evidence else {}
+    known = {}
+    if evidence:
+        verdicts = pa.array(VERDICTS).take(evidence.codes(which))
+        known = evidence.figures(which) | {"verdict": verdicts}
     return {
         name: pa.array(known[name], kind) if name in known else pa.nulls(len(which), kind)
         for name, kind in _COLUMNS.items()

@@ -17,8 +17,10 @@ import pyarrow.parquet as pq
 from stream_valuer.errors import InputError
 from stream_valuer.files import atomic_path
 
-_TEXT_ROWS = 2048  # a few milliseconds of work, so that other threads are not starved
+_JSON_ROWS = 2048  # a few milliseconds under the GIL, so that other threads are not starved
+_CSV_ROWS = 8192
 _PARQUET_ROWS = 65_536
+_PLAIN_SCALE = 6  # Arrow writes decimals with at most so many places without an exponent
 # Cells that a spreadsheet would run as a formula, and that are exported behind a guarding
 # apostrophe. A cell that already looks guarded gets another, as `unguarded` removes exactly one.
 _FORMULA_START = "^'*[=+\\-@\t\r\uff1d\uff0b\uff0d\uff20]"
@@ -85,19 +87,22 @@ def _delimited(table: pa.Table, delimiter: str) -> Iterator[bytes]:
     # Arrow's own CSV writer quotes every string, which is awkward for `cut` and `grep`.
     header = _csv_cells(pa.array(table.column_names, pa.string()), delimiter)
     yield (delimiter.join(header.to_pylist()) + "\n").encode()
-    for sliced in _slices(table, _TEXT_ROWS):
+    for sliced in _slices(table, _CSV_ROWS):
         columns = [_csv_cells(column.combine_chunks(), delimiter) for column in sliced.columns]
         lines = pc.binary_join_element_wise(*columns, delimiter)
-        yield ("\n".join(lines.to_pylist()) + "\n").encode()
+        [block] = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")
+        yield block.as_buffer().to_pybytes() + b"\n"
 
 
 def _csv_cells(column: pa.Array, delimiter: str) -> pa.Array:
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
-    if pa.types.is_decimal(column.type):
-        return pa.array(_plain_decimals(column), pa.string()).fill_null("")
-    cells = column.cast(pa.string()).fill_null("")
+    cells = _as_text(column).fill_null("")
     if column.type not in (pa.string(), pa.large_string(), pa.string_view()):
+        return cells
+    # Spreadsheets in many countries split cells at unquoted semicolons.
+    to_quote = f'["\r\n\t;{delimiter}]|^ | $'
+    if not pc.any(pc.match_substring_regex(cells, f"{_FORMULA_START}|{to_quote}")).as_py():
         return cells
     # An id such as -5 cannot run as a formula, and must still match the corpus.
     is_formula = pc.and_not(
@@ -105,28 +110,34 @@ def _csv_cells(column: pa.Array, delimiter: str) -> pa.Array:
         pc.match_substring_regex(cells, _SIGNED_NUMBER),
     )
     cells = pc.if_else(is_formula, pc.binary_join_element_wise("'", cells, ""), cells)
-    # Spreadsheets in many countries split cells at unquoted semicolons.
-    needs_quotes = pc.match_substring_regex(cells, f'["\r\n\t;{delimiter}]|^ | $')
+    needs_quotes = pc.match_substring_regex(cells, to_quote)
     quoted = pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', "")
     return pc.if_else(needs_quotes, quoted, cells)
 
 
-def _plain_decimals(column: pa.Array) -> list[str | None]:
-    """Decimals without an exponent. Arrow and `str` would both write 0.00000000 as 0E-8."""
-    return [None if amount is None else f"{amount:f}" for amount in column.to_pylist()]
+def _as_text(column: pa.Array) -> pa.Array:
+    """Decimals get no exponent. Arrow and `str` would both write 0.00000000 as 0E-8."""
+    if pa.types.is_decimal(column.type) and not 0 <= column.type.scale <= _PLAIN_SCALE:
+        amounts = column.to_pylist()
+        return pa.array([None if each is None else f"{each:f}" for each in amounts], pa.string())
+    return column.cast(pa.string())
 
 
 def _json_lines(table: pa.Table) -> Iterator[bytes]:
-    encoder = msgspec.json.Encoder()
-    for sliced in _slices(table, _TEXT_ROWS):
-        rows = zip(*map(_json_cells, sliced.columns), strict=True)
-        names = sliced.column_names
-        yield encoder.encode_lines([dict(zip(names, row, strict=True)) for row in rows])
+    return map(msgspec.json.Encoder().encode_lines, json_rows(table))
+
+
+def json_rows(table: pa.Table) -> Iterator[list[msgspec.Struct]]:
+    """The rows in small blocks, for `msgspec.json`. Structs cost far less than dictionaries."""
+    names = {f"column_{at}": name for at, name in enumerate(table.column_names)}
+    row = msgspec.defstruct("Row", list(names), rename=names, gc=False)
+    for sliced in _slices(table, _JSON_ROWS):
+        yield list(map(row, *map(_json_cells, sliced.columns)))
 
 
 def _json_cells(column: pa.Array) -> list[Any]:
     if pa.types.is_decimal(column.type):
-        return [text and msgspec.Raw(text) for text in _plain_decimals(column)]
+        return [text and msgspec.Raw(text) for text in _as_text(column).to_pylist()]
     return list(column.to_pylist())
 
 

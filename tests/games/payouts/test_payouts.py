@@ -12,7 +12,7 @@ from stream_valuer.games.payouts.split import parse_amount, split_budget
 
 def split(budget, totals, rule="positive", base="0"):
     amounts = split_budget(Decimal(budget), np.array(totals, float), rule, Decimal(base))
-    return [str(amount) for amount in amounts]
+    return [str(Decimal(f"{cents}e-2")) for cents in amounts]
 
 
 @pytest.mark.parametrize(
@@ -50,6 +50,30 @@ def test_amounts_add_up_and_the_largest_remainders_round_up(rule, budget):
     assert sum(paid) == 100 * Fraction(budget)
     assert max(excess) - min(excess) <= 1
     assert max(map(abs, excess)) < 1
+
+
+def split_in_fractions(cents, totals, rule, base_cents):
+    weights = [Fraction(total if rule == "affine" else max(total, 0)) for total in totals]
+    slope = (cents - base_cents) / sum(weights)
+    due = [slope * weight + Fraction(base_cents, len(totals)) for weight in weights]
+    paid = [claim // 1 for claim in due]
+    for player in sorted(range(len(due)), key=lambda at: -float(due[at] % 1))[: cents - sum(paid)]:
+        paid[player] += 1
+    return paid
+
+
+@pytest.mark.parametrize("cents", [1, 7, 6000, 10**8 + 1, 10**13, 10**17 - 1])
+@pytest.mark.parametrize("rule", ["positive", "affine"])
+def test_floats_never_change_a_cent(rule, cents):
+    random = np.random.default_rng(cents)
+    for n in random.integers(2, 60, 15):
+        whole = random.integers(-1, 5, n) + 5.0 * (np.arange(n) == 0)
+        nearly_tied = whole * (1 + random.integers(-2, 3, n) * 2.0**-52)
+        cancelling = np.array([1 + 2.0**-30, -1, 2.0**-40])  # affine amounts pass 64 bits
+        for totals in (whole, whole / 3, nearly_tied, random.lognormal(0, 3, n), cancelling):
+            base = int(random.choice([0, cents // 2, cents])) if rule == "affine" else 0
+            paid = split_budget(Decimal(cents) / 100, totals, rule, Decimal(base) / 100)
+            assert paid.tolist() == split_in_fractions(cents, totals.tolist(), rule, base)
 
 
 @pytest.mark.parametrize(
