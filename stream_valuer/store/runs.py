@@ -13,7 +13,7 @@ from typing import get_args
 
 import msgspec
 
-from stream_valuer.store.tally import HeadColumn, RunningTally, Tally
+from stream_valuer.store.tally import HeadColumn, Tally, summed
 
 _SMALL_BYTES = 16 * 2**10  # not worth a run of its own
 
@@ -30,10 +30,10 @@ def with_run(runs: list[Tally], more: Tally) -> list[Tally]:
         if column.at is not None or name in get_args(HeadColumn)
     }
     dense = {name: column for name, column in more.columns.items() if name not in sparse}
-    first = RunningTally(*runs[:1], Tally(more.sums, dense, more.versions)).pack()
+    first = summed([*runs[:1], Tally(more.sums, dense, more.versions)])
     later = [*runs[1:], Tally(columns=sparse)] if sparse else runs[1:]
     while len(later) > 1 and should_merge(later[-2].n_bytes, later[-1].n_bytes):
-        later[-2:] = [RunningTally(*later[-2:]).pack()]
+        later[-2:] = [summed(later[-2:])]
     return [first, *later]
 
 

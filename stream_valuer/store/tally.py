@@ -1,12 +1,12 @@
 """Sums over queries. Shapley values add up, so every level of the store keeps one of these."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Literal, Self, TypeAlias, cast, get_args
 
 import msgspec
 import numpy as np
 
-from stream_valuer.model.arrays import Floats, Ints
+from stream_valuer.model.arrays import Floats, Ints, distinct, lengthened
 from stream_valuer.store.examples import Examples, merge
 
 # Totals and their variances per corpus row and per owner, and the far tail's unspread shares.
@@ -126,12 +126,7 @@ class RunningTally:
 
     def column(self, name: Column, length: int) -> Floats:
         """A writable view of the first `length` entries."""
-        array = self.columns.get(name)
-        if array is None or len(array) < length:
-            longer = np.zeros(length)
-            if array is not None:
-                longer[: len(array)] = array
-            array = self.columns[name] = longer
+        array = self.columns[name] = lengthened(self.columns.get(name, np.zeros(0)), length)
         return array[:length]
 
     def add(self, other: "Tally | RunningTally") -> None:
@@ -170,6 +165,28 @@ class RunningTally:
     def _add_sums(self, other: Sums, sign: int) -> None:
         for name in Sums.__struct_fields__:
             setattr(self.sums, name, getattr(self.sums, name) + sign * getattr(other, name))
+
+
+def summed(tallies: Sequence[Tally]) -> Tally:
+    """As `RunningTally(*tallies).pack()`, but a sparse column costs its entries, not its length."""
+    without_columns = RunningTally(*(Tally(each.sums, {}, each.versions) for each in tallies))
+    columns = {
+        name: _summed([each.columns[name] for each in tallies if name in each.columns])
+        for name in dict.fromkeys(name for each in tallies for name in each.columns)
+        if name in _COLUMNS
+    }
+    return Tally(without_columns.sums, columns, without_columns.versions)
+
+
+def _summed(columns: Sequence[Packed]) -> Packed:
+    values, indices, lengths = zip(*map(_unpack, columns), strict=True)
+    if all(each.at is not None for each in columns) and 8 * sum(map(len, values)) < max(lengths):
+        at, places = distinct(np.concatenate(indices))
+        return Packed.sparse(at, np.bincount(places, np.concatenate(values)))
+    total = np.zeros(max(lengths))
+    for some, where, length in zip(values, indices, lengths, strict=True):
+        total[:length][where] += some
+    return Packed.of(total)
 
 
 def _unpack(column: Packed | Floats) -> tuple[Floats, slice | np.ndarray, int]:

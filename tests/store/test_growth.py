@@ -10,7 +10,7 @@ from stream_valuer import InputError, StoreError, Valuer
 from stream_valuer.engine.engine import Engine
 from stream_valuer.store.manifest import _checksum
 from stream_valuer.store.runs import name_of, with_run
-from stream_valuer.store.tally import Packed, RunningTally, Sums, Tally
+from stream_valuer.store.tally import Packed, RunningTally, Sums, Tally, summed
 
 
 def test_runs_add_up_and_an_entry_is_seldom_sent_again():
@@ -29,6 +29,31 @@ def test_runs_add_up_and_an_entry_is_seldom_sent_again():
     assert np.array_equal(total.column("documents", len(expected)), expected)
     assert len(runs) <= 8
     assert n_sent < 8 * n_added  # one piece would take 64 times
+
+
+@pytest.mark.parametrize("n_entries", [0, 5, 40, 2000])
+def test_a_sparse_sum_is_the_dense_one_to_the_bit(n_entries):
+    random, tallies = np.random.default_rng(0), []
+    for version, length in enumerate([900, 1000, 0, 30]):
+        column = np.zeros(length)
+        at = random.permutation(length)[:n_entries]
+        column[at] = random.choice([-0.1, 0.1, 0.7], len(at))
+        columns = {name: Packed.of(column) for name in ("documents", "owners", "novel")[version:]}
+        tallies.append(
+            Tally(Sums(queries=1), columns | {"squares": Packed.of(column)}, (version,) * 2)
+        )
+    assert summed(tallies) == RunningTally(*tallies).pack()
+
+
+def test_a_growing_column_keeps_its_entries_and_is_seldom_copied():
+    tally, n_copies = RunningTally(), 0
+    for length in range(1, 2000):
+        before = tally.column("documents", length - 1)
+        after = tally.column("documents", length)
+        n_copies += not np.may_share_memory(before, after)
+        after[-1] += length
+    assert tally.columns["documents"].tolist() == list(range(1, 2000))
+    assert n_copies < 50
 
 
 def test_a_column_or_field_of_a_later_release_is_skipped(tmp_path, sample):

@@ -15,7 +15,7 @@ from stream_valuer.settings import IndexSettings
 from stream_valuer.store import keys
 from stream_valuer.store.corpus_files import VectorFile, check_size, read_corpus
 from stream_valuer.store.database import Commit, Database
-from stream_valuer.store.entries import ActiveIndex, StoredArray, decode_changes
+from stream_valuer.store.entries import ActiveIndex, StoredArray, decode_changes, encode_changes
 from stream_valuer.store.manifest import StoreLayout, StoreManifest
 
 _NO_INDEX = ActiveIndex(0, "none", IndexSettings())  # until `init` has built the first
@@ -43,7 +43,8 @@ class Searchable:
 class IndexedCorpus:
     """The current corpus, with its vectors, its index and its far tails.
 
-    Call `apply`, `searchable` and `activate` under the transaction lock. Reading needs no lock.
+    Call `apply`, `change`, `searchable` and `activate` under the transaction lock. Reading needs no
+    lock.
     """
 
     def __init__(self, layout: StoreLayout, manifest: StoreManifest, database: Database) -> None:
@@ -83,8 +84,14 @@ class IndexedCorpus:
 
     def apply(self, payloads: Sequence[bytes]) -> None:
         """Append encoded lists of changes to the log, one corpus version each."""
-        before, versions = self.corpus, [decode_changes(payload) for payload in payloads]
-        commit = Commit()
+        self._append(payloads, [decode_changes(payload) for payload in payloads])
+
+    def change(self, changes: Sequence[Change]) -> None:
+        """As `apply`, for one version that is not encoded yet."""
+        self._append([encode_changes(changes)], [changes])
+
+    def _append(self, payloads: Sequence[bytes], versions: Sequence[Sequence[Change]]) -> None:
+        before, commit = self.corpus, Commit()
         for version, payload in enumerate(payloads, before.version + 1):
             commit.put(keys.CHANGES / version, payload)
         with uninterrupted(), self._database.failing_for_good():

@@ -14,7 +14,8 @@ from stream_valuer.search.far_tail.tail import FarTail, FarTails
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, DatabaseReader
 from stream_valuer.store.entries import JournalQueries, PartOffsets, Segment
-from stream_valuer.store.tally import RunningTally, Tally
+from stream_valuer.store.examples import merge
+from stream_valuer.store.tally import RunningTally, Tally, summed
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,14 @@ def live_contribution(
     tally = total.spread(tails)
     tally.examples = examples
     return tally
+
+
+def final_contribution(reader: DatabaseReader, segment: Segment) -> Tally:
+    """A final segment's `live_contribution`, packed. It has no far shares, so it stays sparse."""
+    numbers = range(segment.first_live_part, segment.n_parts)
+    parts = [reader.need(keys.contributions(segment.number) / at) for at in numbers]
+    examples = [part.examples for part in parts if part.examples]
+    return replace(summed(parts), examples=merge(examples) if examples else None)
 
 
 def checkpoint(commit: Commit, segment: Segment, contribution: Tally) -> Segment:

@@ -8,7 +8,7 @@ import dataclasses
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from msgspec.structs import replace
@@ -32,6 +32,7 @@ from stream_valuer.store.tally import RunningTally, Sums, Tally
 logger = logging.getLogger(__name__)
 
 _MERGE_BYTES = 16 * 2**20  # a merge rewrites the totals, so a final segment first grows to this
+_MERGED_AT_ONCE_BYTES = 32 * 2**20  # bounds the memory of a commit that merges several segments
 _MAX_PARTS = 512  # bounds the work of reading one segment, when batches are tiny
 _COMPACT_AFTER_BYTES = 64 * 2**20
 
@@ -67,7 +68,7 @@ class Ledger:
         self.published = _Published(locks, indexed, self._summarize)
         with self.published.changing() as live:
             for segment in self.segments.values():
-                live[segment.partition].add(self.live_contribution(segment), 0, None)
+                live[segment.partition].add(self._contribution(segment), 0, None)
 
     def view(self) -> View:
         return View(self.published.summary(), self._database.frozen(), self._indexed.far_tails)
@@ -110,11 +111,10 @@ class Ledger:
         with self.published.changing() as live:
             for part in parts:
                 live[name].add(part.contribution, part.offsets.version, self._indexed.far_tails)
-        for segment in touched.values():
-            if segment.is_final:
-                if segment.n_bytes >= _MERGE_BYTES or segment.n_parts >= _MAX_PARTS:
-                    self.merge_final(segment)
-            elif segment.queries >= self._settings.segment_queries or segment.n_parts >= _MAX_PARTS:
+        full = [segment for segment in touched.values() if self._is_full(segment)]
+        self.merge_final(segment for segment in full if segment.is_final)
+        for segment in full:
+            if not segment.is_final:
                 self.close(segment)
         self._seal_past_limit()
 
@@ -152,18 +152,28 @@ class Ledger:
         """
         commit.put(keys.DRIFT, drift)
         self._drift = drift
-        self._finish(segment, exact, commit, settled=exact.sums.queries, rest=rest)
+        former, n_settled = self.live_contribution(segment), exact.sums.queries
+        self._finish([(segment, exact.pack())], former, commit, settled=n_settled, rest=rest)
 
-    def merge_final(self, segment: Segment) -> None:
-        """Add a final segment to the totals. Its queries have counted as settled all along."""
-        self._finish(segment, None, Commit())
+    def merge_final(self, segments: Iterable[Segment]) -> None:
+        """Add final segments to the totals. Their queries have counted as settled all along.
+
+        Each commit rewrites the all-time totals, which are as long as the corpus. So a commit takes
+        many segments: a replayed year has one for each day.
+        """
+        for group in _in_groups(segments):
+            finals = [journal.final_contribution(self._database, segment) for segment in group]
+            self._finish(list(zip(group, finals, strict=True)), RunningTally(*finals), Commit())
 
     def seal(self, segment: Segment, why: str) -> None:
         """Make a segment's live values final, and drop its queries."""
         if segment.is_final:
-            self.merge_final(segment)
+            self.merge_final([segment])
             return
-        self._finish(segment, None, Commit(), sealed=segment.queries)
+        former = self.live_contribution(segment)
+        final = former.pack()
+        final.sums.sealed_queries += segment.queries
+        self._finish([(segment, final)], former, Commit(), sealed=segment.queries)
         logger.warning(
             "Sealed a segment of %s (period %s, queries: %d): %s. Its live values are final.",
             *(segment.partition, segment.period, segment.queries, why),
@@ -188,7 +198,7 @@ class Ledger:
             self._forget(segment)
         total = LiveTally()
         for segment in kept:
-            total.add(self.live_contribution(segment), 0, None)
+            total.add(self._contribution(segment), 0, None)
         for _, contribution in new:
             total.add(contribution, 0, None)
         with self.published.changing() as live:
@@ -244,33 +254,48 @@ class Ledger:
             self._indexed.active.generation,
         )
 
+    def _contribution(self, segment: Segment) -> Tally | RunningTally:
+        """A segment's live contribution, in the form that is quickest to make."""
+        if segment.is_final:
+            return journal.final_contribution(self._database, segment)
+        return self.live_contribution(segment)
+
+    def _is_full(self, segment: Segment) -> bool:
+        if segment.n_parts >= _MAX_PARTS:
+            return True
+        if segment.is_final:
+            return segment.n_bytes >= _MERGE_BYTES
+        return segment.queries >= self._settings.segment_queries
+
     def _finish(
         self,
-        segment: Segment,
-        exact: RunningTally | None,
+        finals: Sequence[tuple[Segment, Tally]],
+        former: RunningTally,
         commit: Commit,
         *,
         settled: int = 0,
         sealed: int = 0,
         rest: tuple[Segment, RunningTally] | None = None,
     ) -> None:
-        """Move a segment into the final totals: as `exact` if given, else with its live values."""
-        name = segment.partition
-        partition, former = self.partition(name), self.live_contribution(segment)
-        period = kept_as(segment.period, partition.periods)
-        final = (former if exact is None else exact).pack()
-        final.sums.sealed_queries += sealed
-        self.totals.add(partition, period, final, commit)
-        if rest is None:
+        """Move segments of one partition into the final totals, each as the tally beside it.
+
+        `former` is the sum of their live contributions.
+        """
+        name = finals[0][0].partition
+        partition = self.partition(name)
+        more = [(kept_as(segment.period, partition.periods), final) for segment, final in finals]
+        self.totals.add(partition, more, commit)
+        dropped = [segment for segment, _ in finals] if rest is None else []
+        for segment in dropped:
             journal.drop(commit, segment)
         partition = replace(
             partition,
             settled_queries=partition.settled_queries + settled,
             sealed_queries=partition.sealed_queries + sealed,
-            periods=tuple(sorted({*partition.periods, period})),
+            periods=tuple(sorted({*partition.periods, *(period for period, _ in more)})),
         )
         self._write(commit, partition, *(rest or ())[:1])
-        if rest is None:
+        for segment in dropped:
             self._forget(segment)
         with self.published.changing() as live:
             if self.segments_of(name):
@@ -298,6 +323,20 @@ class Ledger:
             self.totals.merge(partition, inside, month, commit)
             periods = tuple(sorted({*partition.periods, month} - set(inside)))
             self.save(commit, replace(partition, periods=periods))
+
+
+def _in_groups(segments: Iterable[Segment]) -> Iterator[list[Segment]]:
+    """The segments that one commit can merge: of one partition, oldest first, and few enough."""
+    group: list[Segment] = []
+    n_bytes = 0
+    for segment in sorted(segments, key=lambda each: (each.partition, each.number)):
+        n_bytes += segment.n_bytes
+        if group and (segment.partition != group[0].partition or n_bytes > _MERGED_AT_ONCE_BYTES):
+            yield group
+            group, n_bytes = [], segment.n_bytes
+        group.append(segment)
+    if group:
+        yield group
 
 
 class _Published:

@@ -25,7 +25,7 @@ from stream_valuer.settings import JournalSettings
 from stream_valuer.store import keys
 from stream_valuer.store.corpus_files import check_size
 from stream_valuer.store.database import Database
-from stream_valuer.store.entries import KeptRejection, encode_changes
+from stream_valuer.store.entries import KeptRejection
 from stream_valuer.store.manifest import StoreLayout, read_manifest
 from stream_valuer.store.migration import migrate
 from stream_valuer.store.tally import RunningTally
@@ -174,10 +174,9 @@ class State:
     def merge_final_segments(self) -> None:
         """Move the contributions of served queries from their segments into the totals."""
         with self._locks.writing():
-            for segment in list(self._ledger.segments.values()):
-                # A segment without queries is another worker's.
-                if segment.is_final and segment.has_queries:
-                    self._ledger.merge_final(segment)
+            # A segment without queries is another worker's.
+            segments = self._ledger.segments.values()
+            self._ledger.merge_final([s for s in segments if s.is_final and s.has_queries])
         self._ledger.reclaim_space()
 
     def change(self, changes: Sequence[Change]) -> int:
@@ -189,7 +188,7 @@ class State:
                     "to a worker that runs with --kafka, so that every worker sees them."
                 )
             if effective := self._indexed.effective(changes):
-                self._indexed.apply([encode_changes(effective)])
+                self._indexed.change(effective)
             return len(effective)
 
     def rebuild_index(

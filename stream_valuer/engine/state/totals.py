@@ -10,6 +10,7 @@ in memory. Readers treat each block as a run of its own, an `ExampleRun`.
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial, reduce
 
 import msgspec
 from msgspec.structs import replace
@@ -17,9 +18,9 @@ from msgspec.structs import replace
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, Database, DatabaseReader
 from stream_valuer.store.entries import Partition
-from stream_valuer.store.examples import ExampleRun, Examples, joined, thinned
+from stream_valuer.store.examples import ExampleRun, Examples, joined, merge, thinned
 from stream_valuer.store.runs import as_runs, name_of, names_of, should_merge, with_run
-from stream_valuer.store.tally import RunningTally, Tally
+from stream_valuer.store.tally import RunningTally, Tally, summed
 
 _BLOCK_BYTES = 2**20  # the size of a full block of examples; a smaller block ends its run
 _DRAFT = "draft"  # lists the blocks written before their commit, which a crash may leave behind
@@ -49,12 +50,16 @@ class Totals:
     def all_time(self, name: str) -> Tally:
         return self._all_time.get(name) or Tally()
 
-    def add(self, partition: Partition, period: str, more: Tally, commit: Commit) -> None:
-        name = partition.name
+    def add(self, partition: Partition, more: Sequence[tuple[str, Tally]], commit: Commit) -> None:
+        """Add tallies, oldest first, each to its period. All time is rewritten only once."""
+        name, tallies = partition.name, [tally for _, tally in more]
         # Each step needs much memory, so no result is kept in a variable.
-        add_examples(self._reader, name, more.examples or Examples(), commit)
-        _put(commit, name, period, with_run(read_runs(self._reader, partition, period), more))
-        self._put_all_time(commit, name, RunningTally(self.all_time(name), more).pack())
+        add_examples(self._reader, name, merge([t.examples for t in tallies if t.examples]), commit)
+        stored = partial(read_runs, self._reader, partition)
+        for period in dict.fromkeys(period for period, _ in more):
+            inside = (tally for its_period, tally in more if its_period == period)
+            _put(commit, name, period, reduce(with_run, inside, stored(period)))
+        self._put_all_time(commit, name, summed([self.all_time(name), *tallies]))
 
     def merge(self, partition: Partition, periods: list[str], into: str, commit: Commit) -> None:
         total = RunningTally()
