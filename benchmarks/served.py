@@ -1,41 +1,63 @@
-"""Served rankings with simulated clicks: a store's rate and memory, and `served_shapley`.
+"""Served rankings with simulated clicks, as whole commands beside what a user would run instead.
 
-A store's rates are by the CPU time of all its threads, from an empty store, so they include the
-appearing of every document. ragbooster lives in an environment of its own, whose Python
-`RAGBOOSTER_PYTHON` names.
+Release 1.1 is taken from this repository's history. ragbooster lives in an environment of its own,
+whose Python `RAGBOOSTER_PYTHON` names.
 """
 
 import json
 import os
+import signal
 import subprocess
+import sys
+import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 
+import duckdb
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 from confluent_kafka import Producer
 from kafka import KafkaAdminClient
 
-from benchmarks.harness import Results, median_seconds, run_command
+from benchmarks.harness import COMMAND, Results, Usage, median_seconds, run_command, timed
 from stream_valuer import served_shapley
-from stream_valuer.engine.admin.creation import create_served_store
-from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.replay.resuming import ReplayFile
 from stream_valuer.formats.traffic.native import Feedback, NativeRecord, ServedQuery, encode_native
-from stream_valuer.settings import (
-    Game,
-    ServedSettings,
-    StoreSettings,
-)
 from tests.support.processes import Worker
 from tools.local_kafka import LocalKafka
 
 N_DOCUMENTS, N_RESULTS, K = 100_000, 20, 5
 _N_QUERIES = 100_000
-_N_STREAMED = 120_000
-_MEMORY_QUERIES = 30_000, 300_000
+_N_STREAMED = 300_000
+_N_SEARCHES, _N_MORE_SEARCHES = 2_000_000, 20_000_000
+_N_ROUNDS = 3
+_RELEASE = "9e1d53c"
 _START = 1_750_000_000.0
 _CLICK_LAG = 500  # queries
+
+# The totals alone, for logs in which an id has one search.
+_SQL = f"""
+COPY (
+  WITH clicks AS (
+    SELECT query_id, list(DISTINCT document_id) AS ids FROM 'clicks.parquet' GROUP BY query_id
+  ),
+  ranked AS (
+    SELECT unnest(ranking) AS id, generate_subscripts(ranking, 1) AS rank,
+      list_transform(coalesce(ids, []), lambda each: list_position(ranking, each)) AS clicked
+    FROM 'searches.parquet' AS searches LEFT JOIN clicks ON searches.id = clicks.query_id
+  )
+  SELECT id, sum(CASE WHEN len(clicked) = 0 THEN 0 ELSE list_sum(list_transform(clicked, lambda c:
+    CASE WHEN c = rank THEN 1 / greatest(c, {K})
+    WHEN c > greatest(rank, {K}) THEN -1 / (c * (c - 1))
+    ELSE 0 END)) END) AS total
+  FROM ranked GROUP BY id
+) TO 'sql.parquet'
+"""
+_PARSE = (
+    "import json, sys\nfor path in sys.argv[1:]:\n for line in open(path, 'rb'): json.loads(line)"
+)
 
 # Its lists are made before the clock starts, as ours are.
 _PEER = """
@@ -78,53 +100,127 @@ def simulated_traffic(n_queries: int, seed: int = 0) -> Iterator[NativeRecord]:
 
 
 def measure_served(scratch: Path) -> Results:
-    log = _write_log(scratch / "log.jsonl", _N_STREAMED)
-    lines = log.read_bytes().splitlines()
-    _replay(_write_log(scratch / "warm-up.jsonl", 5000), scratch / "warm-up")
-    # In turns, so that a change in the machine's speed meets both.
-    turns = [(_parse(lines), *_replay(log, scratch / f"replayed-{n}")) for n in range(3)]
-    parsing, replaying, on_the_clock = np.median(turns, axis=0).tolist()
-    return {
-        "json_rate": len(lines) / parsing,
-        "replay_rate": len(lines) / replaying,
-        "replay_clock_rate": len(lines) / on_the_clock,
-        "source_rate": len(lines) / _consume(lines, scratch / "consumed"),
-        "peak_bytes": [_peak_bytes(scratch, n_queries) for n_queries in _MEMORY_QUERIES],
-    } | _one_shot()
+    return _batch_jobs(scratch) | _stores(scratch) | _one_shot()
 
 
 def served_table(results: Results) -> str:
-    parsing, replaying, consuming = (results[f"{n}_rate"] for n in ("json", "replay", "source"))
-    (few, many), (small, large) = _MEMORY_QUERIES, results["peak_bytes"]
-    peer = results.get("ragbooster_ratio")
+    def beside(name: str, peer: str, words: str) -> tuple[str, str]:
+        ours, theirs = results[name], results[peer]
+        return f"{ours:.1f} s", f"{words}: {theirs:.1f} s, {theirs / ours:.2f} times as long"
+
+    (small, large), peer = results["peak_bytes"], results.get("ragbooster_ratio")
     rows = [
-        ("Served rankings", "Measured", "Ratio"),
+        ("Served rankings", "Measured", "Beside"),
         ("---", "---:", "---"),
-        ("`json.loads` alone", f"{parsing:,.0f} records a CPU second", ""),
+        ("`value-served`, Parquet", *beside("parquet", "sql", "DuckDB")),
+        ("`value-served`, JSON Lines", *beside("jsonl", "parse", "`json.loads` alone")),
+        (f"its memory, {_N_SEARCHES:,} searches", f"{small / 1e6:,.0f} MB", ""),
         (
-            "`replay`, with durable commits",
-            f"{replaying:,.0f} records a CPU second",
-            f"{replaying / parsing:.3f} of `json.loads`",
+            f"its memory, {_N_MORE_SEARCHES:,} searches",
+            f"{large / 1e6:,.0f} MB",
+            f"{large / small:.2f} times that, in {results['more_searches']:.0f} s",
         ),
-        ("the same by the clock", f"{results['replay_clock_rate']:,.0f} records a second", ""),
         (
-            "a worker with `--source`",
-            f"{consuming:,.0f} records a CPU second",
-            f"{consuming / replaying:.2f} of `replay`",
+            f"`replay` of {results['n_records']:,} records",
+            *beside("replay", "released_replay", "release 1.1"),
         ),
-        (f"peak memory, {few:,} queries", f"{small / 2**20:,.0f} MiB", ""),
-        (
-            f"peak memory, {many:,} queries",
-            f"{large / 2**20:,.0f} MiB",
-            f"{large / small:.2f} times that",
-        ),
+        ("the same through `--source`", *beside("source", "released_source", "release 1.1")),
+        ("that worker's CPU time", *beside("source_cpu", "released_source_cpu", "release 1.1")),
         (
             "`served_shapley`",
             f"{results['served_shapley_per_second']:,.0f} queries a second",
-            f"{peer:.1f} times one pass of ragbooster" if peer else "",
+            f"{peer:.1f} times the rate of one pass of ragbooster" if peer else "",
         ),
     ]
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def _batch_jobs(folder: Path) -> Results:
+    def value(suffix: str) -> Usage:
+        logs = (folder / f"{name}.{suffix}" for name in ("searches", "clicks"))
+        return run_command("value-served", *logs, "--k", K, "--out", folder / "ours.parquet")
+
+    def python(*arguments: str) -> float:
+        return timed(lambda: subprocess.check_call([sys.executable, "-c", *arguments], cwd=folder))[
+            0
+        ]
+
+    _write_tables(folder, _N_SEARCHES)
+    for name in ("searches", "clicks"):
+        duckdb.sql(f"COPY (FROM '{folder}/{name}.parquet') TO '{folder}/{name}.jsonl'")
+    peak = value("parquet").peak_bytes  # which also compiles the kernels
+    results = _medians(
+        parquet=lambda: value("parquet").seconds,
+        sql=lambda: python("import duckdb, sys; duckdb.sql(sys.argv[1])", _SQL),
+        jsonl=lambda: value("jsonl").seconds,
+        parse=lambda: python(_PARSE, "searches.jsonl", "clicks.jsonl"),
+    )
+    both = f"'{folder}/ours.parquet' a FULL JOIN '{folder}/sql.parquet' b USING (id)"
+    [(difference,)] = duckdb.sql(
+        f"SELECT max(coalesce(abs(a.total - b.total), 1)) FROM {both}"
+    ).fetchall()
+    assert difference < 1e-9, "The two do not compute the same totals."
+    _write_tables(folder, _N_MORE_SEARCHES)
+    more = value("parquet")
+    return results | {"peak_bytes": [peak, more.peak_bytes], "more_searches": more.seconds}
+
+
+def _write_tables(folder: Path, n_searches: int) -> None:
+    """Searches, and a click on every other one. Some documents are far more popular than others."""
+    names = pa.array([f"site{each % 200}/doc-{each}" for each in range(N_DOCUMENTS)])
+    with ExitStack() as stack:
+        writers: dict[str, pq.ParquetWriter] = {}
+        for first in range(0, n_searches, _N_QUERIES):
+            random, numbers = np.random.default_rng(first), np.arange(first, first + _N_QUERIES)
+            steps = random.integers(1, 50, (_N_QUERIES, N_RESULTS)).cumsum(1)
+            ranked = (steps + N_DOCUMENTS * random.random((_N_QUERIES, 1)) ** 3).astype(
+                int
+            ) % N_DOCUMENTS
+            ids, times = pa.array([f"q-{each}" for each in numbers.tolist()]), _START + numbers / 10
+            clicked = np.flatnonzero(random.random(_N_QUERIES) < 0.5)
+            ranks = np.minimum(random.geometric(0.25, len(clicked)), N_RESULTS) - 1
+            starts = np.arange(_N_QUERIES + 1, dtype=np.int32) * N_RESULTS
+            rankings = pa.ListArray.from_arrays(starts, names.take(ranked.ravel()))
+            documents = names.take(ranked[clicked, ranks])
+            for name, columns in {
+                "searches": {"id": ids, "time": times, "ranking": rankings},
+                "clicks": {
+                    "query_id": ids.take(clicked),
+                    "document_id": documents,
+                    "time": times[clicked] + 30,
+                },
+            }.items():
+                table = pa.table(columns)
+                if name not in writers:
+                    writer = pq.ParquetWriter(folder / f"{name}.parquet", table.schema)
+                    writers[name] = stack.enter_context(writer)
+                writers[name].write_table(table)
+
+
+def _stores(scratch: Path) -> Results:
+    """Each store starts empty, so the times include the appearing of every document."""
+    log, released = _write_log(scratch / "log.jsonl", _N_STREAMED), scratch / "released"
+    small, lines = _write_log(scratch / "warm-up.jsonl", 5000), log.read_bytes().splitlines()
+    released.mkdir()
+    root = Path(__file__).parents[1]
+    archive = subprocess.check_output(["git", "archive", _RELEASE, "stream_valuer"], cwd=root)
+    subprocess.run(["tar", "x"], input=archive, cwd=released, check=True)
+    for code in (root, released):
+        _replay(code, small, scratch)  # compiles the kernels
+    results = _medians(
+        replay=lambda: _replay(root, log, scratch),
+        released_replay=lambda: _replay(released, log, scratch),
+    )
+    with LocalKafka() as kafka:
+        for name, code in (("released_source", released), ("source", root)):
+            results[name], results[f"{name}_cpu"] = _consume(code, kafka.address, lines, scratch)
+    return results | {"n_records": len(lines)}
+
+
+def _medians(**measures: Callable[[], float]) -> Results:
+    """In turns, so that a change in the machine's speed meets all."""
+    rounds = [[measure() for measure in measures.values()] for _ in range(_N_ROUNDS)]
+    return dict(zip(measures, np.median(rounds, axis=0).tolist(), strict=True))
 
 
 def _write_log(path: Path, n_queries: int) -> Path:
@@ -133,54 +229,59 @@ def _write_log(path: Path, n_queries: int) -> Path:
     return path
 
 
-def _empty_store(directory: Path) -> Path:
-    create_served_store(directory, (), Game(k=K), StoreSettings(), ServedSettings())
-    return directory
+def _empty_store(code: Path, scratch: Path) -> Path:
+    """`python -m` takes the package from the folder that it runs in."""
+    store = Path(tempfile.mkdtemp(dir=scratch))
+    subprocess.check_output([*COMMAND, "init", "--served", "--k", str(K), "--dir", store], cwd=code)
+    return store
 
 
-def _parse(lines: list[bytes]) -> float:
-    start = time.process_time()
-    for line in lines:
-        json.loads(line)
-    return time.process_time() - start
+def _replay(code: Path, log: Path, scratch: Path) -> float:
+    command = [*COMMAND, "replay", log, "--dir", _empty_store(code, scratch)]
+    return timed(lambda: subprocess.check_output(command, cwd=code))[0]
 
 
-def _replay(log: Path, store: Path) -> tuple[float, float]:
-    """Seconds of CPU, and by the clock."""
-    with Engine(_empty_store(store)) as engine:
-        start, started_at = time.process_time(), time.perf_counter()
-        engine.replay(ReplayFile(log))
-        return time.process_time() - start, time.perf_counter() - started_at
+def _consume(code: Path, broker: str, lines: list[bytes], scratch: Path) -> tuple[float, float]:
+    """Seconds by the clock and of CPU, for a running worker to count an unkeyed topic.
 
+    The worker is stopped while the topic is filled, so that the producer takes no core from it.
+    """
+    store = _empty_store(code, scratch)
+    name = store.name.replace("_", "")
+    with KafkaAdminClient(bootstrap_servers=broker) as admin:
+        admin.create_topics({f"{name}-log": {"num_partitions": 6}}, wait_for_metadata=True)
+    options = {"queue.buffering.max.messages": 0, "log_level": 0}
+    producer = Producer({"bootstrap.servers": broker, **options})
+    flags = ("--kafka", broker, "--topic", name, "--group", name, "--source", f"{name}-log")
+    with Worker(store, *flags, cwd=code) as worker:
 
-def _consume(lines: list[bytes], store: Path) -> float:
-    """A worker's CPU seconds for an unkeyed topic, without its start."""
-    with LocalKafka() as kafka:
-        with KafkaAdminClient(bootstrap_servers=kafka.address) as admin:
-            admin.create_topics({"log": {"num_partitions": 6}}, wait_for_metadata=True)
-        options = {"queue.buffering.max.messages": 0, "log_level": 0}
-        producer = Producer({"bootstrap.servers": kafka.address, **options})
-        with Worker(_empty_store(store), "--kafka", kafka.address, "--source", "log") as worker:
+        def cpu_seconds() -> float:
+            metrics = worker.http.get("/metrics").text
+            return float(metrics.partition("\nprocess_cpu_seconds_total ")[2].split()[0])
 
-            def take(some: list[bytes], n_in_all: int) -> float:
-                for line in some:
-                    producer.produce("log", line)
-                producer.flush()
-                while (status := worker.status())["queries"] + status["feedback"] < n_in_all:
-                    time.sleep(0.5)
-                metrics = worker.http.get("/metrics").text
-                return float(metrics.partition("\nprocess_cpu_seconds_total ")[2].split()[0])
+        def take(some: list[bytes], n_in_all: int) -> tuple[float, float]:
+            used = cpu_seconds()
+            worker.process.send_signal(signal.SIGSTOP)
+            for line in some:
+                producer.produce(f"{name}-log", line)
+            producer.flush()
+            worker.process.send_signal(signal.SIGCONT)
+            start = time.perf_counter()
+            while (status := worker.status())["queries"] + status["feedback"] < n_in_all:
+                time.sleep(0.25)
+            return time.perf_counter() - start, cpu_seconds() - used
 
-            # Large enough to load every kernel, with documents of its own.
-            warm_up = [b'{"ranking": ["warm"], "relevant": ["warm"]}'] * 20_000
-            start = take(warm_up, len(warm_up))
-            return take(lines, len(warm_up) + len(lines)) - start
-
-
-def _peak_bytes(scratch: Path, n_queries: int) -> int:
-    """All of the traffic lies within the window."""
-    log, store = _write_log(scratch / "memory.jsonl", n_queries), scratch / f"memory-{n_queries}"
-    return run_command("replay", log, "--dir", _empty_store(store)).peak_bytes
+        # Large enough to load every kernel, with ids and documents of its own.
+        warm_up = [
+            each % n
+            for n in range(10_000)
+            for each in (
+                b'{"id": "w%d", "ranking": ["w"]}',
+                b'{"query_id": "w%d", "document_id": "w"}',
+            )
+        ]
+        take(warm_up, len(warm_up))
+        return take(lines, len(warm_up) + len(lines))
 
 
 def _one_shot() -> Results:

@@ -1,5 +1,6 @@
 """The list of commands, and the entry point, which turns errors into messages and exit codes."""
 
+import gc
 import logging
 import sys
 from collections.abc import Callable, Sequence
@@ -20,6 +21,8 @@ from stream_valuer.cli.commands import (
 from stream_valuer.cli.demo import vectors as demo
 from stream_valuer.cli.options import with_settings
 from stream_valuer.errors import StreamValuerError
+
+_GC_THRESHOLD = 200_000
 
 COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Start": [
@@ -73,6 +76,8 @@ def make_app(arguments: Sequence[str]) -> typer.Typer:
 
 def main() -> None:
     screen.show_notes()
+    # A batch makes a tuple or two for each record, and the default would walk them again and again.
+    gc.set_threshold(_GC_THRESHOLD)
     # The Kafka client logs every retry and its own settings. Our errors report what matters.
     logging.getLogger("kafka").setLevel(logging.CRITICAL + 1)
     try:

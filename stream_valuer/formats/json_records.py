@@ -4,7 +4,7 @@ import codecs
 import json
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, compress, repeat, tee
 from typing import Any
 
 import msgspec
@@ -76,8 +76,9 @@ def split_records(blocks: Iterable[bytes], name: str) -> tuple[str, Iterator[tup
     is_indented = first.startswith(b"{") and not first.endswith(b"}") and second[:1] in b'"}[],:'
     if is_array or (is_indented and second):
         return "record", enumerate(_split_values(blocks, name, is_array), 1)
-    lines = enumerate(split_lines(blocks, name), 1)
-    return "line", ((number, line) for number, line in lines if line.strip(b" \t\x1a"))
+    # Iterators that run in C, since a file may have many millions of lines.
+    lines, again = tee(split_lines(blocks, name))
+    return "line", compress(enumerate(lines, 1), map(bytes.strip, again, repeat(b" \t\x1a")))
 
 
 class _BracketScanner:

@@ -58,6 +58,10 @@ def utf8_blocks(
 
 def split_lines(blocks: Iterable[bytes], name: str = "The file") -> Iterator[bytes]:
     """Lines without their endings. An overlong line is truncated, but stays over the size limit."""
+    return chain.from_iterable(_lines_by_block(blocks, name))
+
+
+def _lines_by_block(blocks: Iterable[bytes], name: str) -> Iterator[list[bytes]]:
     pending = b""
     n_unbroken = 0
     after_return = False
@@ -72,9 +76,9 @@ def split_lines(blocks: Iterable[bytes], name: str = "The file") -> Iterator[byt
         if lines:
             lines[0] = (pending + lines[0])[: MAX_MESSAGE_BYTES + 1]
             pending = b"" if block.endswith((b"\n", b"\r")) else lines.pop()
-            yield from lines
+            yield lines
     if pending:
-        yield pending
+        yield [pending]
 
 
 def endless(name: str) -> InputError:

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from stream_valuer.compute import kernel
-from stream_valuer.model.arrays import Flags, Floats, Ints, Ints32, read_only, starts_of
+from stream_valuer.model.arrays import Flags, Floats, Ints, Ints32, ranges, read_only, starts_of
 from stream_valuer.model.records import Rejection
 
 MAX_RANKING = 10_000  # documents
@@ -120,7 +120,7 @@ class Records:
             return self if rows.all() else self.take(np.flatnonzero(rows))
         if len(rows) == len(self) and np.array_equal(rows, np.arange(len(self))):
             return self
-        return type(self)({name: _take(each, rows) for name, each in self._columns.items()})
+        return type(self)({name: take_rows(each, rows) for name, each in self._columns.items()})
 
     def replace(self, **columns: Any) -> Self:
         """With these columns added or replaced. None removes a column."""
@@ -229,14 +229,20 @@ def text_parts(texts: pa.Array) -> tuple[Ints, np.ndarray]:
     return read_only(starts - starts[0] if starts[0] else starts), read_only(own)
 
 
-def _take(array: pa.Array, rows: Ints) -> pa.Array:
-    """As Arrow's `take`, which copies a list item by item where this copies it whole."""
-    if not pa.types.is_large_list(array.type) or array.values.null_count or len(rows) < _FEW:
-        return array.take(rows)
+def take_rows(array: pa.Array, rows: Ints) -> pa.Array:
+    """As Arrow's `take`, which copies a list item by item. A row of -1 gives a null."""
+    is_list = pa.types.is_large_list(array.type) or pa.types.is_list(array.type)
+    if not is_list or len(rows) < _FEW or not len(array):
+        return array.take(pa.array(rows, mask=rows < 0) if rows.min(initial=0) < 0 else rows)
     starts, items = list_parts(array)
-    is_null = np.asarray(array.is_null())[rows] if array.null_count else None
-    firsts, lengths = starts[rows], np.diff(starts)[rows]
-    if items.type == TEXT:
+    is_null = (rows < 0) | np.asarray(array.is_null())[rows]
+    firsts, lengths = starts[rows], np.diff(starts)[rows] * ~is_null
+    new_starts = starts_of(lengths)
+    if ((firsts == new_starts[:-1]) | (lengths == 0)).all():
+        taken = items[: new_starts[-1]]  # only empty lists come or go, so nothing is copied
+    elif items.null_count or not (items.type == TEXT or items.type in (pa.int32(), pa.float64())):
+        taken = items.take(ranges(firsts, lengths))
+    elif items.type == TEXT:
         text_starts, content = text_parts(items)
         sizes = text_starts[firsts + lengths] - text_starts[firsts]
         content = gather(content, read_only(text_starts[firsts]), read_only(starts_of(sizes)))
@@ -245,7 +251,7 @@ def _take(array: pa.Array, rows: Ints) -> pa.Array:
         taken = pa.Array.from_buffers(TEXT, len(text_starts) - 1, buffers)
     else:
         taken = _gather_items(items.to_numpy(), firsts, lengths)
-    return as_lists(starts_of(lengths), taken, is_null)
+    return as_lists(new_starts, taken, is_null)
 
 
 @kernel

@@ -12,7 +12,7 @@ from stream_valuer.formats.traffic.raw import KIND_LENGTH, Cells, RawLog
 from stream_valuer.formats.traffic.survey import Survey
 from stream_valuer.model.arrays import Flags, Floats, Ints
 from stream_valuer.model.records import Reason
-from stream_valuer.model.traffic import count_ignored
+from stream_valuer.model.traffic import count_ignored, take_rows
 from stream_valuer.settings.served import TrafficSettings
 
 
@@ -121,8 +121,8 @@ class Fields:
             return pa.nulls(len(self.raw), kind)
         rows, sources = np.concatenate([rows for rows, _ in pieces]), np.full(len(self.raw), -1)
         sources[rows] = np.arange(len(rows))
-        values = pa.concat_arrays([values for _, values in pieces])
-        return values.take(pa.array(sources, mask=sources < 0))
+        arrays = [values for _, values in pieces]
+        return take_rows(pa.concat_arrays(arrays) if arrays[1:] else arrays[0], sources)
 
     def _below(self, paths: Iterable[str]) -> list[str]:
         starts = tuple(f"{path}." for path in paths)

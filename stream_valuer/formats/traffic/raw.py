@@ -18,7 +18,7 @@ from stream_valuer.formats.fields.names import plain
 from stream_valuer.formats.fields.paths import as_json
 from stream_valuer.formats.traffic import names
 from stream_valuer.model.arrays import Flags, Ints
-from stream_valuer.model.traffic import TEXT, Usage, as_lists, count_ignored, list_parts
+from stream_valuer.model.traffic import TEXT, Usage, as_lists, count_ignored, list_parts, take_rows
 
 Values: TypeAlias = pa.Array | list[Any]
 # What a message turns out to hold: a record, a fault, or the kind of a record that is not ours.
@@ -39,7 +39,7 @@ class Cells(NamedTuple):
             return self
         if isinstance(self.values, list):
             return Cells(self.rows[is_kept], list(compress(self.values, is_kept.tolist())))
-        return Cells(self.rows[is_kept], self.values.filter(is_kept))
+        return Cells(self.rows[is_kept], take_rows(self.values, np.flatnonzero(is_kept)))
 
     def objects(self) -> list[Any]:
         return self.values if isinstance(self.values, list) else _to_objects(self.values)
