@@ -240,7 +240,7 @@ def _value_share(
         n_lowered=joined.n_lowered_grades(),
         n_longer=int(np.count_nonzero(joined.queries.lengths > 1)),
         feedback=count_matches(joined.matches),
-        unmatched=unmatched_examples(joined, _N_EXAMPLES),
+        unmatched=unmatched_examples(joined, _N_EXAMPLES, is_whole=True),
     )
     valued = QuerySum.of(joined, job.game, job.settings, attributes, labels)
     return _Share(valued, counts, np.packbits(is_served[:-1]), skips.skipped)

@@ -13,15 +13,20 @@ from stream_valuer.store.entries import UnmatchedFeedback
 _N_CANDIDATES = 2_000  # served ids that one example is compared with
 
 
-def unmatched_examples(joined: Joined, limit: int) -> list[UnmatchedFeedback]:
-    """Up to `limit` of them, with the causes taking turns."""
+def unmatched_examples(
+    joined: Joined, limit: int, *, is_whole: bool = False
+) -> list[UnmatchedFeedback]:
+    """Up to `limit` of them, with the causes taking turns.
+
+    Unless the log `is_whole`, feedback without a query is mostly early, and is not compared.
+    """
     causes = (Match.NOT_RANKED, Match.NO_QUERY, Match.OUTSIDE_WINDOW)
     by_cause = [np.flatnonzero(joined.matches == cause)[:limit].tolist() for cause in causes]
     rows = [rows[turn] for turn in range(limit) for rows in by_cause if turn < len(rows)]
-    return [_example(joined, row) for row in sorted(rows[:limit])]
+    return [_example(joined, row, is_whole) for row in sorted(rows[:limit])]
 
 
-def _example(joined: Joined, row: int) -> UnmatchedFeedback:
+def _example(joined: Joined, row: int, is_whole: bool) -> UnmatchedFeedback:
     grouped, queries, cause = joined.grouped, joined.queries, Match(joined.matches[row])
     query_id = grouped.ids[grouped.groups[row]].as_py()
     starts, judged = grouped.records.documents("judged")
@@ -33,7 +38,7 @@ def _example(joined: Joined, row: int) -> UnmatchedFeedback:
         served = grouped.name(ranked[:_N_CANDIDATES]).drop_null().to_pylist()
         nearest, likely = nearest_id(document_id, served)
         nearest = nearest or _most_similar(document_id, served)
-    elif cause is Match.NO_QUERY:
+    elif cause is Match.NO_QUERY and is_whole:
         ids = grouped.records.column("id").take(queries.rows[:_N_CANDIDATES])
         nearest, likely = nearest_id(query_id, ids.drop_null().to_pylist())
     offset = int(grouped.records.numbers("offset")[row])
