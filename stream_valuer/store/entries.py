@@ -279,7 +279,7 @@ class Lag(msgspec.Struct, frozen=True):
     sources: dict[str, int] = {}  # unread, in each partition of a source that this worker reads
 
 
-class _StoredChange(msgspec.Struct, frozen=True, omit_defaults=True):
+class _StoredChange(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     id: str
     delete: bool = False
     vector: bytes | None = None
