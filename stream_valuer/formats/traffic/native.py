@@ -8,10 +8,12 @@ from typing import Any, TypeAlias
 
 import msgspec
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from stream_valuer.formats.traffic import names
 from stream_valuer.model.arrays import Floats
-from stream_valuer.model.traffic import Kind, Records, Timing, as_list
+from stream_valuer.model.traffic import TEXT, Kind, Records, Timing, as_list, as_lists, text_parts
 
 _QUERY = int(Kind.QUERY)
 
@@ -59,17 +61,38 @@ encode_native = msgspec.json.Encoder().encode
 
 def encode_records(records: Records) -> list[bytes]:
     """A line for each record. A time that the record was only given is left out."""
-    return list(map(encode_native, as_native(records)))
+    return list(map(encode_native, _as_structs(records, _rankings_as_json(records))))
 
 
 def as_native(records: Records) -> list[NativeRecord]:
+    return _as_structs(records, _lists(records, "ranking"))
+
+
+def _rankings_as_json(records: Records) -> list[Any]:
+    """Each ranking as finished JSON, unless an id needs an escape. That spares an object per id."""
+    starts, ids = records.lists("ranking")
+    content = text_parts(ids)[1]
+    if ids.null_count or ((content < 32) | (content == ord('"')) | (content == ord("\\"))).any():
+        return _lists(records, "ranking")
+    start, comma, end, empty, nothing = (
+        pa.scalar(each, TEXT) for each in ('["', '","', '"]', "[]", "")
+    )
+    texts = pc.binary_join_element_wise(
+        start, pc.binary_join(as_lists(starts, ids), comma), end, nothing
+    )
+    texts = pc.if_else(np.diff(starts) > 0, texts, empty).cast(pa.large_binary())
+    return list(map(msgspec.Raw, as_list(texts)))
+
+
+def _as_structs(records: Records, rankings: list[Any]) -> list[NativeRecord]:
     kinds, places, spans, parents = (
         records.numbers(name).tolist() for name in ("kind", "place", "span", "parent")
     )
     times = np.where(records.numbers("timing") == Timing.OWN, records.numbers("time"), np.nan)
     rows = zip(
         *(as_list(records.column(name)) for name in ("id", "text", "label")),
-        *(_lists(records, name) for name in ("ranking", "judged", "grades")),
+        rankings,
+        *(_lists(records, name) for name in ("judged", "grades")),
         *(_with_nulls(each) for each in (times, records.numbers("vote"))),
         np.asarray(records.column("judged").is_valid()).tolist(),
         strict=True,
@@ -86,7 +109,7 @@ def as_native(records: Records) -> list[NativeRecord]:
         query = ServedQuery(ranking, name, time, text, None, label, None, vote)
         if is_judged:
             _add_judgments(query, judged, grades)
-        if kinds[at] != _QUERY or spans[at] or None in ranking:
+        if kinds[at] != _QUERY or spans[at] or (type(ranking) is list and None in ranking):
             query.piece = Piece(kinds[at], places[at], spans[at], parents[at])
         native.append(query)
     return native

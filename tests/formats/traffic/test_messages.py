@@ -14,6 +14,7 @@ from stream_valuer.formats.traffic.native import (
     Vote,
     as_native,
     encode_native,
+    encode_records,
 )
 from stream_valuer.model.traffic import Kind
 from stream_valuer.settings.served import TrafficSettings
@@ -46,6 +47,8 @@ def test_the_native_form_reads_back():
     ]
     messages = list(map(encode_native, records))
     assert as_native(decode("native", *messages).records) == records
+    for some in (messages[:4], messages, [rb'{"ranking":["a\"b","c\\"]}']):
+        assert encode_records(decode("native", *some).records) == some
 
 
 @pytest.mark.parametrize(
