@@ -36,7 +36,7 @@ class Kind(IntEnum):
     RANKED_ROW = 4  # one impression in a table; `place` is its rank
     RANKED_EVENT = 5  # the same as an event, which comes again whenever the result is seen again
     SCORED_ROW = 6  # one impression; `place` is minus its score
-    SPAN = 7  # ranks nothing, but shows which spans of a trace lie within which
+    SPAN = 7  # ranks nothing, but shows how a trace's spans nest; `place` is 1 for a retriever
 
 
 class Timing(IntEnum):

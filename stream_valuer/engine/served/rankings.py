@@ -126,23 +126,24 @@ def _served_rows(grouped: Grouped, is_live: Flags) -> Ints:
     """The records whose documents somebody saw, and that no better record describes."""
     ranks = is_live & (grouped.kinds != Kind.FEEDBACK) & (grouped.kinds != Kind.SPAN)
     if "span" in grouped.records:
-        ranks[_nested_spans(grouped, ranks)] = False
+        ranks[_nested_spans(grouped, is_live, ranks)] = False
     has_list = np.zeros(grouped.n_groups, bool)
     has_list[grouped.groups[ranks & ~grouped.is_impression]] = True
     return np.flatnonzero(ranks & ~(grouped.is_impression & has_list[grouped.groups]))
 
 
-def _nested_spans(grouped: Grouped, ranks: Flags) -> list[int]:
+def _nested_spans(grouped: Grouped, is_live: Flags, ranks: Flags) -> list[int]:
     """The rankings of retrievers that another retriever called. Only the outermost was served."""
     spans, parents = grouped.records.numbers("span"), grouped.records.numbers("parent")
-    rows = np.flatnonzero(spans)
+    is_retriever = ranks | ((grouped.kinds == Kind.SPAN) & (grouped.places > 0))
+    rows = np.flatnonzero((spans != 0) & is_live)
     rows = rows[grouped.sharing(rows)]
     keys = zip(grouped.groups[rows].tolist(), spans[rows].tolist(), strict=True)
     row_of, nested = dict(zip(keys, rows.tolist(), strict=True)), []
     for row in rows[ranks[rows]].tolist():
         above, seen = row_of.get((grouped.groups[row], parents[row])), {spans[row]}
         while above is not None and spans[above] not in seen:
-            if ranks[above]:
+            if is_retriever[above]:
                 nested.append(row)
                 break
             seen.add(spans[above])
