@@ -4,6 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
+import pyarrow as pa
+from msgspec import structs
+
 from stream_valuer.engine.admin.value_files import write_value_file
 from stream_valuer.engine.admin.verification import verify
 from stream_valuer.engine.intake import note_unused
@@ -29,6 +32,7 @@ from stream_valuer.formats.messages.json import decode_queries
 from stream_valuer.formats.traffic.messages import decode_native
 from stream_valuer.model.arrays import Vectors
 from stream_valuer.model.corpus import Corpus
+from stream_valuer.model.ids import normal_ids
 from stream_valuer.model.records import (
     Change,
     Progress,
@@ -37,7 +41,7 @@ from stream_valuer.model.records import (
     Schema,
     no_progress,
 )
-from stream_valuer.model.traffic import Traffic
+from stream_valuer.model.traffic import TEXT, Traffic, as_list
 from stream_valuer.search.indexes.manifest import IndexReport
 from stream_valuer.settings import JournalSettings
 from stream_valuer.store.entries import Drift, KeptRejection
@@ -137,7 +141,32 @@ class Engine:
 
     def change(self, changes: Sequence[Change]) -> int:
         """Apply changes as one corpus version, all or none. Returns how many altered anything."""
-        return self._state.change(changes)
+        return self._state.change(self.with_stored_ids(changes))
+
+    def with_stored_ids(self, changes: Sequence[Change]) -> list[Change]:
+        ids = self._stored_ids([change.id for change in changes])
+        return [
+            change if change.id == stored else structs.replace(change, id=stored)
+            for change, stored in zip(changes, ids, strict=True)
+        ]
+
+    def stored_id(self, document_id: str) -> str:
+        """The id under which the corpus has a document, or would add it."""
+        try:
+            return self._stored_ids([document_id])[0]
+        except UnicodeEncodeError:  # a command's argument need not be Unicode, and ids are
+            return document_id
+
+    def _stored_ids(self, ids: list[str]) -> list[str]:
+        """By the rule for served ids: normalised, unless the corpus has an id as it stands."""
+        if (served := self.manifest.served) is None:
+            return ids
+        corpus = self.corpus
+        normal = as_list(normal_ids(pa.array(ids, TEXT), urls=served.normalize_urls))
+        return [
+            given if given == other or 0 <= corpus.ids.find(given) < corpus.n_ids else other
+            for given, other in zip(ids, normal, strict=True)
+        ]
 
     def rebuild_index(
         self,
@@ -153,11 +182,11 @@ class Engine:
         return read_report(self._state, span)
 
     def history(self, document_id: str, span: Span = ALL_TIME) -> list[PeriodValue]:
-        return read_history(self._state, document_id, span)
+        return read_history(self._state, self.stored_id(document_id), span)
 
     def explain(self, document_id: str, all_time: Report | None = None) -> Explanation:
         report = all_time or self.report()
-        return explain(self._state.view(), report, document_id)
+        return explain(self._state.view(), report, self.stored_id(document_id))
 
     def status(self, all_time: Callable[[], Report] | None = None) -> Status:
         status = read_status(self._state, self._errors, all_time or self.report)

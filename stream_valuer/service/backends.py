@@ -54,7 +54,7 @@ class Linked(Embedded):
         return True
 
     def change(self, changes: Sequence[Change]) -> int:
-        return self._link.change(changes)
+        return self._link.change(self.engine.with_stored_ids(changes))
 
     def settle(self, share: float) -> Drift | None:
         self._link.wait_until_caught_up(_CATCH_UP_SECONDS)
