@@ -2,15 +2,18 @@
 
 import logging
 import math
+import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, Self
 
 import httpx
 
 from stream_valuer.engine import KeyedBatches, digest
 from stream_valuer.errors import ConflictError, InputError, StreamValuerError, count
+from stream_valuer.formats.files.reading import are_codes
 from stream_valuer.formats.messages.json import split_body
 
 logger = logging.getLogger(__name__)
@@ -19,6 +22,8 @@ _CONNECT_ATTEMPTS = 4
 _PATIENCE_SECONDS = 300  # for a worker that answers, but is overloaded or not ready
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.25, 8
 _GATEWAY_CODES = (502, 503, 504)  # what a proxy answers while its worker is away
+# The keys of a served query that release 1.1 ignores, so that it would count a page as a query.
+_NEWER_THAN_1_1 = re.compile(rb'"(?:_piece|vote)":|^\{"ranking":.*"grade":')
 
 
 class _BodyTooLargeError(StreamValuerError):
@@ -30,6 +35,10 @@ class _BodyTooLargeError(StreamValuerError):
             "the worker, raise its limit, such as nginx's client_max_body_size."
         )
         self.n_bytes = n_bytes
+
+
+class _NoRouteError(StreamValuerError):
+    """The worker is of an earlier release, or is no worker."""
 
 
 class Remote:
@@ -100,10 +109,11 @@ class Remote:
             detail = "Is that a stream-valuer worker?"
             if response.status_code in _GATEWAY_CODES:
                 detail = f"Check that the worker behind this proxy runs.{self._advice}"
-        if response.status_code == 404 and detail == "Not Found":
-            detail = f"It has no {response.url.path}. Check --url, or upgrade the worker."
         kinds = {409: ConflictError, 422: InputError}
         kind = kinds.get(response.status_code, StreamValuerError)
+        if response.status_code == 404 and detail == "Not Found":
+            kind = _NoRouteError
+            detail = f"It has no {response.url.path}. Check --url, or upgrade the worker."
         raise kind(f"{self._url} answered {response.status_code}: {detail}")
 
 
@@ -115,11 +125,52 @@ def worker_embeds(url: str | None, token: str | None) -> bool | None:
     return None
 
 
+class ClassCodes:
+    """Finds out whether a store's labels are class codes. Only a file with class names asks."""
+
+    def __init__(self, url: str | None, token: str | None) -> None:
+        """`url` is None for a store behind Kafka, which cannot be asked."""
+        self._url, self._token = url, token
+
+    def are_kept(self, class_names: Sequence[str]) -> bool:
+        return self._labels is None or are_codes(self._labels, class_names)
+
+    @cached_property
+    def _labels(self) -> set[str] | None:
+        """None for regression, whose targets are the codes."""
+        if self._url is None:
+            logger.warning(
+                "The file's class codes are sent as their names. If the store's labels are the "
+                "codes, they will match nothing: pass --class-codes."
+            )
+            return set()
+        with Remote(self._url, self._token) as remote:
+            if remote.get("/v1/status")["game"]["task"] == "regression":
+                return None
+            try:
+                return set(remote.get("/v1/labels")["labels"])
+            except _NoRouteError:
+                return _labels_of_documents(remote)
+
+
+def _labels_of_documents(remote: Remote) -> set[str]:
+    """The slow way, for a worker of release 1.1 or before."""
+    labels: set[str] = set()
+    offset = 0
+    while page := remote.get(f"/v1/values?limit=10000&offset={offset}")["values"]:
+        labels.update(filter(None, (document.get("label") for document in page)))
+        offset += len(page)
+    return labels
+
+
 def send_to_worker(batches: KeyedBatches, url: str, token: str | None) -> str:
     n_repeated = 0
     with batches.advising(), Remote(url, token, is_resumable=False) as remote:
-        poster = _Poster(remote)
+        poster, is_checked = _Poster(remote), False
         for key, messages in batches:
+            if not is_checked and any(map(_is_newer_record, messages)):
+                _refuse_older_worker(remote, url)
+                is_checked = True
             try:
                 n_repeated += poster.post(key, messages, batches.n_sent)
             except ConflictError as error:
@@ -132,6 +183,20 @@ def send_to_worker(batches: KeyedBatches, url: str, token: str | None) -> str:
     if n_repeated:
         outcome += f" {n_repeated:,} were already counted and were skipped."
     return outcome
+
+
+def _is_newer_record(message: bytes) -> bool:
+    is_served = message.startswith((b'{"ranking":', b'{"query_id":'))
+    return is_served and _NEWER_THAN_1_1.search(message) is not None
+
+
+def _refuse_older_worker(remote: Remote, url: str) -> None:
+    served = remote.get("/v1/status").get("served")
+    if served and "normalize_urls" not in served:  # a setting that came with those keys
+        raise InputError(
+            f"The worker at {url} runs release 1.1, which would misread this log's pages, "
+            "impressions, spans, votes or grades of whole answers. Upgrade the worker."
+        )
 
 
 class _Poster:

@@ -129,14 +129,14 @@ def read_routes(engine: Engine, reports: Reports) -> APIRouter:
     def get_value(id: str, span: InSpan) -> Any:
         """One document's value, total and rank."""
         report = reports.get(span)
-        document = report.corpus.find(id)
+        document = report.corpus.find(engine.stored_id(id))
         [row] = report.table(np.array([document])).to_pylist()
         return covered(report) | row | {"rank": report.documents.rank(document)}
 
     @router.get("/history/{id:id}", responses=schemas.problems(404))
     def get_history(id: str, span: InSpan) -> schemas.History:
         """What one document earned in each period."""
-        return schemas.History(id=id, periods=engine.history(id, span))
+        return schemas.History(id=engine.stored_id(id), periods=engine.history(id, span))
 
     @router.get("/explain/{id:id}", responses=schemas.problems(404))
     def explain(id: str) -> Explanation:
@@ -211,6 +211,11 @@ def read_routes(engine: Engine, reports: Reports) -> APIRouter:
     def get_status() -> Status:
         """Counts, drift, recall and lag."""
         return reports.status()
+
+    @router.get("/labels")
+    def list_labels() -> schemas.Labels:
+        """Every label that a document has or had."""
+        return schemas.Labels(labels=list(filter(None, engine.corpus.labels.texts)))
 
     @router.get("/rejections")
     def list_rejections(limit: Limit = 100) -> schemas.Rejections:

@@ -12,6 +12,12 @@ class Problem(BaseModel):
     detail: str = Field(description="The cause, the place and the remedy.")
 
 
+class OtlpStatus(Problem):
+    """A `google.rpc.Status`. A request in protobuf gets it in protobuf."""
+
+    message: str = Field(description="The same as `detail`.")
+
+
 class Covered(BaseModel):
     """Which queries an answer stands on."""
 
@@ -108,6 +114,10 @@ class Distribution(Covered):
     positive: int
     verdicts: dict[Verdict, int] | None = Field(description="Null without evidence.")
     advice: str = Field(description="What `prune` says.")
+
+
+class Labels(BaseModel):
+    labels: list[str]
 
 
 class Rejections(BaseModel):

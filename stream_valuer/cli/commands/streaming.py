@@ -74,7 +74,7 @@ def send(
     from stream_valuer.engine import Read, keyed_batches
     from stream_valuer.formats.files.reading import read_messages
     from stream_valuer.kafka.input.sending import send_to_kafka
-    from stream_valuer.web.client import send_to_worker, worker_embeds
+    from stream_valuer.web.client import ClassCodes, send_to_worker, worker_embeds
 
     url = url if given_most_directly(context, "kafka", "url") == "url" else None
     log = LogFile(queries, LogOptions(files, traffic, graded))
@@ -85,7 +85,8 @@ def send(
         refuse_flags(
             context, FOR_LOGS, "is for a log of served rankings; if this is one, add --served"
         )
-        read = partial(read_messages, queries, files, embeds=partial(worker_embeds, url, token))
+        embeds, keeps_codes = partial(worker_embeds, url, token), ClassCodes(url, token).are_kept
+        read = partial(read_messages, queries, files, embeds=embeds, keeps_codes=keeps_codes)
         if files.skip_bad:
             screen.warn("--skip-bad does not apply to `send`: the worker judges each record.")
     with screen.progress() as progress:

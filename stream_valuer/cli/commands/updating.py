@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 
 import msgspec
@@ -9,10 +10,10 @@ from msgspec.structs import asdict
 
 from stream_valuer.engine import Engine
 from stream_valuer.errors import InputError
-from stream_valuer.formats.files.reading import read_changes
+from stream_valuer.formats.files.reading import are_codes, read_changes
 from stream_valuer.model.records import Change, Progress, Schema
 from stream_valuer.settings import FileSettings
-from stream_valuer.web.client import Remote
+from stream_valuer.web.client import ClassCodes, Remote
 
 _CHANGES_PER_REQUEST = 128
 
@@ -21,7 +22,8 @@ def update_store(
     path: Path, files: FileSettings, directory: Path, progress: Progress
 ) -> tuple[int, int]:
     with Engine(directory) as engine:
-        changes = read_changes(path, engine.schema, files, corpus_labels=engine.corpus.labels.texts)
+        keeps_codes = partial(are_codes, engine.corpus.labels.texts)
+        changes = read_changes(path, engine.schema, files, keeps_codes=keeps_codes)
         return _apply(changes, engine.change, progress)
 
 
@@ -39,9 +41,10 @@ def update_worker(
             body = b"\n".join(map(_message, changes))
             return int(remote.post("/v1/documents", body)["changed"])
 
+        embeds, keeps_codes = bool(status["embedder"]), ClassCodes(url, token).are_kept
         batches = (
             chunk[start : start + _CHANGES_PER_REQUEST]
-            for chunk in read_changes(path, schema, files, embeds=bool(status["embedder"]))
+            for chunk in read_changes(path, schema, files, embeds=embeds, keeps_codes=keeps_codes)
             for start in range(0, len(chunk), _CHANGES_PER_REQUEST)
         )
         return _apply(batches, post, progress)

@@ -1,7 +1,7 @@
 """Documents, queries and changes from files, in bounded memory. "-" is standard input."""
 
 import logging
-from collections.abc import Callable, Collection, Generator, Iterator
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -28,6 +28,9 @@ from stream_valuer.model.records import Change, Decoded, Documents, Schema
 from stream_valuer.settings import FileSettings
 
 CHUNK_SIZE = 2048  # documents or changes per batch
+
+# Given a file's class names: whether the store that receives the file has their codes as labels.
+KeepsCodes = Callable[[Sequence[str]], bool]
 
 logger = logging.getLogger(__name__)
 
@@ -80,6 +83,7 @@ def read_messages(
     settings: FileSettings,
     batch_size: int = 1024,
     embeds: Callable[[], bool | None] = lambda: None,
+    keeps_codes: KeepsCodes = lambda _: False,
 ) -> Iterator[FileMessages]:
     """Read each record as a query message.
 
@@ -90,7 +94,7 @@ def read_messages(
     for number, batch in enumerate(query_batches(path, finder, batch_size)):
         messages = FileMessages()
         messages.identity = [] if number else identity_of(batch)
-        messages += as_messages(name_classes(batch))
+        messages += as_messages(_for_store(batch, keeps_codes))
         yield messages
 
 
@@ -100,7 +104,7 @@ def read_changes(
     settings: FileSettings,
     *,
     embeds: bool = False,
-    corpus_labels: Collection[str] = (),
+    keeps_codes: KeepsCodes = lambda _: False,
 ) -> Iterator[list[Change]]:
     """Read changes in batches. An empty cell leaves that field of the document unchanged.
 
@@ -110,7 +114,7 @@ def read_changes(
     for batch in read_batches(
         path, _finder("changes", settings, schema, embeds=embeds), CHUNK_SIZE
     ):
-        batch = name_classes(batch, corpus_labels)
+        batch = _for_store(batch, keeps_codes)
         checked = check_changes(batch, schema, partial(_skip_or_stop, settings))
         changes = [change for change in checked if not is_empty(change)]
         n_rows += len(batch)
@@ -162,12 +166,21 @@ def name_classes(batch: RawBatch, corpus_labels: Collection[str] = ()) -> RawBat
     A code without a name, such as -1, becomes a missing label.
     """
     names = dict(enumerate(batch.class_names))
-    known = set(corpus_labels) if names else set()
-    if names and len(known & set(map(str, names))) <= len(known & set(names.values())):
+    if names and not are_codes(corpus_labels, batch.class_names):
         batch.columns["label"] = [
             names.get(code) if isinstance(code, int) else code for code in batch.cells("label")
         ]
     return batch
+
+
+def are_codes(corpus_labels: Collection[str], class_names: Sequence[str]) -> bool:
+    """Whether a corpus has more of some classes' codes than of their names."""
+    known = set(corpus_labels)
+    return len(known & set(map(str, range(len(class_names))))) > len(known & set(class_names))
+
+
+def _for_store(batch: RawBatch, keeps_codes: KeepsCodes) -> RawBatch:
+    return batch if batch.class_names and keeps_codes(batch.class_names) else name_classes(batch)
 
 
 class _MeasurementDetector:
