@@ -97,7 +97,8 @@ class Metrics(Observer):
             self._stages.labels(stage)
 
     def took(self, n_queries: int, rejections: Sequence[Rejection]) -> None:
-        self._queries.inc(n_queries)
+        # A batch takes queries back if it shows them to be nested, but a counter cannot fall.
+        self._queries.inc(max(n_queries, 0))
         for rejection in rejections:
             self._rejected.labels(rejection.reason).inc()
 

@@ -1,4 +1,4 @@
-"""Routes that only a store of served rankings takes: feedback, and OpenTelemetry's spans."""
+"""Routes that only a store of served rankings takes: feedback, and OpenTelemetry's exports."""
 
 from dataclasses import replace
 from typing import Annotated, Any
@@ -23,6 +23,7 @@ from stream_valuer.web.admission import Admission
 from stream_valuer.web.backend import Backend
 
 _PROTOBUF, _JSON = "application/x-protobuf", "application/json"
+_REFUSALS = (400, 401, 403, 408, 409, 413, 422, 429, 503)
 _FEEDBACK = {
     "query_id": {"type": ["string", "integer"]},
     "document_id": {"type": ["string", "integer", "null"]},
@@ -33,8 +34,7 @@ _FEEDBACK = {
 
 
 def served_routes(backend: Backend, admission: Admission, settings: TrafficSettings) -> APIRouter:
-    problems = schemas.problems(400, 401, 403, 408, 409, 413, 422, 429, 503)
-    router, engine = APIRouter(prefix="/v1", responses=problems), backend.engine
+    router, engine = APIRouter(prefix="/v1", responses=schemas.problems(*_REFUSALS)), backend.engine
 
     @router.post("/feedback", openapi_extra=schemas.request_body(_FEEDBACK, many=True))
     async def post_feedback(
@@ -53,7 +53,7 @@ def served_routes(backend: Backend, admission: Admission, settings: TrafficSetti
         return await admission.run(request, work)
 
     async def export(request: Request, signal: Signal) -> Response:
-        as_json = request.headers.get("content-type", "").startswith(_JSON)
+        as_json = _content_type(request.scope) == _JSON
         media_type = _JSON if as_json else _PROTOBUF
 
         def work(body: bytes) -> Response:
@@ -61,7 +61,7 @@ def served_routes(backend: Backend, admission: Admission, settings: TrafficSetti
                 traffic = decode_otlp_request(body, settings, signal)
             except RecordError as fault:
                 code = 413 if fault.reason == "too_large" else 400
-                raise HTTPException(code, f"The body is not OTLP: {fault}") from None
+                raise HTTPException(code, f"The body cannot be read: {fault}") from None
             rejections = [replace(each, place=f"/v1/{signal}") for each in traffic.rejections]
             if messages := encode_records(traffic.records):
                 records = traffic.records.replace(message=np.arange(len(messages)))
@@ -76,11 +76,7 @@ def served_routes(backend: Backend, admission: Admission, settings: TrafficSetti
         except InputError as error:
             raise HTTPException(400, str(error)) from None
 
-    otlp: dict[str, Any] = {
-        "response_class": Response,
-        "responses": {200: {"content": {_PROTOBUF: {}, _JSON: {}}}},
-        "openapi_extra": {"requestBody": {"content": {_JSON: {"schema": {"type": "object"}}}}},
-    }
+    otlp = _otlp_description()
 
     @router.post("/traces", **otlp)
     async def post_traces(request: Request) -> Response:
@@ -93,6 +89,26 @@ def served_routes(backend: Backend, admission: Admission, settings: TrafficSetti
         return await export(request, "logs")
 
     return router
+
+
+def _otlp_description() -> dict[str, Any]:
+    """What the OpenAPI schema says of both OTLP routes."""
+    body = {
+        _JSON: {"schema": {"type": "object"}},
+        _PROTOBUF: {"schema": {"type": "string", "format": "binary"}},
+    }
+    refusals = {
+        code: {"model": schemas.OtlpStatus, "content": {_PROTOBUF: {}}} for code in _REFUSALS
+    }
+    return {
+        "response_class": Response,
+        "responses": {200: {"content": {_PROTOBUF: {}, _JSON: {}}}, **refusals},
+        "openapi_extra": {"requestBody": {"content": body}},
+    }
+
+
+def _content_type(scope: Scope) -> str:
+    return Headers(scope=scope).get("content-type", "").partition(";")[0].strip().lower()
 
 
 class OtlpErrors:
@@ -110,7 +126,7 @@ class OtlpErrors:
             elif not refusal:
                 await send(message)
             else:
-                as_json = Headers(scope=scope).get("content-type", "").startswith(_JSON)
+                as_json = _content_type(scope) != _PROTOBUF  # people with curl can read JSON
                 body = message.get("body", b"")
                 detail = msgspec.json.decode(body)["detail"] if body[:1] == b"{" else body.decode()
                 headers = Headers(raw=refusal["headers"]).items()

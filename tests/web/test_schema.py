@@ -6,7 +6,9 @@ import sys
 import pytest
 
 from stream_valuer import Valuer
+from stream_valuer.model.records import Change
 from tests.support.processes import Worker
+from tests.support.traffic import make_served_store
 
 TOKEN = "full-secret"
 CHECKS = (
@@ -40,6 +42,9 @@ periods.values = ["", "", "2024", "2024-01-31", "2024-02", "2024-02-01T05", "999
 
 def make_store(folder, sample, game):
     """With one dimension, many made-up vectors are valid."""
+    if game == "served":
+        make_served_store(folder, catalog=[Change(each) for each in ("0", "1", "2", "a/b")])
+        return
     owners = None if game == "plain" else [f"owner-{row % 3}" for row in range(30)]
     vectors, labels = sample.vectors[:30, :1], sample.labels[:30]
     with Valuer.create(
@@ -71,21 +76,31 @@ def fuzz(folder, sample, game, token, *options):
 def test_made_up_requests_get_proper_answers(tmp_path, sample):
     paths = fuzz(tmp_path, sample, "owners", TOKEN, "--phases", "fuzzing", "--max-examples", "5")
     refusal_types = {
-        media_type
-        for operations in paths.values()
+        (media_type, path in ("/v1/traces", "/v1/logs"))
+        for path, operations in paths.items()
         for operation in operations.values()
         for code, response in operation["responses"].items()
         for media_type in response["content"]
         if code != "200"
     }
-    assert refusal_types == {"application/json"}
+    assert refusal_types == {
+        ("application/json", False),
+        ("application/json", True),
+        ("application/x-protobuf", True),
+    }
 
 
 @pytest.mark.long
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize(
     ("game", "token"),
-    [("plain", None), ("owners", TOKEN), ("regression", None), ("sampled", TOKEN)],
+    [
+        ("plain", None),
+        ("owners", TOKEN),
+        ("regression", None),
+        ("sampled", TOKEN),
+        ("served", TOKEN),
+    ],
 )
 def test_many_made_up_requests_get_proper_answers(tmp_path, sample, game, token):
     fuzz(tmp_path, sample, game, token, "--phases", "coverage,fuzzing", "--max-examples", "150")

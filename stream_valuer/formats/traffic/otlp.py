@@ -29,33 +29,35 @@ Signal: TypeAlias = Literal["traces", "logs"]
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _FAILED = (2, "STATUS_CODE_ERROR")
-_TRACE_ID_BYTES = 16
+_TRACE_ID_DIGITS = 32
 _SCALARS = {"stringValue": str, "boolValue": bool, "intValue": int, "doubleValue": float}
 
 
 def read_otlp_message(
     message: bytes | None, settings: TrafficSettings, usage: Usage, signal: Signal | None = None
 ) -> list[Outcome]:
-    """One request. Raises `RecordError` if it is no OTLP. Without `signal`, its content tells."""
+    """One request of spans or logs. Raises `RecordError` if it is no OTLP.
+
+    `signal` is that of the route it came by, if any. It only decides where the content cannot.
+    """
     if not message:
         raise RecordError("empty", "the message is empty. Send an OTLP export request.")
     if message.startswith(_GZIP_MAGIC):
         message = _unzip(message)
-    # Protobuf begins with a line feed and then a length, which may read as a brace.
-    may_be_json = message.lstrip().startswith(b"{")
-    if not may_be_json or message.startswith(b"\n"):
-        if (
-            signal != "logs"
-            and (spans := _protobuf_spans(message, is_sure=bool(signal))) is not None
-        ):
-            return list(read_spans(spans, settings, usage))
-        if signal != "traces" and (events := _protobuf_events(message)) is not None:
-            return list(read_events(events, settings, usage))
-        if not may_be_json:
+    if not message.lstrip().startswith(b"{"):
+        return _read_protobuf(message, settings, usage, signal)
+    try:
+        request = parse_record(message, MAX_BODY_BYTES)
+    except RecordError:
+        # Protobuf begins with a line feed and then a length, which may read as a brace.
+        if message.startswith(b"\n"):
+            return _read_protobuf(message, settings, usage, signal)
+        raise
+    if request and not request.keys() & {"resourceSpans", "resourceLogs"}:
+        if not signal:
             raise _not_otlp()
-    request = parse_record(message, MAX_BODY_BYTES)
-    if not signal and request and not request.keys() & {"resourceSpans", "resourceLogs"}:
-        raise _not_otlp()
+        # Unknown keys must be ignored, but the status should show that nothing was read.
+        return ["request without resourceSpans or resourceLogs"]
     return list(read_otlp(request, settings, usage))
 
 
@@ -93,23 +95,35 @@ def otlp_reply(rejections: Sequence[Rejection], signal: Signal, *, as_json: bool
 
 
 def otlp_status(message: str, *, as_json: bool) -> bytes:
-    """The body of an error, a `google.rpc.Status`. It must not need the protobuf library."""
+    """The body of an error, a `google.rpc.Status`. It must not need the protobuf library.
+
+    JSON also has `detail`, as every other route's errors do. OTLP's clients ignore that key.
+    """
     if as_json:
         return msgspec.json.encode({"message": message, "detail": message})
     return _text_field(2, message.encode())
 
 
-def _protobuf_spans(message: bytes, *, is_sure: bool) -> list[TraceSpan] | None:
+def _read_protobuf(
+    message: bytes, settings: TrafficSettings, usage: Usage, signal: Signal | None
+) -> list[Outcome]:
+    """Protobuf does not name its type, and spans and log records often parse as each other.
+
+    Their first fields tell them apart: a span has its trace's id where a log record has its time.
+    """
+    spans = _protobuf_spans(message)
+    if spans and any(len(span.trace_id) == _TRACE_ID_DIGITS for span in spans):
+        return list(read_spans(spans, settings, usage))
+    events = _protobuf_events(message)
+    if events is not None and (signal != "traces" or any(each.nanoseconds for each in events)):
+        return list(read_events(events, settings, usage))
+    if spans is None:
+        raise _not_otlp()
+    return list(read_spans(spans, settings, usage))
+
+
+def _protobuf_spans(message: bytes) -> list[TraceSpan] | None:
     if (request := _parsed("trace", "ExportTraceServiceRequest", message)) is None:
-        return None
-    spans = [
-        span
-        for resource in request.resource_spans
-        for scope in resource.scope_spans
-        for span in scope.spans
-    ]
-    # Log records often parse as spans too, but then have no trace id where a span has it.
-    if not is_sure and spans and not any(len(span.trace_id) == _TRACE_ID_BYTES for span in spans):
         return None
     return [
         TraceSpan(
@@ -123,7 +137,9 @@ def _protobuf_spans(message: bytes, *, is_sure: bool) -> list[TraceSpan] | None:
             span.status.code in _FAILED,
             [_attributes(each.attributes) for each in span.events if each.name == EVALUATION_EVENT],
         )
-        for span in spans
+        for resource in request.resource_spans
+        for scope in resource.scope_spans
+        for span in scope.spans
     ]
 
 

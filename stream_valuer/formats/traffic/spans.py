@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from stream_valuer.formats.fields.cells import RecordError
 from stream_valuer.formats.fields.paths import as_json
 from stream_valuer.formats.traffic import names
+from stream_valuer.formats.traffic.grades import to_grade
 from stream_valuer.formats.traffic.raw import Outcome, follow
 from stream_valuer.model.traffic import Kind, Usage
 from stream_valuer.settings.served import TrafficSettings
@@ -15,6 +16,7 @@ from stream_valuer.settings.served import TrafficSettings
 EVALUATION_EVENT = "gen_ai.evaluation.result"
 _KIND, _OPERATION = "openinference.span.kind", "gen_ai.operation.name"
 _MAX_DEPTH = 64  # spans above one that are looked at, since their ids may form a circle
+_MODEL_CALLS = {"LLM", "EMBEDDING", "chat", "embeddings", "generate_content", "text_completion"}
 
 # By setting: OpenInference's kind of span, its documents' attributes and its query's.
 _OPENINFERENCE = {
@@ -54,72 +56,97 @@ def read_spans(
     """One request's spans. A query's id is its trace's, which an application has at hand later.
 
     Of nested retrievers only the outermost was served. An inner one ends first, and may come in an
-    earlier request. So each query says which span it lies in, and the spans between are passed on.
+    earlier request. So each query names its parent span, and a span that may lie between two
+    retrievers becomes a link: a record without a ranking, which the join follows upwards.
     """
     by_id = {(span.trace_id, span.span_id): span for span in spans if span.span_id}
     if spans:
         usage.flags.add(("spans", ""))
-
-    def ancestors(span: TraceSpan) -> list[TraceSpan]:
-        found = [span]
-        while (above := by_id.get((span.trace_id, found[-1].parent_id))) and len(
-            found
-        ) < _MAX_DEPTH:
-            found.append(above)
-        return found[1:]
-
     for span in spans:
-        events = [
-            LogEvent(span.trace_id, span.nanoseconds, EVALUATION_EVENT, e) for e in span.evaluations
-        ]
-        yield from (each for each in read_events(events, settings, usage) if settings.evaluation)
-        above, is_query = ancestors(span), _is_query(span, settings)
-        is_inner = any(_is_query(each, settings) and not each.has_failed for each in above)
-        piece = {"span": _number(span.span_id), "parent": _number([span, *above][-1].parent_id)}
-        if is_inner or _is_inner_step(span):
-            piece["parent"] = _number(span.parent_id)
-            link: dict[str, Any] = {
-                "id": span.trace_id,
-                "ranking": [],
-                "time": _seconds(span.nanoseconds),
-            }
-            yield link | {names.PIECE: {"kind": int(Kind.SPAN), **piece}}
-        if not is_query:
+        if settings.evaluation:
+            for attributes in span.evaluations:
+                event = LogEvent(span.trace_id, span.nanoseconds, EVALUATION_EVENT, attributes)
+                yield _evaluation(event, settings, usage)
+        above = _ancestors(span, by_id)
+        if _is_query(span, settings):
+            yield from _read_retriever(span, above, settings)
+            continue
+        if any(_may_call_retriever(each) for each in (span, *above)):
+            yield from _link(span, is_retriever=False)
+        if not (span.evaluations and settings.evaluation):
             kind = span.attributes.get(_KIND) or span.attributes.get(_OPERATION)
-            if not (events and settings.evaluation):
-                yield f"span {kind or 'of another kind'}"
-        elif is_inner or span.has_failed:
-            yield "nested retriever" if is_inner else "failed retrieval"
-        else:
-            yield _query(span, settings, piece)
+            yield f"span {kind or 'of another kind'}"
 
 
 def read_events(
     events: list[LogEvent], settings: TrafficSettings, usage: Usage
 ) -> Iterator[Outcome]:
-    """An evaluation that `--evaluation` names grades the whole answer of its trace."""
     for event in events:
-        name = event.attributes.get("gen_ai.evaluation.name")
-        if event.name != EVALUATION_EVENT:
-            yield "log record of another kind"
-        elif not settings.evaluation or name != settings.evaluation:
-            yield f"evaluation {name}"
-        else:
-            usage.flags.add(("evaluation", ""))
-            score = event.attributes.get("gen_ai.evaluation.score.value")
-            score = (
-                event.attributes.get("gen_ai.evaluation.score.label") if score is None else score
-            )
-            if score is None or not event.trace_id.strip("0"):
-                yield "unscored evaluation" if score is None else "evaluation without a trace"
-            else:
-                time = _seconds(event.nanoseconds)
-                yield {
-                    "query_id": event.trace_id,
-                    "document_id": None,
-                    "grade": score,
-                    "time": time,
-                }
+        is_evaluation = event.name == EVALUATION_EVENT
+        yield _evaluation(event, settings, usage) if is_evaluation else "log record of another kind"
+
+
+def _evaluation(event: LogEvent, settings: TrafficSettings, usage: Usage) -> Outcome:
+    """An evaluation that `--evaluation` names grades the whole answer of its trace."""
+    name = event.attributes.get("gen_ai.evaluation.name")
+    if not settings.evaluation or name != settings.evaluation:
+        return f"evaluation {name}"
+    usage.flags.add(("evaluation", ""))
+    score = event.attributes.get("gen_ai.evaluation.score.value")
+    if score is None:
+        score = event.attributes.get("gen_ai.evaluation.score.label")
+    if not event.trace_id.strip("0"):
+        return "evaluation without a trace"
+    try:
+        if to_grade(settings, score) is None:
+            return "unscored evaluation"
+    except RecordError as fault:
+        # The reader would refuse it too, but would advise flags that do not apply to OTLP.
+        return _in_trace(event.trace_id, fault)
+    time = _seconds(event.nanoseconds)
+    return {"query_id": event.trace_id, "document_id": None, "grade": score, "time": time}
+
+
+def _ancestors(span: TraceSpan, by_id: dict[tuple[str, str], TraceSpan]) -> list[TraceSpan]:
+    """Those in the same request, from the parent upwards."""
+    found: list[TraceSpan] = []
+    while len(found) < _MAX_DEPTH and (parent := by_id.get((span.trace_id, span.parent_id))):
+        found.append(span := parent)
+    return found
+
+
+def _read_retriever(
+    span: TraceSpan, above: list[TraceSpan], settings: TrafficSettings
+) -> Iterator[Outcome]:
+    outcome: Outcome
+    if any(_is_query(each, settings) for each in above):
+        outcome = "nested retriever"
+    elif span.has_failed:
+        outcome = "failed retrieval"
+    else:
+        outcome = _query(span, [span, *above][-1].parent_id, settings)
+    # What the retrievers inside this one found was not served, even if this one gives no query.
+    if not isinstance(outcome, dict):
+        yield from _link(span, is_retriever=True)
+    yield outcome
+
+
+def _link(span: TraceSpan, *, is_retriever: bool) -> Iterator[Outcome]:
+    """A span's place in its trace. A root that is no retriever has no retriever above it."""
+    piece = _piece(Kind.SPAN, span, span.parent_id) | {"place": int(is_retriever)}
+    if span.trace_id and piece["span"] and (piece["parent"] or is_retriever):
+        time = _seconds(span.nanoseconds)
+        yield {"id": span.trace_id, "ranking": [], "time": time, names.PIECE: piece}
+
+
+def _piece(kind: Kind, span: TraceSpan, parent_id: str) -> dict[str, int]:
+    return {"kind": int(kind), "span": _number(span.span_id), "parent": _number(parent_id)}
+
+
+def _may_call_retriever(span: TraceSpan) -> bool:
+    """Links take room in the join, so spans of HTTP, databases and the like get none."""
+    kind = span.attributes.get(_KIND) or span.attributes.get(_OPERATION)
+    return isinstance(kind, str) and kind not in _MODEL_CALLS
 
 
 def _is_query(span: TraceSpan, settings: TrafficSettings) -> bool:
@@ -142,7 +169,7 @@ def _is_inner_step(span: TraceSpan) -> bool:
     )
 
 
-def _query(span: TraceSpan, settings: TrafficSettings, piece: dict[str, int]) -> Outcome:
+def _query(span: TraceSpan, parent_id: str, settings: TrafficSettings) -> Outcome:
     _, pattern, text_key = _OPENINFERENCE[settings.spans]
     try:
         if not span.trace_id:
@@ -152,10 +179,15 @@ def _query(span: TraceSpan, settings: TrafficSettings, piece: dict[str, int]) ->
         else:
             ranking, text = _genai_ranking(span), span.attributes.get("gen_ai.retrieval.query.text")
     except RecordError as fault:
-        return RecordError(fault.reason, f"in trace {span.trace_id[:32]}, {fault}")
+        return _in_trace(span.trace_id, fault)
     query = {"id": span.trace_id, "ranking": ranking, "time": _seconds(span.nanoseconds)}
     query["text"] = None if text is None else str(text)
-    return query | {names.PIECE: {"kind": int(Kind.QUERY), **piece}} if piece["span"] else query
+    piece = _piece(Kind.QUERY, span, parent_id)
+    return query | {names.PIECE: piece} if piece["span"] else query
+
+
+def _in_trace(trace_id: str, fault: RecordError) -> RecordError:
+    return RecordError(fault.reason, f"in trace {trace_id[:32]}, {fault}")
 
 
 def _seconds(nanoseconds: int) -> float | None:
@@ -208,7 +240,11 @@ def _openinference_ranking(span: TraceSpan, pattern: re.Pattern[str]) -> list[An
 
 def _all_ids(ids: list[Any]) -> list[Any]:
     if None in ids:
-        raise RecordError("malformed", "a retrieved document has no id. Give every document one.")
+        raise RecordError(
+            "malformed",
+            "a retrieved document has no id. Give every document one, and have any compressor or "
+            "reranker keep it.",
+        )
     return ids
 
 

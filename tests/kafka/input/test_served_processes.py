@@ -18,6 +18,7 @@ from tests.formats.messages.test_schema_registry import record
 from tests.kafka.scene import Scene, assert_same_totals
 from tests.kafka.test_processes import kafka_flags, reads, serve
 from tests.support.apicurio import apicurio
+from tests.support.otlp import PROTOBUF, evaluation, logs, span, traces
 from tests.support.processes import Worker, run_cli, wait_for
 from tests.support.traffic import expected, make_served_store, served_totals, totals_in, traffic
 
@@ -104,6 +105,19 @@ def test_every_format_of_source_beside_send_and_requests(scene):
     await_counts(worker, queries=4, feedback=2, unmatched_feedback=0, ignored={"action view": 1})
     [letter] = scene.records(scene.dead_letters)
     assert b"--schema-registry" in dict(letter.headers)["detail"]
+
+
+def test_a_source_of_protobuf_spans_and_evaluations(scene):
+    [topic], flags = sources(scene, "otlp:otlp")
+    worker = serve_served(scene, "a", *flags, "--evaluation", "helpful", "--grade-scale", "1:5")
+    inner = [traces(span(1, n, 1, ranking=[f"inner/{n}"]), form=PROTOBUF) for n in (2, 3)]
+    scene.produce([*inner, logs(evaluation(1, 4), form=PROTOBUF)], topic=topic)
+    await_counts(worker, queries=2, feedback=1)
+    scene.produce([traces(span(1, 1, ranking=["outer/1"]), form=PROTOBUF)], topic=topic)
+    await_counts(worker, queries=1, feedback=1, unmatched_feedback=0, rejected=0)
+    assert [name for name, total in worker.totals().items() if total] == ["outer/1"]
+    worker.http.put("/v1/documents/5.0", json={"owner": "ann"})
+    assert worker.get("/v1/values/5")["owner"] == "ann"
 
 
 def test_avro_through_a_real_registry_that_hangs_for_a_while(scene):
