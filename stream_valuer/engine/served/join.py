@@ -195,17 +195,30 @@ class Joined:
     def expire(self, watermark: int) -> tuple[Flags, Flags]:
         """Which records outlast the watermark, and which of them must never count from now on.
 
-        Feedback stays as long as its query does. A record that counts for nothing because of one
-        that expires is retired, or it would start to count.
+        A store takes a query's values back by joining its records again, so that must give the same
+        query as before. If a query would come out differently without the expired records of its
+        id, all queries of that id expire.
         """
+        grouped, is_current = self.grouped, self.offsets >= watermark
+        is_kept, is_retired = self._outlasting(watermark, is_current)
+        if np.isin(grouped.groups[self.queries.rows[is_current]], grouped.groups[~is_kept]).any():
+            is_left = is_kept & ~is_retired & (self.matches != Match.RETIRED)
+            left = find_queries(grouped, is_left).digests(grouped)
+            changed = grouped.groups[is_left & (left != self.queries.digests(grouped))]
+            is_current &= ~np.isin(grouped.groups[self.queries.rows], changed)
+            return self._outlasting(watermark, is_current)
+        return is_kept, is_retired
+
+    def _outlasting(self, watermark: int, is_current: Flags) -> tuple[Flags, Flags]:
+        """As `expire`, given the queries that stay. Feedback stays as long as its query does."""
         grouped, has_query = self.grouped, self.query_of >= 0
-        is_held = grouped.records.numbers("offset") >= watermark
-        has_live_query = np.append(self.offsets >= watermark, False)[self.query_of]
-        is_feedback = grouped.kinds == Kind.FEEDBACK
-        is_kept = np.where(has_query, has_live_query | (is_held & is_feedback), is_held)
-        has_loss = np.isin(grouped.groups, grouped.groups[~is_kept & ~is_feedback])
+        has_current_query = np.append(is_current, False)[self.query_of]
+        is_kept = has_current_query | (grouped.records.numbers("offset") >= watermark)
+        is_orphan, is_feedback = has_query & ~has_current_query, grouped.kinds == Kind.FEEDBACK
+        # Impressions and inner spans would start to count once the better ranking is gone.
+        has_loss = np.isin(grouped.groups, grouped.groups[(~is_kept | is_orphan) & ~is_feedback])
         is_outranked = ~has_query & ~is_feedback & (grouped.kinds != Kind.SPAN)
-        return is_kept, (has_query & ~has_live_query) | (is_outranked & has_loss)
+        return is_kept, is_orphan | (is_outranked & has_loss)
 
     @cached_property
     def _judged(self) -> Ints32:
@@ -293,6 +306,7 @@ def _all_columns(grouped: Grouped, rows: Ints) -> list[np.ndarray]:
         *(each[rows] for each in (grouped.kinds, grouped.places)),
         np.where(is_live_vote, -grouped.times[rows], grouped.own_times[rows]),
         grouped.rankings[0][rows],
+        np.diff(grouped.starts)[rows],  # a page's length counts, even where it repeats a document
         sums[starts[rows + 1]] - sums[starts[rows]],
         np.nan_to_num(votes, nan=2),
         *(records.numbers(name)[rows] for name in ("span", "parent") if name in records),

@@ -4,9 +4,11 @@ Most queries are one record. Others come as pages, as single impressions, or as 
 result depends only on the set of records, never on their order or on their documents' numbers.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import pyarrow as pa
@@ -62,6 +64,10 @@ class Grouped:
         """Scratch space for a kernel, with an entry for each document."""
         return np.zeros(int(self.documents.max(initial=0)) + 1, np.int32)
 
+    def earliest_first(self, rows: Ints) -> Ints:
+        """The order of `rows` by time. The clock and the kind break ties, and never the arrival."""
+        return np.lexsort([self.kinds[rows], self.timing[rows], self.times[rows]])
+
     def sharing(self, rows: Ints, keys: Ints | None = None) -> Flags:
         """Which of `rows` have the same key as another of them. By default the key is the group."""
         keys = self.groups[rows] if keys is None else keys
@@ -80,6 +86,19 @@ class ServedQueries:
     query_of: Ints  # by record; -1 for feedback, and for a ranking that does not count
     n_clashes: int  # pages and impressions whose place another had taken
 
+    @property
+    def n_records(self) -> Ints:
+        """By query, without its feedback."""
+        return np.bincount(self.query_of + 1, minlength=len(self.rows) + 1)[1:]
+
+    def digests(self, grouped: Grouped) -> np.ndarray:
+        """By record: a hash of the query that the record is part of, or 0."""
+        documents = read_only(self.documents[ranges(self.firsts, self.lengths)])
+        starts = read_only(starts_of(self.lengths))
+        rankings, _ = _hash_rankings(starts, documents, grouped.new_marks())
+        by_query = mix(rankings, self.times, grouped.timing[self.rows], self.n_records)
+        return np.asarray(np.append(by_query, np.uint64(0))[self.query_of])
+
 
 def find_queries(grouped: Grouped, is_live: Flags) -> ServedQueries:
     """Put the rankings among the live records together."""
@@ -93,6 +112,7 @@ def find_queries(grouped: Grouped, is_live: Flags) -> ServedQueries:
     number[heads] = np.arange(len(heads))
     queries, times = number[leaders], grouped.times[heads]
     np.minimum.at(times, queries, grouped.times[rows])
+    places = _pages_as_offsets(grouped, rows, queries, places)
 
     firsts, lengths = grouped.starts[heads], np.diff(grouped.starts)[heads]
     documents, n_clashes = grouped.documents, 0
@@ -132,37 +152,49 @@ def _served_rows(grouped: Grouped, is_live: Flags) -> Ints:
     return np.flatnonzero(ranks & ~(grouped.is_impression & has_list[grouped.groups]))
 
 
-def _nested_spans(grouped: Grouped, is_live: Flags, ranks: Flags) -> list[int]:
+def _nested_spans(grouped: Grouped, is_live: Flags, ranks: Flags) -> Ints:
     """The rankings of retrievers that another retriever called. Only the outermost was served."""
     spans, parents = grouped.records.numbers("span"), grouped.records.numbers("parent")
-    is_retriever = ranks | ((grouped.kinds == Kind.SPAN) & (grouped.places > 0))
-    rows = np.flatnonzero((spans != 0) & is_live)
+    rows = np.flatnonzero(is_live & (spans != 0))
     rows = rows[grouped.sharing(rows)]
-    keys = zip(grouped.groups[rows].tolist(), spans[rows].tolist(), strict=True)
-    row_of, nested = dict(zip(keys, rows.tolist(), strict=True)), []
-    for row in rows[ranks[rows]].tolist():
-        above, seen = row_of.get((grouped.groups[row], parents[row])), {spans[row]}
-        while above is not None and spans[above] not in seen:
-            if is_retriever[above]:
-                nested.append(row)
-                break
-            seen.add(spans[above])
-            above = row_of.get((grouped.groups[row], parents[above]))
-    return nested
+    rows = rows[np.argsort(parents[rows])]  # if a span names two parents, the greater one counts
+    keys = list(zip(grouped.groups[rows].tolist(), spans[rows].tolist(), strict=True))
+    children = defaultdict(list)
+    for key, parent in dict(zip(keys, parents[rows].tolist(), strict=True)).items():
+        children[key[0], parent].append(key)
+    is_retriever = ranks | ((grouped.kinds == Kind.SPAN) & (grouped.places > 0))
+    retrievers, nested = set(compress(keys, is_retriever[rows])), set()
+    for outer in retrievers:
+        below = [*children[outer]]
+        while below:
+            if (key := below.pop()) not in retrievers:
+                below += children[key]
+            elif key != outer:
+                nested.add(key)
+    return rows[np.array([key in nested for key in keys], bool)]
 
 
 def _places(grouped: Grouped, rows: Ints) -> Floats:
-    """How many results came before each of the rows. A scored row keeps its order key."""
+    """The rows' places, with ranks and page numbers counted from 0."""
     kinds, places = grouped.kinds[rows], grouped.places[rows]
     is_counted = (kinds >= Kind.NUMBERED_PAGE) & (kinds <= Kind.RANKED_EVENT)
     if is_counted.any():
-        # Ranks and page numbers count from 1, unless one of the same query id is 0.
-        groups, numbers = grouped.groups[rows[is_counted]], places[is_counted]
-        bases, widths = np.ones(grouped.n_groups), np.zeros(grouped.n_groups, np.int64)
-        bases[groups[numbers == 0]] = 0
-        np.maximum.at(widths, groups, np.diff(grouped.starts)[rows[is_counted]])
-        places[is_counted] = np.minimum((numbers - bases[groups]) * widths[groups], MAX_RANKING)
+        # A log counts from 1, unless a rank or page number of the same query id is 0.
+        groups, bases = grouped.groups[rows[is_counted]], np.ones(grouped.n_groups)
+        bases[groups[places[is_counted] == 0]] = 0
+        places[is_counted] -= bases[groups]
     return np.asarray(places)
+
+
+def _pages_as_offsets(grouped: Grouped, rows: Ints, queries: Ints, places: Floats) -> Floats:
+    """Turn page numbers into offsets. A query's page size is the length of its longest page."""
+    pages = np.flatnonzero(grouped.kinds[rows] == Kind.NUMBERED_PAGE)
+    if not len(pages):
+        return places
+    sizes, places = np.zeros(len(rows), np.int64), places.copy()
+    np.maximum.at(sizes, queries, np.diff(grouped.starts)[rows])
+    places[pages] = np.minimum(places[pages] * sizes[queries[pages]], MAX_RANKING)
+    return places
 
 
 def _leaders(grouped: Grouped, rows: Ints, places: Floats) -> Ints:
@@ -182,7 +214,7 @@ def _leaders(grouped: Grouped, rows: Ints, places: Floats) -> Ints:
     searches = mix(groups, hashes * ~grouped.is_impression[rows], grouped.own_times[rows] * by_time)
 
     starting = np.flatnonzero((places == 0) | is_scored)
-    starting = starting[np.argsort(grouped.times[rows[starting]], kind="stable")]
+    starting = starting[grouped.earliest_first(rows[starting])]
     _, earliest, which = np.unique(searches[starting], return_index=True, return_inverse=True)
     leaders, heads = np.full(len(rows), -1), rows[starting[earliest]]
     leaders[starting] = heads[which]
@@ -192,11 +224,16 @@ def _leaders(grouped: Grouped, rows: Ints, places: Floats) -> Ints:
 
 
 def _latest_before(grouped: Grouped, heads: Ints, rows: Ints) -> Ints:
-    """For each row, the last of its group's heads before it, else the first, else a fellow row."""
+    """For each later page or impression, the row that starts its query.
+
+    That is the last of its group's `heads` before it, or else the first one after it. In a group
+    without any head, the earliest of `rows` starts the only query.
+    """
     groups = grouped.groups
     heads = heads[_ordered(grouped, heads, [groups[heads], grouped.times[heads]])]
     fallback = np.zeros(grouped.n_groups, np.int64)
-    fallback[groups[rows]] = rows
+    latest_first = rows[grouped.earliest_first(rows)[::-1]]
+    fallback[groups[latest_first]] = latest_first
     fallback[groups[heads[::-1]]] = heads[::-1]
     leaders = fallback[groups[rows]]
     choosing = np.flatnonzero(np.bincount(groups[heads], minlength=len(fallback))[groups[rows]] > 1)

@@ -20,7 +20,7 @@ from stream_valuer.engine.served.join import (
     join,
 )
 from stream_valuer.engine.served.join_state import JoinStates
-from stream_valuer.engine.served.rankings import Grouped
+from stream_valuer.engine.served.rankings import Grouped, mix
 from stream_valuer.engine.served.stored import decode_states, encode_states
 from stream_valuer.engine.served.values import value_rankings
 from stream_valuer.engine.state.journal import Part
@@ -29,7 +29,6 @@ from stream_valuer.engine.valuation.evidence import Asked
 from stream_valuer.games.types import RowAttributes
 from stream_valuer.model.arrays import (
     Flags,
-    Floats,
     Ints,
     Ints32,
     distinct,
@@ -66,6 +65,14 @@ class Numbering:
             found[found < 0] = np.where(new < 0, NO_DOCUMENT, self.n_known + new)
             numbers[missed] = found
         return numbers
+
+    def resolved(self, records: Records) -> Records:
+        """With each judged id as `number` reads it now, so that no later document can claim it."""
+        starts, ids = records.lists("judged")
+        if (normal := normal_ids(ids, urls=self._settings.normalize_urls)) is ids:
+            return records
+        ids = pc.if_else(self._known.find(ids) >= 0, ids, normal)
+        return records.replace(judged=as_lists(starts, ids))
 
     def name(self, numbers: Ints32) -> pa.Array:
         is_new = numbers >= self.n_known
@@ -152,13 +159,15 @@ class Update:
         times = np.concatenate([each.queries.times for each in sides])
         ids = self.records.column("id").take(np.concatenate([each.queries.rows for each in sides]))
         texts = pa.concat_arrays([each.texts("text") for each in sides])
+        keys = np.concatenate([_example_keys(each) for each in sides])
         attributes = RowAttributes(
             corpus.label_of_row, np.zeros(0), corpus.owner_of_row, corpus.n_owners
         )
         for period, which in group_by_period(times, manifest.settings.period):
             some = rankings.take(which)
             values = value_rankings(some, manifest.game, manifest.served, attributes, corpus.labels)
-            asked = _asked(ids.take(which), texts.take(which), offsets[which], times[which])
+            facts = examples.records(QUERY, keys[which], offsets[which], times[which])
+            asked = _asked(facts, ids.take(which), texts.take(which))
             tally = structs.replace(
                 values.tally(signs[which], asked), versions=(corpus.version,) * 2
             )
@@ -208,7 +217,7 @@ def plan_update(
     `limit` is the most documents that the corpus may have. `is_full` marks new records that are to
     be rejected as too many for their id.
     """
-    too_large = _beyond_limit(new, numbering.n_known, limit)
+    new, too_large = numbering.resolved(new), _beyond_limit(new, numbering.n_known, limit)
     found = states.load(as_list(new.column("id").unique().drop_null()))
     stored = unexpired(decode_states(found, numbering.name), numbering, settings, watermark)
     records, n_stored = Records.concat([stored, new]) if len(stored) else new, len(stored)
@@ -273,7 +282,18 @@ def _beyond_limit(new: Records, n_known: int, limit: int) -> Flags:
     return is_beyond
 
 
-def _asked(ids: pa.Array, texts: pa.Array, offsets: Ints, times: Floats) -> Asked:
-    """One message may hold many queries, so a query's key needs its id as well as its offset."""
-    facts = examples.records(QUERY, checksums(ids) << 31 ^ offsets, offsets, times)
+def _example_keys(joined: Joined) -> np.ndarray:
+    """By query: the key under which its examples are stored, and later withdrawn.
+
+    One message may hold many queries, so a key needs the id as well as the offset. A query of
+    several records may have moved to another period, and withdrawing its examples there must leave
+    the new ones alone. So its key has its time too.
+    """
+    queries = joined.queries
+    ids = joined.grouped.records.column("id").take(queries.rows)
+    keys = (checksums(ids) << 31 ^ joined.offsets).astype(np.uint64)
+    return np.where(queries.n_records > 1, mix(keys, queries.times), keys)
+
+
+def _asked(facts: np.ndarray, ids: pa.Array, texts: pa.Array) -> Asked:
     return Asked(facts, as_list(ids), as_list(texts) if texts.null_count < len(texts) else [])

@@ -125,8 +125,9 @@ def value_rankings(
     has_label = None
     if rankings.labels.null_count < len(rankings.labels):
         query_labels = labels.find_all(rankings.labels.to_pylist())
-        has_label = (attributes.labels[rows] == query_labels[query_of]) & (
-            query_labels[query_of] >= 0
+        has_label = (rows != NO_DOCUMENT) & (query_labels[query_of] >= 0)
+        has_label[has_label] = (
+            attributes.labels[rows[has_label]] == query_labels[query_of[has_label]]
         )
     relevances = _relevances(rankings, query_of, ranks, has_label, game.k, settings)
 

@@ -5,6 +5,7 @@ import random
 import time
 from collections import Counter
 from functools import cache
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -23,6 +24,7 @@ OWNERS = dict(zip(DOCUMENTS, "xyxzyx", strict=True))
 CATALOG = [Change(name, owner=owner) for name, owner in OWNERS.items()]
 HOUR = 3600
 WINDOW = 4 * HOUR
+SECOND_WINS = {"a": -0.5, "b": 0.5}
 
 
 def make_log(rng, *, is_timed=False):
@@ -205,10 +207,62 @@ def test_pages_may_be_numbered_from_0_or_from_1(engine, first):
     assert take(engine, *pages)[1] == pytest.approx({"a": -1 / 6, "b": -1 / 6, "c": 1 / 3})
 
 
-def test_an_inner_span_is_taken_back_when_its_outer_one_comes(engine):
-    def span(ranking, kind, number, parent):
-        return query(ranking, _piece={"kind": kind, "span": number, "parent": parent})
+def test_each_search_has_a_page_size_of_its_own(engine):
+    first, second = query("xyz", page=1), query("a", 60, page=1)
+    assert take(engine, first, second, query("b", 70, page=2), click("b", 80)) == (2, SECOND_WINS)
 
+
+def test_a_page_that_repeats_a_document_is_no_repeat_of_a_shorter_one(engine):
+    pages = query("a", offset=0), query("aa", offset=0), query("b", offset=2)
+    assert take(engine, *pages, click("b")) == (1, SECOND_WINS)
+
+
+@pytest.mark.parametrize("offset", [0, 1])
+@pytest.mark.parametrize("step", [1, -1])
+def test_the_order_of_arrival_does_not_choose_a_querys_clock(engine, offset, step):
+    pages = query("a", offset=offset), {"id": "q", "ranking": ["a"], "offset": offset}
+    feed(engine, [(page, START) for page in pages[::step]] + [(click("a", 10**6), START)])
+    assert feedback_of(engine.status()) == {"outside_window": 1}
+
+
+def test_an_unfilled_place_has_no_label(engine):
+    assert take(engine, query("", offset=1, label="cat", id="nothing")) == (1, {})
+    engine.change([Change("a", label="dog"), Change("z", label="cat")])
+    pages = query("a", offset=0, label="cat", vote=-1), query("b", offset=2)
+    assert take(engine, *pages)[1] == pytest.approx({"a": -1})
+
+
+def test_examples_follow_a_query_into_another_period(tmp_path):
+    with Engine(make_served_store(tmp_path, Game(k=1), period="hour")) as engine:
+        take(engine, query("c", id="other"), query("b", HOUR, offset=1), click("b", HOUR))
+        take(engine, query("a", offset=0))
+        [example] = engine.explain("b").best_queries
+    assert (example.time, example.rank, example.value) == ("2025-06-15T15:06:40Z", 2, 0.5)
+
+
+def test_a_click_keeps_its_document_when_its_spelling_becomes_another(tmp_path):
+    plain, given = "https://a.org", "http://www.a.org/"
+    settings = ServedSettings(normalize_urls=True)
+    with Engine(make_served_store(tmp_path, Game(k=1), settings)) as engine:
+        take(engine, query([given]), click(given))
+        engine.change([Change(given, owner="x")])
+        assert take(engine, click(plain, 1)) == (1, {plain: 1})
+        assert feedback_of(engine.status()) == {"matched": 2}
+
+
+def span(ranking, kind, number, parent):
+    return query(ranking, _piece={"kind": kind, "span": number, "parent": parent})
+
+
+@pytest.mark.parametrize("order", [*permutations(range(3))])
+def test_nested_spans_may_come_in_any_order_and_twice(engine, order):
+    spans = span("abc", 1, 3, 2), span("", 7, 2, 1), span("cb", 1, 1, 0)
+    for at in order:
+        take(engine, spans[at], spans[at])
+    assert take(engine, *spans, click("c")) == (1, {"c": 1})
+
+
+def test_an_inner_span_is_taken_back_when_its_outer_one_comes(engine):
     assert take(engine, span("abc", 1, 3, 2), click("c"))[0] == 1
     assert take(engine, span("", 7, 2, 1), span("cb", 1, 1, 0)) == (1, {"c": 1})
     assert take(engine, span("d", 1, 4, 0)) == (2, {"c": 1})
@@ -239,6 +293,22 @@ def test_feedback_on_an_expired_query_does_not_go_to_another(engine, monkeypatch
 def test_impressions_do_not_start_to_count_when_their_ranking_expires(engine, monkeypatch):
     with_expiring_start(engine, monkeypatch, [query("a")], [shown("a", 1)])
     assert take(engine, query("b", 5), click("a", 6)) == (2, {})
+
+
+def test_a_page_is_known_again_after_its_query_has_expired(engine, monkeypatch):
+    with_expiring_start(engine, monkeypatch, [query("a")], [query("b", offset=1)])
+    assert take(engine, query("b", offset=1)) == (1, {})
+    expire(engine)
+    assert engine.status().join_ids == 0
+
+
+def test_searches_that_expiry_would_merge_are_never_valued_as_one(engine, monkeypatch):
+    def scored(document, seconds):
+        return query(document, seconds, _piece={"kind": 6, "place": -seconds})
+
+    with_expiring_start(engine, monkeypatch, [scored("a", 1)], [scored("a", 2), scored("b", 3)])
+    assert take(engine, click("a", 4)) == (3, {})
+    assert feedback_of(engine.status()) == {"no_query": 1}
 
 
 def test_a_full_id_refuses_new_records_but_not_repeats(engine):
