@@ -120,7 +120,8 @@ class Records:
             return self if rows.all() else self.take(np.flatnonzero(rows))
         if len(rows) == len(self) and np.array_equal(rows, np.arange(len(self))):
             return self
-        return type(self)({name: take_rows(each, rows) for name, each in self._columns.items()})
+        at = rows.astype(np.int64, copy=False)
+        return type(self)({name: take_rows(each, at) for name, each in self._columns.items()})
 
     def replace(self, **columns: Any) -> Self:
         """With these columns added or replaced. None removes a column."""
@@ -266,8 +267,8 @@ def gather(content: np.ndarray, firsts: Ints, starts: Ints) -> np.ndarray:
 
 
 def _gather_items(items: np.ndarray, firsts: Ints, lengths: Ints) -> np.ndarray:
-    in_bytes = items.view(np.uint8), firsts * items.itemsize, starts_of(lengths * items.itemsize)
-    return gather(*map(read_only, in_bytes)).view(items.dtype)
+    content, starts = read_only(items.view(np.uint8)), starts_of(lengths * items.itemsize)
+    return gather(content, read_only(firsts * items.itemsize), read_only(starts)).view(items.dtype)
 
 
 def one_array(column: pa.ChunkedArray) -> pa.Array:

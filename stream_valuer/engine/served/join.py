@@ -57,8 +57,8 @@ _READING = int(Timing.READING)
 class GradedRankings:
     """Some queries' rankings end to end, each cut after its top K and all that may be relevant."""
 
-    lengths: Ints  # by query
-    documents: Ints32
+    lengths: Ints  # by query, in entries of `documents`
+    documents: Ints32  # the entry -n is a gap of n places
     grades: Floats  # for each of `documents`
     whole_grades: Floats  # by query: the grade of its whole answer
     votes: Floats  # by query; 0 if it has none
@@ -102,12 +102,13 @@ def admit(grouped: Grouped, is_full: Flags | None = None) -> Admitted:
         *(_first_alike(grouped, each, _all_columns) for each in (is_feedback, ~is_feedback))
     )
     is_first = originals == np.arange(len(originals))
-    # A query that comes again with more judgments takes no room of its own.
+    # An addition is a query that comes again with other judgments. It is refused with its query.
     firsts = _first_alike(grouped, grouped.kinds == Kind.QUERY, _query_columns)
     is_addition = firsts != np.arange(len(firsts))
     is_excess = (
         np.zeros(len(firsts), bool) if is_full is None else is_full & is_first & ~is_addition
     )
+    # Impressions, span links and additions are many and small, so they have a higher limit.
     is_light = (grouped.kinds >= Kind.RANKED_ROW) | is_addition
     for which, limit in ((~is_light, MAX_RECORDS_PER_ID), (is_light, MAX_RANKING)):
         rows = np.flatnonzero(which & is_first & ~is_excess)
@@ -139,7 +140,9 @@ class Joined:
     matches: np.ndarray  # by record: a `Match`
     # By judgment, that is, for each item of the column `judged`.
     rows: Ints
-    ranks: Ints  # from 0; -1 for the whole answer, and where the query did not rank the document
+    # The index of the document's entry in the ranking, where a gap is one entry. It is -1 for the
+    # whole answer, and where the query did not rank the document.
+    ranks: Ints
 
     @cached_property
     def offsets(self) -> Ints:
@@ -241,7 +244,8 @@ def join(grouped: Grouped, window: float, is_live: Flags | None = None) -> Joine
     """Give each feedback record to a query of its id. Only the live records take part.
 
     Feedback belongs to the last query before it that ranks its document and lies within the window.
-    If there is none, it belongs to the first such query after it.
+    If there is none, it belongs to the first such query after it. Of two queries at one time, it
+    takes the one that ranks its document higher.
     """
     is_retired = grouped.records.numbers("match") == Match.RETIRED
     is_live = ~is_retired if is_live is None else is_live & ~is_retired
@@ -281,7 +285,7 @@ def count_matches(matches: np.ndarray) -> Counter[str]:
 def _first_alike(
     grouped: Grouped, among: Flags, columns: Callable[[Grouped, Ints], list[np.ndarray]]
 ) -> Ints:
-    """For each record `among` some, the first of them with its id and the same `columns`."""
+    """For each record, the first one with its id and `columns`. Only those `among` are compared."""
     firsts, rows = np.arange(len(among)), np.flatnonzero(among)
     if len(rows := rows[grouped.sharing(rows)]):
         hashes = mix(grouped.groups[rows], *columns(grouped, rows))
@@ -336,16 +340,16 @@ def _find(
     found, ranks = np.full(len(judged), -1), np.full(len(judged), -1)
     causes = np.full(len(judged), _NO_QUERY, np.int8)
     for item in range(len(judged)):
-        time, best = times[item], -1
+        time, best, best_place = times[item], -1, 0
         for query in range(first_queries[item], end_queries[item]):
             is_same_time = best >= 0 and query_times[query] == query_times[best]
             if best >= 0 and query_times[query] > time and not is_same_time:
                 break
-            rank = -1
+            rank, place = -1, 0
             if judged[item] != NO_DOCUMENT:
                 rank, ranking = 0, documents[firsts[query] : firsts[query] + lengths[query]]
                 while rank < len(ranking) and ranking[rank] != judged[item]:
-                    rank += 1
+                    rank, place = rank + 1, place + max(-ranking[rank], 1)
                 if rank == len(ranking):
                     causes[item] = max(causes[item], _NOT_RANKED)
                     continue
@@ -353,7 +357,7 @@ def _find(
             is_comparable = timing[item] == query_timing[query] != _READING
             if is_comparable and abs(query_times[query] - time) > window:
                 causes[item] = max(causes[item], _OUTSIDE_WINDOW)
-            elif not is_same_time or rank < ranks[item]:
-                best, ranks[item], causes[item] = query, rank, _MATCHED
+            elif not is_same_time or place < best_place:
+                best, best_place, ranks[item], causes[item] = query, place, rank, _MATCHED
         found[item] = best
     return found, ranks, causes

@@ -82,7 +82,9 @@ class ServedQueries:
     times: Floats  # by query: of its earliest record
     firsts: Ints  # by query: where its ranking starts in `documents`
     lengths: Ints
-    documents: Ints32  # each once in a ranking; `NO_DOCUMENT` where no page fills a place
+    # Each document is once in its ranking. The entry -n is a gap of n places that no page fills,
+    # so that a page with a large offset takes no more room than another.
+    documents: Ints32
     query_of: Ints  # by record; -1 for feedback, and for a ranking that does not count
     n_clashes: int  # pages and impressions whose place another had taken
 
@@ -171,7 +173,7 @@ def _nested_spans(grouped: Grouped, is_live: Flags, ranks: Flags) -> Ints:
                 below += children[key]
             elif key != outer:
                 nested.add(key)
-    return rows[np.array([key in nested for key in keys], bool)]
+    return rows.compress([key in nested for key in keys])
 
 
 def _places(grouped: Grouped, rows: Ints) -> Floats:
@@ -254,8 +256,7 @@ def _lay_out_pieces(
     rows, queries, places = rows[order], queries[order], np.where(is_scored, -1, places)[order]
     laid_out, first_pieces = np.unique(queries, return_index=True)
     firsts, lengths = grouped.starts[rows], np.diff(grouped.starts)[rows]
-    room = lengths.sum() + np.maximum(np.maximum.reduceat(places, first_pieces), 0).sum()
-    documents = np.empty(int(room), np.int32)
+    documents = np.empty(lengths.sum() + len(rows), np.int32)  # a gap may precede each piece
     pieces = np.append(first_pieces, len(rows)), firsts, lengths, places.astype(np.int64)
     starts, n_clashes = _lay_out(*pieces, grouped.documents, grouped.new_marks(), documents)
     return laid_out, starts, documents[: starts[-1]], n_clashes
@@ -284,7 +285,8 @@ def _ordered(
             np.diff(starts)[rows],
             grouped.documents,
         )
-        ids = grouped.name(documents[ranges(firsts[tied], lengths[tied])]).fill_null("")
+        ranked = np.maximum(documents[ranges(firsts[tied], lengths[tied])], NO_DOCUMENT)
+        ids = grouped.name(ranked).fill_null("")
         joined = pc.binary_join(as_lists(starts_of(lengths[tied]), ids), pa.scalar("\0", TEXT))
         by_ids = np.array(pc.rank(joined, tiebreaker="dense"), np.int64)
         by_ids[grouped.kinds[rows[tied]] == Kind.SCORED_ROW] *= -1
@@ -299,7 +301,7 @@ def _hash_rankings(starts: Ints, documents: Ints32, marks: Ints32) -> tuple[np.n
     for row in range(len(hashes)):
         code = np.uint64(1)
         for document in documents[starts[row] : starts[row + 1]]:
-            if document != NO_DOCUMENT:
+            if document >= 0:
                 if marks[np.uint32(document)] == row + 1:
                     repeats[row] = True
                     continue
@@ -320,18 +322,19 @@ def _lay_out(
     marks: Ints32,
     laid_out: Ints32,
 ) -> tuple[Ints, int]:
-    """Write each query's pieces one after another, with unknown documents in the gaps.
+    """Write each query's pieces one after another, with the gaps between them.
 
     A document counts at its first place. A piece whose place is taken moves down, and one with the
-    place -1 follows the piece before it.
+    place -1 follows the piece before it. Returns where each ranking starts, and how many moved.
     """
     starts, n_clashes, end = np.zeros(len(first_pieces), np.int64), 0, 0
     for query in range(len(starts) - 1):
-        covered = 0
+        covered = written = 0  # places: those that the pieces claim, and those in `laid_out`
         for piece in range(first_pieces[query], first_pieces[query + 1]):
-            for _ in range(places[piece] - max(covered, end - starts[query])):
-                laid_out[end] = NO_DOCUMENT
-                end += 1
+            gap = places[piece] - max(covered, written)
+            if gap > 0:
+                laid_out[end] = -gap
+                end, written = end + 1, written + gap
             before = end
             for at in range(lengths[piece]):
                 document = documents[firsts[piece] + at]
@@ -344,6 +347,7 @@ def _lay_out(
                     marks[document] = query + 1
                 laid_out[end] = document
                 end += 1
+            written += end - before
             n_clashes += end > before and 0 <= places[piece] < covered
             covered = max(covered, places[piece] + lengths[piece])
         starts[query + 1] = end

@@ -16,9 +16,10 @@ _N_CANDIDATES = 2_000  # served ids that one example is compared with
 def unmatched_examples(
     joined: Joined, limit: int, *, is_whole: bool = False
 ) -> list[UnmatchedFeedback]:
-    """Up to `limit` of them, with the causes taking turns.
+    """Up to `limit` examples, spread evenly over the causes.
 
-    Unless the log `is_whole`, feedback without a query is mostly early, and is not compared.
+    On a stream, feedback without a query has mostly just come early. So a similar query id is
+    sought only if the log `is_whole`.
     """
     causes = (Match.NOT_RANKED, Match.NO_QUERY, Match.OUTSIDE_WINDOW)
     by_cause = [np.flatnonzero(joined.matches == cause)[:limit].tolist() for cause in causes]

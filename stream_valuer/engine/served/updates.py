@@ -120,9 +120,10 @@ class Update:
         return changes
 
     def holds_for(self, corpus: ServedCorpus) -> bool:
-        """False if the corpus was full and others' documents have taken the numbers of ours.
+        """Whether this update may still be committed, now that the corpus has its documents.
 
-        A rebuilt join tells the rejected queries by their documents' numbers.
+        If it rejected queries because the corpus was full, its own documents must have got numbers
+        below `n_ids`. A rebuilt join rejects every query with a higher one.
         """
         numbers = self._in_corpus(corpus, self._new_numbers)
         return not len(self.too_large) or bool(numbers.max(initial=-1) < self.n_ids)
@@ -180,7 +181,7 @@ class Update:
         return self.served[self.served >= self.numbering.n_known]
 
     def _in_corpus(self, corpus: ServedCorpus, documents: Ints32) -> Ints32:
-        """With the numbers that the corpus has given to the new documents."""
+        """`documents`, with the batch's numbers for new documents replaced by the corpus's."""
         if not (is_new := documents >= self.numbering.n_known).any():
             return documents
         given = np.full(int(documents.max()) + 1 - self.numbering.n_known, NO_DOCUMENT, np.int32)
@@ -199,7 +200,7 @@ class Update:
             return documents
         edits = np.repeat(join_state.edits_met(window, offsets), rankings.lengths)
         rows = corpus.rows_met(np.maximum(documents, 0).astype(np.int64), edits)
-        return np.where(documents < 0, NO_DOCUMENT, rows).astype(np.int32)
+        return np.where(documents < 0, documents, rows).astype(np.int32)
 
 
 def plan_update(

@@ -31,12 +31,12 @@ from stream_valuer.model.arrays import (
 )
 from stream_valuer.model.corpus import ABSENT, Names
 from stream_valuer.model.records import Players, Ranking
-from stream_valuer.model.traffic import NO_DOCUMENT
 from stream_valuer.settings.game import Game
 from stream_valuer.settings.served import ServedSettings
 from stream_valuer.store.tally import Packed, Sums, Tally
 
 _plan = lru_cache(maxsize=64)(Plan)  # a plan keeps its coefficients
+_PLACES_PER_ROUND = 2**19  # of the owners' game, which needs about 120 bytes for each
 
 
 @dataclass(frozen=True)
@@ -120,28 +120,29 @@ def value_rankings(
     check_served_game(game, has_owners=attributes.owners is not None)
     rows, starts = rankings.documents.astype(np.int64), starts_of(rankings.lengths)
     query_of = list_of_items(starts)
-    ranks = np.arange(len(rows)) - starts[query_of]
+    places = np.arange(len(rows) + 1) if rows.min(initial=0) >= 0 else starts_of(_widths(rows))
+    ranks = places[:-1] - places[starts][query_of]
     query_labels = np.full(len(rankings.lengths), ABSENT, np.int32)
     has_label = None
     if rankings.labels.null_count < len(rankings.labels):
         query_labels = labels.find_all(rankings.labels.to_pylist())
-        has_label = (rows != NO_DOCUMENT) & (query_labels[query_of] >= 0)
+        has_label = (rows >= 0) & (query_labels[query_of] >= 0)
         has_label[has_label] = (
             attributes.labels[rows[has_label]] == query_labels[query_of[has_label]]
         )
     relevances = _relevances(rankings, query_of, ranks, has_label, game.k, settings)
 
-    width = max(int(rankings.lengths.max(initial=0)), game.k)
+    width = max(int(ranks.max(initial=0)) + 1, game.k)
     weights = np.append(rank_weights(game), np.zeros(width - game.k))
     values, utilities = _recursion(
-        starts, read_only(relevances), coefficients(game, width), weights
+        starts, ranks, read_only(relevances), coefficients(game, width), weights
     )
+    if places[-1] > len(rows):
+        values *= _widths(rows)
     shares, n_queries = QueryShares(query_of, rows, values), len(utilities)
     owners = None
     if attributes.owners is not None and game.values_owners:
-        owners = _known_players(
-            _owner_shares(game, shares, ranks, relevances, attributes), n_queries
-        )
+        owners = _owners_game(game, shares, ranks, relevances, attributes, utilities)
     documents = _known_players(shares, n_queries)
     if documents.shares is not shares:
         ranks, relevances = ranks[rows >= 0], relevances[rows >= 0]
@@ -170,9 +171,14 @@ def _relevances(
         is_ungraded = np.bincount(query_of, relevances, len(votes)) == 0
         relevances = np.where((is_ungraded & (votes != 0))[query_of], ranks < k, relevances)
         relevances = relevances * np.where(votes != 0, votes, 1)[query_of]
-    if rankings.documents.min(initial=0) == NO_DOCUMENT:
-        relevances = relevances * (rankings.documents != NO_DOCUMENT)
+    if rankings.documents.min(initial=0) < 0:
+        relevances = relevances * (rankings.documents >= 0)
     return relevances
+
+
+def _widths(rows: Ints) -> Ints:
+    """How many places each entry of a ranking takes."""
+    return np.maximum(-rows, 1)
 
 
 def _known_players(shares: QueryShares, n_queries: int) -> OneGame:
@@ -183,29 +189,52 @@ def _known_players(shares: QueryShares, n_queries: int) -> OneGame:
     return OneGame(QueryShares(*known), unowned.astype(np.float64))
 
 
-def _owner_shares(
-    game: Game, ranked: QueryShares, ranks: Ints, relevances: Floats, attributes: RowAttributes
-) -> QueryShares:
-    """The owners' game. Each unknown document has an owner of its own, with a negative number."""
-    assert attributes.owners is not None
+def _owners_game(
+    game: Game,
+    ranked: QueryShares,
+    ranks: Ints,
+    relevances: Floats,
+    attributes: RowAttributes,
+    utilities: Floats,
+) -> OneGame:
+    """The owners' game, in which each place of a gap has an owner of its own."""
+    n_queries = len(utilities)
     if attributes.n_owners == 1 and not game.analyst and ranked.players.min(initial=0) >= 0:
         # A lone player is worth the whole utility. That is every store whose owners are not known.
-        weights = np.append(rank_weights(game), 0)[np.minimum(ranks, game.k)]
-        utilities = np.bincount(ranked.queries, relevances * weights).astype(np.float64)
-        return QueryShares(np.arange(len(utilities)), np.zeros(len(utilities), np.int64), utilities)
+        shares = QueryShares(np.arange(n_queries), np.zeros(n_queries, np.int64), utilities)
+        return OneGame(shares, np.zeros(n_queries))
     # The top K was kept for evidence. Only what lies up to the last relevant document plays.
-    relevant, n_queries = np.flatnonzero(relevances), int(ranked.queries.max(initial=-1)) + 1
-    depths, signs = np.zeros(n_queries, np.int64), np.zeros(n_queries)
+    relevant, depths = np.flatnonzero(relevances), np.zeros(n_queries, np.int64)
     np.maximum.at(depths, ranked.queries[relevant], ranks[relevant] + 1)
-    signs[ranked.queries[relevant]] = np.sign(relevances[relevant])  # the same within a query
     plays = np.flatnonzero(ranks < depths[ranked.queries])
-    rows, n_unknown = ranked.players[plays], int(depths.max(initial=0))
-    owners = np.where(rows < 0, ranks[plays], n_unknown + attributes.owners[rows].astype(np.int64))
+    rounds = (starts_of(depths) // _PLACES_PER_ROUND)[ranked.queries[plays]]
+    found, unowned = [], np.zeros(n_queries)
+    for some in np.split(plays, np.flatnonzero(np.diff(rounds)) + 1):
+        entries = ranked.queries[some], ranked.players[some], relevances[some]
+        known = _known_players(_owner_shares(game, *entries, attributes), n_queries)
+        found.append((known.shares.queries, known.shares.players, known.shares.values))
+        unowned += known.unowned
+    return OneGame(QueryShares(*map(np.concatenate, zip(*found, strict=True))), unowned)
+
+
+def _owner_shares(
+    game: Game, queries: Ints, rows: Ints, relevances: Floats, attributes: RowAttributes
+) -> QueryShares:
+    """For the entries of whole queries. The owners of unfilled places get negative numbers."""
+    assert attributes.owners is not None
+    if rows.min(initial=0) < -1:
+        places = np.arange(len(rows)).repeat(_widths(rows))
+        queries, rows, relevances = queries[places], rows[places], relevances[places]
+    present, queries = distinct(queries)
+    depths, signs = np.bincount(queries), np.sign(np.bincount(queries, relevances))
+    ranks, n_unknown = np.arange(len(rows)) - starts_of(depths)[queries], int(depths.max(initial=0))
+    known = attributes.owners[np.maximum(rows, 0)].astype(np.int64)
     n_players = n_unknown + max(attributes.n_owners, 1)
-    pairs, positions = distinct(ranked.queries[plays] * n_players + owners)
-    values = _play_owners(game, depths, np.abs(relevances[plays]), positions)[: len(pairs)]
+    pairs, positions = distinct(queries * n_players + np.where(rows < 0, ranks, n_unknown + known))
+    # A query's relevances all have one sign, and the game is linear in them.
+    values = _play_owners(game, depths, np.abs(relevances), positions)[: len(pairs)]
     queries = pairs // n_players
-    return QueryShares(queries, pairs % n_players - n_unknown, values * signs[queries])
+    return QueryShares(present[queries], pairs % n_players - n_unknown, values * signs[queries])
 
 
 def _play_owners(game: Game, lengths: Ints, relevances: Floats, owners: Ints) -> Floats:
@@ -238,15 +267,18 @@ def _play_owners(game: Game, lengths: Ints, relevances: Floats, owners: Ints) ->
 
 @kernel
 def _recursion(
-    starts: Ints, relevances: Floats, c: Floats, weights: Floats
+    starts: Ints, ranks: Ints, relevances: Floats, c: Floats, weights: Floats
 ) -> tuple[Floats, Floats]:
-    """The formula of `games/exact/linear.py`: each entry's value, and each query's utility."""
+    """The formula of `games/exact/linear.py`: each entry's value, and each query's utility.
+
+    A gap gets the value of one of its places, which are all worth the same.
+    """
     values, utilities = np.empty(len(relevances)), np.zeros(len(starts) - 1)
     for query in range(len(utilities)):
         loss = 0.0
-        for rank in range(starts[query + 1] - starts[query] - 1, -1, -1):
-            m = relevances[starts[query] + rank]
-            values[starts[query] + rank] = m * c[rank] - loss
+        for entry in range(starts[query + 1] - 1, starts[query] - 1, -1):
+            m, rank = relevances[entry], ranks[entry]
+            values[entry] = m * c[rank] - loss
             utilities[query] += m * weights[rank]
             loss += m * (c[max(rank - 1, 0)] - c[rank])
     return values, utilities

@@ -12,11 +12,12 @@ class Query:
     pages: dict = field(default_factory=dict)  # rankings by offset
     grades: list = field(default_factory=list)  # pairs of a document, or None, and a grade
     votes: list = field(default_factory=list)  # pairs of a time and a vote
+    whole: list | None = None  # the ranking, if it is known without the pages
 
     @property
     def ranking(self):
         """With None at each place that no page fills."""
-        ranking, covered = [], 0
+        ranking, covered = list(self.whole or ()), 0
         for offset, page in sorted(self.pages.items()):
             ranking += [None] * (offset - max(covered, len(ranking)))
             ranking += [each for each in dict.fromkeys(page) if each not in ranking]

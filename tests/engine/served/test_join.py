@@ -3,6 +3,7 @@
 import json
 import random
 import time
+import tracemalloc
 from collections import Counter
 from functools import cache
 from itertools import permutations
@@ -14,7 +15,7 @@ from stream_valuer.engine import Engine, TopicRecord
 from stream_valuer.model.records import Change
 from stream_valuer.model.traffic import MAX_RECORDS_PER_ID
 from stream_valuer.settings import Game, ServedSettings
-from tests.engine.served.oracle import join_by_the_rules
+from tests.engine.served.oracle import Query, join_by_the_rules
 from tests.games.enumeration import shapley_by_enumeration
 from tests.support import topics
 from tests.support.traffic import START, feedback_of, make_served_store, observe, one_shot
@@ -167,6 +168,50 @@ def observe_documents(engine):
     return dict(zip(table["id"], table["total"], strict=True))
 
 
+def shown_as(style, results, rng):
+    """The records of one search in some style of logging, and its ranking as they describe it."""
+    first, ranking = rng.choice([0, 1]), list(results)
+    if style == "pages":
+        return [query(results[2 * n : 2 * n + 2], page=first + n) for n in range(3)], ranking
+    if style == "spans":
+        return [span(results, 1, 1, 0), span("", 7, 2, 1), span(results[::-1], 1, 3, 2)], ranking
+    if style == "scores":
+        scores = {each: rng.randrange(3) for each in results}
+        ranking.sort(key=lambda each: (scores[each], each), reverse=True)
+        return [
+            query(each, _piece={"kind": 6, "place": -scores[each]}) for each in results
+        ], ranking
+    lost = rng.randrange(1, 4)
+    ranking[lost : lost + 2] = None, None
+    kind = {"rows": 4, "events": 5}[style]
+    places = {each: first + rank for rank, each in enumerate(ranking) if each}
+    return [query(each, _piece={"kind": kind, "place": at}) for each, at in places.items()], ranking
+
+
+@pytest.mark.parametrize("seed", [*range(4), *SEEDS[16:100]])
+def test_searches_in_pieces_give_the_enumerated_values(tmp_path, seed):
+    rng, game, settings = setup(seed)
+    records, queries = [], []
+    for style in ("pages", "spans", "scores", "rows", "events"):
+        pieces, ranking = shown_as(style, rng.sample(DOCUMENTS, 6), rng)
+        clicked, vote = rng.sample(DOCUMENTS, rng.randrange(3)), rng.choice([-1, 0, 0.5])
+        feedback = [*map(click, clicked), {"vote": vote, "time": START}]
+        records += [each | {"id": style} for each in pieces]
+        records += [each | {"query_id": style} for each in feedback]
+        grades = [(each, 1) for each in clicked]
+        queries.append(Query(style, START, True, {}, grades, [(START, vote)], ranking))
+    values = pytest.approx(expected(queries, game, seed % 2), abs=1e-12)
+    left = rng.sample(records * 2, 2 * len(records))
+    messages = [json.dumps(each).encode() for each in left]
+    assert observe(one_shot(messages, game, settings, CATALOG).report) == values
+    with Engine(make_served_store(tmp_path, game, settings, CATALOG)) as engine:
+        for start in range(0, len(left), 5):
+            take(engine, *left[start : start + 5])
+        assert observe(engine.report()) == values
+        engine.settle()
+        assert not any(engine.verify().values())
+
+
 def expire(engine):
     """Everything so far, as if its time had passed."""
     engine.pipeline.expire(time.time() + 10**6, ["in-0"])
@@ -223,6 +268,21 @@ def test_the_order_of_arrival_does_not_choose_a_querys_clock(engine, offset, ste
     pages = query("a", offset=offset), {"id": "q", "ranking": ["a"], "offset": offset}
     feed(engine, [(page, START) for page in pages[::step]] + [(click("a", 10**6), START)])
     assert feedback_of(engine.status()) == {"outside_window": 1}
+
+
+def test_deep_pages_are_valued_in_bounded_memory(engine):
+    engine.change([Change("a", owner="x"), Change("b", owner="y")])
+    take(engine, query("a", id="compiles the kernels", offset=3, relevant=["a"], vote=0))
+    pages = [query("b", id=str(n), offset=9_999, relevant=["b"]) for n in range(300)]
+    tracemalloc.start()
+    try:
+        _, totals = take(engine, *pages)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 120e6  # a third of what the 3 million places need at once
+    assert totals["b"] == pytest.approx(0.03) == observe(engine.report())["owners y"]
+    assert not any(engine.verify().values())
 
 
 def test_an_unfilled_place_has_no_label(engine):
