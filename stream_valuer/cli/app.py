@@ -76,7 +76,7 @@ def make_app(arguments: Sequence[str]) -> typer.Typer:
 
 def main() -> None:
     screen.show_notes()
-    # A batch makes a tuple or two for each record, and the default would walk them again and again.
+    # Each record of a batch makes a tuple, which would set the garbage collector off too often.
     gc.set_threshold(_GC_THRESHOLD)
     # The Kafka client logs every retry and its own settings. Our errors report what matters.
     logging.getLogger("kafka").setLevel(logging.CRITICAL + 1)

@@ -122,5 +122,7 @@ def _unbalanced(state: State, tally: RunningTally, place: str, n_live: int) -> I
     for column, analyst in games.items():
         totals = tally.columns.get(column, np.zeros(0))
         total, utility = float(totals.sum()) + analyst, tally.sums.utility
-        if not abs(total - utility) <= _TOLERANCE * (tally.sums.queries + np.abs(totals).sum()):
+        # Late feedback may leave a segment with no queries of its own, or with fewer than none.
+        size = 1 + abs(tally.sums.queries) + np.abs(totals).sum()
+        if not abs(total - utility) <= _TOLERANCE * size:
             yield f"The {column}' totals of {place} add up to {total!r}, not to {utility!r}."

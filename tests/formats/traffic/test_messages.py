@@ -41,7 +41,7 @@ def test_the_native_form_reads_back():
         Vote("q", 0.0, 0.0, "a", TIME),
         ServedQuery(["a"], relevant={}),
         ServedQuery(["a"], grade=0.5, vote=1.0),
-        ServedQuery(["a", None, "c"], "q", piece=Piece(Kind.PAGE, 10)),
+        ServedQuery(["a", None, "c"], "q", piece=Piece(Kind.PAGE, 10.0)),
         ServedQuery(["a"], "q", piece=Piece(Kind.SCORED_ROW, -0.25)),
         ServedQuery([], "q", piece=Piece(Kind.SPAN, span=2**48, parent=7)),
     ]
