@@ -118,6 +118,10 @@ def refuse_columns(context: typer.Context, *, has_catalog: bool = False) -> None
         if not (has_catalog and name in _OF_CATALOGS):
             remedy = f"Use {flag}" if (flag := _FIELD_FOR_COLUMN.get(name)) else "Leave it out"
             refuse_flags(context, [name], f"does not apply to a log of served rankings. {remedy}")
+    if not has_catalog:
+        refuse_flags(context, ["class_codes"], "does not apply to a log. Leave it out")
+        if not Path(context.params.get("qrels") or "-").is_dir():
+            refuse_flags(context, ["split"], "is for a BEIR folder. Give one with --qrels")
 
 
 def _refuse_another_game(directory: Path, config: Path | None) -> None:

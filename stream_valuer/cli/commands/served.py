@@ -61,7 +61,9 @@ def value_served(
     job = LogJob(game, served, files, documents, for_owners=owners, scratch=scratch)
     with screen.progress() as progress:
         parts = [part for each in opened for part in each.split()]
-        result = value_logs(parts, job, Notes(options, opened[0].qrels), progress)
+        result = value_logs(
+            parts, job, Notes(options, opened[0].qrels, has_catalog=bool(catalog)), progress
+        )
     screen.beside(out, result.summary)
     screen.warn(*result.warnings)
     write_values(result.report, out, game, owners=owners)

@@ -16,6 +16,7 @@ from stream_valuer.engine.state.idempotency import digest
 from stream_valuer.engine.state.state import State
 from stream_valuer.engine.state.transaction import Batch
 from stream_valuer.errors import ConflictError
+from stream_valuer.formats.files.reading import skip_or_stop
 from stream_valuer.formats.files.source import name_of
 from stream_valuer.formats.traffic.files import read_log
 from stream_valuer.formats.traffic.native import ServedQuery, as_native, encode_records
@@ -23,7 +24,7 @@ from stream_valuer.model.ids import checksums
 from stream_valuer.model.packing import pack
 from stream_valuer.model.records import Progress
 from stream_valuer.model.traffic import Kind, Records, Traffic, count_ignored, text_parts
-from stream_valuer.settings.files import LogOptions
+from stream_valuer.settings.files import FileSettings, LogOptions
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit
 
@@ -38,12 +39,22 @@ def read_checked_log(state: State, file: ReplayFile) -> Iterator[Traffic]:
     """The log's batches. Refuses a log whose ids match nothing."""
     options = LogOptions(file.files, file.traffic, file.graded)
     batches: Iterator[Traffic] = read_log(file.path, options, SERVED_BATCH_SIZE)
+    if file.files.skip_bad:
+        batches = _listing_bad(batches, file.files)
     if not file.allow_unmatched:
         assert state.manifest.served is not None
         batches = refusing_wrong_ids(
             batches, state.corpus, state.manifest.served, name_of(file.path)
         )
     return batches
+
+
+def _listing_bad(batches: Iterable[Traffic], files: FileSettings) -> Iterator[Traffic]:
+    """A replay always goes on past bad records. With --skip-bad it names each one too."""
+    for batch in batches:
+        for rejection in batch.rejections:
+            skip_or_stop(files, rejection.place, rejection.detail)
+        yield batch
 
 
 def replay_log(

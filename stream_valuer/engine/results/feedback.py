@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from stream_valuer.formats.traffic.feedback import NO_DOCUMENT_CLICK
 from stream_valuer.formats.traffic.grades import IGNORED_ACTION
-from stream_valuer.formats.traffic.reader import NO_DOCUMENT_CLICK
 from stream_valuer.store.entries import UnmatchedFeedback
 
 UNMATCHED_CAUSES = {

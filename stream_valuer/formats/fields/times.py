@@ -26,9 +26,6 @@ _DATE = re.compile(
 _SHORT_DATE = re.compile(r"\d\d[-/.]\d\d?[-/.]\d\d(?!\d)")
 _ISO = re.compile(r"\s*\d{4}[-/]\d\d[-/]\d\d(?! \d:|.*[ap]m)", re.IGNORECASE)
 
-# By row: the date read with the day first, and with the month first.
-_Readings = dict[int, tuple[datetime | None, datetime | None]]
-
 
 def spelt_date(cell: object, day_first: bool) -> datetime | None:
     """Parse a date that is not ISO 8601, given the order of day and month. None if that fails."""
@@ -80,23 +77,28 @@ def with_dates(
     """
     orders: set[bool] = set()  # for each date that reads one way only, whether the day is first
     is_first = True
+
+    def is_day_first() -> bool | None:
+        nonlocal read_again
+        if read_again:
+            orders.update(*(shown_orders(_time_cells(each)) for each in read_again()))
+            read_again = None
+        return True in orders if len(orders) == 1 else None
+
     for batch in batches:
-        readings = _readings(batch)
-        orders |= _orders(readings)
-        if readings and is_first:
-            _warn_if_years_may_lead(batch, list(readings))
+        cells = _time_cells(batch)
+        rows = [
+            n for n, cell in enumerate(cells) if spelt_date(cell, True) or spelt_date(cell, False)
+        ]
+        orders.update(shown_orders(cells[row] for row in rows))
+        if rows and is_first:
+            _warn_if_years_may_lead(batch, rows)
             is_first = False
-        for row, (day_first, month_first) in readings.items():
-            cells, moment = batch.columns["time"], day_first or month_first
-            if day_first and month_first and day_first != month_first:
-                if read_again:
-                    orders.update(*(_orders(_readings(each)) for each in read_again()))
-                    read_again = None
-                if len(orders) != 1:
-                    batch.reject(row, _ambiguous(cells[row]))
-                    continue
-                moment = day_first if True in orders else month_first
-            cells[row] = moment
+        for row in rows:
+            try:
+                cells[row] = settled_date(cells[row], is_day_first)
+            except RecordError as fault:
+                batch.reject(row, fault.with_traceback(None))
         yield batch
 
 
@@ -115,16 +117,9 @@ def without_bad_guesses(batches: Iterable[RawBatch]) -> Iterator[RawBatch]:
         yield batch
 
 
-def _readings(batch: RawBatch) -> _Readings:
+def _time_cells(batch: RawBatch) -> list[object]:
     cells = batch.columns.get("time")
-    if not isinstance(cells, list):
-        return {}
-    both = ((spelt_date(cell, True), spelt_date(cell, False)) for cell in cells)
-    return {row: pair for row, pair in enumerate(both) if any(pair)}
-
-
-def _orders(readings: _Readings) -> set[bool]:
-    return {bool(day_first) for day_first, other in readings.values() if not (day_first and other)}
+    return cells if isinstance(cells, list) else []
 
 
 def _warn_if_years_may_lead(batch: RawBatch, rows: list[int]) -> None:

@@ -1,12 +1,14 @@
 """Take the records out of a message that wraps them, such as `{"data": [...]}`."""
 
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from stream_valuer.formats.fields.names import plain
+from stream_valuer.formats.fields.paths import follow
 from stream_valuer.formats.traffic import names
 from stream_valuer.formats.traffic.otlp import read_otlp
-from stream_valuer.formats.traffic.raw import Outcome, follow
+from stream_valuer.formats.traffic.raw import Outcome
 from stream_valuer.model.traffic import Usage
 from stream_valuer.settings.served import TrafficSettings
 
@@ -29,8 +31,8 @@ class Envelopes:
         elif (key := self._list_of_records(record)) is not None:
             self.paths.add(key)
             self._check_whole(record.get("has_more") is True, "says that it has more")
-            yield from record[key]
-        elif self._is_file and _is_map_of_rankings(record):
+            yield from follow(record, key)
+        elif self._is_file and not self._settings.ranking_field and _is_map_of_rankings(record):
             yield from ({"id": key, "ranking": ranking} for key, ranking in record.items())
         else:
             yield record
@@ -54,20 +56,25 @@ class Envelopes:
         return (hits,)
 
     def _list_of_records(self, record: dict[str, Any]) -> str | None:
-        """The key of the one list whose items are records, unless this is a record itself."""
-        keys = [
-            key
-            for key, cell in record.items()
-            if type(cell) is list and cell and type(cell[0]) is dict
-        ]
-        if not keys or self._has_query_id(record):
+        """The path to the one list whose items are records, unless this is a record itself."""
+        lists = _lists_of_objects(record)
+        if not lists and self._is_file and not any(map(names.has_role, record)):
+            for key, cell in record.items():
+                if type(cell) is dict and not self._has_query_id(cell):
+                    lists |= {f"{key}.{at}": each for at, each in _lists_of_objects(cell).items()}
+        if not lists or self._has_query_id(record):
             return None
-        keys = [key for key in keys if all(type(item) is dict for item in record[key])]
-        keys = [key for key in keys if any(self._is_record(item, key) for item in record[key][:8])]
-        return keys[0] if len(keys) == 1 else None
+        paths = [
+            path
+            for path, items in lists.items()
+            if all(type(item) is dict for item in items)
+            and any(self._is_record(item, path) for item in items[:8])
+            and not _are_hits(record, path, items[0])
+        ]
+        return paths[0] if len(paths) == 1 else None
 
     def _has_query_id(self, record: dict[str, Any]) -> bool:
-        flagged = (follow(record, path) for path in self._settings.query_id_field)
+        flagged = (follow(record, path, loosely=True) for path in self._settings.query_id_field)
         return any(cell is not None and not isinstance(cell, list) for cell in flagged) or any(
             plain(key) in ("queryid", "ranking") for key in record
         )
@@ -78,7 +85,9 @@ class Envelopes:
             return False
         flags = (*self._settings.query_id_field, *self._settings.action_field)
         if any(
-            follow(item, path.removeprefix(f"{key}.")) is not None for path in flags if path != "id"
+            follow(item, path.removeprefix(f"{key}."), loosely=True) is not None
+            for path in flags
+            if path != "id"
         ):
             return True
         keys = {names.key_of(each) for each in item}
@@ -91,8 +100,28 @@ class Envelopes:
             self.usage.warnings.add(f"a reply {how}. Export every page, or records are missing.")
 
 
+def _lists_of_objects(record: dict[str, Any]) -> dict[str, list[Any]]:
+    return {
+        key: cell
+        for key, cell in record.items()
+        if type(cell) is list and cell and type(cell[0]) is dict
+    }
+
+
+def _are_hits(record: dict[str, Any], key: str, item: dict[str, Any]) -> bool:
+    """Whether a list is the results of the search around it, though each repeats the search's id."""
+    is_search = "id" in record and names.key_of(key) in names.USUAL["ranking_weak"]
+    return is_search and any(cell == record["id"] for cell in item.values())
+
+
 def _is_map_of_rankings(record: dict[str, Any]) -> bool:
-    """As pytrec_eval and ranx keep a run: for each query id, a score for each document."""
+    """As pytrec_eval and ranx keep a run: for each query id, a score for each document.
+
+    A list for each query id will do too, if the keys look like ids by having a digit.
+    """
+    if all(type(cell) is list for cell in record.values()):
+        has_ids = all(re.search(r"\d", key) and not names.has_role(key) for key in record)
+        return has_ids and any(record.values())
     return (
         any(record.values())
         and all(type(cell) is dict for cell in record.values())

@@ -313,6 +313,7 @@ def _read_text_table(source: Source, settings: TrafficSettings) -> Iterator[RawL
             key.removeprefix(_COLUMN): pa.array(cells, TEXT) for key, cells in some.columns.items()
         }
         raw = RawLog.of_table(columns, len(good), flagged_paths(settings))
+        raw.usage.flags.add(("delimiter", ""))
         raw.n_messages, raw.messages = len(batch), np.array(good, np.int64)
         raw.faults, raw.originals = list(batch.faults.items()), batch.originals
         raw.place = batch.places.__getitem__
@@ -328,7 +329,7 @@ def _read_arrow(
         return
     for table in even_tables(chain([start], batches), start.schema.names, size):
         is_nested = any(each.type.num_fields for each in table.schema)
-        if is_nested and may_wrap(table[:4].to_pylist(), envelopes):
+        if is_nested and may_wrap(_first_rows(table), envelopes):
             raw = open_records(table.to_pylist(), lambda record: record, settings, envelopes)
         else:
             columns = {key: one_array(table[key]) for key in table.column_names}
@@ -336,6 +337,14 @@ def _read_arrow(
         raw.place = Places(f"{name}, row", range(first, first + len(table))).__getitem__
         first += len(table)
         yield raw
+
+
+def _first_rows(table: pa.Table) -> list[dict[str, Any]]:
+    """The first rows as objects, or none if Python cannot hold one of their times."""
+    try:
+        return list(table[:4].to_pylist())
+    except (OverflowError, ValueError):
+        return []
 
 
 def _one_large_object(blocks: Iterator[bytes], name: str) -> tuple[Any, Iterator[bytes]]:

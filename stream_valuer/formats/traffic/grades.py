@@ -2,18 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from stream_valuer.formats.fields.cells import RecordError, quote, to_name
+from stream_valuer.formats.fields.cells import RecordError, quote, to_name, to_text
 from stream_valuer.formats.fields.names import plain
 from stream_valuer.formats.traffic import names
-from stream_valuer.formats.traffic.cells import Faults, Form, to_number, to_numbers, to_texts
-from stream_valuer.formats.traffic.fields import Fields
+from stream_valuer.formats.traffic.cells import (
+    Faults,
+    Form,
+    to_ids,
+    to_number,
+    to_numbers,
+    to_texts,
+)
+from stream_valuer.formats.traffic.fields import Documents, Fields, QueryIds
 from stream_valuer.formats.traffic.raw import KIND_LENGTH, Cells, is_list, is_text
 from stream_valuer.model.arrays import Flags, Floats
+from stream_valuer.model.ids import normal_ids
 from stream_valuer.model.traffic import TEXT, count_ignored
 from stream_valuer.settings.served import TrafficSettings
 
@@ -26,38 +35,51 @@ class Actions:
     def __init__(self, fields: Fields) -> None:
         self._fields, settings = fields, fields.settings
         self._by_key = {plain(name) or name: name for name in settings.grades}
-        wanted, pieces = ~fields.nowhere(), []
+        self.paths: list[str] = []  # that have given an action
+        encoded = self._read().dictionary_encode()
+        self._names = encoded.dictionary.to_pylist()
+        self._codes = encoded.indices.fill_null(-1).to_numpy()
+        used = filter(None, map(self._given, self._names))
+        fields.raw.usage.flags.update(("action name", name) for name in used)
+
+        self.has = self._codes >= 0
+        self.grades = self._by_name(self._grade, np.nan)
+        self.votes = self._by_name(self._vote, np.nan)
+        self.is_impression = self._by_name(self._is_impression, False)
+        self.is_interaction = self._by_name(names.is_interaction, False)
+        is_chosen = bool(settings.action_field) or self._has_own_feedback
+        if not is_chosen:  # then our own feedback may describe its click in more words
+            is_own = fields.has(["query_id"]) & fields.has(["document_id"])
+            self.grades[is_own & self._by_name(names.is_named_click, False)] = 1
+        # Where the user chooses the events, a grade on any other event does not count.
+        is_other = self.has & np.isnan(self.grades) & ~self.is_impression & is_chosen
+        self.is_passed_over = is_other & (
+            self.is_interaction | fields.has(fields.flagged("action"))
+        )
+
+    def _read(self) -> pa.Array:
+        fields, pieces = self._fields, []
+        wanted, usual = fields.everywhere(), fields.usual("action")
         surveyed = fields.free(fields.survey.action_paths(fields.raw)) if fields.survey else []
-        usual = fields.usual("action")
         # Of several keys, the one that names an action that we know is the one that is meant.
         for paths, suits in (
             (fields.flagged("action"), Cells.is_filled),
             (usual + fields.usual("action_weak"), self._are_known),
             (usual + surveyed, _are_texts),
         ):
-            for _, cells in fields.take("action", paths, wanted, suits):
+            for path, cells in fields.take("action", paths, wanted, suits):
                 texts = to_texts(cells, lambda cell: to_name(cell, "action"), fields.faults)
                 pieces.append((cells.rows, texts))
-        encoded = fields.spread(pieces, TEXT).dictionary_encode()
-        self._names, self._codes = (
-            encoded.dictionary.to_pylist(),
-            encoded.indices.fill_null(-1).to_numpy(),
-        )
-        self.has = ~wanted
-        self.grades = self._by_name(self._grade, np.nan)
-        self.votes = self._by_name(self._vote, np.nan)
-        self.is_impression = self._by_name(self._is_impression, False)
-        self.is_interaction = self._by_name(names.is_interaction, False)
-        used = filter(None, map(self._given, self._names))
-        fields.raw.usage.flags.update(("action name", name) for name in used)
+                self.paths.append(path)
+        return fields.spread(pieces, TEXT)
 
     def ignore(self, rows: Flags) -> None:
         """Count those records as ignored, under their actions' names."""
         codes = self._codes[rows & self.has & ~self._fields.is_ignored]
-        for code, count in zip(*np.unique(codes[codes >= 0], return_counts=True), strict=True):
+        for code, count in zip(*np.unique(codes, return_counts=True), strict=True):
             kind = (IGNORED_ACTION + self._names[code])[:KIND_LENGTH]
             count_ignored(self._fields.raw.ignored, kind, int(count))
-        self._fields.is_ignored |= rows & (self._codes >= 0)
+        self._fields.is_ignored |= rows & self.has
 
     def _by_name(self, meaning: Callable[[str], Any], default: Any) -> np.ndarray:
         return np.asarray(np.array([*map(meaning, self._names), default])[self._codes])
@@ -87,7 +109,7 @@ class Actions:
 
     def _are_known(self, cells: Cells) -> Flags:
         is_known = _are_texts(cells)
-        encoded = to_texts(cells.where(is_known), str, {}).dictionary_encode()
+        encoded = to_texts(cells.where(is_known), to_text, {}).fill_null("").dictionary_encode()
         words = encoded.dictionary.to_pylist()
         known = [self._given(each) is not None or names.is_known_action(each) for each in words]
         is_known[is_known] = np.array(known, bool)[encoded.indices.to_numpy()]
@@ -106,58 +128,103 @@ class Grades:
 
 
 def read_grades(
-    fields: Fields, wanted: Flags, has_document: Flags, is_query: Flags, has_action: Flags
+    fields: Fields,
+    actions: Actions,
+    documents: Documents,
+    ids: QueryIds,
+    wanted: Flags,
+    is_query: Flags,
 ) -> Grades:
-    """Read each wanted record's own grade and vote. Of the usual keys, the first that is there."""
+    """Read each wanted record's own grade and vote, from the first key that it has."""
     found = Grades(fields.nothing(), fields.nothing(), *(fields.nowhere() for _ in range(3)))
-    flagged, clicks, plain_rows = fields.flagged("grade"), fields.usual("click"), ~has_action
-    wanted, is_feedback = wanted.copy(), has_document | ~is_query
+    flagged, wanted = fields.flagged("grade"), wanted.copy()
     # A rating or a score on a click event is the product's or the retriever's, and is not read.
+    is_plain = np.isnan(actions.grades) & ~actions.is_interaction & ~actions.is_impression
+    on_document, on_answer = documents.has & ~is_query, ~documents.has & ~is_query
+    vote_paths = fields.usual("vote", "vote_weak") if on_document.any() else []
+    by_document = [path for path in vote_paths if _grades_documents(fields, ids, path)]
+    # In a message, a query's own `rating` of 1 may be the worst of five.
+    rated = _all if fields.survey or fields.settings.scale else _are_words
     for paths, among, suits in (
-        (flagged, wanted, lambda cells: cells.is_filled() & ~lists_among(cells)),
-        (flagged, wanted, lambda cells: ~lists_among(cells)),
-        (fields.free(fields.raw.named("grade")), wanted, _all),
-        (clicks, is_feedback, _all),
-        (fields.usual("grade"), plain_rows, _all),
-        (fields.usual("document_grade"), plain_rows & has_document & ~is_query, _all),
-        (fields.usual("score"), plain_rows & ~has_document & ~is_query, _all),
+        (flagged, None, lambda cells: cells.is_filled() & ~lists_among(cells)),
+        (flagged, None, lambda cells: ~lists_among(cells)),
+        (fields.free(fields.raw.named("grade")), None, _all),
+        (fields.usual("click"), documents.has | ~is_query, _all),
+        (fields.usual("grade"), is_plain & ~is_query, _all),
+        (fields.usual("grade"), is_plain & is_query, rated),
+        (fields.usual("document_grade") + by_document, is_plain & on_document, _all),
+        (fields.usual("score"), is_plain & on_answer, _all),
     ):
-        for path, cells in fields.take("grade", paths, wanted & among, suits):
-            wanted[cells.rows], found.is_flagged[cells.rows] = False, path in flagged
-            take_grades(fields, found, path, cells, has_document)
-    for _, cells in fields.take(
-        "click time", fields.usual("click_time"), wanted & has_document & plain_rows, _all
-    ):
-        found.grades[cells.rows] = np.where(_are_blank(cells), np.nan, 1)
-        found.has_key[cells.rows] = found.is_click[cells.rows] = True
-
-    wanted = np.isnan(found.votes)
-    for path, cells in chain(
-        fields.take("vote", fields.paths("vote"), wanted),
-        fields.take("vote", fields.usual("vote_weak"), wanted, _are_thumbs),
-    ):
-        is_scaled = path in fields.flagged("vote") and not fields.settings.grade_field
-        if scale := fields.settings.scale if is_scaled else None:
-            fields.raw.usage.flags.add(("grade_scale", ""))
-        found.votes[cells.rows] = to_votes(cells, fields.faults, scale)
-    found.has_key |= fields.has(fields.paths("vote")) & ~has_document
+        for path, cells in fields.take("grade", paths, wanted, suits, among):
+            found.is_flagged[cells.rows] = path in flagged
+            take_grades(fields, found, path, cells, documents.has)
+    _read_joined_clicks(fields, found, documents, wanted & on_document & is_plain)
+    _read_votes(fields, found, documents, by_document)
     return found
+
+
+def _grades_documents(fields: Fields, ids: QueryIds, path: str) -> bool:
+    """Whether votes are on each row's document. A vote on the answer is the same in all its rows."""
+    survey, cells = fields.survey, fields.raw.columns[path]
+    if survey is None or ids.path is None or (to_numbers(cells)[1] == Form.UNREADABLE).any():
+        return False
+    return survey.varies_within_queries(fields.raw, ids.path, path)
+
+
+def _read_joined_clicks(fields: Fields, found: Grades, documents: Documents, wanted: Flags) -> None:
+    """Results that were joined with their clicks have a click's columns, or blanks there."""
+    clicked = fields.usual("clicked_document")
+    marks = fields.usual("click_time", "click_mark")
+    has_own_document = fields.has(each for each in documents.paths if each not in clicked + marks)
+    for paths, among in (
+        (clicked, has_own_document),
+        (fields.usual("click_time"), None),
+        (fields.usual("click_mark"), has_own_document),
+    ):
+        for path, cells in fields.take("click", paths, wanted, _all, among):
+            is_click = ~_are_blank(cells)
+            if path in clicked:  # a join by query alone repeats it beside every result
+                rows, shown = documents.one_by_one(cells.rows)
+                given = to_ids(cells, "document id", {}).take(cells.rows.searchsorted(rows))
+                is_same = pc.equal(normal_ids(shown), normal_ids(given)).fill_null(False)
+                is_click &= np.isin(cells.rows, rows[~np.asarray(is_same)], invert=True)
+            found.grades[cells.rows] = np.where(is_click, 1, np.nan)
+            found.has_key[cells.rows] = True
+            # Unlike `clicked`, these are as common in a table of nothing but clicks.
+            found.is_click[cells.rows] = path in clicked or ~is_click
+
+
+def _read_votes(fields: Fields, found: Grades, documents: Documents, as_grades: list[str]) -> None:
+    wanted = np.isnan(found.votes)
+    for paths, suits in (
+        (fields.paths("vote"), Cells.is_filled),
+        (fields.usual("vote_weak"), _are_thumbs),
+    ):
+        for each in paths:
+            among = ~documents.has if each in as_grades else None
+            for path, cells in fields.take("vote", [each], wanted, suits, among):
+                is_scaled = path in fields.flagged("vote") and not fields.settings.grade_field
+                if scale := fields.settings.scale if is_scaled else None:
+                    fields.raw.usage.flags.add(("grade_scale", ""))
+                found.votes[cells.rows] = to_votes(cells, fields.faults_at(path), scale)
+    found.has_key |= fields.has(fields.paths("vote")) & ~documents.has
 
 
 def take_grades(
     fields: Fields, found: Grades, path: str, cells: Cells, has_document: Flags
 ) -> None:
+    """Convert some records' cells, and write them to `found`."""
     numbers, forms = to_numbers(cells)
     is_click = names.key_of(path) in names.USUAL["click"]
-    grades = scaled(numbers, forms, fields.settings, is_click=is_click)
-    if fields.settings.scale and (~np.isnan(numbers) & (forms == Form.NUMBER)).any():
-        fields.raw.usage.flags.add(("grade_scale", ""))
+    grades, is_bad = checked_grades(fields, path, numbers, forms, is_count=is_click)
     fields.reject_cells(
         cells,
-        (forms == Form.UNREADABLE) | (grades < 0) | (grades > 1),
+        is_bad,
         lambda cell: bad_grade(f"{cell} in {path!r}", fields.settings, path),
         "bad_label",
     )
+    is_doubtful = on_other_scale(fields, path, numbers, forms, is_count=is_click)
+    fields.reject(cells.rows[is_doubtful], other_scale(path, fields.settings), "bad_label")
     # A thumb on a whole answer is a vote, unless the user has called it a grade.
     is_vote = (forms == Form.THUMB) & ~has_document[cells.rows] & ~found.is_flagged[cells.rows]
     found.votes[cells.rows[is_vote]] = numbers[is_vote]
@@ -165,23 +232,47 @@ def take_grades(
     found.has_key[cells.rows], found.is_click[cells.rows] = True, is_click
 
 
-def scaled(
-    numbers: Floats, forms: np.ndarray, settings: TrafficSettings, *, is_click: bool = False
-) -> Floats:
-    """Grades from 0 to 1, or beyond for a number that is off the scale."""
-    if settings.scale:
-        low, high = settings.scale
-        return np.where(
-            forms == Form.NUMBER, (numbers - low) / (high - low), np.maximum(numbers, 0)
-        )
-    grades = np.where(forms == Form.THUMB, np.maximum(numbers, 0), numbers)
-    return np.minimum(grades, 1) if is_click else grades
+def checked_grades(
+    fields: Fields, path: str, numbers: Floats, forms: np.ndarray, *, is_count: bool = False
+) -> tuple[Floats, Flags]:
+    """Grades from 0 to 1, and which are bad. In a count of clicks, any more than one are one."""
+    is_scaled = path in fields.flagged("grade") or names.key_of(path) not in names.USUAL["click"]
+    scale = fields.settings.scale if is_scaled else None
+    if scale and (~np.isnan(numbers) & (forms == Form.NUMBER)).any():
+        fields.raw.usage.flags.add(("grade_scale", ""))
+    grades = _scaled(numbers, forms, scale)
+    grades = np.minimum(grades, 1) if is_count and not scale else grades
+    return grades, (forms == Form.UNREADABLE) | (grades < 0) | (grades > 1)
+
+
+def on_other_scale(
+    fields: Fields, path: str, numbers: Floats, forms: np.ndarray, *, is_count: bool = False
+) -> Flags:
+    """The numbers that only seem to be on the scale, as a 1 does among ratings from 1 to 5."""
+    is_number = ~np.isnan(numbers) & (forms == Form.NUMBER)
+    if is_count or fields.survey is None or not is_number.any():
+        return np.zeros(len(numbers), bool)
+    is_off = fields.survey.is_off_scale(fields.raw, path, *fields.settings.scale or (0, 1))
+    return np.asarray(is_number & is_off)
+
+
+def other_scale(path: str, settings: TrafficSettings) -> str:
+    low, high = settings.scale or (0, 1)
+    return f"the grades in {path!r} do not all lie from {low:g} to {high:g}. {_advice(path)}"
+
+
+def _scaled(numbers: Floats, forms: np.ndarray, scale: tuple[float, float] | None) -> Floats:
+    """Grades from 0 to 1, or beyond for a number that is off the scale. A thumb down is 0."""
+    low, high = scale or (0, 1)
+    return np.where(forms == Form.NUMBER, (numbers - low) / (high - low), np.maximum(numbers, 0))
 
 
 def to_grade(settings: TrafficSettings, cell: Any) -> float | None:
     """One grade in a map of relevant ids, or None if it is blank."""
+    if cell is True:
+        return 1.0
     number, form = to_number(cell)
-    grade = float(scaled(np.array(number), np.array(form), settings))
+    grade = float(_scaled(np.array(number), np.array(form), settings.scale))
     if form == Form.UNREADABLE or grade < 0 or grade > 1:
         raise RecordError("bad_label", bad_grade(quote(cell), settings))
     return None if np.isnan(grade) else grade
@@ -189,14 +280,16 @@ def to_grade(settings: TrafficSettings, cell: Any) -> float | None:
 
 def bad_grade(which: str, settings: TrafficSettings, path: str | None = None) -> str:
     low, high = settings.scale or (0, 1)
-    detail = (
-        f"the grade {which} is not a number from {low:g} to {high:g}, or true or false. "
-        "State its scale with --grade-scale, such as 1:5 or 0:3."
-    )
+    detail = f"the grade {which} is not a number from {low:g} to {high:g}, or true or false."
+    return f"{detail} {_advice(path)}"
+
+
+def _advice(path: str | None) -> str:
+    advice = "State the scale with --grade-scale, such as 1:5 or 0:3."
     if path is None:
-        return detail
+        return advice
     return (
-        f"{detail} For a vote on the whole answer use --vote-field {path}, for names of events "
+        f"{advice} For a vote on the whole answer use --vote-field {path}, for names of events "
         f"--action-field {path}, and for anything else --ignore-field {path}."
     )
 
@@ -233,10 +326,16 @@ def _are_texts(cells: Cells) -> Flags:
     return cells.is_filled() & is_text(cells.values.type)
 
 
+def _are_words(cells: Cells) -> Flags:
+    return np.isin(to_numbers(cells)[1], [Form.TRUTH, Form.THUMB])
+
+
 def _are_thumbs(cells: Cells) -> Flags:
     return np.asarray(to_numbers(cells)[1] == Form.THUMB)
 
 
 def _are_blank(cells: Cells) -> Flags:
-    is_word = [isinstance(cell, str) and cell.lower() in names.BLANKS for cell in cells.objects()]
-    return np.asarray(~cells.is_filled() | np.array(is_word, bool))
+    is_blank, is_word = ~cells.is_filled(), _are_texts(cells)
+    words = pc.utf8_lower(to_texts(cells.where(is_word), to_text, {}))
+    is_blank[is_word] = np.asarray(pc.is_in(words, pa.array(sorted(names.BLANKS), TEXT)))
+    return is_blank

@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +15,7 @@ from stream_valuer.formats.files.registry import read_table
 from stream_valuer.formats.files.source import name_of
 from stream_valuer.formats.traffic.queries import Judgments
 from stream_valuer.model.arrays import list_of_items
-from stream_valuer.model.ids import normal_ids
+from stream_valuer.model.ids import normal_ids, normal_url
 from stream_valuer.model.traffic import TEXT, Kind, Traffic, count_ignored
 from stream_valuer.settings.files import LogOptions
 
@@ -26,9 +28,11 @@ class Qrels:
         low, high = options.traffic.scale or (0, max((score for *_, score in triples), default=1))
         is_graded = options.graded or options.traffic.scale
         query_ids = normal_ids(pa.array([query for query, *_ in triples], TEXT)).to_pylist()
+        documents = normal_ids(pa.array([each for _, each, _ in triples], TEXT)).to_pylist()
+        scores = [score for *_, score in triples]
         self.name = ", ".join(map(name_of, paths))
         self.grades: dict[str, dict[str, float]] = defaultdict(dict)
-        for query_id, (_, document, score) in sorted(zip(query_ids, triples, strict=True)):
+        for query_id, document, score in sorted(zip(query_ids, documents, scores, strict=True)):
             judged = self.grades[query_id]
             if score > high:
                 raise InputError(f"{self.name} has the grade {score:g}. Correct --grade-scale.")
@@ -52,13 +56,27 @@ class Qrels:
         judgments.add(list_of_items(starts), ids, records.lists("grades")[1].to_numpy())
         rows = np.flatnonzero(is_kept & (kinds != Kind.FEEDBACK))
         maps = [judged[row] or {} for row in rows.tolist()]
-        if (is_piece := kinds[rows] != Kind.QUERY).any():  # each takes only its own documents
-            rankings = records.column("ranking").take(rows).to_pylist()
-            for at in np.flatnonzero(is_piece).tolist():
-                maps[at] = {key: maps[at][key] for key in rankings[at] if key in maps[at]}
-        judgments.add(
-            np.repeat(rows, [len(each) for each in maps]),
-            pa.array([key for each in maps for key in each], TEXT),
-            np.array([grade for each in maps for grade in each.values()], np.float64),
-        )
+        if len(pieces := np.flatnonzero(kinds[rows] != Kind.QUERY)):
+            starts, ids = records.take(rows[pieces]).lists("ranking")
+            shown = normal_ids(ids, urls=True).to_pylist()
+            query_ids = records.column("id").take(rows[pieces]).to_pylist()
+            for at, query_id, (start, end) in zip(pieces, query_ids, pairwise(starts), strict=True):
+                maps[at] = self._grades_of(query_id, shown[start:end])
+        judgments.add_maps(rows, maps)
         traffic.records = records.replace(**judgments.columns(is_kept)).take(is_kept)
+
+    def _grades_of(self, query_id: str, documents: list[str]) -> dict[str, float]:
+        """A page or an impression takes only the grades of its own documents.
+
+        Addresses are matched loosely here. The join decides whether two spellings are one document.
+        """
+        grades, spellings = self.grades[query_id], self._spellings[query_id]
+        return {key: grades[key] for each in documents for key in spellings.get(each, ())}
+
+    @cached_property
+    def _spellings(self) -> dict[str, dict[str, list[str]]]:
+        found: dict[str, dict[str, list[str]]] = {query_id: {} for query_id in self.grades}
+        for query_id, grades in self.grades.items():
+            for key in grades:
+                found[query_id].setdefault(normal_url(key), []).append(key)
+        return found

@@ -10,12 +10,17 @@ import pyarrow as pa
 from stream_valuer.formats.fields.cells import RecordError, as_number, check_relevant_count, quote
 from stream_valuer.formats.fields.lists import parse_relevant
 from stream_valuer.formats.fields.names import named
-from stream_valuer.formats.fields.paths import as_json
+from stream_valuer.formats.fields.paths import as_json, follow
 from stream_valuer.formats.traffic import names
 from stream_valuer.formats.traffic.cells import Faults, as_arrow, each_cell, sound_ids, to_id
-from stream_valuer.formats.traffic.raw import Cells, follow, is_list
+from stream_valuer.formats.traffic.raw import Cells, is_list
 from stream_valuer.model.traffic import ID_LISTS, MAX_RANKING, as_lists, list_parts
 
+# In brackets that match, or as NumPy, PyTorch and PostgreSQL wrap them.
+_PRINTED_LIST = re.compile(
+    r"\s*(set\(\)|\[.*\]|\{.*\}|\(.*\)|(array|np\.array|tensor)\(\[.*\)|ARRAY\[.*\])(::[\w\[\]]+)?\s*",
+    re.DOTALL,
+)
 _SEPARATORS = "\n|;\t, "  # the likeliest first, for a column in which several are as common
 
 
@@ -30,7 +35,7 @@ def separator_of(texts: Iterable[str]) -> str:
 
 
 def is_printed_list(text: str) -> bool:
-    return bool(re.fullmatch(r"\s*(set\(\)|[\w.]*\(?[\[({].*[\])}](::[\w\[\]]+)?)\s*", text, re.S))
+    return bool(_PRINTED_LIST.fullmatch(text))
 
 
 def parsed(cell: Any, separator: Callable[[str], str]) -> Any:
@@ -43,8 +48,7 @@ def parsed(cell: Any, separator: Callable[[str], str]) -> Any:
         # Only objects need a full parser. The other one keeps 007 and 1.10 as they are.
         if re.search(r"""[\[,]\s*[\[{(]|["']\s*:""", cell) and (found := as_json(cell)) is not cell:
             return found
-        if cell.strip()[0] in "[{(" or re.match(r"\s*(set|array|ARRAY|np\.|tensor)", cell):
-            return parse_relevant(cell)
+        return parse_relevant(cell)
     mark = separator(cell)
     return [word.strip() for word in (cell.split(mark) if mark else [cell]) if word.strip()]
 
@@ -62,25 +66,25 @@ def to_ranking(cell: Any, *, has_gaps: bool = False) -> list[str | None]:
         detail = f"the ranking has over {MAX_RANKING:,} documents. Keep the first of them."
         raise RecordError("too_large", detail)
     return [
-        None if item is None and has_gaps else to_id(_id_within(item, "--ranking-field"))
+        None if item is None and has_gaps else to_id(id_within(item, "--ranking-field"))
         for item in items
     ]
 
 
 def to_id_lists(cells: Cells, convert: Callable[[Any], Sequence[Any]], faults: Faults) -> pa.Array:
     """`convert` reads one cell. It must leave a list of sound ids as it is."""
-    if (lists := sound_lists(cells, MAX_RANKING)) is not None:
+    if (lists := sound_lists(cells, MAX_RANKING, of_hits=True)) is not None:
         return lists
     return pa.array([each or [] for each in each_cell(cells, convert, faults)], ID_LISTS)
 
 
-def sound_lists(cells: Cells, limit: int) -> pa.Array | None:
-    """The cells as lists of text, if each lists up to `limit` sound ids, or hits that have one."""
+def sound_lists(cells: Cells, limit: int, *, of_hits: bool = False) -> pa.Array | None:
+    """The cells as lists of text, if each lists up to `limit` sound ids, or else `of_hits`."""
     array = as_arrow(cells)
     if array is None or not is_list(array.type) or array.null_count:
         return None
     starts, items = list_parts(array)
-    if pa.types.is_struct(items.type):
+    if of_hits and pa.types.is_struct(items.type):
         key = named([each.name for each in items.type], names.USUAL["hit_id"])
         items = items if key is None else items.flatten()[items.type.get_field_index(key)]
     if (ids := sound_ids(items)) is None or np.diff(starts).max(initial=0) > limit:
@@ -94,10 +98,13 @@ def to_judgments(cell: Any, to_grade: Callable[[Any], float | None]) -> dict[str
         check_relevant_count(len(cell))
         grades = {to_id(key, "relevant id"): to_grade(grade) for key, grade in cell.items()}
         return {key: grade for key, grade in grades.items() if grade is not None}
-    items = _flattened(cell)
+    items, judged = _flattened(cell), dict[str, float]()
     check_relevant_count(len(items))
-    ids = (_id_within(item, "--relevant-field") for item in items if item is not None)
-    return {to_id(each, "relevant id"): 1.0 for each in ids}
+    for item in items:
+        if item is not None and (grade := to_grade(_grade_within(item))) is not None:
+            key = to_id(id_within(item, "--relevant-field"), "relevant id")
+            judged[key] = max(grade, judged.get(key, 0))
+    return judged
 
 
 def in_stated_order(ranking: list[Any], ranks: Sequence[float]) -> tuple[list[Any], int]:
@@ -118,7 +125,9 @@ def keys_of_hits(cells: Cells, path: str) -> list[str]:
     if not path and not isinstance(values, list) and is_list(values.type):
         kind = values.type.value_type
         return [each.name for each in kind] if pa.types.is_struct(kind) else []
-    lists = (follow(cell, path) if path else _as_objects(cell) for cell in cells.objects())
+    lists = (
+        follow(cell, path, loosely=True) if path else _as_objects(cell) for cell in cells.objects()
+    )
     hits = (hit for each in lists if type(each) is list for hit in _hits(each))
     return sorted({str(key) for hit in hits for key in hit})
 
@@ -136,12 +145,28 @@ def _as_objects(cell: Any) -> Any:
 def _flattened(cell: Any) -> list[Any]:
     if not isinstance(cell, list | tuple | Set | range):
         return [cell]
-    return [each for item in cell for each in _flattened(item)]
+    return [each for item in cell for each in ([item] if _is_pair(item) else _flattened(item))]
 
 
-def _id_within(item: Any, flag: str) -> Any:
+def _is_pair(item: Any) -> bool:
+    """Whether a list is an id with its score or grade, and not two ids."""
+    if not isinstance(item, list | tuple) or len(item) != 2:
+        return False
+    return isinstance(item[1], float) or (isinstance(item[0], str) and isinstance(item[1], int))
+
+
+def _grade_within(item: Any) -> Any:
+    """What a relevant item says of itself. Without a grade, it is relevant."""
+    if _is_pair(item):
+        return item[1]
+    wanted = [key for role in ("click", "grade") for key in names.USUAL[role]] + ["relevant"]
+    key = named(list(map(str, item)), wanted) if isinstance(item, dict) else None
+    return True if key is None else item[key]
+
+
+def id_within(item: Any, flag: str) -> Any:
     """The id in a hit, or in a pair of an id and a score."""
-    if isinstance(item, list | tuple) and len(item) == 2 and isinstance(item[1], float):
+    if _is_pair(item):
         return item[0]
     if not isinstance(item, dict):
         return item

@@ -7,7 +7,12 @@ from stream_valuer.formats.fields.names import DOCUMENT_ID_NAMES, plain
 
 PIECE = "_piece"  # under this key, our own encoding says how a record fits into its query
 
+# The keys of our own records.
+OWN = {"id", "query_id", "document_id", "ranking", "relevant", "label", "text", "time"}
+OWN |= {"grade", "vote", "offset"}
+
 _DOCUMENT = f"{DOCUMENT_ID_NAMES} chunkid"
+_CLICKED = "clickeddocumentid clickeddocid clickeditemid clickedproductid clickedid clickeddoc"
 
 # The keys that give each field, the preferred one first. A `_weak` key also has other common
 # meanings, so it counts only if its cell looks right, or if nothing better is there.
@@ -15,26 +20,30 @@ USUAL: dict[str, list[str]] = {
     role: names.split()
     for role, names in {
         "query_id": "queryid qid searchid srchid searchrequestid rankingid requestid questionid"
-        " topicid traceid messageid responseid runid",
-        "query_id_weak": "sessionid sessid",
+        " traceid messageid responseid",
+        "query_id_weak": "topicid runid sessionid sessid",
         "ranking": "ranking queryresponsehitids queryresponseobjectids rankedids rankeddocs"
         " rankeddocids rankedlist retrievedids retrieveddocids retrieveddocumentids resultids"
         " hitids servedids docids",
         "ranking_weak": "hits hitshits results searchresults retrievalresults retrieved"
         " retrieveddocs retrieveddocuments retrieverresources documentids documents docs"
         " impressions items",
-        "document_id": f"documentid clickeddocumentid clickeddocid clickedid {_DOCUMENT}"
+        "document_id": f"documentid {_DOCUMENT}"
         " objectobjectid objectid objectids documentids docids itemid itemids productid articleid"
-        " resultid segmentid sku clickeddoc clickedurl docurl document doc item",
+        f" resultid segmentid sku {_CLICKED} clickedurl docurl document doc item",
+        "items": "items",  # of an event in Google Analytics
         "hit_id": f"id documentid {_DOCUMENT} objectid itemid productid segmentid fileid"
         " nodeid sku url uri",
         "rank": "rank position positionordinal ordinal pos resultrank resultposition docrank"
         " itemlistindex displayrank",
         "score": "score retrievalscore rerankscore similarity bm25 bm25score",
-        "distance": "distance",
+        "distance": "distance dist cosinedistance l2distance vectordistance",
         "click": "clicked isclicked wasclicked click isclick clicks clickcount nclicks numclicks"
         " hasclick cited iscited",
-        "click_time": "clickedat clicktime clicktimestamp",
+        # A join of impressions with clicks leaves these blank where there was no click.
+        "clicked_document": _CLICKED,
+        "click_time": "clickedat clicktime clicktimestamp clickts clickdate",
+        "click_mark": "clickid clickedurl",
         "grade": "grade relevance isrelevant rel judgment judgement relevancegrade rating",
         "document_grade": "relevant label",  # on a query, these keys mean something else
         "vote": "vote thumb thumbs uservote",
@@ -43,16 +52,19 @@ USUAL: dict[str, list[str]] = {
         " clickeddocs clickeddocids clickeddocid clickedid citedids citations citation",
         "action": "actionname action eventtype eventname event actiontype interactiontype"
         " interaction signaltype",
-        "action_weak": "type kind name",
+        "action_weak": "type kind name feedbacktype",
         "time": "time timestamp eventtimestamp eventtime querytime searchtime datetime ts"
         " createdat date",
         "text": "text userquery querytext question query searchterm",
         "label": "label",
         "offset": "offset queryfrom queryattributesfrom queryattributesoffset queryattributesstart"
         " requestfrom resultoffset",
+        "offset_weak": "from",
         "page": "page pagenumber pagenum pageno pageindex queryattributespage",
     }.items()
 }
+# A hit's `rating` or `relevance` is more often the product's or the retriever's than a judgment.
+HIT_GRADES = [*USUAL["click"], *USUAL["document_grade"], "grade", "isrelevant", "judgment"]
 _ROLES = {key for role, keys in USUAL.items() if role != "hit_id" for key in keys} | {"id"}
 
 # Objects whose keys describe the record itself. Flat exports hold them as JSON text.
@@ -64,9 +76,11 @@ _ONLY_AT_TOP = {"id", "type", "kind", "name", "page", "offset", "date", "label",
 CLICKS = {"click", "clicked", "clicks"}
 IMPRESSIONS = {"impression", "impressions"}
 TRUTH = {
-    **dict.fromkeys(("true", "t", "yes", "y", "x", "clicked", "relevant", "pass", "correct"), 1.0),
+    **dict.fromkeys(
+        ("true", "t", "yes", "y", "x", "click", "clicked", "relevant", "pass", "correct"), 1.0
+    ),
     **dict.fromkeys(("false", "f", "no", "n", "notclicked", "fail", "incorrect"), 0.0),
-    **dict.fromkeys(("irrelevant", "notrelevant", "nonrelevant"), 0.0),
+    **dict.fromkeys(("irrelevant", "notrelevant", "nonrelevant", "noclick", "impression"), 0.0),
 }
 THUMBS = {
     **dict.fromkeys(("up", "thumbsup", "thumbup", "upvote", "like", "liked", "👍"), 1.0),
@@ -82,12 +96,23 @@ _INTERACTION = re.compile(
     "|wishlist|bookmark|save|share|play|skip|dwell|cite|impression|shown|seen"
 )
 _LISTING = re.compile("search|list|rank|results|query|retriev|serve|impression")
-_JUDGING = re.compile(
-    "click|relevan|rating|rated|grade|score|vote|thumb|like[ds]?$|helpful|useful|selected|chosen"
-    "|convert|conversion|purchas|bought|judg|label|stars|feedback|reward|engaged|cited|outcome"
-    "|accepted|skipped|opened|viewed|dismissed|action$|event$|activity$"
+_NAMED_CLICK = re.compile(
+    "(on|user|search|result|doc|document|item|product|hit|link|source|citation)*"
+    "click(ed|through)?(on|search|result|doc|document|item|product|hit|link|source|citation)*"
 )
-_NOT_JUDGING = re.compile(r"(ids?|time|timestamp|at|date|url|position|rank|index|page|source)$")
+# In a key whose words are parted by spaces. Short stems must start a word: operating is no rating.
+_JUDGING = re.compile(
+    "click|relevan|score|thumb(?!nail)|helpful|useful|selected|chosen|convert|conversion|purchas"
+    "|bought|judg|feedback|reward|engage|outcome|accepted|skipped|opened|viewed|dismissed|tapped"
+    r"|watched|booked|\b(is|was|user|up|down)?(rating|rated|grade|vote|label|stars|cited|played)"
+    r"|like[ds]?$|\b(user|inter|re)?(action|event|activity)$|\b(action|event) (type|name|kind)$"
+)
+_NOT_JUDGING = re.compile(
+    r"\b(ids?|time|timestamp|ts|at|date|url|position|rank|index|page|source)$"
+)
+_WHO_OR_WHEN = re.compile(
+    r"^(id|source|timestamp|(user|session|client|conversation|trace|request)(id)?|app|application)$"
+)
 _DOCUMENT_LIKE = re.compile(
     "doc|item|product|ur[li]|sku|asin|chunk|passage|file|object|result|link"
 )
@@ -122,6 +147,11 @@ def is_interaction(action: str) -> bool:
     return bool(_INTERACTION.search(name)) and ("click" in name or not _LISTING.search(name))
 
 
+def is_named_click(action: str) -> bool:
+    """Whether an event is a click under a longer name, such as result_clicked."""
+    return bool(_NAMED_CLICK.fullmatch(plain(action)))
+
+
 def is_known_action(action: str) -> bool:
     """Whether a word names an event so clearly that its key must hold events."""
     return bool(_INTERACTION.fullmatch(plain(action))) or plain(action) in CLICKS | IMPRESSIONS
@@ -129,8 +159,26 @@ def is_known_action(action: str) -> bool:
 
 def may_judge(path: str) -> bool:
     """Whether a key looks as if it said how good a result was, or what somebody did with it."""
-    key = plain(path.rpartition(".")[2])
+    key = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", path.rpartition(".")[2]).strip().lower()
     return bool(_JUDGING.search(key)) and not _NOT_JUDGING.search(key)
+
+
+def judges_documents(path: str) -> bool:
+    """Whether a key has a usual name for what became of a document.
+
+    `grade` is left out, because our own feedback has the grade 1 without it.
+    """
+    roles = ("click", "click_time", "click_mark", "grade", "document_grade", "action")
+    return key_of(path) != "grade" and any(key_of(path) in USUAL[role] for role in roles)
+
+
+def is_distance(path: str) -> bool:
+    """Whether a score is named as one of which the lowest is best."""
+    return "dist" in plain(path.rpartition(".")[2]).replace("distil", "")
+
+
+def says_who_or_when(path: str) -> bool:
+    return bool(_WHO_OR_WHEN.search(key_of(path)))
 
 
 def may_name_document(path: str, *, strictly: bool) -> bool:

@@ -11,15 +11,14 @@ from stream_valuer.settings.files import LogOptions
 
 logger = logging.getLogger(__name__)
 
-_FOR_QUERIES = ("ranking", "text", "relevant", "label", "offset")
-_FOR_FEEDBACK = ("document_id", "grade", "action", "vote")
-
 
 class Notes:
     """Gathers what the batches of one command's logs have used."""
 
-    def __init__(self, options: LogOptions, qrels: Qrels | None) -> None:
-        self._options, self._qrels = options, qrels
+    def __init__(
+        self, options: LogOptions, qrels: Qrels | None, *, has_catalog: bool = False
+    ) -> None:
+        self._options, self._qrels, self._has_catalog = options, qrels, has_catalog
         self._all, self._by_log = Usage(), dict[str, Usage]()
         if options.graded and qrels is None:
             raise InputError(
@@ -53,7 +52,7 @@ class Notes:
                     f"{_flag(name)} would do nothing: no record that it applies to has a value "
                     "there. Check it with `stream-valuer inspect`, or leave it out."
                 )
-        for problem in self._idle_settings():
+        for _, problem in self._idle_settings():
             raise InputError(problem)
         if settings.action and "action" in self._all.fields:
             unseen = [name for name in settings.grades if ("action name", name) not in flags]
@@ -63,23 +62,37 @@ class Notes:
     def check_start(self, batch: Traffic) -> None:
         """For a command that takes one log of several, and cannot wait for its end.
 
-        The same flags may serve the searches in one run and the clicks in the next. So a flag is
-        refused only if this log has records that it applies to, and nothing else gave its field.
+        The same flags may serve the searches in one run and the clicks in the next. So a flag that
+        matches nothing is refused only if this log's records would be misread without it.
         """
-        n_feedback = batch.n_feedback + batch.ignored.total()
-        has_queries, has_feedback = len(batch.records) > batch.n_feedback, n_feedback > 0
-        for name, paths in self._options.traffic.paths.items():
-            if name == "ignore" or any((name, path) in self._all.flags for path in paths):
+        settings, unused = self._options.traffic, []
+        for name, paths in settings.paths.items():
+            if any((name, path) in self._all.flags for path in paths):
                 continue
-            applies = has_queries if name in _FOR_QUERIES else has_feedback
-            if name in ("query_id", "time", "ranking"):
-                applies = has_queries or name != "ranking" or not batch.n_feedback
-            if applies and not self._is_found(name) and name not in ("rank", "score"):
+            if self._is_needed(name, batch):
                 raise InputError(self._no_such_path(name, paths[0]))
-            if applies:
-                logger.warning("%s", self._no_such_path(name, paths[0]))
-        if self._options.traffic.action and batch.n_feedback and not self._is_found("action"):
-            raise InputError(next(self._idle_settings()))
+            unused += [f"{_flag(name)} {path}" for path in paths]
+        if settings.action and batch.n_feedback and not self._is_found("action"):
+            raise InputError(next(self._idle_settings())[1])
+        if unused := unused + [flag for flag, _ in self._idle_settings()]:
+            logger.info("Nothing at the start of this log uses %s.", ", ".join(unused))
+
+    def _is_needed(self, name: str, batch: Traffic) -> bool:
+        """Whether a batch has records that a field is for, and no other key has given that field."""
+        if self._is_found(name) or self._all.form:
+            return False
+        has_queries = len(batch.records) > batch.n_feedback
+        has_feedback = batch.n_feedback > 0 or (bool(batch.ignored) and not has_queries)
+        needs = {
+            "query_id": True,
+            "ranking": not batch.n_feedback,
+            "document_id": has_feedback and not self._is_found("vote"),
+            "grade": has_feedback and not self._is_found("vote"),
+            "action": has_feedback,
+            "vote": has_feedback and not self._is_found("document_id"),
+            **dict.fromkeys(("time", "text", "relevant", "label", "offset"), has_queries),
+        }
+        return needs.get(name, False)
 
     def check_qrels(self) -> None:
         if self._qrels and ("qrels", "") not in self._all.flags:
@@ -89,22 +102,41 @@ class Notes:
                 f"{self._all.unjudged_id!r}. Give both the same ids."
             )
 
-    def _idle_settings(self) -> Iterator[str]:
+    def _idle_settings(self) -> Iterator[tuple[str, str]]:
+        """The flags, other than paths, that have had no use, each with what to tell the user."""
         settings, flags = self._options.traffic, self._all.flags
         if settings.action and not self._is_found("action"):
             yield (
+                "--action",
                 f"--action would do nothing: no record names its action. {self._keys()} Name the "
-                "one with the actions with --action-field, or leave --action out."
+                "one with the actions with --action-field, or leave --action out.",
             )
         if settings.grade_scale and ("grade_scale", "") not in flags:
             yield (
+                "--grade-scale",
                 f"--grade-scale would do nothing: no record has a grade that is a number. "
-                f"{self._keys()} Name the one with the grades with --grade-field."
+                f"{self._keys()} Name the one with the grades with --grade-field.",
             )
         if settings.evaluation and ("evaluation", "") not in flags:
-            yield f"No evaluation in the logs is named {settings.evaluation!r}. Check --evaluation."
+            name = settings.evaluation
+            yield (
+                "--evaluation",
+                f"No evaluation in the logs is named {name!r}. Check --evaluation.",
+            )
         if settings.spans != "retrievers" and ("spans", "") not in flags:
-            yield "--spans would do nothing: no log holds OpenTelemetry spans. Leave it out."
+            yield (
+                "--spans",
+                "--spans would do nothing: no log holds OpenTelemetry spans. Leave it out.",
+            )
+        if (
+            self._options.files.delimiter
+            and ("delimiter", "") not in flags
+            and not self._has_catalog
+        ):
+            yield (
+                "--delimiter",
+                "--delimiter would do nothing: no log is a text table with a header. Leave it out.",
+            )
 
     def _is_found(self, name: str) -> bool:
         fields = self._all.fields

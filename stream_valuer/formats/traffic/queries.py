@@ -4,8 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
-from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +14,13 @@ from stream_valuer.formats.fields.names import plain
 from stream_valuer.formats.traffic import names
 from stream_valuer.formats.traffic.cells import Form, each_cell, is_place, to_numbers
 from stream_valuer.formats.traffic.fields import Fields
-from stream_valuer.formats.traffic.grades import bad_grade, scaled, to_grade
+from stream_valuer.formats.traffic.grades import (
+    bad_grade,
+    checked_grades,
+    on_other_scale,
+    other_scale,
+    to_grade,
+)
 from stream_valuer.formats.traffic.lists import (
     in_stated_order,
     is_printed_list,
@@ -46,6 +51,13 @@ class Judgments:
         self.ids.append(ids)
         self.grades.append(grades)
 
+    def add_maps(self, rows: Ints, maps: list[dict[str, float]]) -> None:
+        self.add(
+            np.repeat(rows, [len(each) for each in maps]),
+            pa.array([key for each in maps for key in each], TEXT),
+            np.array([grade for each in maps for grade in each.values()], np.float64),
+        )
+
     def columns(self, is_judged: Flags) -> dict[str, pa.Array]:
         """A list for each record. It is null unless the record has judgments or `is_judged`."""
         if not self.rows:
@@ -59,6 +71,26 @@ class Judgments:
         }
 
 
+class Layout(NamedTuple):
+    """Each record's `Kind`, if it ranks anything, and the place that goes with that kind."""
+
+    kinds: np.ndarray
+    places: Floats
+
+
+class _Beside(NamedTuple):
+    """A number for each hit of some rankings, such as its rank or whether it was clicked."""
+
+    lists: Ints  # which of the rankings have such numbers
+    starts: Ints  # where the numbers of each of those start and, last, where all end
+    numbers: Floats
+    forms: np.ndarray
+
+    def any(self, is_true: Flags) -> Flags:
+        """For each of `lists`, whether any of its numbers is marked."""
+        return np.bincount(list_of_items(self.starts), is_true, len(self.lists)) > 0
+
+
 class Rankings:
     """Reads the rankings of a batch, from one or more keys."""
 
@@ -69,12 +101,14 @@ class Rankings:
         self.has = fields.nowhere()
         self.n_before = np.zeros(len(fields.raw))  # results, as the hits' ranks show
         self.judgments, self.is_judged = Judgments(), fields.nowhere()
+        self.has_graded_hits = fields.nowhere()
 
     def read(
         self, paths: list[str], wanted: Flags, suits: Callable[[Cells], Flags] = Cells.is_filled
     ) -> None:
         for path, cells in self._fields.take("ranking", paths, wanted & ~self.has, suits):
             self.has[cells.rows], self.rows_by_path[path] = True, cells.rows
+            # Only our own encoding may have a null, for a place that no page fills.
             is_ours = self._fields.has([f"{names.PIECE}.kind"])[cells.rows]
             for has_gaps in {*is_ours.tolist()}:
                 some = cells.where(is_ours == has_gaps)
@@ -94,24 +128,24 @@ class Rankings:
     def read_relevant(self, rankings: pa.Array) -> None:
         """The ids that each query lists as relevant."""
         fields, wanted = self._fields, self.has & ~self.is_judged
-        for path, cells in chain(
-            fields.take("relevant", fields.paths("relevant"), wanted),
-            fields.take("relevant", fields.usual("click"), wanted, _lists_of_ids),
-        ):
+        clicks, has_label = fields.usual("click"), fields.has(fields.paths("label"))
+        for each in fields.paths("relevant") + clicks:
+            suits = _lists_of_ids if each in clicks else Cells.is_filled
+            among = ~has_label if fields.is_guess(each) else None
+            for path, cells in fields.take("relevant", [each], wanted, suits, among):
+                self._add_relevant(path, cells, rankings)
+
+    def _add_relevant(self, path: str, cells: Cells, rankings: pa.Array) -> None:
+        if (lists := sound_lists(cells, MAX_RELEVANT)) is not None:
+            starts, ids = list_parts(lists)
             self.is_judged[cells.rows] = True
-            if (lists := sound_lists(cells, MAX_RELEVANT)) is not None:
-                starts, ids = list_parts(lists)
-                self.judgments.add(cells.rows[list_of_items(starts)], ids, np.ones(len(ids)))
-                continue
-            paired = zip(cells.objects(), rankings.take(cells.rows).to_pylist(), strict=True)
-            convert = partial(self._to_relevant, path)
-            found = each_cell(Cells(cells.rows, list(paired)), convert, fields.faults)
-            maps = [each or {} for each in found]
-            self.judgments.add(
-                np.repeat(cells.rows, [len(each) for each in maps]),
-                pa.array([key for each in maps for key in each], TEXT),
-                np.array([grade for each in maps for grade in each.values()], np.float64),
-            )
+            self.judgments.add(cells.rows[list_of_items(starts)], ids, np.ones(len(ids)))
+            return
+        pairs = list(zip(cells.objects(), rankings.take(cells.rows).to_pylist(), strict=True))
+        convert, faults = partial(self._to_relevant, path), self._fields.faults_at(path)
+        maps = each_cell(Cells(cells.rows, pairs), convert, faults)
+        self.is_judged[cells.rows] = [each is not None for each in maps]
+        self.judgments.add_maps(cells.rows, [each or {} for each in maps])
 
     def _to_ranking(self, path: str, has_gaps: bool, cell: Any) -> list[str | None]:
         if self._raw.is_table and isinstance(cell, int | float):
@@ -130,7 +164,12 @@ class Rankings:
                 (each for each in marks if each and each in text), self._separator(path, text)
             )
 
-        return to_judgments(parsed(cell, separator), partial(to_grade, self._fields.settings))
+        return to_judgments(parsed(cell, separator), self._to_grade)
+
+    def _to_grade(self, cell: Any) -> float | None:
+        if self._fields.settings.scale and not isinstance(cell, bool):
+            self._raw.usage.flags.add(("grade_scale", ""))
+        return to_grade(self._fields.settings, cell)
 
     @cached_property
     def _text_paths(self) -> list[str]:
@@ -148,32 +187,29 @@ class Rankings:
         return survey.separator(self._raw, path) if survey else separator_of([text])
 
     def _in_order(self, path: str, rows: Ints, rankings: pa.Array) -> pa.Array:
-        """By the ranks or scores of the hits, where those are stated and differ from the list."""
-        fields, wanted = self._fields, self._fields.nowhere()
-        wanted[rows], starts, changed = True, list_parts(rankings)[0], dict[int, list[Any]]()
-        by_score = fields.flagged("score")
-        for each in (*fields.flagged("rank"), *by_score, *self._siblings(path, "rank")):
-            at, numbers, _ = self._beside(each, wanted, rows, starts)
-            lists = starts_of(np.diff(starts)[at])
-            of, places = list_of_items(lists), ranges(np.zeros_like(at), np.diff(lists))
-            if each in by_score:
-                is_bad, is_other = np.isnan(numbers), np.ones(len(numbers), bool)
-            else:
-                is_bad = ~is_place(numbers)
-                is_other = numbers - places != np.minimum(numbers[lists[of]], 1)
-            is_sound = np.bincount(of, is_bad, len(at)) == 0
+        """The rankings in the order of their hits' stated ranks, or of flagged scores."""
+        fields, starts = self._fields, list_parts(rankings)[0]
+        wanted, scores = np.ones(len(rows), bool), fields.flagged("score")
+        changed: dict[int, list[Any]] = {}
+        for each in (*fields.flagged("rank"), *scores, *self._siblings(path, *names.USUAL["rank"])):
+            found, is_score = self._beside(each, rows, starts, wanted), each in scores
+            is_bad = found.any(np.isnan(found.numbers) if is_score else ~is_place(found.numbers))
             if each in fields.flagged("rank"):
                 detail = f"{each!r} must hold whole numbers from 0 to {MAX_RANKING:,}."
-                fields.reject(rows[at[~is_sound]], f"{detail} For scores, use --score-field.")
-            if is_sound.any():
-                wanted[rows[at[is_sound]]] = False
-                fields.mark_read("score" if each in by_score else "rank", each, rows[at[is_sound]])
-            for n in np.flatnonzero(is_sound & (np.bincount(of, is_other, len(at)) > 0)).tolist():
-                ranks = numbers[lists[n] : lists[n + 1]]
-                if each in by_score:
-                    ranks = np.argsort(np.argsort(-ranks, kind="stable")).astype(np.float64)
-                found = in_stated_order(rankings[at[n]].as_py(), ranks.tolist())
-                changed[int(at[n])], self.n_before[rows[at[n]]] = found
+                fields.reject(rows[found.lists[is_bad]], f"{detail} For scores, use --score-field.")
+            if len(sound := found.lists[~is_bad]):
+                wanted[sound] = False
+                fields.mark_read("score" if is_score else "rank", each, rows[sound])
+            for n in np.flatnonzero(~is_bad & (is_score | ~_counts_up(found))).tolist():
+                at, ranks = (
+                    int(found.lists[n]),
+                    found.numbers[found.starts[n] : found.starts[n + 1]],
+                )
+                if is_score:
+                    keys = ranks if names.is_distance(each) else -ranks
+                    ranks = np.argsort(np.argsort(keys, kind="stable")).astype(np.float64)
+                ordered = in_stated_order(rankings[at].as_py(), ranks.tolist())
+                changed[at], self.n_before[rows[at]] = ordered
         if not changed:
             return rankings
         sources = np.arange(len(rankings))
@@ -182,37 +218,42 @@ class Rankings:
 
     def _read_hits_grades(self, path: str, rows: Ints, rankings: pa.Array) -> None:
         """Grades that stand in the hits, or in a list that is as long as the ranking."""
-        fields, wanted = self._fields, self._fields.nowhere()
-        wanted[rows], (starts, ids) = True, list_parts(rankings)
-        flagged = fields.flagged("grade")
-        beside = [*self._siblings(path, "click", "document_grade"), *fields.usual("click")]
-        for each in dict.fromkeys(
-            [*flagged, *beside, *self._siblings(path, "grade", only="grade")]
-        ):
-            at, numbers, forms = self._beside(each, wanted, rows, starts)
-            items, of = ranges(starts[at], np.diff(starts)[at]), np.repeat(at, np.diff(starts)[at])
-            grades = scaled(numbers, forms, fields.settings)
-            is_bad = (forms == Form.UNREADABLE) | (grades < 0) | (grades > 1)
-            if each in flagged:
-                fields.reject(
-                    rows[of[is_bad]], bad_grade(f"in {each!r}", fields.settings), "bad_label"
-                )
-            # Under a usual name, other numbers than grades are the ids of what was clicked.
-            is_read = np.isin(of, of[is_bad], invert=True)
+        fields, (starts, ids) = self._fields, list_parts(rankings)
+        wanted, flagged = np.ones(len(rows), bool), fields.flagged("grade")
+        within = self._siblings(path, *names.HIT_GRADES)
+        for each in dict.fromkeys([*flagged, *within, *fields.usual("click")]):
+            found = self._beside(each, rows, starts, wanted)
+            if not len(found.lists):
+                continue
+            grades, is_bad = checked_grades(fields, each, found.numbers, found.forms)
+            is_read = np.ones(len(found.lists), bool)
             if each not in flagged:
-                is_read &= np.isin(of, of[~np.isnan(numbers)])
+                # A `label` may be a title, and `clicks` may list the ids of what was clicked.
+                is_other = found.forms == Form.UNREADABLE if each in within else is_bad
+                is_read = found.any(~np.isnan(grades)) & ~found.any(is_other)
+            own_rows = rows[found.lists]
+            if each in flagged + within:
+                detail = bad_grade(f"in {each!r}", fields.settings, each)
+                fields.reject(own_rows[is_read & found.any(is_bad)], detail, "bad_label")
+                is_doubtful = found.any(on_other_scale(fields, each, found.numbers, found.forms))
+                detail = other_scale(each, fields.settings)
+                fields.reject(own_rows[is_read & is_doubtful], detail, "bad_label")
             if is_read.any():
-                wanted[rows[of[is_read]]], self.is_judged[rows[of[is_read]]] = False, True
-                fields.mark_read("grade", each, rows[of[is_read]])
-                kept = is_read & (grades > 0)
-                self.judgments.add(rows[of[kept]], ids.take(items[kept]), grades[kept])
+                wanted[found.lists[is_read]] = False
+                self.is_judged[own_rows[is_read]] = self.has_graded_hits[own_rows[is_read]] = True
+                fields.mark_read("grade", each, own_rows[is_read])
+                of, hits = (
+                    list_of_items(found.starts),
+                    ranges(starts[found.lists], np.diff(found.starts)),
+                )
+                is_kept = is_read[of] & (grades > 0)
+                self.judgments.add(own_rows[of[is_kept]], ids.take(hits[is_kept]), grades[is_kept])
 
-    def _beside(
-        self, path: str, wanted: Flags, rows: Ints, starts: Ints
-    ) -> tuple[Ints, Floats, np.ndarray]:
-        """The rankings that have as long a list at `path`, and those lists' numbers and forms."""
-        cells = self._raw.cells(path) or Cells(rows[:0], [])
-        cells = cells.where(wanted[cells.rows] & cells.is_filled())
+    def _beside(self, path: str, rows: Ints, starts: Ints, wanted: Flags) -> _Beside:
+        """The lists at `path` that are as long as their ranking, for the wanted ones of `rows`."""
+        cells, is_wanted = self._raw.cells(path) or Cells(rows[:0], []), self._fields.nowhere()
+        is_wanted[rows[wanted]] = True
+        cells = cells.where(is_wanted[cells.rows] & cells.is_filled())
         if isinstance(cells.values, list) or not is_list(cells.values.type):
             lists = [_as_list(cell) for cell in cells.objects()]
             lengths = np.array([len(each) for each in lists], np.int64)
@@ -222,15 +263,13 @@ class Rankings:
             lengths = np.diff(own_starts)
         at = rows.searchsorted(cells.rows)
         fits = (lengths == np.diff(starts)[at]) & (lengths > 0)
-        return at[fits], *to_numbers(
-            Cells(np.repeat(at, lengths), items).where(np.repeat(fits, lengths))
-        )
+        kept = Cells(np.repeat(at, lengths), items).where(np.repeat(fits, lengths))
+        return _Beside(at[fits], starts_of(lengths[fits]), *to_numbers(kept))
 
-    def _siblings(self, path: str, *roles: str, only: str | None = None) -> list[str]:
-        """The paths to the usual keys of the hits whose ids are at `path`."""
+    def _siblings(self, path: str, *wanted: str) -> list[str]:
+        """The paths to the `wanted` keys of the hits whose ids are at `path`."""
         column = self._raw.column_of(path) or path
         steps, found = path[len(column) + 1 :].split(".") if path != column else [], []
-        wanted = [only] if only else [key for role in roles for key in names.USUAL[role]]
         for depth in range(max(len(steps), 1)):
             inner = ".".join(steps[:depth])
             keys = self._keys_of_hits(column, inner)
@@ -243,29 +282,44 @@ class Rankings:
         return cache(lambda column, inner: keys_of_hits(self._raw.columns[column], inner))
 
 
-def read_pages(fields: Fields, rankings: Rankings, has_id: Flags) -> tuple[np.ndarray, Floats]:
-    """Each record's `Kind`, if it has a ranking, and the place of a page."""
-    kinds, places = np.full(len(fields.raw), Kind.QUERY, np.int8), np.zeros(len(fields.raw))
-    wanted = rankings.has.copy()
-    # OpenSearch logs the request as JSON text, and a dump of a topic has Kafka's offsets.
-    offsets = [*fields.paths("offset"), *(f"{path}.from" for path in fields.raw.named("query"))]
-    is_dump = fields.has(fields.raw.named("partition")) & ~fields.has(fields.flagged("offset"))
+def read_pages(fields: Fields, rankings: Rankings, has_id: Flags) -> Layout:
+    """Which rankings are pages of a longer one, and where each starts."""
+    raw, wanted = fields.raw, rankings.has.copy()
+    kinds, places = np.full(len(raw), Kind.QUERY, np.int8), np.zeros(len(raw))
+    is_dump = fields.has(raw.named("partition"))  # of a topic, so its offsets are Kafka's
+    requests = [f"{path}.from" for path in raw.named("query")]  # OpenSearch logs them as JSON text
     for kind, paths, among in (
-        (Kind.PAGE, offsets, wanted & ~is_dump),
-        (Kind.NUMBERED_PAGE, fields.usual("page"), wanted & has_id & (rankings.n_before == 0)),
+        (Kind.PAGE, fields.flagged("offset"), None),
+        (Kind.PAGE, fields.usual("offset") + requests, ~is_dump),
+        (Kind.PAGE, fields.usual("offset_weak"), has_id),
+        (Kind.NUMBERED_PAGE, fields.usual("page"), has_id & (rankings.n_before == 0)),
     ):
-        name, among = "offset" if kind == Kind.PAGE else "page", among & (kinds == Kind.QUERY)
-        for path, cells in fields.take(name, paths, among, _numbers):
-            numbers = to_numbers(cells)[0]
-            fields.reject_cells(cells, ~is_place(numbers), partial(_bad_page, path), "malformed")
-            kinds[cells.rows], places[cells.rows] = kind, numbers
-    # Ranks that go on from an earlier page are absolute, and so already hold the offset.
-    is_later = rankings.n_before > 0
-    places[is_later] = (
-        rankings.n_before[is_later] + np.where(rankings.n_before < places, places, 0)[is_later]
-    )
-    kinds[is_later] = Kind.PAGE
-    return kinds, places
+        name = "offset" if kind == Kind.PAGE else "page"
+        for each in paths:
+            is_weak = fields.is_guess(each) or each in fields.usual("offset_weak")
+            suits = are_places if is_weak else _numbers
+            for path, cells in fields.take(name, [each], wanted, suits, among):
+                numbers = to_numbers(cells)[0]
+                detail = partial(_bad_page, path)
+                fields.reject_cells(cells, ~is_place(numbers), detail, "malformed")
+                kinds[cells.rows], places[cells.rows] = kind, numbers
+    # Hits whose ranks go on from an earlier page already hold the offset, unless it is greater.
+    rows = np.flatnonzero(rankings.n_before)
+    n_before = rankings.n_before[rows]
+    kinds[rows], places[rows] = Kind.PAGE, n_before + places[rows] * (n_before < places[rows])
+    return Layout(kinds, places)
+
+
+def are_places(cells: Cells) -> Flags:
+    numbers, forms = to_numbers(cells)
+    return np.asarray(is_place(numbers) & (forms == Form.NUMBER))
+
+
+def _counts_up(ranks: _Beside) -> Flags:
+    """Which lists are 0, 1, 2 and so on, or 1, 2, 3, and so leave their ranking as it is."""
+    firsts = ranks.starts[list_of_items(ranks.starts)]
+    expected = np.arange(len(firsts)) - firsts + np.minimum(ranks.numbers[firsts], 1)
+    return ~ranks.any(ranks.numbers != expected)
 
 
 def lists_only(cells: Cells) -> Flags:

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from itertools import compress
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from stream_valuer.formats.batch import EXCERPT_LENGTH
 from stream_valuer.formats.fields.cells import RecordError, is_missing, quote
 from stream_valuer.formats.fields.names import plain
-from stream_valuer.formats.fields.paths import as_json
+from stream_valuer.formats.fields.paths import as_json, follow
 from stream_valuer.formats.traffic import names
 from stream_valuer.model.arrays import Flags, Ints
 from stream_valuer.model.traffic import TEXT, Usage, as_lists, count_ignored, list_parts, take_rows
@@ -103,16 +103,23 @@ class RawLog:
     def named(self, key: str) -> list[str]:
         return self._by_key.get(key, [])
 
-    def resolve(self, path: str) -> str | None:
-        """A path that the user has given, as this batch spells it. None if no record has it."""
-        outside = (path[len(each) + 1 :] for each in self.envelopes if path.startswith(f"{each}."))
-        for steps in (each.split(".") for each in (path, *outside)):
+    def resolve(self, path: str) -> list[str]:
+        """A path that the user has given, in each way that this batch spells it."""
+        found = []
+        for steps in (each.split(".") for each in self.within_envelopes(path)):
             for depth in range(len(steps), 0, -1):
                 start = ".".join(steps[:depth])
-                column = start if start in self.columns else self._by_spelling.get(_spelt(start))
-                if column is not None and self.cells(found := ".".join([column, *steps[depth:]])):
-                    return found
-        return None
+                columns = self._by_spelling.get(spelt(start), [])
+                for column in sorted(columns, key=start.__ne__):
+                    if self.cells(each := ".".join([column, *steps[depth:]])):
+                        found.append(each)
+        # Messages may each spell a key their own way, but two columns of a table are two fields.
+        return found[:1] if self.is_table else list(dict.fromkeys(found))
+
+    def within_envelopes(self, path: str) -> list[str]:
+        """A path as it was given, and without any envelope that it starts with."""
+        starts = (f"{each}." for each in sorted(self.envelopes))
+        return [path, *(path.removeprefix(each) for each in starts if path.startswith(each))]
 
     def cells(self, path: str) -> Cells | None:
         """What lies at a path that starts with one of `columns`."""
@@ -149,27 +156,11 @@ class RawLog:
         return dict(by_key)
 
     @cached_property
-    def _by_spelling(self) -> dict[tuple[str, ...], str]:
-        return {_spelt(path): path for path in sorted(self.columns)}
-
-
-def follow(cell: Any, path: str) -> Any:
-    """What lies at a path, or None. The path enters JSON text, and lists give one flat list."""
-    cell = as_json(cell) if isinstance(cell, str) else cell
-    if isinstance(cell, list):
-        found = (follow(item, path) for item in cell)
-        return [each for item in found for each in (item if isinstance(item, list) else [item])]
-    if not isinstance(cell, dict):
-        return None
-    if path in cell:
-        return cell[path]
-    key = path
-    while key := key.rpartition(".")[0]:  # a key may hold dots
-        if key in cell:
-            return follow(cell[key], path[len(key) + 1 :])
-    step, _, rest = path.partition(".")
-    inner = next((cell[key] for key in cell if plain(str(key)) == plain(step)), None)
-    return follow(inner, rest) if rest else inner
+    def _by_spelling(self) -> dict[tuple[str, ...], list[str]]:
+        by_spelling = defaultdict(list)
+        for path in sorted(self.columns):
+            by_spelling[spelt(path)].append(path)
+        return dict(by_spelling)
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -184,7 +175,7 @@ class _Leaves:
     """Gathers the leaves of nested objects into columns."""
 
     def __init__(self, flags: Sequence[str]) -> None:
-        self._flags = {_spelt(flag) for flag in flags}
+        self._flags = {spelt(flag) for flag in flags}
         self._found: dict[str, tuple[list[int], list[Any]]] = defaultdict(lambda: ([], []))
         self.is_nested = cache(self._is_nested)
         self.is_wrapper = cache(lambda path: plain(path) in {*names.WRAPPERS, "queryattributes"})
@@ -207,7 +198,7 @@ class _Leaves:
         }
 
     def _is_nested(self, path: str) -> bool:
-        steps = _spelt(path)
+        steps = spelt(path)
         if any(flag[: len(steps)] == steps != flag for flag in self._flags):
             return True
         return steps not in self._flags and not names.holds_map(path)
@@ -244,7 +235,10 @@ def _decoded(array: pa.Array) -> pa.Array:
 def _to_objects(array: pa.Array) -> list[Any]:
     if pa.types.is_timestamp(array.type) or pa.types.is_date(array.type):
         return list(array.to_numpy(zero_copy_only=False))
-    cells: list[Any] = array.to_pylist()
+    try:
+        cells: list[Any] = array.to_pylist()
+    except (OverflowError, ValueError):  # a nested time that Python cannot hold
+        return [str(array.type)] * len(array)
     if pa.types.is_map(array.type) and not array.type.key_type.num_fields:
         return [cell if cell is None else dict(cell) for cell in cells]
     return cells
@@ -261,10 +255,12 @@ def _enter(cells: Cells, path: str) -> Cells | None:
     elif not isinstance(values, list) and is_text(values.type):
         is_json = pc.match_substring_regex(values, r"^\s*[\[{]").fill_null(False)
         cells = cells.where(np.asarray(is_json))
-    found = Cells(cells.rows, [follow(cell, path) for cell in cells.objects()])
+    found = Cells(cells.rows, [follow(cell, path, loosely=True) for cell in cells.objects()])
     found = found.where(np.array([cell is not None for cell in found.values], bool))
     return found if len(found.rows) else None
 
 
-def _spelt(path: str) -> tuple[str, ...]:
+@lru_cache(maxsize=4096)
+def spelt(path: str) -> tuple[str, ...]:
+    """A path's steps, in the form in which two spellings are equal."""
     return tuple(map(plain, path.split(".")))

@@ -4,8 +4,10 @@ Each is answered once, by reading as much of the file as it takes, and then hold
 A pipe cannot be read twice, so its first batch answers.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import islice
 from typing import Any, Literal, TypeAlias, TypeVar
 
@@ -14,10 +16,11 @@ import numpy as np
 from stream_valuer.formats.fields.names import plain
 from stream_valuer.formats.fields.times import shown_orders
 from stream_valuer.formats.traffic import names
-from stream_valuer.formats.traffic.cells import to_ids, to_numbers
+from stream_valuer.formats.traffic.cells import Form, to_ids, to_number, to_numbers
 from stream_valuer.formats.traffic.lists import separator_of
 from stream_valuer.formats.traffic.raw import Cells, RawLog, is_text
 from stream_valuer.model.ids import checksums
+from stream_valuer.settings.served import TrafficSettings
 
 T = TypeVar("T")
 Rows: TypeAlias = Literal["impressions", "feedback", "unclear"]
@@ -34,13 +37,73 @@ class Survey:
         self._scan = scan
         self._answers: dict[tuple[str, ...], Any] = {}
 
-    def paths(self, raw: RawLog) -> set[str]:
-        """The keys that the start of the log has, or this batch."""
+    def paths_beside_documents(self, raw: RawLog, settings: TrafficSettings) -> set[str]:
+        """The keys of the records that name a document, at the log's start or in this batch."""
 
         def find(batches: Iterable[RawLog]) -> set[str]:
-            return {path for each in _start(batches) for path in each.columns}
+            found = set()
+            for batch in _start(batches):
+                has_document = np.zeros(len(batch), bool)
+                flagged = (each for p in settings.document_id_field for each in batch.resolve(p))
+                for cells in filter(
+                    None, map(batch.cells, (*flagged, *batch.usual("document_id")))
+                ):
+                    has_document[cells.rows[cells.is_filled()]] = True
+                found |= {p for p, cells in batch.columns.items() if has_document[cells.rows].any()}
+            return found
 
-        return self._ask(("paths",), raw, find) | raw.columns.keys()
+        return self._ask(("beside",), raw, find) | find([raw])
+
+    def yes_or_no_paths(self, raw: RawLog) -> list[str]:
+        """The keys without a usual name that hold only truth values, and not always the same."""
+
+        def find(batches: Iterable[RawLog]) -> list[str]:
+            numbers: dict[str, set[float]] = defaultdict(set)
+            for batch in islice(batches, 1):
+                for path, cells in batch.columns.items():
+                    if not names.has_role(path):
+                        numbers[path].update(map(_as_truth, _first(cells)))
+            return [path for path, each in numbers.items() if each == {0, 1}]
+
+        return self._ask(("yes or no",), raw, find)
+
+    def has_unclicked(self, raw: RawLog, path: str) -> bool:
+        """Whether a key of actions is ever blank or an impression, at the log's start."""
+
+        def find(batches: Iterable[RawLog]) -> bool:
+            actions = (cell for cells in _column(_start(batches), path) for cell in _first(cells))
+            return any(plain(str(each or "")) in ("", *names.IMPRESSIONS) for each in actions)
+
+        return self._ask(("unclicked", path), raw, find)
+
+    def is_off_scale(self, raw: RawLog, path: str, low: float, high: float) -> bool:
+        """Whether so many grades lie off a scale that the column must have another one."""
+
+        def find(batches: Iterable[RawLog]) -> bool:
+            cells = (cell for each in _column(_start(batches), path) for cell in _first(each))
+            items = (item for cell in cells for item in (cell if type(cell) is list else [cell]))
+            numbers = [n for n, form in map(to_number, items) if form == Form.NUMBER and n == n]
+            n_off = sum(not low <= each <= high for each in numbers)
+            # Under our own name, one bad grade is more likely a slip.
+            return n_off > max(len(numbers) / 50, path == "grade")
+
+        return self._ask(("scale", path), raw, find)
+
+    def has_repeats(self, raw: RawLog, id_path: str, path: str) -> bool:
+        """Whether some query has the same number twice under this key."""
+
+        def find(_: Iterable[RawLog]) -> bool:
+            return any(len(set(each)) < len(each) for each in self._numbers(raw, id_path, path))
+
+        return self._ask(("repeats", id_path, path), raw, find)
+
+    def varies_within_queries(self, raw: RawLog, id_path: str, path: str) -> bool:
+        """Whether the rows of some query differ under this key, if only by a blank."""
+
+        def find(_: Iterable[RawLog]) -> bool:
+            return any(len(set(map(str, each))) > 1 for each in self._samples(raw, id_path, path))
+
+        return self._ask(("varies", id_path, path), raw, find)
 
     def action_paths(self, raw: RawLog) -> list[str]:
         """The keys whose values are names of events, whatever the keys are called."""
@@ -94,8 +157,8 @@ class Survey:
         have a few ranks with gaps, and its grades are small whole numbers.
         """
 
-        def find(batches: Iterable[RawLog]) -> Rows:
-            samples = _sample_by_id(batches, id_path, path)
+        def find(_: Iterable[RawLog]) -> Rows:
+            samples = self._numbers(raw, id_path, path)
             several = [numbers for numbers in samples if len(numbers) > 1]
             if not is_rank:
                 scores = {score for numbers in samples for score in numbers}
@@ -119,6 +182,14 @@ class Survey:
 
         return self._ask(("rows", id_path, path), raw, find)
 
+    def _numbers(self, raw: RawLog, id_path: str, path: str) -> list[list[float]]:
+        """`_samples` without the blanks."""
+        samples = self._samples(raw, id_path, path)
+        return [kept for each in samples if (kept := list(filter(math.isfinite, each)))]
+
+    def _samples(self, raw: RawLog, id_path: str, path: str) -> list[list[float]]:
+        return self._ask(("samples", id_path, path), raw, partial(_sample_by_id, id_path, path))
+
     def _ask(self, key: tuple[str, ...], raw: RawLog, find: Callable[[Iterable[RawLog]], T]) -> T:
         if key not in self._answers:
             self._answers[key] = find(self._scan() if self._scan else [raw])
@@ -138,6 +209,18 @@ def _column(batches: Iterable[RawLog], path: str) -> Iterator[Cells]:
     return filter(None, (batch.cells(path) for batch in batches))
 
 
+def _first(cells: Cells) -> list[Any]:
+    return Cells(cells.rows, cells.values[:_N_CELLS]).objects()
+
+
+def _as_truth(cell: Any) -> float:
+    """1 for yes, 0 for no or a blank, and something else for any other cell."""
+    number, form = to_number(cell)
+    if form == Form.UNREADABLE:
+        return -1
+    return 0 if math.isnan(number) or (form == Form.THUMB and number < 0) else number
+
+
 def _texts(cells: Cells, limit: int | None = None) -> list[str]:
     values = cells.values[:limit]
     if not isinstance(values, list):
@@ -149,7 +232,7 @@ def _has_mark(text: str) -> bool:
     return bool(separator_of([text]))
 
 
-def _sample_by_id(batches: Iterable[RawLog], id_path: str, path: str) -> list[list[float]]:
+def _sample_by_id(id_path: str, path: str, batches: Iterable[RawLog]) -> list[list[float]]:
     """All the numbers at `path` of some query ids, wherever in the log their rows lie."""
     by_id: dict[int, list[float]] = defaultdict(list)
     bound = 2**32  # ids are sampled by their checksum, ever more thinly
@@ -160,7 +243,7 @@ def _sample_by_id(batches: Iterable[RawLog], id_path: str, path: str) -> list[li
         ids, sums = ids.where(ids.is_filled()), np.full(len(batch), 2**32)
         sums[ids.rows] = checksums(to_ids(ids, "query id", {}))
         numbers, sums = to_numbers(cells)[0], sums[cells.rows]
-        is_sampled = (sums < bound) & np.isfinite(numbers)
+        is_sampled = sums < bound
         for key, number in zip(
             sums[is_sampled].tolist(), numbers[is_sampled].tolist(), strict=True
         ):

@@ -161,6 +161,43 @@ def test_nothing_earns_by_default(more):
     assert (traffic.rejections, sum(traffic.records.lists("grades")[1].to_pylist())) == ([], 0)
 
 
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"timestamp": "yesterday", "date": 5, "ts": [1]},
+        {"event": "page_view", "type": "open"},
+        {"rating": 1},
+        {"rating": 4.5, "relevance": "high", "thumb": "a.png"},
+        {"citations": [{"title": "A"}]},
+        {"page": 1_000_000, "from": 1_700_000_000, "query": {"from": "me"}},
+        {"trace_id": [1, 2], "run_id": "bm25", "results": 10, "score": 7},
+    ],
+    ids=str,
+)
+def test_a_query_may_have_extra_keys(more):
+    traffic = decode("native", {"ranking": ["a"], "relevant": ["a"]} | more, {"ranking": []} | more)
+    assert as_native(traffic.records)[0] == ServedQuery(["a"], relevant={"a": 1})
+    assert (kept(traffic), traffic.n_feedback) == ([0, 1], 0)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"timestamp": "yesterday", "position": 3, "id": "e1", "dwell_ms": 900},
+        {"operating_system": "linux", "transaction": 7, "generated": True, "thumbnail": "a.png"},
+        {"event": "result_clicked"},
+        {"feedback_type": "click"},
+        {"action": "add_to_cart", "grade": 1},
+        {"click_id": "k", "clicked_at": "just now", "position": 2},
+        {"document_id": None, "user_id": 7, "session": "s"},
+    ],
+    ids=str,
+)
+def test_feedback_may_have_extra_keys(more):
+    record = {"query_id": "q", "document_id": "a"} | more
+    assert as_native(decode("native", record).records) == [Feedback("q", record["document_id"])]
+
+
 SHAPES = [
     lambda n: {"id": f"q{n}", "ranking": [f"d{n}", "e"], "time": TIME + n},
     lambda n: {"id": n, "ranking": [n, 7], "timestamp": f"2025-01-0{1 + n % 9}T10:00:00Z"},
