@@ -20,6 +20,7 @@ from stream_valuer.formats.files.folders import is_pattern
 from stream_valuer.formats.files.preview import preview
 from stream_valuer.formats.files.reading import skip_or_stop
 from stream_valuer.formats.traffic.files import NoQrelsError, read_log
+from stream_valuer.formats.traffic.format_2 import as_sent_by_format_2
 from stream_valuer.formats.traffic.native import (
     Feedback,
     NativeRecord,
@@ -40,12 +41,13 @@ class LogFile:
     # What `messages` has met.
     ignored: Counter[str] = field(default_factory=Counter)
     n_feedback: int = 0
+    _start: list[bytes] = field(default_factory=list)  # the messages that identify the file
 
     def messages(self, size: int) -> Iterator[FileMessages]:
         """In native form. A bad record has none, so it cannot be left to a worker to reject."""
         encoded = self._encoded()
         while messages := FileMessages(islice(encoded, size)):
-            messages.identity = list(messages)
+            messages.identity = (self._start + messages[len(self._start) :])[: len(messages)]
             yield messages
 
     def is_log(self) -> bool:
@@ -88,6 +90,8 @@ class LogFile:
             for kind, n in batch.ignored.items():
                 count_ignored(self.ignored, kind, n)
             self.n_feedback += batch.n_feedback
+            if batch.records and not self._start:
+                self._start = as_sent_by_format_2(batch, self.options.traffic)
             yield from encode_records(batch.records)
 
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from itertools import compress, product
+from functools import partial
 from typing import cast
 
 import msgspec
@@ -19,6 +19,7 @@ from stream_valuer.errors import ConflictError
 from stream_valuer.formats.files.reading import skip_or_stop
 from stream_valuer.formats.files.source import name_of
 from stream_valuer.formats.traffic.files import read_log
+from stream_valuer.formats.traffic.format_2 import unread_choices, without
 from stream_valuer.formats.traffic.native import ServedQuery, as_native, encode_records
 from stream_valuer.model.ids import checksums
 from stream_valuer.model.packing import pack
@@ -160,43 +161,41 @@ def _packed_content(batch: Traffic) -> Callable[[int], tuple[bytes, ...]]:
     return content
 
 
-def _content_of_format_2(batch: Traffic) -> Callable[[int], tuple[bytes, ...]]:
-    records, messages = as_native(batch.records), batch.records.numbers("message")
+def _content_of_format_2(
+    unread: tuple[str, ...], batch: Traffic
+) -> Callable[[int], tuple[bytes, ...]]:
+    records = [without(each, unread) for each in as_native(batch.records)]
+    messages = batch.records.numbers("message")
     return lambda n: (msgspec.msgpack.encode(records[: messages.searchsorted(n)]), b"%d" % n)
 
 
 def _choose_content(state: State, first: Traffic, *, again: bool) -> _Content:
     """A file that release 1.1 has replayed is followed with that release's digests.
 
-    That release read fewer keys. If it read this file's first record as something else, the join
-    cannot recognise what it counted, so the file is refused.
+    Those leave out the fields that it did not read, which are found by trying each choice.
     """
     if not state.get(keys.REPLAYED_BY_FORMAT_2) or not len(first.records):
         return _packed_content
     n_first = _n_first(first)
-    records = as_native(first.records.take(first.records.numbers("message") < n_first))
-
-    def was_replayed(**unread: None) -> bool:
-        read = [
-            msgspec.structs.replace(each, **unread) if isinstance(each, ServedQuery) else each
-            for each in records
-        ]
-        start = digest(b"", msgspec.msgpack.encode(read), b"%d" % n_first)
-        return any(state.scan(keys.REPLAYED / start.hex()))
-
-    if was_replayed():
-        return _content_of_format_2
-    newer = ("id", "time", "text", "relevant")
-    for is_unread in product((False, True), repeat=len(newer)):
-        unread = dict.fromkeys(("grade", "vote", "piece", *compress(newer, is_unread)))
-        if was_replayed(**unread):
-            # With the same id and time, the join or the fingerprints do recognise the queries.
-            if again or not (is_unread[0] or is_unread[1] or first.records.column("id").null_count):
-                return _packed_content
-            raise ConflictError(
-                "Release 1.1 replayed a file that begins like this one, and read fewer of its "
-                "keys, so its queries would count twice. Replay only records that were never "
-                "counted, or read the whole log into a new store. If these are new queries, pass "
-                "--again."
-            )
-    return _packed_content
+    start = replace(first, records=first.records.take(first.records.numbers("message") < n_first))
+    n_matched: dict[tuple[str, ...], int] = {}  # for each choice under which the file began alike
+    for unread in unread_choices():
+        folder = keys.REPLAYED / digest(b"", *_content_of_format_2(unread, start)(n_first)).hex()
+        if earlier := dict(state.scan(folder)):
+            content = _content_of_format_2(unread, first)
+            counts = (n for seen, n in earlier.items() if seen == digest(b"", *content(n)).hex())
+            n_matched[unread] = max(counts, default=0)
+    if not n_matched:
+        return _packed_content
+    best = max(n_matched, key=n_matched.__getitem__)
+    # If the rest differs, the usual checks for an edited copy need each query's id and time as
+    # they were counted, or else all of a query that has no id.
+    has_bare = first.records.column("id").null_count > 0
+    is_checkable = not best if has_bare else {"id", "time"}.isdisjoint(best)
+    if n_matched[best] or is_checkable or again:
+        return partial(_content_of_format_2, best)
+    raise ConflictError(
+        "Release 1.1 replayed a file that begins like this one, and read fewer of its keys, so its "
+        "queries would count twice. Replay only records that were never counted, or read the whole "
+        "log into a new store. If these are new queries, pass --again."
+    )

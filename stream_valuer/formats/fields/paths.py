@@ -52,21 +52,21 @@ def nested_names(
     paths: list[str] = []
     for name in names:
         if is_opened(name, flags):
-            inner = (as_object(follow(cells, name)) for cells in objects)
+            inner = (as_object(nested_cell(cells, name)) for cells in objects)
             keys = dict.fromkeys(key for cell in inner for key in cell if isinstance(key, str))
             below = [f"{name}.{key}" for key in keys]
             paths += below + nested_names(objects, below, flags)
     return [path for path in dict.fromkeys(paths) if path not in names]
 
 
-def follow(cell: Any, path: str, *, loosely: bool = False) -> Any:
+def nested_cell(cell: Any, path: str, *, loosely: bool = False) -> Any:
     """What lies at a dotted path, or None. The path enters JSON text, and lists give one flat list.
 
     A key may itself hold dots. With `loosely`, it may also be spelt in any way.
     """
     cell = as_json(cell) if isinstance(cell, str) else cell
     if isinstance(cell, list):
-        found = (follow(item, path, loosely=loosely) for item in cell)
+        found = (nested_cell(item, path, loosely=loosely) for item in cell)
         return [each for item in found for each in (item if isinstance(item, list) else [item])]
     if not isinstance(cell, dict):
         return None
@@ -74,14 +74,16 @@ def follow(cell: Any, path: str, *, loosely: bool = False) -> Any:
         return cell[path]
     key = path
     while key := key.rpartition(".")[0]:
-        inner = follow(cell[key], path[len(key) + 1 :], loosely=loosely) if key in cell else None
+        inner = (
+            nested_cell(cell[key], path[len(key) + 1 :], loosely=loosely) if key in cell else None
+        )
         if inner is not None:
             return inner
     if not loosely:
         return None
     step, _, rest = path.partition(".")
     inner = next((cell[key] for key in cell if plain(str(key)) == plain(step)), None)
-    return follow(inner, rest, loosely=True) if rest else inner
+    return nested_cell(inner, rest, loosely=True) if rest else inner
 
 
 def _python_literal(text: str) -> Any:

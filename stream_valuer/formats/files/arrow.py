@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import Column, Field, Places, RawBatch
-from stream_valuer.formats.fields.paths import follow, is_opened
+from stream_valuer.formats.fields.paths import is_opened, nested_cell
 from stream_valuer.formats.files.source import Source
 
 ARROW_FILE_MAGIC = b"ARROW1"
@@ -167,7 +167,7 @@ def _class_names(schema: pa.Schema, column: str | None) -> list[str]:
     """The class names that Hugging Face's metadata gives for a label column."""
     with suppress(*_BAD_METADATA):
         features = json.loads(schema.metadata[b"huggingface"])["info"]["features"]
-        return list(map(str, follow(features, column or "")["names"]))
+        return list(map(str, nested_cell(features, column or "")["names"]))
     return []
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from stream_valuer.formats.batch import Field, RawBatch
 from stream_valuer.formats.fields.names import listed
-from stream_valuer.formats.fields.paths import follow
+from stream_valuer.formats.fields.paths import nested_cell
 
 
 @dataclass
@@ -44,7 +44,7 @@ class ColumnMap:
     def completed(self, batch: RawBatch) -> RawBatch:
         """Add to a reader's batch the fields that come from folder names or nested paths."""
         for name, path in self.paths.items():
-            batch.columns[name] = [follow(cell, path) for cell in batch.cells(name)]
+            batch.columns[name] = [nested_cell(cell, path) for cell in batch.cells(name)]
         for name, cell in self.folder_cells.items():
             batch.columns[name] = [cell] * len(batch)
             batch.are_messages = False

@@ -26,7 +26,7 @@ from stream_valuer.formats.fields.names import (
     unwrapped,
     usual_dimensions,
 )
-from stream_valuer.formats.fields.paths import as_object, follow, is_opened, nested_names
+from stream_valuer.formats.fields.paths import as_object, is_opened, nested_cell, nested_names
 from stream_valuer.formats.files.column_map import ColumnMap
 from stream_valuer.model.limits import MAX_COLUMNS
 from stream_valuer.settings import FileSettings, Task
@@ -214,7 +214,7 @@ class ColumnFinder:
             if is_opened(name, flags) and not any(n.startswith(f"{name}.") for n in names):
                 objects = [{name: as_object(cell)} for cell in sample(name)]
                 for path in nested_names(objects, [name], flags):
-                    inner[path] = name, [follow(cells, path) for cells in objects]
+                    inner[path] = name, [nested_cell(cells, path) for cells in objects]
         return inner
 
     def _is_flagged(self, name: Field, names: Sequence[str]) -> bool:

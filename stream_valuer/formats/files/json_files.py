@@ -9,7 +9,7 @@ from stream_valuer.errors import InputError
 from stream_valuer.formats.batch import NO_CLICK, Places, RawBatch
 from stream_valuer.formats.fields.cells import RecordError
 from stream_valuer.formats.fields.names import WRAPPERS
-from stream_valuer.formats.fields.paths import follow, nested_names
+from stream_valuer.formats.fields.paths import nested_cell, nested_names
 from stream_valuer.formats.files.column_map import ColumnMap
 from stream_valuer.formats.files.source import Source, chunks
 from stream_valuer.formats.json_records import parse_record, split_records
@@ -87,7 +87,7 @@ def record_batches(source: Source, unit: str, records: Iterable[Record]) -> Iter
 
 def _column(objects: list[dict[str, Any]], key: str) -> list[Any]:
     if "." in key:
-        return [follow(cells, key) for cells in objects]
+        return [nested_cell(cells, key) for cells in objects]
     return [cells.get(key) for cells in objects]
 
 

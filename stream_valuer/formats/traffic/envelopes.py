@@ -5,10 +5,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from stream_valuer.formats.fields.names import plain
-from stream_valuer.formats.fields.paths import follow
 from stream_valuer.formats.traffic import names
 from stream_valuer.formats.traffic.otlp import read_otlp
-from stream_valuer.formats.traffic.raw import Outcome
+from stream_valuer.formats.traffic.raw import Outcome, follow
 from stream_valuer.model.traffic import Usage
 from stream_valuer.settings.served import TrafficSettings
 
@@ -74,7 +73,7 @@ class Envelopes:
         return paths[0] if len(paths) == 1 else None
 
     def _has_query_id(self, record: dict[str, Any]) -> bool:
-        flagged = (follow(record, path, loosely=True) for path in self._settings.query_id_field)
+        flagged = (follow(record, path) for path in self._settings.query_id_field)
         return any(cell is not None and not isinstance(cell, list) for cell in flagged) or any(
             plain(key) in ("queryid", "ranking") for key in record
         )
@@ -85,9 +84,7 @@ class Envelopes:
             return False
         flags = (*self._settings.query_id_field, *self._settings.action_field)
         if any(
-            follow(item, path.removeprefix(f"{key}."), loosely=True) is not None
-            for path in flags
-            if path != "id"
+            follow(item, path.removeprefix(f"{key}.")) is not None for path in flags if path != "id"
         ):
             return True
         keys = {names.key_of(each) for each in item}
@@ -109,7 +106,7 @@ def _lists_of_objects(record: dict[str, Any]) -> dict[str, list[Any]]:
 
 
 def _are_hits(record: dict[str, Any], key: str, item: dict[str, Any]) -> bool:
-    """Whether a list is the results of the search around it, though each repeats the search's id."""
+    """Whether a list is the results of the search around it, which each repeat its id."""
     is_search = "id" in record and names.key_of(key) in names.USUAL["ranking_weak"]
     return is_search and any(cell == record["id"] for cell in item.values())
 

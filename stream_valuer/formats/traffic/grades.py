@@ -47,6 +47,7 @@ class Actions:
         self.votes = self._by_name(self._vote, np.nan)
         self.is_impression = self._by_name(self._is_impression, False)
         self.is_interaction = self._by_name(names.is_interaction, False)
+        self.is_judgment = self._by_name(names.is_judgment, False)
         is_chosen = bool(settings.action_field) or self._has_own_feedback
         if not is_chosen:  # then our own feedback may describe its click in more words
             is_own = fields.has(["query_id"]) & fields.has(["document_id"])
@@ -138,8 +139,8 @@ def read_grades(
     """Read each wanted record's own grade and vote, from the first key that it has."""
     found = Grades(fields.nothing(), fields.nothing(), *(fields.nowhere() for _ in range(3)))
     flagged, wanted = fields.flagged("grade"), wanted.copy()
-    # A rating or a score on a click event is the product's or the retriever's, and is not read.
-    is_plain = np.isnan(actions.grades) & ~actions.is_interaction & ~actions.is_impression
+    # On most events, a rating or a score is the product's or the retriever's, and is not read.
+    is_plain = ~actions.has | (actions.is_judgment & np.isnan(actions.grades))
     on_document, on_answer = documents.has & ~is_query, ~documents.has & ~is_query
     vote_paths = fields.usual("vote", "vote_weak") if on_document.any() else []
     by_document = [path for path in vote_paths if _grades_documents(fields, ids, path)]
@@ -151,7 +152,7 @@ def read_grades(
         (fields.free(fields.raw.named("grade")), None, _all),
         (fields.usual("click"), documents.has | ~is_query, _all),
         (fields.usual("grade"), is_plain & ~is_query, _all),
-        (fields.usual("grade"), is_plain & is_query, rated),
+        (fields.usual("grade"), is_query, rated),
         (fields.usual("document_grade") + by_document, is_plain & on_document, _all),
         (fields.usual("score"), is_plain & on_answer, _all),
     ):
@@ -164,7 +165,7 @@ def read_grades(
 
 
 def _grades_documents(fields: Fields, ids: QueryIds, path: str) -> bool:
-    """Whether votes are on each row's document. A vote on the answer is the same in all its rows."""
+    """Whether votes are on each row's document. A vote on an answer is alike in all its rows."""
     survey, cells = fields.survey, fields.raw.columns[path]
     if survey is None or ids.path is None or (to_numbers(cells)[1] == Form.UNREADABLE).any():
         return False

@@ -10,10 +10,10 @@ import pyarrow as pa
 from stream_valuer.formats.fields.cells import RecordError, as_number, check_relevant_count, quote
 from stream_valuer.formats.fields.lists import parse_relevant
 from stream_valuer.formats.fields.names import named
-from stream_valuer.formats.fields.paths import as_json, follow
+from stream_valuer.formats.fields.paths import as_json
 from stream_valuer.formats.traffic import names
 from stream_valuer.formats.traffic.cells import Faults, as_arrow, each_cell, sound_ids, to_id
-from stream_valuer.formats.traffic.raw import Cells, is_list
+from stream_valuer.formats.traffic.raw import Cells, follow, is_list
 from stream_valuer.model.traffic import ID_LISTS, MAX_RANKING, as_lists, list_parts
 
 # In brackets that match, or as NumPy, PyTorch and PostgreSQL wrap them.
@@ -125,9 +125,7 @@ def keys_of_hits(cells: Cells, path: str) -> list[str]:
     if not path and not isinstance(values, list) and is_list(values.type):
         kind = values.type.value_type
         return [each.name for each in kind] if pa.types.is_struct(kind) else []
-    lists = (
-        follow(cell, path, loosely=True) if path else _as_objects(cell) for cell in cells.objects()
-    )
+    lists = (follow(cell, path) if path else _as_objects(cell) for cell in cells.objects())
     hits = (hit for each in lists if type(each) is list for hit in _hits(each))
     return sorted({str(key) for hit in hits for key in hit})
 

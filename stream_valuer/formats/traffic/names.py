@@ -96,6 +96,7 @@ _INTERACTION = re.compile(
     "|wishlist|bookmark|save|share|play|skip|dwell|cite|impression|shown|seen"
 )
 _LISTING = re.compile("search|list|rank|results|query|retriev|serve|impression")
+_JUDGMENT = re.compile("feedback|(?<!gene)rat(e|ing)|judg|grad|eval|annotat|label|score|vote|thumb")
 _NAMED_CLICK = re.compile(
     "(on|user|search|result|doc|document|item|product|hit|link|source|citation)*"
     "click(ed|through)?(on|search|result|doc|document|item|product|hit|link|source|citation)*"
@@ -145,6 +146,11 @@ def is_interaction(action: str) -> bool:
     """Whether an event is something done to a result, and so is no query and no vote."""
     name = plain(action)
     return bool(_INTERACTION.search(name)) and ("click" in name or not _LISTING.search(name))
+
+
+def is_judgment(action: str) -> bool:
+    """Whether an event is somebody's verdict, so that a rating or a score on it is theirs."""
+    return bool(_JUDGMENT.search(plain(action))) and not is_interaction(action)
 
 
 def is_named_click(action: str) -> bool:

@@ -78,7 +78,7 @@ class Notes:
             logger.info("Nothing at the start of this log uses %s.", ", ".join(unused))
 
     def _is_needed(self, name: str, batch: Traffic) -> bool:
-        """Whether a batch has records that a field is for, and no other key has given that field."""
+        """Whether a batch has records that a field is for, and no other key has given it."""
         if self._is_found(name) or self._all.form:
             return False
         has_queries = len(batch.records) > batch.n_feedback

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from stream_valuer.formats.batch import EXCERPT_LENGTH
 from stream_valuer.formats.fields.cells import RecordError, is_missing, quote
 from stream_valuer.formats.fields.names import plain
-from stream_valuer.formats.fields.paths import as_json, follow
+from stream_valuer.formats.fields.paths import as_json, nested_cell
 from stream_valuer.formats.traffic import names
 from stream_valuer.model.arrays import Flags, Ints
 from stream_valuer.model.traffic import TEXT, Usage, as_lists, count_ignored, list_parts, take_rows
@@ -163,6 +163,11 @@ class RawLog:
         return dict(by_spelling)
 
 
+def follow(cell: Any, path: str) -> Any:
+    """`nested_cell` for logs, whose keys may be spelt in any way."""
+    return nested_cell(cell, path, loosely=True)
+
+
 def is_text(kind: pa.DataType) -> bool:
     return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
 
@@ -255,7 +260,7 @@ def _enter(cells: Cells, path: str) -> Cells | None:
     elif not isinstance(values, list) and is_text(values.type):
         is_json = pc.match_substring_regex(values, r"^\s*[\[{]").fill_null(False)
         cells = cells.where(np.asarray(is_json))
-    found = Cells(cells.rows, [follow(cell, path, loosely=True) for cell in cells.objects()])
+    found = Cells(cells.rows, [follow(cell, path) for cell in cells.objects()])
     found = found.where(np.array([cell is not None for cell in found.values], bool))
     return found if len(found.rows) else None
 

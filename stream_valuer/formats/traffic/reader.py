@@ -42,6 +42,8 @@ def read_traffic(raw: RawLog, settings: TrafficSettings, survey: Survey | None =
         Rejection(index, fault.reason, str(fault), raw.place(index), raw.excerpt(index))
         for index, fault in sorted(faults, key=lambda each: each[0])
     ]
+    if raw.is_table:
+        raw.usage.flags.add(("table", ""))
     timing = Timing.READING if survey else Timing.ARRIVAL
     return Traffic(raw.n_messages, records, rejections, raw.ignored, raw.place, raw.usage, timing)
 

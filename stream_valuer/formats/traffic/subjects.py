@@ -65,7 +65,9 @@ def read_results(fields: Fields, actions: Actions) -> tuple[Rankings, Documents]
     if fields.raw.is_table:  # where a blank ranking is a search that found nothing
         of_feedback = {*document_paths, *fields.paths("grade"), *fields.paths("vote")} - {*lists}
         is_blank = fields.has(lists) & ~rankings.has & ~actions.has
-        rankings.add_empty(is_blank & ~fields.has(of_feedback))
+        if (is_empty := is_blank & ~fields.has(of_feedback)).any():
+            rankings.add_empty(is_empty)
+            _warn_of_stray_lines(fields, is_empty)
     return rankings, Documents(fields.spread(pieces, ID_LISTS), has, document_paths, singles, ranks)
 
 
@@ -98,6 +100,18 @@ def read_query_ids(
     return QueryIds(column, np.asarray(column.is_valid()), next(iter(paths_of_rows), None))
 
 
+def _warn_of_stray_lines(fields: Fields, is_empty: Flags) -> None:
+    """A total or a note under a table looks like a search with only an id."""
+    n_filled = np.zeros(len(fields.raw), np.int64)
+    for cells in fields.raw.columns.values():
+        n_filled[cells.rows] += cells.is_filled()
+    if len(fields.raw.columns) > 2 and (is_empty & (n_filled <= 1)).any():
+        fields.raw.usage.warnings.add(
+            "a row with a single cell counts as a search that found nothing. If it is a note or a "
+            "total, remove it."
+        )
+
+
 def _holds_one_document(fields: Fields, path: str) -> bool:
     cells = fields.raw.cells(path)
     if cells is None or fields.survey is None or lists_only(cells).any():
@@ -119,7 +133,7 @@ def _lists_of_one(cells: Cells) -> Flags:
         return np.array([type(cell) is list and len(cell) == 1 for cell in cells.values], bool)
     if not is_list(cells.values.type):
         return np.zeros(len(cells.rows), bool)
-    return np.asarray(pc.list_value_length(cells.values).fill_null(0)) == 1
+    return np.asarray(pc.equal(pc.list_value_length(cells.values), 1).fill_null(False))
 
 
 def _to_documents(path: str, cells: Cells, faults: Faults) -> pa.Array:
