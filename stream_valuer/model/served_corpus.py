@@ -111,6 +111,20 @@ class ServedCorpus(Corpus):
         )
 
 
+def normal_changes(
+    changes: Sequence[Change], corpus: Corpus, settings: ServedSettings
+) -> list[Change]:
+    """With ids in the form in which served ids are compared, if the corpus lacks them as given."""
+    given = pa.array([each.id for each in changes], TEXT)
+    ids = as_list(normal_ids(given, urls=settings.normalize_urls))
+    return [
+        each
+        if each.id == normal or corpus.ids.find(each.id) != ABSENT
+        else structs.replace(each, id=normal)
+        for each, normal in zip(changes, ids, strict=True)
+    ]
+
+
 def normal_catalog(catalog: Sequence[Change], settings: ServedSettings) -> list[Change]:
     """With its ids in the form in which served ids are compared."""
     given = [each.id for each in catalog]

@@ -8,6 +8,7 @@ from stream_valuer.files import remove
 from stream_valuer.model.arrays import Floats32, Vectors
 from stream_valuer.model.corpus import Corpus
 from stream_valuer.model.records import Change, Progress
+from stream_valuer.model.served_corpus import normal_changes
 from stream_valuer.search.far_tail.cells import Cells
 from stream_valuer.search.far_tail.tail import FarTail, FarTails
 from stream_valuer.search.indexes.index import Index, build_index, open_index
@@ -80,6 +81,8 @@ class IndexedCorpus:
 
     def effective(self, changes: Sequence[Change]) -> list[Change]:
         """The changes that alter the corpus. Raises `InputError` for one that cannot apply."""
+        if served := self._manifest.served:
+            changes = normal_changes(changes, self.corpus, served)
         return self.corpus.effective(changes, self.vectors)
 
     def apply(self, payloads: Sequence[bytes]) -> None:
