@@ -63,6 +63,8 @@ class Envelopes:
                     lists |= {f"{key}.{at}": each for at, each in _lists_of_objects(cell).items()}
         if not lists or self._has_query_id(record):
             return None
+        if any(plain(key) in ("eventname", "actionname") for key in record):
+            return None  # an event, whose lists are its parameters
         paths = [
             path
             for path, items in lists.items()

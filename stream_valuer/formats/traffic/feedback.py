@@ -52,6 +52,11 @@ def decide_feedback(
     is_unjudged = is_silent & _expects_judgment(fields) if is_silent.any() else is_silent
     _check_plain_clicks(fields, is_silent & ~is_unjudged)
     grades[is_silent & ~is_unjudged] = 1
+    if documents.has.any():  # for `Notes`, as the first such key may come late in a file
+        fields.raw.usage.flags.update(("judging key", path) for path in _judging_keys(fields))
+        if (is_silent & ~is_unjudged).any():
+            fields.raw.usage.flags.add(("plain clicks", ""))
+    _warn_of_unread_clicks(fields, is_impression & ~actions.has & ~stated.has_key)
     grades[is_impression & (grades == 0)] = np.nan  # it says no more than the impression
 
     # 4. Set aside what is left. A bad grade stays an error, unless its event is passed over.
@@ -81,17 +86,29 @@ def _expects_judgment(fields: Fields) -> Flags:
     settings, survey = fields.settings, fields.survey
     if survey is None:
         return fields.has(fields.paths("action")) | bool(settings.grade_field)
-    beside = survey.paths_beside_documents(fields.raw, settings)
-    flagged = {*fields.flagged("grade"), *fields.flagged("action")}
-    flagged |= beside & {*settings.grade_field, *settings.action_field}
-    actions = survey.action_paths(fields.raw)
-    has_key = any(names.judges_documents(path) or path in actions for path in fields.free(beside))
-    return np.full(len(fields.raw), bool(flagged) or has_key)
+    if any(
+        survey.has_any(fields.raw, each) for each in settings.grade_field + settings.action_field
+    ):
+        return fields.everywhere()
+    return np.full(len(fields.raw), bool(_judging_keys(fields)))
+
+
+def _judging_keys(fields: Fields) -> list[str]:
+    """The usual keys for a grade or an action that a file has beside its documents."""
+    if fields.survey is None:
+        return []
+    beside = fields.free(fields.survey.paths_beside_documents(fields.raw, fields.settings))
+    actions = fields.survey.action_paths(fields.raw)
+    return [path for path in beside if names.judges_documents(path) or path in actions]
 
 
 def _check_plain_clicks(fields: Fields, is_click: Flags) -> None:
     """Refuse those that have an unread key which looks like a grade or an action."""
-    for path, rows in fields.unread(names.may_judge, is_click):
+    suspects = list(fields.unread(names.may_judge, is_click))
+    if fields.survey and is_click.any():
+        hidden = fields.free(fields.survey.hidden_judgments(fields.raw))
+        suspects += [(path, np.flatnonzero(is_click & fields.has([path]))) for path in hidden]
+    for path, rows in suspects:
         if names.key_of(path) in names.USUAL["score"]:
             other = f"the retriever's score for each result, pass --score-field {path}"
         else:
@@ -108,6 +125,15 @@ def _check_plain_clicks(fields: Fields, is_click: Flags) -> None:
             fields.raw.usage.warnings.add(
                 f"every row counts as a click, though {path!r} says yes or no. If it says whether "
                 f"the row was clicked, pass --grade-field {path}, and else --ignore-field {path}."
+            )
+
+
+def _warn_of_unread_clicks(fields: Fields, is_ungraded: Flags) -> None:
+    for path, _ in fields.unread(names.may_judge, is_ungraded):
+        if not names.has_role(path) and "score" not in path.lower():
+            fields.raw.usage.warnings.add(
+                f"{path!r} is not read. If it says whether a result was clicked, or how good it "
+                f"was, pass --grade-field {path}, and else --ignore-field {path}."
             )
 
 

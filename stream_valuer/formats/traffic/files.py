@@ -73,7 +73,7 @@ _COLUMN = "column "  # keeps a log's columns apart from the fields that table re
 
 
 class NoQrelsError(InputError):
-    """A file reads as a TREC run, and its judgments were not given."""
+    """A TREC run was given without its judgments, or they were given without a log."""
 
 
 class LogPart(Protocol):
@@ -217,7 +217,7 @@ def open_logs(paths: Sequence[Path], options: LogOptions) -> list[FilePart]:
     forms = {path: _form_at(path, options) for path in paths}
     qrels_paths = [path for path in paths if forms[path] == "qrels"]
     if not (logs := [path for path in paths if path not in qrels_paths]):
-        raise InputError(
+        raise NoQrelsError(
             f"{name_of(paths[0])} holds qrels. Give its run ({RUN_FORM}) or a log as well."
         )
     if options.files.qrels:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stream_valuer.formats.fields.cells import RecordError, quote, to_name, to_text
+from stream_valuer.formats.fields.cells import RecordError, is_missing, quote, to_name, to_text
 from stream_valuer.formats.fields.names import plain
 from stream_valuer.formats.traffic import names
 from stream_valuer.formats.traffic.cells import (
@@ -147,8 +148,8 @@ def read_grades(
     # In a message, a query's own `rating` of 1 may be the worst of five.
     rated = _all if fields.survey or fields.settings.scale else _are_words
     for paths, among, suits in (
-        (flagged, None, lambda cells: cells.is_filled() & ~lists_among(cells)),
-        (flagged, None, lambda cells: ~lists_among(cells)),
+        (flagged, None, lambda cells: cells.is_filled() & ~_are_blank_lists(cells)),
+        (flagged, None, lambda cells: ~_are_blank_lists(cells)),
         (fields.free(fields.raw.named("grade")), None, _all),
         (fields.usual("click"), documents.has | ~is_query, _all),
         (fields.usual("grade"), is_plain & ~is_query, _all),
@@ -175,12 +176,15 @@ def _grades_documents(fields: Fields, ids: QueryIds, path: str) -> bool:
 def _read_joined_clicks(fields: Fields, found: Grades, documents: Documents, wanted: Flags) -> None:
     """Results that were joined with their clicks have a click's columns, or blanks there."""
     clicked = fields.usual("clicked_document")
-    marks = fields.usual("click_time", "click_mark")
+    marks = fields.usual("click_mark")
+    times = [
+        each for each in fields.raw.usual("click_time") if each not in fields.flagged("ignore")
+    ]
     has_own_document = fields.has(each for each in documents.paths if each not in clicked + marks)
     for paths, among in (
         (clicked, has_own_document),
-        (fields.usual("click_time"), None),
-        (fields.usual("click_mark"), has_own_document),
+        (times, None),
+        (marks, has_own_document),
     ):
         for path, cells in fields.take("click", paths, wanted, _all, among):
             is_click = ~_are_blank(cells)
@@ -217,11 +221,15 @@ def take_grades(
     """Convert some records' cells, and write them to `found`."""
     numbers, forms = to_numbers(cells)
     is_click = names.key_of(path) in names.USUAL["click"]
+    if names.is_trace(path) and not fields.settings.scale:  # any click's time or place is a click
+        is_click, is_brief = True, (numbers == 0) & ("dwell" in plain(path))
+        numbers = np.where(_are_blank(cells), np.nan, ~is_brief)
+        forms = np.full(len(numbers), Form.TRUTH)
     grades, is_bad = checked_grades(fields, path, numbers, forms, is_count=is_click)
     fields.reject_cells(
         cells,
         is_bad,
-        lambda cell: bad_grade(f"{cell} in {path!r}", fields.settings, path),
+        partial(_bad_cell, path, fields.settings),
         "bad_label",
     )
     is_doubtful = on_other_scale(fields, path, numbers, forms, is_count=is_click)
@@ -285,6 +293,15 @@ def bad_grade(which: str, settings: TrafficSettings, path: str | None = None) ->
     return f"{detail} {_advice(path)}"
 
 
+def _bad_cell(path: str, settings: TrafficSettings, cell: str) -> str:
+    if not cell.lstrip("'\"").startswith("["):
+        return bad_grade(f"{cell} in {path!r}", settings, path)
+    return (
+        f"{path!r} holds the list {cell}. If that has a grade for each result, pass --grade-field "
+        f"{path}, and make it as long as the ranking. Otherwise pass --ignore-field {path}."
+    )
+
+
 def _advice(path: str | None) -> str:
     advice = "State the scale with --grade-scale, such as 1:5 or 0:3."
     if path is None:
@@ -295,10 +312,12 @@ def _advice(path: str | None) -> str:
     )
 
 
-def lists_among(cells: Cells) -> Flags:
-    if isinstance(cells.values, list):
-        return np.array([isinstance(cell, list) for cell in cells.values], bool)
-    return np.full(len(cells.rows), is_list(cells.values.type))
+def _are_blank_lists(cells: Cells) -> Flags:
+    """Which cells are lists with nothing in them, as a path into hits without grades gives."""
+    if not isinstance(cells.values, list) and not is_list(cells.values.type):
+        return np.zeros(len(cells.rows), bool)
+    lists = cells.objects()
+    return np.array([type(each) is list and all(map(is_missing, each)) for each in lists], bool)
 
 
 def to_votes(cells: Cells, faults: Faults, scale: tuple[float, float] | None = None) -> Floats:

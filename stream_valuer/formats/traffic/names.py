@@ -21,7 +21,7 @@ USUAL: dict[str, list[str]] = {
     for role, names in {
         "query_id": "queryid qid searchid srchid searchrequestid rankingid requestid questionid"
         " traceid messageid responseid",
-        "query_id_weak": "topicid runid sessionid sessid",
+        "query_id_weak": "topicid runid impressionid sessionid sessid",
         "ranking": "ranking queryresponsehitids queryresponseobjectids rankedids rankeddocs"
         " rankeddocids rankedlist retrievedids retrieveddocids retrieveddocumentids resultids"
         " hitids servedids docids",
@@ -36,10 +36,11 @@ USUAL: dict[str, list[str]] = {
         " nodeid sku url uri",
         "rank": "rank position positionordinal ordinal pos resultrank resultposition docrank"
         " itemlistindex displayrank",
+        "ranks": "ranks",  # beside a list of ids
         "score": "score retrievalscore rerankscore similarity bm25 bm25score",
         "distance": "distance dist cosinedistance l2distance vectordistance",
         "click": "clicked isclicked wasclicked click isclick clicks clickcount nclicks numclicks"
-        " hasclick cited iscited",
+        " hasclick clickbool clickflag cited iscited",
         # A join of impressions with clicks leaves these blank where there was no click.
         "clicked_document": _CLICKED,
         "click_time": "clickedat clicktime clicktimestamp clickts clickdate",
@@ -145,7 +146,8 @@ def holds_map(path: str) -> bool:
 def is_interaction(action: str) -> bool:
     """Whether an event is something done to a result, and so is no query and no vote."""
     name = plain(action)
-    return bool(_INTERACTION.search(name)) and ("click" in name or not _LISTING.search(name))
+    is_listing = _LISTING.search(_words(action.replace(".", " ")))
+    return bool(_INTERACTION.search(name)) and ("click" in name or not is_listing)
 
 
 def is_judgment(action: str) -> bool:
@@ -165,8 +167,13 @@ def is_known_action(action: str) -> bool:
 
 def may_judge(path: str) -> bool:
     """Whether a key looks as if it said how good a result was, or what somebody did with it."""
-    key = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", path.rpartition(".")[2]).strip().lower()
-    return bool(_JUDGING.search(key)) and not _NOT_JUDGING.search(key)
+    return bool(_JUDGING.search(_words(path))) and not _NOT_JUDGING.search(_words(path))
+
+
+def is_trace(path: str) -> bool:
+    """Whether a key describes a click or the like, as its time does, and is blank without one."""
+    key = _words(path)
+    return "dwell" in key or bool(_JUDGING.search(key) and _NOT_JUDGING.search(key))
 
 
 def judges_documents(path: str) -> bool:
@@ -185,6 +192,11 @@ def is_distance(path: str) -> bool:
 
 def says_who_or_when(path: str) -> bool:
     return bool(_WHO_OR_WHEN.search(key_of(path)))
+
+
+def _words(path: str) -> str:
+    """The last key of a path, in lower case and with spaces between its words."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", path.rpartition(".")[2]).strip().lower()
 
 
 def may_name_document(path: str, *, strictly: bool) -> bool:

@@ -35,6 +35,13 @@ class Notes:
         self._all.add(usage)
         if known.keys and (is_first or _used(known) != before):
             logger.info("Reading a log from %s: %s.", name, _describe(known))
+        late = sorted(path for kind, path in known.flags if kind == "judging key")
+        if late and ("plain clicks", "") in known.flags:
+            raise InputError(
+                f"{name} has {late[0]!r} only after many rows that have none, and that would count "
+                f"as clicks. If those are no clicks, pass --grade-field {late[0]} or --action-field "
+                f"{late[0]}. If they are, put them in a file of their own."
+            )
         for warning in sorted(new_warnings):
             logger.warning("%s: %s", name, warning)
 

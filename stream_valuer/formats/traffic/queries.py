@@ -190,8 +190,9 @@ class Rankings:
         """The rankings in the order of their hits' stated ranks, or of flagged scores."""
         fields, starts = self._fields, list_parts(rankings)[0]
         wanted, scores = np.ones(len(rows), bool), fields.flagged("score")
+        stated = self._siblings(path, *names.USUAL["rank"]) + fields.usual("ranks")
         changed: dict[int, list[Any]] = {}
-        for each in (*fields.flagged("rank"), *scores, *self._siblings(path, *names.USUAL["rank"])):
+        for each in (*fields.flagged("rank"), *scores, *stated):
             found, is_score = self._beside(each, rows, starts, wanted), each in scores
             is_bad = found.any(np.isnan(found.numbers) if is_score else ~is_place(found.numbers))
             if each in fields.flagged("rank"):
@@ -227,6 +228,9 @@ class Rankings:
                 continue
             grades, is_bad = checked_grades(fields, each, found.numbers, found.forms)
             is_read = np.ones(len(found.lists), bool)
+            if each not in flagged + within:  # with a 0 in it, the list counts clicks
+                is_count = found.any(grades == 0)[list_of_items(found.starts)] & (grades > 1)
+                grades[is_count], is_bad[is_count] = 1, False
             if each not in flagged:
                 # A `label` may be a title, and `clicks` may list the ids of what was clicked.
                 is_other = found.forms == Form.UNREADABLE if each in within else is_bad

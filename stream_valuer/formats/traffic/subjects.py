@@ -52,9 +52,13 @@ def read_results(fields: Fields, actions: Actions) -> tuple[Rankings, Documents]
     has, pieces = fields.nowhere(), []
     wanted = fields.everywhere()
     explicit = fields.flagged("document_id") + fields.free(["document_id"])
+    # On a query, another usual name for a document counts only as what a grade or a click is for.
+    usual = [path for path in document_paths if names.key_of(path) in names.USUAL["hit_id"]]
+    judging = fields.flagged("grade") + fields.usual("click") + fields.raw.named("grade")
     for paths, among, suits in (
         (singles + document_paths, ~rankings.has, Cells.is_filled),
         ([path for path in explicit if path not in lists], rankings.has, Cells.is_filled),
+        (usual, rankings.has & fields.has(judging), Cells.is_filled),
         (fields.usual("items"), ~rankings.has & ~may_rank, _lists_of_one),
     ):
         for path, cells in fields.take("document id", paths, wanted, suits, among):

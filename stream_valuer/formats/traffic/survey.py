@@ -13,7 +13,9 @@ from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
+from stream_valuer.formats.fields.cells import is_missing
 from stream_valuer.formats.fields.names import plain
+from stream_valuer.formats.fields.paths import as_object
 from stream_valuer.formats.fields.times import shown_orders
 from stream_valuer.formats.traffic import names
 from stream_valuer.formats.traffic.cells import Form, to_ids, to_number, to_numbers
@@ -67,6 +69,30 @@ class Survey:
 
         return self._ask(("yes or no",), raw, find)
 
+    def hidden_judgments(self, raw: RawLog) -> list[str]:
+        """The paths that may tell clicks from other rows, though their names alone do not show it.
+
+        Those are a click's details that many rows lack, and keys like a grade within JSON text.
+        """
+
+        def find(batches: Iterable[RawLog]) -> list[str]:
+            found = []
+            for path, cells in next(iter(batches), raw).columns.items():
+                if names.has_role(path):
+                    continue
+                first = _first(cells)
+                if names.is_trace(path):
+                    blanks = {0} if "dwell" in plain(path) else set()
+                    n_blank = sum(
+                        is_missing(cell) or to_number(cell)[0] in blanks for cell in first
+                    )
+                    found += [path] * (len(first) / 3 <= n_blank < len(first))
+                inner = {f"{path}.{key}" for cell in first[:100] for key in as_object(cell)}
+                found += sorted(filter(names.may_judge, inner))
+            return found
+
+        return self._ask(("hidden",), raw, find)
+
     def has_unclicked(self, raw: RawLog, path: str) -> bool:
         """Whether a key of actions is ever blank or an impression, at the log's start."""
 
@@ -119,6 +145,10 @@ class Survey:
                 path
                 for path, each in few.items()
                 if {*map(plain, each)} & (names.CLICKS | names.IMPRESSIONS)
+                or (
+                    any(map(names.is_named_click, each))
+                    and sum(map(names.is_interaction, each)) > 1
+                )
                 or sum(map(names.is_known_action, each)) > len(each) / 2
             ]
 
@@ -128,7 +158,8 @@ class Survey:
         """Whether any record has something under this key."""
 
         def find(batches: Iterable[RawLog]) -> bool:
-            return any(cells.is_filled().any() for cells in _column(batches, path))
+            found = (batch.cells(each) for batch in batches for each in batch.resolve(path))
+            return any(cells and cells.is_filled().any() for cells in found)
 
         return self._ask(("any", path), raw, find)
 

@@ -57,6 +57,9 @@ SESSIONS = table(
 GRADED_HITS = searches(
     lambda q, ids: {"id": q, "hits": [{"id": d, "label": 3 * is_clicked(q, d)} for d in ids]}
 )
+POSITION_OR_BLANK = table("qid,doc,click_position", lambda q, d, r, c: f"{q},{d},{f'{r - 1}' * c}")
+DWELL = table("qid,doc,dwell_time", lambda q, d, r, c: f"{q},{d},{11 * r * c}")
+IN_TEXT = table("qid,doc,extra", lambda q, d, r, c: f'{q},{d},"{{""clicked"": {c}}}"')
 ANY_NAME = table("query_id,doc_id,y", lambda q, d, r, c: f"{q},{d},{c}")
 
 # The log, the arguments, the values, and any words that must be printed.
@@ -213,6 +216,58 @@ RIGHT = {
         searches(lambda q, ids: {"id": q, "results": [{"qid": q, "doc_id": d} for d in ids]}),
         "x.jsonl c.csv",
         CLICKS,
+    ),
+    "a click's position by flag": (
+        POSITION_OR_BLANK,
+        "x.csv s.jsonl --grade-field click_position",
+        CLICKS,
+    ),
+    "dwell by flag": (DWELL, "x.csv s.jsonl --grade-field dwell_time", CLICKS),
+    "a click within JSON text": (IN_TEXT, "x.csv s.jsonl --grade-field extra.clicked", CLICKS),
+    "a click's time as the time": (
+        table("query_id,doc_id,clicked_at", lambda q, d, r, c: f"{q},{d},{'2025-03-01' * c}"),
+        "x.csv s.jsonl --time-field clicked_at",
+        CLICKS,
+    ),
+    "events under any names": (
+        table(
+            "query_id,document_id,what",
+            lambda q, d, r, c: f"{q},{d},result_{['shown', 'clicked'][c]}",
+        ),
+        "x.csv s.jsonl",
+        CLICKS,
+    ),
+    "a score on an event that is no judgment": (
+        [{"query_id": "q1", "event": "search_done", "score": 0.9}],
+        "x.jsonl s.jsonl c.csv",
+        CLICKS,
+    ),
+    "impressions whose clicks have another name": (
+        table("qid,doc,rank,booking_click", lambda q, d, r, c: f"{q},{d},{r},{c}"),
+        "x.csv",
+        None,
+        "--grade-field booking_click",
+    ),
+    "lists of ranks and of counts": (
+        searches(
+            lambda q, ids: (
+                {"ranking": sorted(ids), "ranks": [ids.index(d) for d in sorted(ids)]}
+                | {"clicks": [2 * is_clicked(q, d) for d in sorted(ids)]}
+            )
+        ),
+        "x.jsonl",
+        CLICKS,
+    ),
+    "a query with the grade of one document": (
+        events(lambda q, d, r, c: {"id": q, "ranking": RANKINGS[q], "doc_id": d, "grade": c}),
+        "x.jsonl",
+        CLICKS,
+    ),
+    "a note under a table": (
+        "id,ranking,relevant\nq1,a|b,a\nTotal\n",
+        "x.csv",
+        None,
+        "a search that found nothing",
     ),
     "truth values under any name": (ANY_NAME, "x.csv s.jsonl", None, "--grade-field y"),
     "those by flag": (ANY_NAME, "x.csv s.jsonl --grade-field y", CLICKS),
@@ -376,6 +431,14 @@ RIGHT = {
 }
 
 REFUSED = {
+    "a click's position": (POSITION_OR_BLANK, "x.csv s.jsonl", "--grade-field click_position"),
+    "dwell": (DWELL, "x.csv s.jsonl", "--grade-field dwell_time"),
+    "JSON text": (IN_TEXT, "x.csv s.jsonl", "--grade-field extra.clicked"),
+    "too few grades": (
+        [{"ranking": ["a", "b"], "g": [1]}],
+        "x.jsonl --grade-field g",
+        "as long as the ranking",
+    ),
     "stars": (FIVE_STARS, "x.csv s.jsonl", "--grade-scale"),
     "grades of hits from 0 to 3": (GRADED_HITS, "x.jsonl", "--grade-scale"),
     "a scale is not for clicks": (
@@ -421,6 +484,15 @@ def test_a_refusal_names_its_remedy(run, tmp_path, name):
     log, arguments, words = REFUSED[name]
     write(tmp_path / arguments.split()[0], log)
     assert words in in_one_line(run(f"value-served {arguments} --k 1 --out -", 1))
+
+
+def test_a_key_that_first_appears_late_leaves_no_false_clicks(run, tmp_path):
+    unclicked = [{"query_id": "q1", "doc_id": "a"}] * 20_000
+    clicks = events(lambda q, d, r, c: {"query_id": q, "doc_id": d, "clicked": True}, CLICKED)
+    write(tmp_path / "x.jsonl", unclicked + clicks)
+    command = "value-served x.jsonl s.jsonl --k 1 --out -"
+    assert "--grade-field clicked" in run(command, 1).err
+    assert values_in(run(f"{command} --grade-field clicked")) == pytest.approx(CLICKS)
 
 
 def test_hive_folders_may_hold_the_action(run, tmp_path):
