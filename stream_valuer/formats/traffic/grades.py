@@ -50,7 +50,7 @@ class Actions:
         self.is_interaction = self._by_name(names.is_interaction, False)
         self.is_judgment = self._by_name(names.is_judgment, False)
         is_chosen = bool(settings.action_field) or self._has_own_feedback
-        if not is_chosen:  # then our own feedback may describe its click in more words
+        if not is_chosen:  # then our own feedback may describe its click in other words
             is_own = fields.has(["query_id"]) & fields.has(["document_id"])
             self.grades[is_own & self._by_name(names.is_named_click, False)] = 1
         # Where the user chooses the events, a grade on any other event does not count.
@@ -150,7 +150,8 @@ def read_grades(
     for paths, among, suits in (
         (flagged, None, lambda cells: cells.is_filled() & ~_are_blank_lists(cells)),
         (flagged, None, lambda cells: ~_are_blank_lists(cells)),
-        (fields.free(fields.raw.named("grade")), None, _all),
+        (fields.free(["grade"]), None, _all),
+        (fields.free(fields.raw.named("grade")), ~is_query, _all),
         (fields.usual("click"), documents.has | ~is_query, _all),
         (fields.usual("grade"), is_plain & ~is_query, _all),
         (fields.usual("grade"), is_query, rated),
@@ -326,7 +327,8 @@ def to_votes(cells: Cells, faults: Faults, scale: tuple[float, float] | None = N
     votes = np.where(forms == Form.TRUTH, 2 * numbers - 1, numbers)
     if scale:
         votes = np.where(forms == Form.NUMBER, 2 * (numbers - low) / (high - low) - 1, votes)
-    bad = cells.where((forms == Form.UNREADABLE) | (np.abs(votes) > 1))
+    is_bad = (forms == Form.UNREADABLE) | (np.abs(votes) > 1)
+    bad, votes[is_bad] = cells.where(is_bad), np.nan
     for row, cell in zip(bad.rows.tolist(), bad.objects(), strict=True):
         detail = (
             f"the vote {quote(cell)} is not a number from {low:g} to {high:g}, true or false, or a "

@@ -98,10 +98,8 @@ _INTERACTION = re.compile(
 )
 _LISTING = re.compile("search|list|rank|results|query|retriev|serve|impression")
 _JUDGMENT = re.compile("feedback|(?<!gene)rat(e|ing)|judg|grad|eval|annotat|label|score|vote|thumb")
-_NAMED_CLICK = re.compile(
-    "(on|user|search|result|doc|document|item|product|hit|link|source|citation)*"
-    "click(ed|through)?(on|search|result|doc|document|item|product|hit|link|source|citation)*"
-)
+_AROUND_CLICK = "(on|user|search|result|doc|document|item|product|hit|link|source|citation)*"
+_NAMED_CLICK = re.compile(f"{_AROUND_CLICK}(click(ed|through)?|cited?|citation){_AROUND_CLICK}")
 # In a key whose words are parted by spaces. Short stems must start a word: operating is no rating.
 _JUDGING = re.compile(
     "click|relevan|score|thumb(?!nail)|helpful|useful|selected|chosen|convert|conversion|purchas"
@@ -110,7 +108,7 @@ _JUDGING = re.compile(
     r"|like[ds]?$|\b(user|inter|re)?(action|event|activity)$|\b(action|event) (type|name|kind)$"
 )
 _NOT_JUDGING = re.compile(
-    r"\b(ids?|time|timestamp|ts|at|date|url|position|rank|index|page|source)$"
+    r"\b(ids?|time|timestamp|ts|at|date|url|position|rank|index|page|source|click type)$"
 )
 _WHO_OR_WHEN = re.compile(
     r"^(id|source|timestamp|(user|session|client|conversation|trace|request)(id)?|app|application)$"
@@ -156,7 +154,7 @@ def is_judgment(action: str) -> bool:
 
 
 def is_named_click(action: str) -> bool:
-    """Whether an event is a click under a longer name, such as result_clicked."""
+    """Whether an event is a click or a citation under another name, such as result_clicked."""
     return bool(_NAMED_CLICK.fullmatch(plain(action)))
 
 

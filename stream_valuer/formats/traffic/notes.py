@@ -39,8 +39,8 @@ class Notes:
         if late and ("plain clicks", "") in known.flags:
             raise InputError(
                 f"{name} has {late[0]!r} only after many rows that have none, and that would count "
-                f"as clicks. If those are no clicks, pass --grade-field {late[0]} or --action-field "
-                f"{late[0]}. If they are, put them in a file of their own."
+                f"as clicks. If those are no clicks, pass --grade-field {late[0]} or "
+                f"--action-field {late[0]}. If they are, put them in a file of their own."
             )
         for warning in sorted(new_warnings):
             logger.warning("%s: %s", name, warning)

@@ -35,44 +35,23 @@ def read_results(fields: Fields, actions: Actions) -> tuple[Rankings, Documents]
     ranks = [path for path in fields.usual("ranking") if document_paths and _is_rank(fields, path)]
     lists = [path for path in fields.paths("ranking") if path not in singles + ranks]
 
-    # A click may repeat the ranking that it was made in, and is no query for that. But a record in
-    # our own form, with a list under `ranking` and no document, is a query whatever its action.
-    may_rank = ~actions.is_interaction | actions.is_impression
-    if "ranking" in lists and not fields.settings.action_field:
-        cells = fields.raw.columns["ranking"]
-        rows = cells.rows[~may_rank[cells.rows]]
-        if len(rows):
-            may_rank[rows] = lists_only(cells.where(~may_rank[cells.rows]))
-            may_rank[rows] &= ~fields.has(document_paths)[rows]
+    rankings, may_rank = Rankings(fields), _may_rank(fields, actions, document_paths)
     # Where queries and their clicks list documents under one key, only the action tells which.
-    is_shared = fields.has(set(lists) & set(document_paths))
-    rankings = Rankings(fields)
-    rankings.read(lists, may_rank & ~(is_shared & ~np.isnan(actions.grades)))
+    is_click = fields.has(set(lists) & set(document_paths)) & ~np.isnan(actions.grades)
+    chosen = [path for path in lists if path == "ranking" or path in fields.flagged("ranking")]
+    rankings.read(chosen, may_rank & ~is_click)
+    may_guess = may_rank & ~_are_own_feedback(fields)
+    rankings.read([path for path in lists if path not in chosen], may_guess & ~is_click)
+    documents, has = _read_documents(fields, singles + document_paths, lists, rankings, ~may_rank)
+    rankings.read(fields.usual("ranking_weak"), may_guess & ~has, lists_only)
 
-    has, pieces = fields.nowhere(), []
-    wanted = fields.everywhere()
-    explicit = fields.flagged("document_id") + fields.free(["document_id"])
-    # On a query, another usual name for a document counts only as what a grade or a click is for.
-    usual = [path for path in document_paths if names.key_of(path) in names.USUAL["hit_id"]]
-    judging = fields.flagged("grade") + fields.usual("click") + fields.raw.named("grade")
-    for paths, among, suits in (
-        (singles + document_paths, ~rankings.has, Cells.is_filled),
-        ([path for path in explicit if path not in lists], rankings.has, Cells.is_filled),
-        (usual, rankings.has & fields.has(judging), Cells.is_filled),
-        (fields.usual("items"), ~rankings.has & ~may_rank, _lists_of_one),
-    ):
-        for path, cells in fields.take("document id", paths, wanted, suits, among):
-            has[cells.rows] = True
-            pieces.append((cells.rows, _to_documents(path, cells, fields.faults)))
-
-    rankings.read(fields.usual("ranking_weak"), may_rank & ~has, lists_only)
     if fields.raw.is_table:  # where a blank ranking is a search that found nothing
         of_feedback = {*document_paths, *fields.paths("grade"), *fields.paths("vote")} - {*lists}
         is_blank = fields.has(lists) & ~rankings.has & ~actions.has
         if (is_empty := is_blank & ~fields.has(of_feedback)).any():
             rankings.add_empty(is_empty)
             _warn_of_stray_lines(fields, is_empty)
-    return rankings, Documents(fields.spread(pieces, ID_LISTS), has, document_paths, singles, ranks)
+    return rankings, Documents(documents, has, document_paths, singles, ranks)
 
 
 def read_query_ids(
@@ -102,6 +81,47 @@ def read_query_ids(
                 paths_of_rows.append(path)
     column = normal_ids(fields.spread(pieces, TEXT))
     return QueryIds(column, np.asarray(column.is_valid()), next(iter(paths_of_rows), None))
+
+
+def _may_rank(fields: Fields, actions: Actions, document_paths: list[str]) -> Flags:
+    """A click may repeat the ranking that it was made in, and is no query for that.
+
+    But our own query, with a list under `ranking` and no document, is one whatever its action.
+    """
+    may_rank, cells = ~actions.is_interaction | actions.is_impression, fields.raw.cells("ranking")
+    if cells and fields.free(["ranking"]) and not fields.settings.action_field:
+        cells = cells.where((~may_rank & ~fields.has(document_paths))[cells.rows])
+        may_rank[cells.rows] = lists_only(cells)
+    return np.asarray(may_rank)
+
+
+def _are_own_feedback(fields: Fields) -> Flags:
+    """Feedback in our own form stays feedback, even if an extra key lists the results."""
+    has_keys = fields.has(["query_id"]) & fields.has(["document_id"])
+    is_filled = fields.nowhere()
+    for cells in filter(None, map(fields.raw.cells, ("document_id", "grade"))):
+        is_filled[cells.rows] |= cells.is_filled()
+    return np.asarray(has_keys & is_filled)
+
+
+def _read_documents(
+    fields: Fields, paths: list[str], lists: list[str], rankings: Rankings, is_interaction: Flags
+) -> tuple[pa.Array, Flags]:
+    """A list of ids for each record, and which records have one. `lists` hold the rankings."""
+    explicit = fields.flagged("document_id") + fields.free(["document_id"])
+    # On a query, another usual name for a document counts only as what a grade or a click is for.
+    singular = [path for path in paths if names.key_of(path) in names.USUAL["hit_id"]]
+    judging = fields.flagged("grade") + fields.usual("click") + fields.raw.named("grade")
+    wanted, pieces = fields.everywhere(), []
+    for some, among, suits in (
+        (paths, ~rankings.has, Cells.is_filled),
+        ([path for path in explicit if path not in lists], rankings.has, Cells.is_filled),
+        (singular, rankings.has & fields.has(judging), Cells.is_filled),
+        (fields.usual("items"), ~rankings.has & is_interaction, _lists_of_one),
+    ):
+        for path, cells in fields.take("document id", some, wanted, suits, among):
+            pieces.append((cells.rows, _to_documents(path, cells, fields.faults)))
+    return fields.spread(pieces, ID_LISTS), ~wanted
 
 
 def _warn_of_stray_lines(fields: Fields, is_empty: Flags) -> None:
