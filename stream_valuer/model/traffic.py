@@ -76,7 +76,7 @@ class Records:
     """
 
     def __init__(self, columns: dict[str, pa.Array]) -> None:
-        self._columns, self._length = columns, len(next(iter(columns.values())))
+        self._columns, self._length = columns, len(next(iter(columns.values()), ()))
         self._numbers: dict[str, np.ndarray] = {}
         self._lists: dict[str, tuple[Ints, pa.Array]] = {}
 
