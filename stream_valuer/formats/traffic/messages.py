@@ -139,7 +139,7 @@ def _parse_alike(messages: Messages, envelopes: Envelopes, flags: list[str]) -> 
             pyarrow.json.ParseOptions(pa.schema(kind), unexpected_field_behavior="error"),
         )
         table.validate(full=True)  # Arrow does not check that strings are UTF-8
-        if len(table) == len(lines):
+        if len(table) == len(lines) and not any(map(_may_be_rounded, table.columns)):
             columns = {name: table[name].chunk(0) for name in table.column_names}
             return _without_absent(RawLog.of_table(columns, len(table), flags), text)
     return None
@@ -167,6 +167,11 @@ def _without_absent(raw: RawLog, text: bytes) -> RawLog | None:
             elif n_stated != n_nulls:
                 return None
     return raw
+
+
+def _may_be_rounded(column: pa.ChunkedArray) -> bool:
+    """Among floats, Arrow reads a long whole number as a float, which changes an id."""
+    return bool(pa.types.is_floating(column.type) and (np.abs(column.to_numpy()) >= 2**53).any())
 
 
 def _n_keys(kind: pa.DataType) -> int:

@@ -123,13 +123,14 @@ class RawLog:
 
     def cells(self, path: str) -> Cells | None:
         """What lies at a path that starts with one of `columns`."""
-        if path in self.columns:
-            return self.columns[path]
+        if "." not in path:
+            return self.columns.get(path)
         if path not in self._entered:
-            column = self.column_of(path)
-            self._entered[path] = (
-                _enter(self.columns[column], path[len(column) + 1 :]) if column else None
-            )
+            # One record may hold an object where another holds a list of them, or JSON text.
+            starts = (path[:at] for at, char in enumerate(path) if char == ".")
+            outer = [each for each in starts if each in self.columns]
+            found = [_enter(self.columns[each], path[len(each) + 1 :]) for each in outer]
+            self._entered[path] = _merged(list(filter(None, [self.columns.get(path), *found])))
         return self._entered[path]
 
     def column_of(self, path: str) -> str | None:
@@ -247,6 +248,15 @@ def _to_objects(array: pa.Array) -> list[Any]:
     if pa.types.is_map(array.type) and not array.type.key_type.num_fields:
         return [cell if cell is None else dict(cell) for cell in cells]
     return cells
+
+
+def _merged(parts: list[Cells]) -> Cells | None:
+    """For each record, its cell in the first part that has one."""
+    if len(parts) < 2:
+        return parts[0] if parts else None
+    rows, firsts = np.unique(np.concatenate([each.rows for each in parts]), return_index=True)
+    values = [cell for each in parts for cell in each.objects()]
+    return Cells(rows, [values[at] for at in firsts.tolist()])
 
 
 def _enter(cells: Cells, path: str) -> Cells | None:

@@ -201,6 +201,13 @@ def test_feedback_may_have_extra_keys(more):
     assert as_native(decode("native", record).records) == [Feedback("q", record["document_id"])]
 
 
+def test_a_path_finds_objects_lists_and_json_text_in_one_batch():
+    targets = ({"id": "a"}, [{"id": "b"}], '{"id": "c"}')
+    messages = ({"query_id": "q", "target": each} for each in targets)
+    traffic = decode("native", *messages, document_id_field=("target.id",))
+    assert as_native(traffic.records) == [Feedback("q", each) for each in "abc"]
+
+
 SHAPES = [
     lambda n: {"id": f"q{n}", "ranking": [f"d{n}", "e"], "time": TIME + n},
     lambda n: {"id": n, "ranking": [n, 7], "timestamp": f"2025-01-0{1 + n % 9}T10:00:00Z"},
@@ -215,6 +222,7 @@ SHAPES = [
         {"query_id": "q", "action_name": ["click", "view"][n % 2]}
         | {"event_attributes": {"object": {"object_id": f"d{n}"}}}
     ),
+    lambda n: {"query_id": "q", "document_id": [102.0, 10**30][n % 2]},
     lambda n: {"data": [{"query_id": f"q{n}", "document_id": "a"}]},
     lambda n: {"ranking": ["a", ["", None, "b"][n % 3]], "text": "\u00e9"},
 ]
