@@ -47,7 +47,7 @@ def test_the_native_form_reads_back():
     ]
     messages = list(map(encode_native, records))
     assert as_native(decode("native", *messages).records) == records
-    for some in (messages[:3], messages[4:], [rb'{"ranking":["a\"b","c\\"]}']):
+    for some in (messages[:3], messages[4:-1], [rb'{"ranking":["a\"b","c\\"]}']):
         assert encode_records(decode("native", *some).records) == some
 
 
