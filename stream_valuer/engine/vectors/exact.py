@@ -63,7 +63,8 @@ core needs about 40 N bytes for buffers and totals. The corpus's vectors are nev
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -96,6 +97,41 @@ _BINNED_QUERIES_PER_CALL = 32  # to the kernel, if no game needs the memory of a
 _SMALL_K, _FEW_ENTRIES = 32, 0.25
 
 
+@dataclass(frozen=True)
+class Plans:
+    """How to play each game for some queries. It depends on all of them, so slices share it."""
+
+    games: dict[Players, Plan]
+    multiples: dict[Players, Ints]  # of the plan's quota, for each query
+
+    @classmethod
+    def of(
+        cls,
+        version: CorpusVersion,
+        game: Game,
+        sampling: Sampling,
+        games: Sequence[Players],
+        targets: Floats,
+        n_planned: int,
+        n_left_out: int,
+    ) -> Self:
+        plans = {
+            players: plan_for(
+                version, game, sampling, n_planned, targets, players, n_left_out=n_left_out
+            )
+            for players in games
+            if players in version.games
+        }
+        multiples = {
+            players: _quota_multiples(plan, version, sampling, targets)
+            for players, plan in plans.items()
+        }
+        return cls(plans, multiples)
+
+    def __getitem__(self, which: slice) -> Self:
+        return type(self)(self.games, {key: each[which] for key, each in self.multiples.items()})
+
+
 def value_in_full(
     ranker: Ranker,
     version: CorpusVersion,
@@ -109,29 +145,23 @@ def value_in_full(
     n_planned: int | None = None,
     n_head: int | None = None,
     left_out: Ints32 | None = None,
+    planned: Plans | None = None,
 ) -> RunningTally:
     """Value the queries against every row of `version`, in each of the `games` that it has.
 
     `watch` sees at least the `n_head` nearest documents of each query, in their float64 order.
     `n_planned` is the number of queries that share the sampling budget, by default these alone.
     `left_out` names, for each query, one row that takes no part in its game.
+    `planned` is for queries that are a slice of those that were planned together.
     """
     rows, attributes, n_left_out = version.rows, version.attributes, int(left_out is not None)
     if len(rows) <= n_left_out or not len(queries):
         return version.tally(len(queries), None, None)
     n_head = min(n_head or max(game.k, _DEFAULT_HEAD), len(rows) - n_left_out)
-    n_planned, targets = n_planned or len(queries), queries.targets
-    plans = {
-        players: plan_for(
-            version, game, sampling, n_planned, targets, players, n_left_out=n_left_out
-        )
-        for players in games
-        if players in version.games
-    }
-    multiples = {
-        players: _quota_multiples(plan, version, sampling, targets)
-        for players, plan in plans.items()
-    }
+    planned = planned or Plans.of(
+        version, game, sampling, games, queries.targets, n_planned or len(queries), n_left_out
+    )
+    plans, multiples = planned.games, planned.multiples
     judgments, exact_ranks = version.judgments(queries, seeds), n_head
 
     # Each game takes its own fastest path, so its values do not depend on which others are played.
