@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from stream_valuer.errors import InputError, StoreError, StreamValuerError
 
 if TYPE_CHECKING:
+    from stream_valuer.api.logs import value_logs
     from stream_valuer.api.one_shot import knn_shapley
     from stream_valuer.api.served import served_shapley
     from stream_valuer.api.valuer import Valuer
@@ -19,6 +20,7 @@ __all__ = [
     "Values",
     "knn_shapley",
     "served_shapley",
+    "value_logs",
 ]
 
 # Imported on first use, so that the command line starts without NumPy and Numba.
@@ -27,6 +29,7 @@ _MODULES = {
     "Values": "values",
     "knn_shapley": "one_shot",
     "served_shapley": "served",
+    "value_logs": "logs",
 }
 
 

@@ -7,7 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
-from stream_valuer import Valuer, Values, knn_shapley
+from stream_valuer import Valuer, Values, knn_shapley, served_shapley, value_logs
 from stream_valuer.cli.app import COMMANDS
 from stream_valuer.settings import Settings
 
@@ -30,9 +30,9 @@ the routes.
 _PYTHON = """\
 ## Python
 
-`stream_valuer` exports `knn_shapley`, `Valuer`, `Values` and three errors. `InputError`, which is
-also a `ValueError`, is for bad input, and `StoreError` for a missing, locked or damaged store. Both
-are a `StreamValuerError`.
+`stream_valuer` exports `knn_shapley`, `served_shapley`, `value_logs`, `Valuer`, `Values` and three
+errors. `InputError`, which is also a `ValueError`, is for bad input, and `StoreError` for a
+missing, locked or damaged store. Both are a `StreamValuerError`.
 """
 
 
@@ -87,6 +87,8 @@ def _python() -> Iterator[str]:
     methods = {f"Valuer.{name}": getattr(Valuer, name) for name in vars(Valuer) if name[0] != "_"}
     for name, function in {
         "knn_shapley": knn_shapley,
+        "served_shapley": served_shapley,
+        "value_logs": value_logs,
         "Valuer": Valuer.__init__,
         **methods,
     }.items():

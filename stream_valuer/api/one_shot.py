@@ -1,16 +1,19 @@
 """`knn_shapley`: exact values from arrays, in one call."""
 
+import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from stream_valuer.api import frames
+from stream_valuer.api.arguments import to_path
 from stream_valuer.api.values import Values, values_of
 from stream_valuer.api.wording import naming_arguments
-from stream_valuer.engine import value_by_each_other, value_once
+from stream_valuer.engine import Workers, value_by_each_other, value_once
 from stream_valuer.errors import InputError
 from stream_valuer.formats.memory import documents_from_arrays, queries_from_arrays
 from stream_valuer.model.records import Players, Schema
@@ -49,6 +52,8 @@ def knn_shapley(
     semivalue: str = Game.semivalue,
     utility: Utility = Game.utility,
     radius: float | None = Game.radius,
+    executor: Executor | None = None,
+    scratch: str | os.PathLike[str] | None = None,
 ) -> Values:
     """The Shapley value of each document, or of each owner, for K-nearest-neighbour search.
 
@@ -77,6 +82,10 @@ def knn_shapley(
         semivalue: "shapley", "banzhaf", "loo" or "beta:A,B", such as "beta:16,1".
         utility: "precision", "soft" or "threshold".
         radius: The distance within which documents count, for "threshold".
+        executor: Runs slices of the queries: threads, processes, or Dask's
+            `client.get_executor()`. Without one, all of this machine's cores are used.
+        scratch: Where the executor's workers find the corpus; by default TMPDIR. Every worker
+            must see it under the same path.
 
     Raises:
         InputError: For bad input, or an exact computation that would take hours.
@@ -89,6 +98,11 @@ def knn_shapley(
     """
     game = Game(k, metric, task, weights, analyst, semivalue, utility, radius)
     sampling = Sampling(method, sample_epsilon, sample_delta, stopping, seed)
+    if scratch is not None and executor is None:
+        raise InputError(
+            "--scratch is for the workers of an --executor. Give one, or leave it out."
+        )
+    workers = Workers(executor, to_path(scratch, "scratch"))
     documents = documents_from_arrays(
         vectors, labels, ids=ids, owners=owners, schema=Schema(metric, task), keep_float64=True
     )
@@ -102,7 +116,9 @@ def knn_shapley(
     if query_vectors is None:
         if query_labels is not None or relevant is not None:
             raise InputError("query_labels and relevant need query_vectors. Give those too.")
-        report, notes, suggested = value_by_each_other(documents, game, sampling, games=[players])
+        report, notes, suggested = value_by_each_other(
+            documents, game, sampling, games=[players], workers=workers
+        )
         if task == "classification":
             suggested = frames.as_given(labels, documents.labels or [], suggested)
     else:
@@ -117,7 +133,9 @@ def knn_shapley(
         frames.check_relevant(relevant, len(documents))
         if task == "classification":
             frames.check_query_labels(documents.labels or (), queries.labels)
-        report, notes = value_once(documents, queries, game, sampling, games=[players])
+        report, notes = value_once(
+            documents, queries, game, sampling, games=[players], workers=workers
+        )
     for note in notes:
         warnings.warn(note, stacklevel=3)
     return replace(

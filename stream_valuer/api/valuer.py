@@ -2,14 +2,15 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from decimal import Decimal
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
 from stream_valuer.api import frames
+from stream_valuer.api.arguments import refuse_rest, take
 from stream_valuer.api.values import Values, values_of
 from stream_valuer.api.wording import naming_arguments
 from stream_valuer.engine import (
@@ -21,7 +22,6 @@ from stream_valuer.engine import (
     digests_of,
     make_statement,
 )
-from stream_valuer.errors import InputError
 from stream_valuer.formats.memory import (
     change_from_values,
     deletion_of,
@@ -38,11 +38,8 @@ from stream_valuer.settings import (
     PayoutRule,
     PayoutSettings,
     Sampling,
-    Settings,
     StoreSettings,
 )
-
-S = TypeVar("S", bound=Settings)
 
 
 class Valuer:
@@ -67,8 +64,8 @@ class Valuer:
 
         `settings` may be `segment_queries` and `journal_limit_mb`.
         """
-        journal = _take(JournalSettings, settings)
-        _refuse_rest(settings)
+        journal = take(JournalSettings, settings)
+        refuse_rest(settings)
         self._engine = Engine(Path(directory), journal, read_only=read_only)
         self._columns: list[Any] | None = None  # from the first frame; a store keeps no names
 
@@ -95,14 +92,14 @@ class Valuer:
                 those of opening a store.
         """
         spec = StoreSpec(
-            _take(Game, settings),
-            _take(Sampling, settings),
-            _take(StoreSettings, settings),
-            _take(IndexSettings, settings),
+            take(Game, settings),
+            take(Sampling, settings),
+            take(StoreSettings, settings),
+            take(IndexSettings, settings),
             embedder,
         )
-        journal = _take(JournalSettings, settings)
-        _refuse_rest(settings)
+        journal = take(JournalSettings, settings)
+        refuse_rest(settings)
         documents = documents_from_arrays(
             vectors, labels, ids=ids, owners=owners, texts=texts, schema=spec.schema
         )
@@ -246,16 +243,6 @@ class Valuer:
     def reindex(self, **settings: Any) -> None:
         """Rebuild the index, which takes changes in; `index="faiss"` and the like switch it."""
         given = dict(settings)
-        _take(IndexSettings, settings)
-        _refuse_rest(settings)
+        take(IndexSettings, settings)
+        refuse_rest(settings)
         self._engine.rebuild_index(given)
-
-
-def _take(group: type[S], settings: dict[str, Any]) -> S:
-    names = [spec.name for spec in fields(group) if spec.name in settings]
-    return group(**{name: settings.pop(name) for name in names})
-
-
-def _refuse_rest(settings: dict[str, Any]) -> None:
-    if settings:
-        raise InputError(f"There is no setting named {next(iter(settings))!r} here.")

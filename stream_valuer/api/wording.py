@@ -20,8 +20,12 @@ def naming_arguments() -> Iterator[None]:
     try:
         yield
     except StreamValuerError as error:
-        error.args = (_FLAG.sub(_as_argument, str(error)),)
+        error.args = (in_arguments(str(error)),)
         raise
+
+
+def in_arguments(message: str) -> str:
+    return _FLAG.sub(_as_argument, message)
 
 
 def _as_argument(found: re.Match[str]) -> str:

@@ -4,7 +4,9 @@ import gc
 import logging
 import sys
 from collections.abc import Callable, Sequence
-from typing import Annotated
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
@@ -20,7 +22,8 @@ from stream_valuer.cli.commands import (
 )
 from stream_valuer.cli.demo import vectors as demo
 from stream_valuer.cli.options import with_settings
-from stream_valuer.errors import StreamValuerError
+from stream_valuer.errors import InputError, StreamValuerError
+from stream_valuer.settings.files import is_topic
 
 _GC_THRESHOLD = 200_000
 
@@ -52,6 +55,8 @@ COMMANDS: dict[str, list[Callable[..., None]]] = {
         groups.remove_partition,
     ],
 }
+# The arguments that may be kafka:TOPIC, by command.
+_TOPIC_ARGUMENTS = {"value_served": "logs", "inspect": "file"}
 
 
 def make_app(arguments: Sequence[str]) -> typer.Typer:
@@ -69,7 +74,7 @@ def make_app(arguments: Sequence[str]) -> typer.Typer:
     for panel, commands in COMMANDS.items():
         for command in commands:
             name = command.__name__.replace("_", "-")
-            run = with_settings(command) if name in arguments else lambda: None
+            run = _refusing_topics(with_settings(command)) if name in arguments else lambda: None
             app.command(name, help=command.__doc__, rich_help_panel=panel)(run)
     return app
 
@@ -85,6 +90,25 @@ def main() -> None:
     except (StreamValuerError, OSError, MemoryError) as error:
         screen.note(f"Error: {str(error) or 'Out of memory.'}")
         sys.exit(1)
+
+
+def _refusing_topics(command: Callable[..., None]) -> Callable[..., None]:
+    """Explain a topic in place of a file, which would otherwise be called a missing file."""
+
+    @wraps(command)
+    def checked(**given: Any) -> None:
+        for name in given.keys() - {_TOPIC_ARGUMENTS.get(command.__name__)}:
+            value = Path(given[name] or "") if name == "qrels" else given[name]
+            for path in value if isinstance(value, list) else [value]:
+                if isinstance(path, Path) and is_topic(path):
+                    raise InputError(
+                        f"`{command.__name__.replace('_', '-')}` needs a file in place of {path}. "
+                        "A topic can be a log of `value-served` or `inspect`, or a worker's "
+                        "--source."
+                    )
+        command(**given)
+
+    return checked
 
 
 def _print_version(asked: bool) -> None:

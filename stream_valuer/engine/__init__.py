@@ -24,13 +24,14 @@ from stream_valuer.engine.results.report import Report
 from stream_valuer.engine.results.statements import make_statement
 from stream_valuer.engine.results.status import Status
 from stream_valuer.engine.results.verdicts import VERDICTS, Verdict
-from stream_valuer.engine.served.batch import LogJob, value_logs
+from stream_valuer.engine.served.batch import LogJob, LogValues, value_logs
 from stream_valuer.engine.served.ingest import rejections_of
 from stream_valuer.engine.served.one_shot import value_records
 from stream_valuer.engine.served.topic import arrived, partitions_of
 from stream_valuer.engine.served.values import check_served_game
 from stream_valuer.engine.state.idempotency import (
     MAX_RECORDS_PER_KEY,
+    REUSED_KEY,
     IdempotencyKey,
     digest,
     digests_of,
@@ -38,11 +39,13 @@ from stream_valuer.engine.state.idempotency import (
 from stream_valuer.engine.state.local import is_local, share_a_past
 from stream_valuer.engine.state.periods import ALL_TIME, Span
 from stream_valuer.engine.state.snapshot_parts import Fetch
+from stream_valuer.engine.tasks import Workers
 from stream_valuer.engine.vectors.one_shot import value_by_each_other, value_once
 
 __all__ = [
     "ALL_TIME",
     "MAX_RECORDS_PER_KEY",
+    "REUSED_KEY",
     "UNMATCHED_CAUSES",
     "VERDICTS",
     "Engine",
@@ -52,6 +55,7 @@ __all__ = [
     "InputPartition",
     "KeyedBatches",
     "LogJob",
+    "LogValues",
     "Observer",
     "OnRejected",
     "PeriodValue",
@@ -67,6 +71,7 @@ __all__ = [
     "TopicRecord",
     "TriedAdvice",
     "Verdict",
+    "Workers",
     "advise",
     "arrived",
     "check_served_game",

@@ -1,6 +1,8 @@
 """How files are read."""
 
+import os
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from stream_valuer.settings.base import Settings, setting
 from stream_valuer.settings.served import TrafficSettings
@@ -35,3 +37,8 @@ class LogOptions:
     files: FileSettings = field(default_factory=FileSettings)
     traffic: TrafficSettings = field(default_factory=TrafficSettings)
     graded: bool = False  # whether qrels keep their grades
+
+
+def is_topic(path: Path) -> bool:
+    """Whether an argument is kafka:TOPIC[:FORMAT], and not a file that happens to be named so."""
+    return str(path).startswith("kafka:") and not os.path.lexists(path)

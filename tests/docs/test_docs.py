@@ -19,6 +19,7 @@ PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
     [
         pytest.param("docs/stores.md", marks=pytest.mark.long),
         "docs/operations.md",
+        pytest.param("docs/batch-jobs.md", marks=pytest.mark.long),
         pytest.param("docs/served.md", marks=pytest.mark.long),
     ],
 )

@@ -1,5 +1,8 @@
 """Faults that no interface can cause. Only this module reaches into private attributes."""
 
+from contextlib import ExitStack
+from unittest.mock import patch
+
 
 def transactions_held_up(engine):
     """A context in which the engine's next batch waits, as behind a very slow one."""
@@ -37,3 +40,18 @@ def stall_next_write(database):
             raise Exception("Result incomplete: Write stall")
 
     database._families[0] = Stalling()
+
+
+def tiny_tasks():
+    """A context in which small inputs make many parts, spills, shares and slices of queries."""
+    stack = ExitStack()
+    for name, value in {
+        "formats.traffic.files._PART_BYTES": 20_000,
+        "engine.served.scratch.READ_RECORDS": 100,
+        "engine.served.scratch._SPILL_WEIGHT": 1_000,
+        "engine.served.batch._SHARE_WEIGHT": 6_000,
+        "engine.vectors.one_shot._QUICK_TASK": 17,
+        "engine.vectors.one_shot._SLOW_TASK": 7,
+    }.items():
+        stack.enter_context(patch(f"stream_valuer.{name}", value))
+    return stack

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from stream_valuer.cli import screen
+from stream_valuer.cli.batch_jobs import Cluster, Scratch, ending_on_signals, running_on
 from stream_valuer.cli.options import AsJson, CorpusFile, Dir, Embedder, Out, Owners
 from stream_valuer.errors import InputError, count
 from stream_valuer.settings import FileSettings, Game, PayoutSettings, Sampling, SpanSettings
@@ -80,6 +81,8 @@ def value(
             "--ignore-identical-ids", help="No query retrieves the document with its own id."
         ),
     ] = False,
+    cluster: Cluster = None,
+    scratch: Scratch = None,
 ) -> None:
     """Value a corpus for a file of queries, or by itself: one shot, exact, no store."""
     from stream_valuer.cli.inputs import all_documents, corpus_and_queries, refuse_overwriting
@@ -91,17 +94,19 @@ def value(
         raise typer.BadParameter("Give either queries or --self.", param_hint="QUERIES")
     if owners:
         game.check_owners()
+    if scratch is not None and cluster is None:
+        raise InputError("--scratch is for the workers of a --cluster. Give one, or leave it out.")
     check_export_path(out)
     refuse_overwriting(out, corpus, queries)
     if str(corpus) == str(queries) == "-":
         raise InputError("Only one of the corpus and the queries can come from standard input.")
     schema = StoreSpec(game, embedder=embedder).schema
     games = list(Players) if owners else [Players.DOCUMENTS]
-    with screen.progress() as progress:
+    with ending_on_signals(), running_on(cluster, scratch) as (workers, progress):
         if queries is None:
             documents = all_documents(corpus, schema, files, progress, [])
             report, warnings, suggested = value_by_each_other(
-                documents, game, sampling, games=games, progress=progress
+                documents, game, sampling, games=games, progress=progress, workers=workers
             )
         else:
             documents, asked = corpus_and_queries(
@@ -116,9 +121,11 @@ def value(
                 games=games,
                 progress=progress,
                 ignore_identical_ids=ignore_identical_ids,
+                workers=workers,
             )
     screen.warn(*warnings)
-    write_values(report, out, game, owners=owners, suggested=None if owners else suggested)
+    with ending_on_signals():
+        write_values(report, out, game, owners=owners, suggested=None if owners else suggested)
 
 
 def rejections(dir: Dir, limit: Limit = 20, as_json: AsJson = False) -> None:

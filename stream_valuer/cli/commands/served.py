@@ -6,15 +6,18 @@ from typing import Annotated
 import typer
 
 from stream_valuer.cli import screen
-from stream_valuer.cli.options import Graded, Out, Owners, refuse_columns
-from stream_valuer.errors import InputError
-from stream_valuer.settings import FileSettings, Game
+from stream_valuer.cli.batch_jobs import Cluster, Scratch, ending_on_signals, running_on
+from stream_valuer.cli.options import Graded, Out, Owners, refuse_columns, refuse_flags
+from stream_valuer.settings import FileSettings, Game, KafkaSettings, SourceSettings
 from stream_valuer.settings.files import LogOptions
 from stream_valuer.settings.served import ServedSettings, TrafficSettings
 
-Logs = Annotated[
+LogPaths = Annotated[
     list[Path],
-    typer.Argument(help="Rankings and feedback: JSON, tables, UBI, OTLP, or TREC runs and qrels."),
+    typer.Argument(
+        help="Rankings and feedback: JSON, tables, UBI, OTLP, TREC runs and qrels, or "
+        "kafka:TOPIC[:FORMAT]."
+    ),
 ]
 Catalog = Annotated[
     Path | None, typer.Option(help="Ids with text, labels or owners; the column flags are for it.")
@@ -23,47 +26,37 @@ Catalog = Annotated[
 
 def value_served(
     context: typer.Context,
-    logs: Logs,
+    logs: LogPaths,
     out: Out,
     game: Game,
     served: ServedSettings,
     traffic: TrafficSettings,
     files: FileSettings,
+    kafka_settings: KafkaSettings,
+    sources: SourceSettings,
     catalog: Catalog = None,
     owners: Owners = False,
     graded: Graded = False,
-    scratch: Annotated[
-        Path | None, typer.Option(help="Where logs wait, split by query id; by default TMPDIR.")
-    ] = None,
+    cluster: Cluster = None,
+    scratch: Scratch = None,
 ) -> None:
     """Value the rankings that a retriever served, by their feedback: no vectors, no store."""
+    from stream_valuer.api.log_jobs import Logs, run_log_job
     from stream_valuer.cli.commands.results import write_values
     from stream_valuer.cli.inputs import refuse_overwriting
-    from stream_valuer.engine import LogJob, check_served_game, value_logs
-    from stream_valuer.formats.files.catalogs import read_catalog
     from stream_valuer.formats.files.exports import check_export_path
-    from stream_valuer.formats.traffic.files import open_logs
-    from stream_valuer.formats.traffic.notes import Notes
 
+    read = Logs(logs, LogOptions(files, traffic, graded), kafka_settings, sources)
     refuse_columns(context, has_catalog=catalog is not None)
-    inputs = [*logs, Path(files.qrels) if files.qrels else None, catalog]
+    for name, why in read.idle_settings(has_catalog=catalog is not None).items():
+        refuse_flags(context, [name], why)
     check_export_path(out)
-    refuse_overwriting(out, *inputs)
-    if [str(path) for path in inputs].count("-") > 1:
-        raise InputError("Only one file can come from standard input.")
-    documents = list(read_catalog(catalog, files)) if catalog else []
-    has_owners = bool(served.owner_pattern) or any(document.owner for document in documents)
-    if owners and not has_owners:
-        raise InputError("--owners needs --owner-pattern, or a --catalog with an owner column.")
-    check_served_game(game, has_owners=has_owners)
-    options = LogOptions(files, traffic, graded)
-    opened = open_logs(logs, options)
-    job = LogJob(game, served, files, documents, for_owners=owners, scratch=scratch)
-    with screen.progress() as progress:
-        parts = [part for each in opened for part in each.split()]
-        result = value_logs(
-            parts, job, Notes(options, opened[0].qrels, has_catalog=bool(catalog)), progress
-        )
-    screen.beside(out, result.summary)
-    screen.warn(*result.warnings)
-    write_values(result.report, out, game, owners=owners)
+    refuse_overwriting(out, *logs, Path(files.qrels) if files.qrels else None, catalog)
+    with ending_on_signals():
+        with running_on(cluster, scratch) as (workers, progress):
+            result = run_log_job(
+                read, game, served, catalog, workers, owners=owners, progress=progress
+            )
+        screen.beside(out, result.summary)
+        screen.warn(*result.warnings)
+        write_values(result.report, out, game, owners=owners)

@@ -10,20 +10,16 @@ Memory grows with the corpus, and not with the log.
 
 import logging
 import time
-from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import pairwise
-from pathlib import Path
-from typing import TypeVar
+from itertools import islice, pairwise
 
 import numpy as np
 import pyarrow as pa
 
-from stream_valuer.compute import n_cores
 from stream_valuer.engine.results.feedback import (
     example_in_words,
     feedback_warnings,
@@ -36,28 +32,29 @@ from stream_valuer.engine.served.one_shot import DocumentList, QuerySum
 from stream_valuer.engine.served.rankings import Grouped
 from stream_valuer.engine.served.scratch import (
     N_BUCKETS,
-    Scratch,
+    READ_RECORDS,
+    BadRecords,
+    Spills,
     Split,
-    scratch_folder,
+    count_repeats,
     within_limits,
 )
 from stream_valuer.engine.served.unmatched import unmatched_examples
+from stream_valuer.engine.tasks import InputFile, Stored, Task, Tasks, Workers, open_tasks
 from stream_valuer.errors import InputError
-from stream_valuer.formats.traffic.files import LogPart
+from stream_valuer.formats.traffic.files import FilePart, LogPart
 from stream_valuer.formats.traffic.notes import Notes
 from stream_valuer.games.types import RowAttributes
-from stream_valuer.model.arrays import Ints, read_only, starts_of
+from stream_valuer.model.arrays import Flags, Ints, read_only, starts_of
 from stream_valuer.model.corpus import Names
 from stream_valuer.model.ids import IdTable, normal_ids, two_spellings
 from stream_valuer.model.records import Change, Progress, no_progress
 from stream_valuer.model.served_corpus import normal_catalog
-from stream_valuer.model.traffic import NO_DOCUMENT, TEXT, Kind, one_array
+from stream_valuer.model.traffic import TEXT, Kind, one_array
 from stream_valuer.settings.files import FileSettings
 from stream_valuer.settings.game import Game
 from stream_valuer.settings.served import ServedSettings
 from stream_valuer.store.entries import UnmatchedFeedback
-
-T = TypeVar("T")
 
 logger = logging.getLogger(__name__)
 
@@ -75,8 +72,7 @@ class LogJob:
     files: FileSettings
     catalog: Sequence[Change] = ()
     for_owners: bool = False
-    executor: Executor | None = None
-    scratch: Path | None = None
+    workers: Workers = field(default_factory=Workers)
 
 
 @dataclass
@@ -108,6 +104,26 @@ class LogValues:
     feedback: Counter[str]  # by what became of it
 
 
+@dataclass
+class _Read:
+    """All logs, once they lie in the scratch folder."""
+
+    documents: IdTable = field(default_factory=IdTable)
+    counts: LogCounts = field(default_factory=LogCounts)
+    spills: list[str] = field(default_factory=list)
+    weights: Ints = field(default_factory=lambda: np.zeros(N_BUCKETS, np.int64))  # by bucket
+
+
+@dataclass(frozen=True)
+class _Common:
+    """What every share needs, beside the table of documents."""
+
+    job: LogJob
+    spills: list[str]
+    labels: Names
+    n_owners: int
+
+
 @dataclass(frozen=True)
 class _Share:
     """The result for one range of buckets."""
@@ -115,62 +131,114 @@ class _Share:
     valued: QuerySum
     counts: LogCounts
     is_served: np.ndarray  # packed bits, by document
-    skipped: list[tuple[str, str]]
+    bad: BadRecords
 
 
 def value_logs(
     parts: Sequence[LogPart], job: LogJob, notes: Notes, progress: Progress = no_progress
 ) -> LogValues:
-    with ExitStack() as stack:
-        # The folder goes first on the way out, which makes running tasks stop.
-        own = ThreadPoolExecutor(n_cores(), "logs")
-        stack.callback(own.shutdown, cancel_futures=True)
-        scratch = stack.enter_context(scratch_folder(job.scratch))
-        executor, counts, documents = job.executor or own, LogCounts(), IdTable()
-        catalog = normal_catalog(job.catalog, job.settings)
-        documents.add(pa.array([each.id for each in catalog], TEXT))
-
-        now, splits = time.time(), list[Split]()
-        futures = [
-            (executor if part.travels else own).submit(scratch.split, number, part, job.files, now)
-            for number, part in enumerate(parts)
-        ]
-        reading = _results(futures, stack, lambda _: progress("Reading", scratch.n_spilled(), None))
-        for number, split in enumerate(reading):
-            notes.see(parts[number].name, split.usage)
-            _list_skipped(split.skipped)
-            counts.add(LogCounts(split.n_records, n_skipped=split.n_skipped, ignored=split.ignored))
-            _number_documents(scratch, number, documents, job.settings)
-            splits.append(
-                replace(split, weights=split.weights + (splits[-1].weights if splits else 0))
-            )
+    catalog = normal_catalog(job.catalog, job.settings)
+    with open_tasks(job.workers) as tasks:
+        read = _read_parts(tasks, parts, catalog, job, notes, progress)
         notes.check_all()
+        listed = DocumentList.of(read.documents.ids(), catalog, job.settings)
+        common = _share_documents(tasks, listed, read, job)
+        total, is_served = _value_shares(tasks, common, read, progress)
+    return _conclude(listed, total, is_served, read.counts, job)
 
-        listed = DocumentList.of(documents.ids(), catalog, job.settings)
-        attributes, labels = listed.attributes(for_owners=job.for_owners)
-        columns = {"id": listed.ids, "label": attributes.labels, "owner": attributes.owners}
-        scratch.write("documents", pa.table({k: v for k, v in columns.items() if v is not None}))
-        spills = [name for split in splits for name in split.spills]
-        value = partial(
-            _value_share,
-            scratch,
-            spills,
-            replace(job, catalog=(), executor=None),
-            labels,
-            attributes.n_owners,
-        )
-        futures_ = [executor.submit(value, each) for each in _shares(splits[-1].weights)]
-        total, is_served = QuerySum(), np.zeros(len(documents), bool)
-        for share in _results(futures_, stack, lambda n: progress("Valuing", n, len(futures_))):
-            total.add(share.valued)
-            counts.add(share.counts)
-            is_served |= np.unpackbits(share.is_served, count=len(is_served)).view(bool)
-            _list_skipped(share.skipped)
 
-    summary, warnings = (
-        _summary(counts, total.tally.sums.queries),
-        _warnings(counts, total, listed, job),
+def _read_parts(
+    tasks: Tasks,
+    parts: Sequence[LogPart],
+    catalog: Sequence[Change],
+    job: LogJob,
+    notes: Notes,
+    progress: Progress,
+) -> _Read:
+    """Steps 1 and 2. The catalog's documents get the first numbers."""
+    spills, read = Spills(tasks.scratch), _Read()
+    read.documents.add(pa.array([each.id for each in catalog], TEXT))
+    splits = tasks.results(
+        _splitting(tasks, parts, job.files),
+        lambda _: progress("Reading records", spills.n_spilled(), None),
     )
+    for number, split in enumerate(splits):
+        notes.see(parts[number].name, split.usage)
+        _list_skipped(split.bad)
+        ids = normal_ids(spills.take_ids(number), urls=job.settings.normalize_urls)
+        spills.renumber(number, read.documents.add(ids))
+        read.counts.add(
+            LogCounts(split.n_records, split.n_repeats, split.bad.count, ignored=split.ignored)
+        )
+        read.spills += split.spills
+        read.weights += split.weights
+    return read
+
+
+def _splitting(tasks: Tasks, parts: Sequence[LogPart], files: FileSettings) -> list[Task[Split]]:
+    """A task for each part."""
+    spills, now = Spills(tasks.scratch), time.time()
+    sent = {n: part for n, part in enumerate(parts) if part.travels and not tasks.is_local}
+    # A log's first batch raises the questions that take a pass over the log to answer. The parts
+    # share the answers, so answer them here, and not again in each task.
+    for first in {part.name: part for part in reversed(sent.values())}.values():
+        list(islice(first.batches(READ_RECORDS), 1))
+    stored = tasks.scratch.store(sent)
+    return [
+        Task(partial(_split_sent, spills, n, stored, _file_of(part), files, now))
+        if n in sent
+        else Task(partial(spills.split, n, part, files, now), travels=False)
+        for n, part in enumerate(parts)
+    ]
+
+
+def _file_of(part: LogPart) -> InputFile | None:
+    return InputFile.of(part.path) if isinstance(part, FilePart) else None
+
+
+def _split_sent(
+    spills: Spills,
+    number: int,
+    parts: Stored[dict[int, LogPart]],
+    file: InputFile | None,
+    files: FileSettings,
+    now: float,
+) -> Split:
+    with file.unchanged() if file else nullcontext():
+        return spills.split(number, parts.load()[number], files, now)
+
+
+def _share_documents(
+    tasks: Tasks, listed: DocumentList, read: _Read, job: LogJob
+) -> Stored[_Common]:
+    """Put what the games need to know of the documents where every task finds it."""
+    attributes, labels = listed.attributes(for_owners=job.for_owners)
+    columns = {"id": listed.ids, "label": attributes.labels, "owner": attributes.owners}
+    table = pa.table({name: cells for name, cells in columns.items() if cells is not None})
+    Spills(tasks.scratch).write("documents", table)
+    rules = replace(job, catalog=(), workers=Workers())
+    return tasks.scratch.store(_Common(rules, read.spills, labels, attributes.n_owners))
+
+
+def _value_shares(
+    tasks: Tasks, common: Stored[_Common], read: _Read, progress: Progress
+) -> tuple[QuerySum, Flags]:
+    """Steps 3 and 4: the sum, and which documents were served. Adds to `read.counts`."""
+    value = partial(_value_share, Spills(tasks.scratch), common)
+    shares = [Task(partial(value, buckets)) for buckets in _shares(read.weights)]
+    total, is_served = QuerySum(), np.zeros(len(read.documents), bool)
+    for share in tasks.results(shares, lambda n: progress("Valuing shares", n, len(shares))):
+        total.add(share.valued)
+        read.counts.add(share.counts)
+        is_served |= np.unpackbits(share.is_served, count=len(is_served)).view(bool)
+        _list_skipped(share.bad)
+    return total, is_served
+
+
+def _conclude(
+    listed: DocumentList, total: QuerySum, is_served: Flags, counts: LogCounts, job: LogJob
+) -> LogValues:
+    summary = _summary(counts, total.tally.sums.queries)
     if not total.tally.sums.queries:
         raise InputError(
             f"There are no served queries. {summary} If each row is one result of a search, name "
@@ -178,34 +246,8 @@ def value_logs(
             "results, name the list with --ranking-field."
         )
     report, more = listed.report(total, is_served, job.game)
-    return LogValues(report, summary, warnings + more, +counts.feedback)
-
-
-def _results(
-    futures: list[Future[T]], stack: ExitStack, show: Callable[[int], None]
-) -> Iterator[T]:
-    """The results in order. `show` is told, now and then, how many have been taken."""
-    waiting = deque(futures)
-    n_futures = len(futures)
-    futures[:] = [Future()] * n_futures  # so that a result is freed once it is taken
-    stack.callback(lambda: [each.cancel() for each in waiting])
-    while waiting:
-        while not wait([waiting[0]], timeout=0.5).done:
-            show(n_futures - len(waiting))
-        show(n_futures - len(waiting))
-        yield waiting.popleft().result()
-
-
-def _number_documents(
-    scratch: Scratch, part: int, documents: IdTable, settings: ServedSettings
-) -> None:
-    ids = scratch.read(f"{part}.ids")["id"].combine_chunks()
-    numbers = documents.add(normal_ids(ids, urls=settings.normalize_urls))
-    # The last entry is what the number -1 looks up.
-    scratch.write(
-        f"{part}.numbers", pa.table({"number": np.append(numbers, np.int32(NO_DOCUMENT))})
-    )
-    (scratch.folder / f"{part}.ids").unlink()
+    warnings = _warnings(counts, total, listed, job) + more
+    return LogValues(report, summary, warnings, +counts.feedback)
 
 
 def _shares(weights: Ints) -> Iterable[range]:
@@ -215,25 +257,23 @@ def _shares(weights: Ints) -> Iterable[range]:
     return (range(*each) for each in pairwise([*used[firsts].tolist(), N_BUCKETS]))
 
 
-def _value_share(
-    scratch: Scratch, spills: list[str], job: LogJob, labels: Names, n_owners: int, buckets: range
-) -> _Share:
-    records, table = scratch.load(spills, buckets), scratch.read("documents")
-    ids = one_array(table["id"])
+def _value_share(spills: Spills, stored: Stored[_Common], buckets: range) -> _Share:
+    common, table = stored.load(), spills.read("documents")
+    job, ids, bad = common.job, one_array(table["id"]), BadRecords(common.job.files)
+    records = spills.load(common.spills, buckets)
     grouped = Grouped(records, lambda numbers: ids.take(pa.array(numbers, mask=numbers < 0)))
-    skips = Split()
-    admitted = within_limits(grouped, skips, "The logs", job.files)
+    admitted = within_limits(grouped, bad, "The logs")
     grouped.times = read_only(admitted.times)
     joined = join(grouped, job.settings.feedback_window, admitted.is_new)
 
     owners = table["owner"].to_numpy() if "owner" in table.column_names else None
-    attributes = RowAttributes(table["label"].to_numpy(), np.zeros(0), owners, n_owners)
+    attributes = RowAttributes(table["label"].to_numpy(), np.zeros(0), owners, common.n_owners)
     is_counted, is_served = joined.queries.query_of >= 0, np.zeros(len(ids) + 1, bool)
     is_served[grouped.documents[np.repeat(is_counted, np.diff(grouped.starts))]] = True
     is_unused = admitted.is_new & ~is_counted & ~np.isin(grouped.kinds, [Kind.FEEDBACK, Kind.SPAN])
     counts = LogCounts(
-        n_repeats=int(np.count_nonzero(~admitted.is_new & ~admitted.is_excess)),
-        n_skipped=skips.n_skipped,
+        n_repeats=count_repeats(admitted),
+        n_skipped=bad.count,
         n_outranked=int(np.count_nonzero(is_unused & grouped.is_impression)),
         n_nested=int(np.count_nonzero(is_unused & ~grouped.is_impression)),
         n_clashes=joined.queries.n_clashes,
@@ -242,12 +282,12 @@ def _value_share(
         feedback=count_matches(joined.matches),
         unmatched=unmatched_examples(joined, _N_EXAMPLES, is_whole=True),
     )
-    valued = QuerySum.of(joined, job.game, job.settings, attributes, labels)
-    return _Share(valued, counts, np.packbits(is_served[:-1]), skips.skipped)
+    valued = QuerySum.of(joined, job.game, job.settings, attributes, common.labels)
+    return _Share(valued, counts, np.packbits(is_served[:-1]), bad)
 
 
-def _list_skipped(skipped: Iterable[tuple[str, str]]) -> None:
-    for place, detail in skipped:
+def _list_skipped(bad: BadRecords) -> None:
+    for place, detail in bad.listed:
         logger.warning("Skipped %s: %s", place, detail)
 
 

@@ -2,29 +2,43 @@
 
 A query may be a document of the corpus too, under `--self` and in some BEIR collections. Its own
 document can then be left out of its ranking.
+
+With an executor, each slice of the queries is a task. The corpus's vectors lie in the scratch
+folder, where the tasks map them into memory, and the tasks' tallies add up.
 """
 
 import threading
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
 from stream_valuer.engine.results.report import Coverage, Report
+from stream_valuer.engine.tasks import Scratch, Stored, Task, Tasks, Workers, open_tasks
 from stream_valuer.engine.valuation.corpus_version import (
     CorpusVersion,
     count_unknown,
     unknown_warnings,
 )
 from stream_valuer.engine.valuation.evidence import HeadCollector
-from stream_valuer.engine.vectors.exact import Watcher, make_ranker, value_in_full
+from stream_valuer.engine.vectors.exact import Plans, make_ranker, value_in_full
 from stream_valuer.errors import InputError
 from stream_valuer.model.arrays import Ints, Ints32, Vectors
 from stream_valuer.model.corpus import ABSENT, Corpus
 from stream_valuer.model.records import Documents, Players, Progress, Queries, Ranking, no_progress
+from stream_valuer.search.exact.ranking import Ranker
 from stream_valuer.settings import Game, Sampling
 from stream_valuer.store.tally import RunningTally
+
+# A task loads the corpus and returns a total for each document, so it must not be too small. The
+# least is a block of the matrix product in a quick game, and less where each query is slow.
+_QUICK_TASK, _SLOW_TASK, _LARGEST_TASK = 384, 32, 4096  # queries
+_N_TASKS = 256
+_VECTORS = "vectors.npy"
 
 
 def value_once(
@@ -36,6 +50,7 @@ def value_once(
     games: Sequence[Players],
     progress: Progress = no_progress,
     ignore_identical_ids: bool = False,
+    workers: Workers | None = None,
 ) -> tuple[Report, list[str]]:
     """The result, and warnings about the input."""
     if not len(queries):
@@ -47,11 +62,11 @@ def value_once(
     )
     if ignore_identical_ids:
         copies, others = seeds[own != ABSENT], seeds[own == ABSENT]
-        valuation.add(queries[copies], copies, own[copies])
-        valuation.add(queries[others], others)
+        groups = [_Group(queries[copies], copies, own[copies]), _Group(queries[others], others)]
     else:
         notes = _self_match_warnings(own, documents.vectors, queries) + notes
-        valuation.add(queries, seeds)
+        groups = [_Group(queries, seeds)]
+    valuation.add(groups, workers)
     return valuation.report(), notes + valuation.warnings()
 
 
@@ -62,6 +77,7 @@ def value_by_each_other(
     *,
     games: Sequence[Players],
     progress: Progress = no_progress,
+    workers: Workers | None = None,
 ) -> tuple[Report, list[str], np.ndarray]:
     """Value the documents by using each as a query against the others.
 
@@ -69,13 +85,79 @@ def value_by_each_other(
     """
     queries = _as_queries(documents, game)
     valuation = _OneShot(documents, game, sampling, games, progress, len(queries))
-    suggestions = _Suggestions(valuation.version, game)
-    valuation.add(queries, np.arange(len(queries)), valuation.version.rows, suggestions.see)
-    return (
-        valuation.report(),
-        _lone_label_warnings(queries, game) + valuation.warnings(),
-        suggestions.labels,
-    )
+    group = _Group(queries, np.arange(len(queries)), valuation.version.rows, suggests=True)
+    suggested = np.concatenate(valuation.add([group], workers))
+    return valuation.report(), _lone_label_warnings(queries, game) + valuation.warnings(), suggested
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Queries that are valued alike."""
+
+    queries: Queries
+    seeds: Ints
+    left_out: Ints32 | None = None
+    suggests: bool = False  # whether to find a label for each left-out row
+    plans: Plans | None = None
+
+    def __getitem__(self, which: slice) -> "_Group":
+        left_out = None if self.left_out is None else self.left_out[which]
+        plans = self.plans and self.plans[which]
+        return _Group(self.queries[which], self.seeds[which], left_out, self.suggests, plans)
+
+
+@dataclass(frozen=True)
+class _Valued:
+    tally: RunningTally
+    suggested: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class _Setup:
+    """All that valuing a group needs, except the corpus's vectors."""
+
+    version: CorpusVersion
+    game: Game
+    sampling: Sampling
+    games: Sequence[Players]
+    n_queries: int  # in all groups
+
+    def planned(self, group: _Group) -> _Group:
+        """With the plan for the whole group, so that its slices are sampled as it would be."""
+        n_left_out, targets = int(group.left_out is not None), group.queries.targets
+        if len(self.version.rows) <= n_left_out or not len(targets):
+            return group
+        rules = self.version, self.game, self.sampling, self.games
+        return replace(group, plans=Plans.of(*rules, targets, self.n_queries, n_left_out))
+
+    def value(self, ranker: Ranker, group: _Group, advance: Callable[[int], None]) -> _Valued:
+        """`advance` is told of each few queries that are done, from any thread."""
+        version, game = self.version, self.game
+        heads = HeadCollector(version, game, version.judgments(group.queries, group.seeds))
+        own = group.left_out if group.suggests else None
+        suggestions = None if own is None else _Suggestions(version, game, own)
+
+        def watch(which: slice, ranking: Ranking) -> None:
+            heads.see(which, ranking)
+            if suggestions:
+                suggestions.see(which, ranking)
+            advance(len(ranking.rows))
+
+        tally = value_in_full(
+            ranker,
+            version,
+            group.queries,
+            group.seeds,
+            game,
+            self.sampling,
+            games=self.games,
+            watch=watch,
+            n_planned=self.n_queries,
+            left_out=group.left_out,
+            planned=group.plans,
+        )
+        heads.add_to(tally)
+        return _Valued(tally, suggestions.labels if suggestions else None)
 
 
 class _OneShot:
@@ -97,42 +179,45 @@ class _OneShot:
         texts = None if documents.texts is None else pa.array(documents.texts, pa.large_string())
         corpus = Corpus.first(documents.ids, documents.labels, documents.owners, texts)
         self.version = CorpusVersion(corpus, game)
-        self._game, self._sampling, self._games = game, sampling, games
-        self._ranker, self._tally = make_ranker(documents.vectors, game), RunningTally()
+        self._setup = _Setup(self.version, game, sampling, games, n_queries)
+        self._game, self._vectors, self._tally = game, documents.vectors, RunningTally()
         self._progress, self._n_queries, self._n_done = progress, n_queries, 0
         self._lock = threading.Lock()
 
-    def add(
-        self,
-        queries: Queries,
-        seeds: Ints,
-        left_out: Ints32 | None = None,
-        also: Watcher | None = None,
-    ) -> None:
-        heads = HeadCollector(self.version, self._game, self.version.judgments(queries, seeds))
+    def add(self, groups: Sequence[_Group], workers: Workers | None) -> list[np.ndarray]:
+        """Returns the suggested labels of the groups that ask for them, in pieces."""
+        suggested = []
+        with ExitStack() as stack:
+            if workers is None or workers.executor is None:
+                ranker = make_ranker(self._vectors, self._game)
+                results = (self._setup.value(ranker, each, self._advance) for each in groups)
+            else:
+                results = self._in_tasks(groups, stack.enter_context(open_tasks(workers)))
+            for valued in results:
+                self._tally.add(valued.tally)
+                if valued.suggested is not None:
+                    suggested.append(valued.suggested)
+        return suggested
 
-        def watch(which: slice, ranking: Ranking) -> None:
-            heads.see(which, ranking)
-            if also:
-                also(which, ranking)
-            with self._lock:
-                self._n_done += len(ranking.rows)
-                self._progress("Valuing", self._n_done, self._n_queries)
+    def _in_tasks(self, groups: Sequence[_Group], tasks: Tasks) -> Generator[_Valued]:
+        scratch, groups = tasks.scratch, [self._setup.planned(each) for each in groups]
+        with scratch.writing(_VECTORS) as path, path.open("wb") as file:
+            np.save(file, np.ascontiguousarray(self._vectors))
+        without_texts = CorpusVersion(replace(self.version.corpus, first_texts=None), self._game)
+        setup = scratch.store(replace(self._setup, version=without_texts))
+        slices = [
+            Task(partial(_value_slice, scratch, setup, scratch.store(group[which])))
+            for group in groups
+            for which in _slices(group)
+        ]
+        for valued in tasks.results(slices, lambda _: self._advance(0)):
+            self._advance(valued.tally.sums.queries)
+            yield valued
 
-        values = value_in_full(
-            self._ranker,
-            self.version,
-            queries,
-            seeds,
-            self._game,
-            self._sampling,
-            games=self._games,
-            watch=watch,
-            n_planned=self._n_queries,
-            left_out=left_out,
-        )
-        self._tally.add(values)
-        heads.add_to(self._tally)
+    def _advance(self, n_queries: int) -> None:
+        with self._lock:
+            self._n_done += n_queries
+            self._progress("Valuing", self._n_done, self._n_queries)
 
     def warnings(self) -> list[str]:
         if self._game.radius is None or np.any(self._tally.columns.get("documents", 0)):
@@ -144,6 +229,21 @@ class _OneShot:
     def report(self) -> Report:
         coverage = Coverage(self._n_queries, self._n_queries)
         return Report(self.version.corpus, self._tally, coverage, self._game)
+
+
+def _slices(group: _Group) -> list[slice]:
+    """They do not depend on the executor, so every cluster adds up in the same order."""
+    plans, n_queries = group.plans.games.values() if group.plans else (), len(group.queries)
+    is_quick = all(plan.exact and plan.game.is_linear for plan in plans)
+    size = max(_QUICK_TASK if is_quick else _SLOW_TASK, min(n_queries // _N_TASKS, _LARGEST_TASK))
+    return [slice(start, start + size) for start in range(0, n_queries, size)]
+
+
+def _value_slice(scratch: Scratch, stored: Stored[_Setup], group: Stored[_Group]) -> _Valued:
+    setup, vectors = stored.load(), np.load(scratch.folder / _VECTORS, mmap_mode="r")
+    ranker = make_ranker(np.asarray(vectors), setup.game)
+    # The check ends the task once the job has been given up.
+    return setup.value(ranker, group.load(), lambda _: scratch.check_visible())
 
 
 def _own_rows(version: CorpusVersion, queries: Queries) -> Ints32:
@@ -208,9 +308,11 @@ def _lone_label_warnings(queries: Queries, game: Game) -> list[str]:
 class _Suggestions:
     """Collects the label that each document's K nearest neighbours suggest, from any thread."""
 
-    def __init__(self, version: CorpusVersion, game: Game) -> None:
+    def __init__(self, version: CorpusVersion, game: Game, rows: Ints32) -> None:
+        """`rows` has the document that each query is."""
         self._version, self._k, self._is_regression = version, game.k, game.task == "regression"
-        self.labels = np.empty(version.corpus.n_rows, float if self._is_regression else object)
+        self._own = version.attributes.labels[rows]
+        self.labels = np.empty(len(rows), float if self._is_regression else object)
 
     def see(self, which: slice, ranking: Ranking) -> None:
         """Take the neighbours' mean in regression, else their commonest label.
@@ -224,6 +326,6 @@ class _Suggestions:
         labels, queries = attributes.labels[nearest], np.arange(len(nearest))
         pairs = labels.astype(np.int64) * len(queries) + queries[:, None]
         _, at, votes = np.unique(pairs.ravel(), return_inverse=True, return_counts=True)
-        scores = 2 * votes[at].reshape(labels.shape) + (labels == attributes.labels[which, None])
+        scores = 2 * votes[at].reshape(labels.shape) + (labels == self._own[which, None])
         chosen = labels[queries, scores.argmax(axis=1)]
         self.labels[which] = self._version.corpus.labels.name_all(chosen)
