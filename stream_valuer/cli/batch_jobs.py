@@ -32,6 +32,7 @@ Scratch = Annotated[
 _CONNECT_SECONDS = 10
 _NO_WORKERS_SECONDS = 60  # during a job, which leaves time to replace workers that have died
 _WATCH_SECONDS = 2
+_CLOSE_SECONDS = 2
 _CLEAN_UP_SECONDS = 10
 
 
@@ -78,8 +79,7 @@ def running_on(address: str | None, scratch: Path | None) -> Iterator[tuple["Wor
         with screen.progress() as progress:
             yield Workers(client.get_executor(pure=False), scratch), _watching(client, progress)
     finally:
-        with suppress(OSError):
-            client.close(timeout=2)
+        _close(client)
 
 
 def _connect(address: str) -> Any:
@@ -90,7 +90,7 @@ def _connect(address: str) -> Any:
             "--cluster needs Dask. Install it with `pip install '.[cluster]'` in a clone."
         ) from None
     # They log every retry and cancelled task with a traceback. Our errors report what matters.
-    for name in ("distributed", "tornado", "asyncio"):
+    for name in ("distributed", "tornado", "asyncio", "concurrent"):
         for each in (name, *logging.root.manager.loggerDict):
             if each.partition(".")[0] == name:
                 logging.getLogger(each).setLevel(logging.CRITICAL + 1)
@@ -103,6 +103,14 @@ def _connect(address: str) -> Any:
             f"No Dask scheduler answers at {address} ({str(error).rstrip('.')}). Check that it "
             "runs, and that --cluster has its address, such as tcp://10.0.0.1:8786."
         ) from None
+
+
+def _close(client: Any) -> None:
+    """A failure to close must not hide how the job ended, nor delay the exit."""
+    try:
+        _within(_CLOSE_SECONDS, client.close)
+    except Exception:  # with a lost scheduler, Dask raises errors of any kind here
+        client.status = "closed"  # or its finaliser would try again, for a minute
 
 
 def _check_workers(client: Any, address: str) -> None:

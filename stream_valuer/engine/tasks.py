@@ -222,12 +222,13 @@ def open_tasks(workers: Workers) -> Iterator[Tasks]:
         raise
     finally:
         try:
-            tasks.cancel()
-            _remove_folder(folder)
+            _remove_folder(folder)  # first, since a scheduler may be slow to cancel
         except BaseException:  # the interrupt came just now
             _remove_folder(folder)
             raise
-        own.shutdown(waits)
+        finally:
+            tasks.cancel()
+            own.shutdown(waits)
 
 
 def _make_folder(folder: Path, *, is_shared: bool) -> None:

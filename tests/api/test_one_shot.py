@@ -16,7 +16,7 @@ LINE = [[1], [2], [3], [4], [5]]
 
 def test_the_public_names():
     names = ["InputError", "StoreError", "StreamValuerError", "Valuer", "Values"]
-    names += ["knn_shapley", "served_shapley"]
+    names += ["knn_shapley", "served_shapley", "value_logs"]
     assert stream_valuer.__all__ == names
     assert [getattr(stream_valuer, name).__name__ for name in names] == names
 

@@ -196,6 +196,15 @@ def test_a_job_ends_when_its_cluster_is_lost(folder, cluster, lost, error):
 
 
 @pytest.mark.long
+def test_an_interrupt_does_not_wait_for_a_frozen_scheduler(folder, cluster):
+    with started(folder, *SLOW, *SCRATCH, "--cluster", cluster.address) as job:
+        wait_for(lambda: any(cluster.client.processing().values()))
+        cluster.client.close()
+        cluster.scheduler.send_signal(signal.SIGSTOP)
+        interrupt(folder, job, signal.SIGINT)
+
+
+@pytest.mark.long
 def test_a_scheduler_that_is_silent_or_has_no_workers(folder):
     def error(address):
         return run_cli(*SERVED, *OUTPUT, "--cluster", address, cwd=folder, check=False).stderr
