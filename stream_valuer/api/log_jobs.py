@@ -53,11 +53,11 @@ class Logs:
         return idle | dict.fromkeys(_OF_WORKERS, "is for workers. Name a topic as kafka:TOPIC")
 
     @contextmanager
-    def opened(self) -> Iterator[tuple[list[LogPart], Notes]]:
+    def opened(self, *, has_catalog: bool = False) -> Iterator[tuple[list[LogPart], Notes]]:
         """The parts of the files, of the frames and of the topics, in that order."""
         files = open_logs(self._files, self.options) if self._files else []
         qrels = files[0].qrels if files else self._qrels()
-        notes = Notes(self.options, qrels)
+        notes = Notes(self.options, qrels, has_catalog=has_catalog)
         others: list[LogPart] = [
             FramePart(f"logs[{at}]", each, self.options.traffic)
             for at, each in enumerate(self.logs)
@@ -135,5 +135,5 @@ def run_log_job(
         raise InputError("--owners needs --owner-pattern, or a --catalog with an owner column.")
     check_served_game(game, has_owners=has_owners)
     job = LogJob(game, served, files, documents, for_owners=owners, workers=workers)
-    with logs.opened() as (parts, notes):
+    with logs.opened(has_catalog=catalog is not None) as (parts, notes):
         return value_logs(parts, job, notes, progress)

@@ -60,6 +60,7 @@ logger = logging.getLogger(__name__)
 
 _SHARE_WEIGHT = 3_000_000
 _N_EXAMPLES = 5
+_MANY_CLICKS = 50  # in a smaller log, every result may well be clicked
 _N_ADDRESSES = 100_000  # in which to look for two spellings of one
 
 
@@ -86,6 +87,8 @@ class LogCounts:
     n_nested: int = 0  # spans of inner retrievers
     n_clashes: int = 0
     n_lowered: int = 0
+    n_results: int = 0
+    n_clicks: int = 0  # results with the full grade
     n_longer: int = 0  # queries that ranked more than one document
     feedback: Counter[str] = field(default_factory=Counter)
     ignored: Counter[str] = field(default_factory=Counter)
@@ -278,6 +281,8 @@ def _value_share(spills: Spills, stored: Stored[_Common], buckets: range) -> _Sh
         n_nested=int(np.count_nonzero(is_unused & ~grouped.is_impression)),
         n_clashes=joined.queries.n_clashes,
         n_lowered=joined.n_lowered_grades(),
+        n_results=int(joined.queries.lengths.sum()),
+        n_clicks=joined.n_clicked(),
         n_longer=int(np.count_nonzero(joined.queries.lengths > 1)),
         feedback=count_matches(joined.matches),
         unmatched=unmatched_examples(joined, _N_EXAMPLES, is_whole=True),
@@ -338,6 +343,11 @@ def _warnings(counts: LogCounts, total: QuerySum, listed: DocumentList, job: Log
         warnings.append(
             "No query ranks more than one document. If each row is one result of a search, pass "
             "its document as --document-id-field and its rank as --rank-field."
+        )
+    if counts.n_longer and counts.n_clicks >= max(0.95 * counts.n_results, _MANY_CLICKS):
+        warnings.append(
+            "Nearly every result is clicked. If a log has a row for every result that "
+            "was shown, name its rank with --rank-field and its clicks with --grade-field."
         )
     if not job.settings.normalize_urls and (pair := two_spellings(listed.ids, _N_ADDRESSES)):
         warnings.append(

@@ -183,6 +183,13 @@ class Joined:
         documents = queries.documents[ranges(queries.firsts, lengths)]
         return GradedRankings(lengths, documents, by_rank, whole, self._votes(), labels)
 
+    def n_clicked(self) -> int:
+        """How many results have the full grade from feedback."""
+        is_matched = self.matches[self.rows] == Match.MATCHED
+        items = np.flatnonzero(is_matched & (self.ranks >= 0) & (self._grades == 1))
+        results = np.sort(self.query_of[self.rows[items]] << 32 | self.ranks[items])
+        return int(np.count_nonzero(np.diff(results, prepend=-1)))
+
     def n_lowered_grades(self) -> int:
         """How often feedback gave 0 after a higher grade, which stands all the same."""
         items = np.flatnonzero(self.matches[self.rows] == Match.MATCHED)

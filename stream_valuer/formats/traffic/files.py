@@ -376,12 +376,16 @@ def _next_line(file: IO[bytes], at: int) -> int:
 
 
 def _place_of_line(path: Path, start: int, unit: str, numbers: Sequence[int], index: int) -> str:
-    return f"{name_of(path)}, {unit} {numbers[index] + (start and _n_lines_before(path, start))}"
+    n_before = start and _n_lines_before(path, start, path.stat().st_mtime_ns)
+    return f"{name_of(path)}, {unit} {numbers[index] + n_before}"
 
 
 @lru_cache(maxsize=64)
-def _n_lines_before(path: Path, end: int) -> int:
-    """Only a message about a bad line needs this, so it is not counted in advance."""
+def _n_lines_before(path: Path, end: int, _modified: int) -> int:
+    """Only a message about a bad line needs this, so it is not counted in advance.
+
+    The time of modification is part of the cache's key, since a program may rewrite the file.
+    """
     with path.open("rb") as file:
         sizes = (min(BLOCK_BYTES, end - at) for at in range(0, end, BLOCK_BYTES))
         return sum(file.read(size).count(b"\n") for size in sizes)

@@ -99,7 +99,7 @@ class Rankings:
         self._pieces: list[tuple[Ints, pa.Array]] = []
         self.rows_by_path: dict[str, Ints] = {}
         self.has = fields.nowhere()
-        self.n_before = np.zeros(len(fields.raw))  # results, as the hits' ranks show
+        self.n_before = np.zeros(len(fields.raw))  # how many results earlier pages held
         self.judgments, self.is_judged = Judgments(), fields.nowhere()
         self.has_graded_hits = fields.nowhere()
 
@@ -158,7 +158,7 @@ class Rankings:
         def separator(text: str) -> str:
             if text.strip() in ranking:
                 return ""
-            # Ids that hold a comma or a space are best told by what parts the rankings.
+            # An id may hold a comma or a space, so first try the separator that the rankings use.
             marks = (self._separator(each, text) for each in self._text_paths)
             return next(
                 (each for each in marks if each and each in text), self._separator(path, text)
@@ -228,7 +228,7 @@ class Rankings:
                 continue
             grades, is_bad = checked_grades(fields, each, found.numbers, found.forms)
             is_read = np.ones(len(found.lists), bool)
-            if each not in flagged + within:  # with a 0 in it, the list counts clicks
+            if each not in flagged + within:  # a list with a 0 in it holds click counts
                 is_count = found.any(grades == 0)[list_of_items(found.starts)] & (grades > 1)
                 grades[is_count], is_bad[is_count] = 1, False
             if each not in flagged:
@@ -290,7 +290,8 @@ def read_pages(fields: Fields, rankings: Rankings, has_id: Flags) -> Layout:
     """Which rankings are pages of a longer one, and where each starts."""
     raw, wanted = fields.raw, rankings.has.copy()
     kinds, places = np.full(len(raw), Kind.QUERY, np.int8), np.zeros(len(raw))
-    is_dump = fields.has(raw.named("partition"))  # of a topic, so its offsets are Kafka's
+    # In a dump of a topic, `offset` is the message's offset and says nothing about pages.
+    is_dump = fields.has(raw.named("partition"))
     requests = [f"{path}.from" for path in raw.named("query")]  # OpenSearch logs them as JSON text
     for kind, paths, among in (
         (Kind.PAGE, fields.flagged("offset"), None),
@@ -307,7 +308,8 @@ def read_pages(fields: Fields, rankings: Rankings, has_id: Flags) -> Layout:
                 detail = partial(_bad_page, path)
                 fields.reject_cells(cells, ~is_place(numbers), detail, "malformed")
                 kinds[cells.rows], places[cells.rows] = kind, numbers
-    # Hits whose ranks go on from an earlier page already hold the offset, unless it is greater.
+    # Hits ranked 11 to 20 already include an offset of 10. Add the stated offset only if it is
+    # greater than what the ranks show, since the ranks must then count from the page's start.
     rows = np.flatnonzero(rankings.n_before)
     n_before = rankings.n_before[rows]
     kinds[rows], places[rows] = Kind.PAGE, n_before + places[rows] * (n_before < places[rows])

@@ -100,3 +100,10 @@ def test_a_worker_must_see_the_same_files(tmp_path, monkeypatch):
         with Watched(change) as executor, pytest.raises(InputError, match=f"{worker} {error}"):
             value_logs("s.jsonl", executor=executor, scratch=".")
         assert not list(tmp_path.glob("stream-valuer-*"))
+
+
+def test_a_row_for_every_shown_result_is_not_taken_for_clicks_in_silence(tmp_path):
+    searches = [{"id": f"q{n}", "ranking": ["a", "b", "c"]} for n in range(30)]
+    shown = [{"query_id": each["id"], "document_id": d} for each in searches for d in "abc"]
+    with pytest.warns(UserWarning, match="Nearly every result is clicked"):
+        value_logs(logs_in(tmp_path, "jsonl", searches, shown))
