@@ -1,13 +1,13 @@
 """The decoders that a worker's settings ask for."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
 
 from stream_valuer.engine import Pipeline
 from stream_valuer.errors import InputError
+from stream_valuer.formats.messages.guard import D, Messages, decode_guarded
 from stream_valuer.formats.messages.json import decode_queries
 from stream_valuer.formats.messages.schema_registry import RegistryError, SchemaRegistry
 from stream_valuer.formats.traffic.messages import decode_native, traffic_decoder
@@ -17,9 +17,6 @@ from stream_valuer.model.traffic import Traffic
 from stream_valuer.settings import SourceSettings, TrafficSettings
 
 logger = logging.getLogger(__name__)
-
-D = TypeVar("D", Decoded, Traffic)
-Messages = Sequence[bytes | None]
 
 
 class Decoders:
@@ -33,22 +30,25 @@ class Decoders:
             )
 
     def queries(self, messages: Messages, schema: Schema) -> Decoded:
-        return self._unframed(lambda plain: decode_queries(plain, schema), messages)
+        return self._decode(lambda plain: decode_queries(plain, schema), messages)
 
     def served(self, messages: Messages) -> Traffic:
-        return self._unframed(decode_native, messages)
+        return self._decode(decode_native, messages)
 
     def sources(self, pipeline: Pipeline) -> list[SourceTopic]:
         sources: dict[str, SourceTopic] = {}
         for source in self._settings.source:
             topic, _, kind = source.partition(":")
-            decoder = partial(self._unframed, traffic_decoder(kind or "native", self._traffic))
+            decoder = partial(self._decode, traffic_decoder(kind or "native", self._traffic))
             if topic in sources:
                 raise InputError(f"--source names the topic {topic} twice. Give it one format.")
             is_log = kind not in ("", "native") or self._traffic.paths
             is_served = pipeline.takes_traffic(f"--source {source}" if is_log else None)
             sources[topic] = SourceTopic(topic, decoder if is_served else None)
         return list(sources.values())
+
+    def _decode(self, decoder: Callable[[Messages], D], messages: Messages) -> D:
+        return decode_guarded(partial(self._unframed, decoder), messages)
 
     def _unframed(self, decoder: Callable[[Messages], D], messages: Messages) -> D:
         if self._registry is None:

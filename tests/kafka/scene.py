@@ -15,13 +15,16 @@ from stream_valuer.engine.admin.creation import StoreSpec, create_store
 from stream_valuer.engine.engine import Engine
 from stream_valuer.kafka.link import KafkaLink
 from stream_valuer.model.records import Change, Documents, Players
+from stream_valuer.service.decoders import Decoders
 from stream_valuer.service.supervisor import Supervisor
 from stream_valuer.settings import (
     Game,
     IndexSettings,
     JournalSettings,
     KafkaSettings,
+    SourceSettings,
     StoreSettings,
+    TrafficSettings,
 )
 from tests.support.processes import wait_for
 
@@ -66,7 +69,13 @@ class Member:
 
     def __init__(self, directory, settings, sources=lambda pipeline: (), **journal):
         self.directory = directory
-        self.engine = Engine(directory, JournalSettings(segment_queries=100, **journal))
+        decoders = Decoders(SourceSettings(), TrafficSettings())
+        self.engine = Engine(
+            directory,
+            JournalSettings(segment_queries=100, **journal),
+            decoder=decoders.queries,
+            served_decoder=decoders.served,
+        )
         self.link = KafkaLink(self.engine, settings, sources(self.engine.pipeline))
         self.supervisor = Supervisor(threading.Event())
         try:

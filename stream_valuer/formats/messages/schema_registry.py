@@ -5,7 +5,7 @@ import json
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 from urllib.parse import quote
 from uuid import UUID
 
@@ -13,20 +13,17 @@ import httpx
 import msgspec
 
 from stream_valuer.errors import InputError, StreamValuerError
-from stream_valuer.formats.batch import EXCERPT_LENGTH
 from stream_valuer.formats.fields.cells import RecordError
-from stream_valuer.model.records import Decoded, Rejection
-from stream_valuer.model.traffic import Traffic
+from stream_valuer.formats.messages.guard import D, rejection_of
+from stream_valuer.model.records import Rejection
 from stream_valuer.settings.served import SourceSettings
-
-D = TypeVar("D", Decoded, Traffic)
 
 SCHEMA_HEADER = "__value_schema_id"
 
 _TIMEOUT_SECONDS = 10.0
-# The registry's error codes for an unknown subject, version and schema. Any other 404 means that
-# the URL is wrong.
-_UNKNOWN = (40401, 40402, 40403)
+_UNKNOWN = (40401, 40402, 40403)  # the registry's codes for an unknown subject, version and schema
+_NO_SUCH_PATH = (400, 404, 405, 422)
+_LAST_ID = 2**31 - 1
 _FRAME_BYTES = {0: 5, 1: 17}  # header size by magic byte: 0 precedes an id, 1 a GUID
 
 
@@ -61,8 +58,7 @@ class SchemaRegistry:
                 plain.append(message and self._unframe(message, unusable))
             except RecordError as fault:
                 plain.append(None)  # every decoder rejects None
-                excerpt = (message or b"")[:EXCERPT_LENGTH].decode(errors="replace")
-                faults[index] = Rejection(index, fault.reason, str(fault), excerpt=excerpt)
+                faults[index] = rejection_of(index, message, fault)
         decoded = decoder(plain)
         return replace(decoded, rejections=[faults.get(r.index, r) for r in decoded.rejections])
 
@@ -97,7 +93,7 @@ class SchemaRegistry:
         fastavro = _fastavro()
         for reference in entry.get("references") or ():
             subject = quote(reference["subject"], safe="")
-            other = f"subjects/{subject}/versions/{reference['version']}"
+            other = f"subjects/{subject}/versions/{reference['version']}?deleted=true"
             if other not in seen:
                 seen.add(other)
                 self._parse(self._fetch(other), other, named, seen)
@@ -108,30 +104,45 @@ class SchemaRegistry:
             raise RecordError("malformed", detail) from None
 
     def _fetch(self, path: str) -> dict[str, Any]:
+        status, entry = self._get(path)
+        if "schema" in entry:
+            return entry
+        if _is_unknown(status, entry) or (status in _NO_SUCH_PATH and self._is_registry()):
+            detail = f"the registry has no {path}. Use the producer's registry."
+            raise RecordError("malformed", detail)
+        raise RegistryError(
+            f"The schema registry at {self._url} answered {status} and no schema for "
+            f"{path}. Check its health, --schema-registry and --schema-registry-auth."
+        )
+
+    def _is_registry(self) -> bool:
+        """Tell a wrong URL from a registry that lacks a route, as many do for GUIDs.
+
+        Both answer with a plain 404. Only a registry has an answer of its own for a schema's id.
+        """
+        status, entry = self._get(f"schemas/ids/{_LAST_ID}")
+        return "schema" in entry or _is_unknown(status, entry)
+
+    def _get(self, path: str) -> tuple[int, dict[str, Any]]:
         try:
             reply = httpx.get(f"{self._url}/{path}", auth=self._auth, timeout=_TIMEOUT_SECONDS)
-        except (httpx.HTTPError, httpx.InvalidURL) as error:
+        except Exception as error:  # a bad proxy or certificate is no message's fault either
             raise RegistryError(
                 f"The schema registry at {self._url} cannot be reached: {error}. "
                 "Check that it runs, and --schema-registry."
             ) from error
         try:
-            entry = dict(reply.json())
+            return reply.status_code, dict(reply.json())
         except (ValueError, TypeError):
-            entry = {}
-        if reply.is_success and "schema" in entry:
-            return entry
-        if reply.status_code == httpx.codes.NOT_FOUND and entry.get("error_code") in _UNKNOWN:
-            detail = f"the registry has no {path}. Use the producer's registry."
-            raise RecordError("malformed", detail)
-        raise RegistryError(
-            f"The schema registry at {self._url} answered {reply.status_code} and no schema for "
-            f"{path}. Check its health, --schema-registry and --schema-registry-auth."
-        )
+            return reply.status_code, {}
+
+
+def _is_unknown(status: int, entry: dict[str, Any]) -> bool:
+    return status == httpx.codes.NOT_FOUND and entry.get("error_code") in _UNKNOWN
 
 
 def _schema_path(header: bytes) -> str:
-    if header[0] == 0 and len(header) >= 5:
+    if header[0] == 0 and len(header) >= 5 and int.from_bytes(header[1:]) <= _LAST_ID:
         return f"schemas/ids/{int.from_bytes(header[1:5])}"
     if header[0] == 1 and len(header) >= 17:
         return f"schemas/guids/{UUID(bytes=header[1:17])}"

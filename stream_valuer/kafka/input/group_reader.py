@@ -173,8 +173,13 @@ def _send_dead_letters(
 def _letters(
     topic: str, partition: int, rejected: list[tuple[TopicRecord, Rejection]], limit: int
 ) -> list[Message]:
+    """One letter for each message, with its first fault, however many of its records are bad."""
+    # By identity, since the lines of a bundle are messages that share an offset.
+    faults: dict[int, list[tuple[TopicRecord, Rejection]]] = {}
+    for pair in rejected:
+        faults.setdefault(id(pair[0]), []).append(pair)
     letters = []
-    for record, rejection in rejected:
+    for (record, rejection), *others in faults.values():
         headers = {
             "reason": rejection.reason,
             "detail": rejection.detail.encode(errors="replace")[:_DETAIL_BYTES].decode(
@@ -183,6 +188,7 @@ def _letters(
             "topic": topic,
             "partition": partition,
             "offset": record.offset,
+            **({"rejected-records": 1 + len(others)} if others else {}),
         }
         value = record.value
         if value is not None and len(value) > limit:

@@ -46,6 +46,8 @@ class Handler(BaseHTTPRequestHandler):
         entry = self.server.entries.get(self.path.partition("?")[0])
         if self.headers["Authorization"] != "Basic " + base64.b64encode(b"me:secret").decode():
             self.answer(401, {"error_code": 401})
+        elif not entry and not self.path.startswith("/schemas/ids/"):
+            self.answer(404, "no such route")
         else:
             self.answer(200 if entry else 404, entry or {"error_code": 40403})
 
@@ -124,6 +126,15 @@ def test_framed_json_plain_json_and_unknown_schemas(client, registry):
     assert as_native(traffic.records) == [ServedQuery(["a"])] * 2
     words = ["no schemas/ids/99", "cut short", "empty"]
     assert all(word in each.detail for word, each in zip(words, traffic.rejections, strict=True))
+
+
+def test_a_plain_404_rejects_a_stray_message_unless_the_url_is_wrong(url, registry):
+    strays = [b"\1" + b"stray" * 9, b"\0\xff\xff\xff\xff{}"]
+    assert len(registry.decode(strays, decode_native).rejections) == 2
+    wrong = SchemaRegistry(SourceSettings((), f"{url}/wrong", "me:secret"))
+    for message in (strays[0], b"\0\0\0\0\1{}"):
+        with pytest.raises(RegistryError, match="answered 404"):
+            wrong.decode([message], decode_native)
 
 
 def test_a_registry_that_refuses_or_is_down_rejects_nothing(url):
