@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from stream_valuer.engine import Engine, IdempotencyKey
+from stream_valuer.formats.messages.privacy import without_text
 from stream_valuer.kafka.link import KafkaLink
 from stream_valuer.model.records import Change, Queries
 from stream_valuer.model.traffic import Traffic
@@ -50,7 +51,12 @@ class Linked(Embedded):
     ) -> bool:
         if key is not None and self.engine.is_counted(key, len(messages)):
             return False
-        self._link.forward(messages, key)
+        if self.engine.manifest.settings.keep_query_text:
+            self._link.forward(messages, key)
+            return True
+        self._link.forward(without_text(messages, queries), key)
+        if isinstance(queries, Traffic) and queries.ignored:  # these do not reach the topic
+            self.engine.note_unused([], queries.ignored)
         return True
 
     def change(self, changes: Sequence[Change]) -> int:

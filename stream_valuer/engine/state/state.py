@@ -49,7 +49,7 @@ class State:
             self._local = Local(self.layout, database)
             indexed = self._indexed = IndexedCorpus(self.layout, manifest, database)
             self._ledger = Ledger(database, locks, indexed, self.journal_settings, manifest)
-            self._rejections = RejectionLog(database)
+            self._rejections = RejectionLog(database, keeps_text=manifest.settings.keep_query_text)
         except BaseException:
             database.close()
             raise

@@ -13,6 +13,7 @@ from stream_valuer.engine.state.journal import Part
 from stream_valuer.engine.state.ledger import Ledger
 from stream_valuer.engine.state.local import Local, is_local
 from stream_valuer.engine.state.locks import Locks
+from stream_valuer.formats.messages.privacy import masked_detail, masked_excerpt
 from stream_valuer.model.corpus import Corpus
 from stream_valuer.model.records import Rejection
 from stream_valuer.model.traffic import count_ignored
@@ -152,20 +153,26 @@ class Transaction:
 class RejectionLog:
     """The most recent rejected records, kept for an operator to list."""
 
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    def __init__(self, database: Database, *, keeps_text: bool) -> None:
+        self._database, self._keeps_text = database, keeps_text
         self._next = 1 + max((int(name) for name, _ in database.scan(keys.REJECTIONS)), default=-1)
 
     def keep(self, partition: str, rejections: Sequence[Rejection], commit: Commit) -> None:
         now = time.time()
         for each in rejections[-_KEPT_REJECTIONS:]:
             kept = KeptRejection(now, partition, each.place, each.reason, each.detail, each.excerpt)
-            commit.put(keys.REJECTIONS / self._next, kept)
+            commit.put(keys.REJECTIONS / self._next, self._allowed(kept))
             if self._next >= _KEPT_REJECTIONS:
                 commit.delete(keys.REJECTIONS / (self._next - _KEPT_REJECTIONS))
             self._next += 1
 
     def latest(self, limit: int) -> list[KeptRejection]:
-        """Newest first."""
+        """Newest first. Masks them again, since earlier releases stored their text."""
         kept = (rejection for _, rejection in self._database.scan(keys.REJECTIONS))
-        return list(reversed(deque(kept, maxlen=limit)))
+        return list(map(self._allowed, reversed(deque(kept, maxlen=limit))))
+
+    def _allowed(self, kept: KeptRejection) -> KeptRejection:
+        if self._keeps_text:
+            return kept
+        detail, excerpt = masked_detail(kept.detail), masked_excerpt(kept.excerpt)
+        return KeptRejection(kept.time, kept.partition, kept.place, kept.reason, detail, excerpt)

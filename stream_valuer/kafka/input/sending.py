@@ -25,18 +25,22 @@ class Router:
         self._round_robin = itertools.count(random.randrange(2**16))
 
     def route(self, messages: Sequence[bytes], key: IdempotencyKey | None) -> Iterator[Message]:
-        """Assign partitions to messages. Raises before the first yield if any cannot be sent."""
+        """Assign partitions to messages. Raises before the first yield if any cannot be sent.
+
+        An empty message only holds its index under the key, and is left out.
+        """
         self._check(messages, key)
         n_partitions = self._writer.n_partitions()
         if key is not None:
             # Keys are remembered per partition, so a retry must go to the original's partition.
             partition = int.from_bytes(key.name[:8]) % n_partitions
             for at, message in enumerate(messages):
-                yield Message(partition, None, message, [key_header(key, at)])
+                if message:
+                    yield Message(partition, None, message, [key_header(key, at)])
             return
         for start in range(0, len(messages), _BATCH_RECORDS):
             partition = next(self._round_robin) % n_partitions
-            for message in messages[start : start + _BATCH_RECORDS]:
+            for message in filter(None, messages[start : start + _BATCH_RECORDS]):
                 yield Message(partition, None, message)
 
     def _check(self, messages: Sequence[bytes], key: IdempotencyKey | None) -> None:
