@@ -4,7 +4,13 @@ from stream_valuer.engine.admin.backup import copy_store
 from stream_valuer.engine.admin.creation import StoreSpec, create_served_store, create_store
 from stream_valuer.engine.admin.moving import relabel
 from stream_valuer.engine.engine import Engine
-from stream_valuer.engine.intake import InputPartition, OnRejected, TopicRecord, report_rejected
+from stream_valuer.engine.intake import (
+    InputPartition,
+    OnRejected,
+    Places,
+    TopicRecord,
+    report_rejected,
+)
 from stream_valuer.engine.observer import Observer, Stage
 from stream_valuer.engine.pipeline import Pipeline
 from stream_valuer.engine.replay.resuming import ReplayFile
@@ -60,6 +66,7 @@ __all__ = [
     "OnRejected",
     "PeriodValue",
     "Pipeline",
+    "Places",
     "PruningPoint",
     "Read",
     "ReplayFile",

@@ -1,9 +1,11 @@
-"""The ingest steps that both kinds of store share: offsets, idempotency keys and rejections."""
+"""The ingest steps that both kinds of store share: offsets, places, keys and rejections."""
 
 import time
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from operator import attrgetter
+from typing import Protocol, Self
 
 import msgspec
 import numpy as np
@@ -14,10 +16,45 @@ from stream_valuer.engine.state.state import State
 from stream_valuer.engine.state.transaction import Batch, Transaction
 from stream_valuer.errors import InputError
 from stream_valuer.formats.fields.cells import RecordError
-from stream_valuer.model.arrays import Floats
+from stream_valuer.model.arrays import Flags, Floats, Ints
 from stream_valuer.model.limits import EARLIEST_TIME, MAX_SECONDS_AHEAD
 from stream_valuer.model.records import Change, Rejection
 from stream_valuer.model.traffic import Records
+from stream_valuer.store.entries import Place, Repeat
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where some forwarded records were in a source partition, in ascending order.
+
+    An input partition drops a record at or below the place that it has counted up to, as a broker
+    does for an idempotent producer. So a record may be forwarded again at any time.
+    """
+
+    source: str
+    pairs: Ints  # (n_records, 2): each record's `Place`
+    # Once these records are read, all of the partition's up to this place have been. It is the
+    # last of `pairs`, unless the forwarder cannot promise the order of its latest messages.
+    complete_to: Place | None = None
+
+    @classmethod
+    def of(cls, source: str, offsets: Ints) -> Self:
+        """For all the records of some messages, given each record's offset."""
+        indices = np.arange(len(offsets)) - offsets.searchsorted(offsets)
+        return cls(source, np.stack([offsets, indices], axis=1))
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    def take(self, rows: Ints | Flags) -> Self:
+        return replace(self, pairs=self.pairs[rows])
+
+    def n_up_to(self, place: Place) -> int:
+        return bisect_right(self.pairs, place, key=tuple)
+
+    @property
+    def end(self) -> Place:
+        return self.complete_to or (int(self.pairs[-1, 0]), int(self.pairs[-1, 1]))
 
 
 class TopicRecord(msgspec.Struct, frozen=True, gc=False):
@@ -27,6 +64,7 @@ class TopicRecord(msgspec.Struct, frozen=True, gc=False):
     offset: int
     timestamp: float  # seconds since the epoch
     key: IdempotencyKey | None = None
+    places: Places | None = None  # on a forwarded message's first line, for all of its lines
 
 
 Refused = list[tuple[TopicRecord, Rejection]]
@@ -44,7 +82,7 @@ class InputPartition:
     on_rejected: OnRejected
     add_documents: Callable[[Sequence[Change]], object]
     # Sends timed records to the partitions of their ids. Returns faults, by row, for any left.
-    forward: Callable[[Records], dict[int, RecordError]]
+    forward: Callable[[Records, Places], dict[int, RecordError]]
 
 
 class History(Protocol):
@@ -58,22 +96,43 @@ class History(Protocol):
         """Raise if the topic was recreated, since its offsets would then name other records."""
 
 
+@dataclass
+class Sifted:
+    """Which records of a batch are not counted yet, and why the others are left out."""
+
+    is_fresh: Flags
+    refused: Refused = field(default_factory=list)  # for reused keys
+    skipped: list[int] = field(default_factory=list)  # the offsets that keys kept out
+    repeats: list[Repeat] = field(default_factory=list)
+
+
 def sift(
     transaction: Transaction, batch: Batch, records: Sequence[TopicRecord], start: int
-) -> tuple[list[int], Refused]:
-    """The indices of the records that are not counted yet, and the rejections for reused keys."""
-    fresh, refused = [], []
-    for at, record in enumerate(records):
-        if record.offset < start:
-            continue
+) -> Sifted:
+    """Leave out what offsets, places and keys show to be counted. `batch` remembers the rest."""
+    first = bisect_left(records, start, key=attrgetter("offset"))
+    sifted = Sifted(np.arange(len(records)) >= first)
+    counted = transaction.partition(batch.partition).counted_places
+    marked = [at for at, each in enumerate(records) if each.key or each.places is not None]
+    for at in marked[bisect_left(marked, first) :]:
+        record = records[at]
+        if (places := record.places) is not None:
+            source = places.source
+            place = batch.counted_places.get(source) or counted.get(source, (-1, 0))
+            batch.counted_places[source] = max(place, places.end)
+            if n_repeated := places.n_up_to(place):
+                sifted.is_fresh[at : at + n_repeated] = False
+                sifted.repeats.append(Repeat(source, place, record.offset, record.offset + 1))
+                batch.repeated += n_repeated
+                continue
         found = transaction.check_key(batch, record.key, record.offset) if record.key else "new"
-        if found == "new":
-            fresh.append(at)
-        elif found == "reused":
-            refused.append((record, Rejection(0, "reused_key", REUSED_KEY)))
-        else:
-            batch.repeated += 1
-    return fresh, refused
+        if found != "new":
+            sifted.is_fresh[at] = False
+            sifted.skipped.append(record.offset)
+            batch.repeated += found == "repeated"
+        if found == "reused":
+            sifted.refused.append((record, Rejection(0, "reused_key", REUSED_KEY)))
+    return sifted
 
 
 def report_rejected(partition: str, refused: Refused, on_rejected: OnRejected) -> list[Rejection]:

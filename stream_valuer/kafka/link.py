@@ -61,10 +61,8 @@ class KafkaLink:
             stack.callback(self._writer.close)
             self._router = Router(self._writer)
             persist, framed = replicas.broker.persist, {"has_registry": self._has_registry}
-            partitions = InputPartitions(replicas, self._writer)
-            self._consumer = persist(
-                lambda: Consumer(replicas, self._publish_within, partitions, **framed)
-            )
+            partitions = InputPartitions(replicas, self._writer, **framed)
+            self._consumer = persist(lambda: Consumer(replicas, self._publish_within, partitions))
             stack.callback(self._consumer.close)
             for source in self._sources:
                 reader = persist(

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypeAlias
 
 import msgspec
 import numpy as np
@@ -10,6 +10,9 @@ import numpy as np
 from stream_valuer.model.arrays import Ints, Ints32
 from stream_valuer.model.records import Change, Queries
 from stream_valuer.settings import IndexSettings
+
+# Where a forwarded record was: its message's offset, and its index among that message's records.
+Place: TypeAlias = tuple[int, int]
 
 
 class Lineage(msgspec.Struct, frozen=True):
@@ -50,6 +53,15 @@ class FullId(msgspec.Struct, frozen=True, array_like=True):
     end: int  # the offset after the last batch with such a rejection
 
 
+class Repeat(msgspec.Struct, frozen=True, array_like=True):
+    """A range of a partition in which a source's records up to `place` came a second time."""
+
+    source: str
+    place: Place
+    start: int
+    end: int
+
+
 class JoinWindow(msgspec.Struct, frozen=True, omit_defaults=True):
     """Which records the feedback join holds, and what is needed to rebuild it from the topic."""
 
@@ -65,6 +77,7 @@ class JoinWindow(msgspec.Struct, frozen=True, omit_defaults=True):
     # Ranges of offsets in which the corpus was full, each with how many documents it had.
     ceilings: tuple[tuple[int, int, int], ...] = ()
     full_ids: tuple[FullId, ...] = ()
+    repeats: tuple[Repeat, ...] = ()
 
 
 class JoinProgress(msgspec.Struct, frozen=True):
@@ -102,10 +115,13 @@ class Partition(msgspec.Struct, frozen=True):
     removed: bool = False
     feedback: dict[str, int] = {}  # counts of "matched" and of each cause of no match
     ignored: dict[str, int] = {}  # records that are neither queries nor feedback, by kind
-    sources: dict[
-        str, int
-    ] = {}  # the next offset of each source partition that this store forwarded
+    # The next offset of each source partition that this store forwarded.
+    sources: dict[str, int] = {}
     window: JoinWindow | None = None  # in a served store
+    # For each source partition, the place up to which its forwarded records are counted here.
+    counted_places: dict[str, Place] = {}
+    former_groups: tuple[str, ...] = ()  # that it was moved from; what they forwarded counts too
+    rewinds: int = 0  # how often the broker lost the partition's end, and used its offsets again
 
     @property
     def progress(self) -> tuple[int, ...]:

@@ -84,9 +84,10 @@ class Member:
             self.engine.close()
             raise
 
-    def run(self):
+    def run(self, without=None):
         for name, job in self.link.jobs().items():
-            self.supervisor.start(name, job)
+            if name != without:
+                self.supervisor.start(name, job)
         return self
 
     def close(self):

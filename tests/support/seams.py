@@ -55,3 +55,10 @@ def tiny_tasks():
     }.items():
         stack.enter_context(patch(f"stream_valuer.{name}", value))
     return stack
+
+
+def forget_forwarding(engine):
+    """Sources are read from their start again, as by a worker that was frozen long ago."""
+    known = engine.replication.source_positions
+    engine.replication.source_positions = lambda: dict.fromkeys(known(), 0)
+    return lambda: delattr(engine.replication, "source_positions")

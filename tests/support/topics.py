@@ -8,7 +8,7 @@ from stream_valuer.engine import InputPartition
 
 
 def partition(name, origin="", on_rejected=pytest.fail, add_documents=pytest.fail):
-    return InputPartition(name, 0, origin, 1, on_rejected, add_documents, lambda _: {})
+    return InputPartition(name, 0, origin, 1, on_rejected, add_documents, lambda *_: {})
 
 
 @dataclass

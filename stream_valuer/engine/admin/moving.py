@@ -27,11 +27,13 @@ def relabel(
     """Apply `new_names`, and delete the `dropped` partitions so the group's states replace them."""
     with Database(StoreLayout(directory).database) as database:
         commit, puts = Commit(), Commit()
-        for old in {*new_names, *dropped}:
+        left = {(database.get(keys.LINEAGE) or lineage).group} - {lineage.group}
+        for old, state in database.scan(keys.PARTITIONS):
             new, into = new_names.get(old, old), Commit() if old in dropped else puts
+            groups = tuple(sorted({*state.former_groups, *left}))
             commit.delete(keys.PARTITIONS / old)
-            into.put(keys.PARTITIONS / new, replace(database.need(keys.PARTITIONS / old), name=new))
-            for folder in _BY_PARTITION:
+            into.put(keys.PARTITIONS / new, replace(state, name=new, former_groups=groups))
+            for folder in _BY_PARTITION if new != old or old in dropped else ():
                 for rest, value in database.scan(folder / old):
                     commit.delete(folder / old / rest)
                     into.put(folder / new / rest, value)

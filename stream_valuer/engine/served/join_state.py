@@ -31,6 +31,7 @@ from stream_valuer.store.entries import (
     FullId,
     JoinProgress,
     JoinWindow,
+    Repeat,
     UnmatchedFeedback,
 )
 
@@ -137,10 +138,28 @@ def edits_met(window: JoinWindow, offsets: Ints) -> Ints:
     return np.asarray(edits[np.maximum(starts.searchsorted(offsets, "right") - 1, 0)])
 
 
-def without_skipped(window: JoinWindow, messages: Sequence[TopicRecord]) -> list[TopicRecord]:
-    offsets = np.array([each.offset for each in messages], np.int64)
-    is_skipped = np.ravel(window.skipped).searchsorted(offsets, "right") % 2
-    return [each for each, skip in zip(messages, is_skipped, strict=True) if not skip]
+def with_repeats(window: JoinWindow, repeats: Iterable[Repeat]) -> JoinWindow:
+    """A source's counted place stands still while records repeat, so one entry covers them all."""
+    known = {(each.source, each.place): each for each in window.repeats}
+    for each in repeats:
+        key = each.source, each.place
+        known[key] = replace(known.get(key, each), end=each.end)
+    return replace(window, repeats=tuple(known.values())[-_MAX_ENTRIES:])
+
+
+def were_fresh(window: JoinWindow, messages: Sequence[TopicRecord]) -> Flags:
+    """Whether each message was counted when it first arrived, and not left out as a repeat."""
+    is_fresh = ~within(window.skipped, np.array([each.offset for each in messages], np.int64))
+    for at, message in enumerate(messages if window.repeats else ()):
+        if (places := message.places) is not None:
+            for each in window.repeats:
+                if each.source == places.source and each.start <= message.offset < each.end:
+                    is_fresh[at : at + places.n_up_to(each.place)] = False
+    return is_fresh
+
+
+def within(ranges: Sequence[tuple[int, int]], offsets: Ints) -> Flags:
+    return np.asarray(np.ravel(ranges).searchsorted(offsets, "right") % 2 == 1)
 
 
 def with_unmatched(
@@ -168,6 +187,7 @@ def expired(window: JoinWindow, before: float) -> JoinWindow:
         skipped=tuple(each for each in window.skipped if each[1] > watermark),
         ceilings=tuple(each for each in window.ceilings if each[1] > watermark),
         full_ids=tuple(each for each in window.full_ids if each.end > watermark),
+        repeats=tuple(each for each in window.repeats if each.end > watermark),
         unmatched=tuple(each for each in window.unmatched if each.offset >= watermark),
     )
 

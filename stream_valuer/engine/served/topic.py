@@ -9,6 +9,7 @@ import numpy as np
 from stream_valuer.engine.intake import (
     History,
     InputPartition,
+    Places,
     TopicRecord,
     arrivals,
     report_rejected,
@@ -20,7 +21,7 @@ from stream_valuer.engine.served.join_state import JoinStates
 from stream_valuer.engine.served.updates import Update
 from stream_valuer.engine.state.state import State
 from stream_valuer.engine.state.transaction import Batch
-from stream_valuer.model.arrays import Ints
+from stream_valuer.model.arrays import Flags, Ints
 from stream_valuer.model.ids import checksums
 from stream_valuer.model.records import Change
 from stream_valuer.model.traffic import Records, Timing, Traffic
@@ -97,9 +98,10 @@ class ServedTopic:
         """Join records that are counted already, up to `position`. No value changes."""
         with self._state.transaction() as transaction:
             window = window_of(transaction, of.name, position)
-            messages = join_state.without_skipped(window, messages)
+            records = self._decode(messages).records
+            is_fresh = join_state.were_fresh(window, messages)[records.numbers("message")]
+            new = records.take(is_fresh & _joins_here(records, of))
             numbering = self._ingest.numbering(transaction)
-            new, _ = _split_by_partition(self._decode(messages).records, of)
             new = new.numbered("ranking", numbering.number)
             new = new.take(join_state.had_room(window, new, numbering.n_known))
             is_full = join_state.met_full_ids(window, messages, new)
@@ -123,15 +125,16 @@ class ServedTopic:
                 return None
             # 1. Leave out what is counted already, and set aside what joins in other partitions.
             batch, corpus = Batch(to.name, position, to.origin), corpus_of(transaction)
-            fresh, refused = sift(transaction, batch, messages, start)
-            is_fresh = np.isin(np.arange(len(messages)), fresh)
-            records = traffic.records.take(is_fresh[traffic.records.numbers("message")])
-            ours, others = _split_by_partition(records, to)
+            sifted, records = sift(transaction, batch, messages, start), traffic.records
+            is_fresh = sifted.is_fresh[records.numbers("message")]
+            is_here = _joins_here(records, to)
+            ours, is_stray = records.take(is_fresh & is_here), is_fresh & ~is_here
 
             # 2. Join.
             first = start if messages else position
             window = window_of(transaction, to.name, first, to.n_partitions)
-            basis = start, fresh, window.watermark, JoinStates(transaction, to.name).progress
+            progress = JoinStates(transaction, to.name).progress
+            basis = start, sifted.is_fresh.tobytes(), window.watermark, progress
             if last and last.basis == basis and last.update.holds_for(corpus):
                 update = last.update
             else:
@@ -141,14 +144,19 @@ class ServedTopic:
             if missing := update.missing_documents(corpus):
                 return _Attempt(missing, basis, update)
 
-            # 3. Forward the others, and write dead letters. A crash may repeat both.
-            rejections = [each for each in traffic.rejections if is_fresh[each.index]]
+            # 3. Forward the strays, and write dead letters. A crash may repeat both.
+            rejections = [each for each in traffic.rejections if sifted.is_fresh[each.index]]
             rejections += self._ingest.rejections(update, ours)
-            if len(others):
-                rejections += rejections_of(others, to.forward(others))
-            refused += [(messages[each.index], each) for each in rejections]
+            if is_stray.any():
+                source = f"{to.name}@{to.origin}#{transaction.partition(to.name).rewinds}"
+                places = Places.of(source, records.numbers("offset")).take(is_stray)
+                strays = records.take(is_stray)
+                rejections += rejections_of(strays, to.forward(strays, places))
+            refused = sifted.refused + [(messages[each.index], each) for each in rejections]
             batch.rejections = report_rejected(to.name, refused, to.on_rejected)
-            batch.ignored = traffic.ignored if is_fresh.all() else {}
+            # These counts are of the whole batch. Forwarded records add nothing to them.
+            is_whole = not sifted.skipped and not (messages and messages[0].offset < start)
+            batch.ignored = traffic.ignored if is_whole else {}
 
             # 4. Note what a rebuilt join must leave out too, and commit.
             if len(update.too_large):
@@ -156,8 +164,8 @@ class ServedTopic:
             window = join_state.with_full_ids(
                 window, messages, ours.take(update.too_many), position
             )
-            skipped = (messages[at].offset for at in np.flatnonzero(~is_fresh).tolist())
-            window = join_state.with_skipped(window, (each for each in skipped if each >= start))
+            window = join_state.with_skipped(window, sifted.skipped)
+            window = join_state.with_repeats(window, sifted.repeats)
             self._ingest.commit(transaction, batch, update, window)
             return None
 
@@ -176,8 +184,7 @@ def arrived(records: Records, messages: Sequence[TopicRecord]) -> Records:
     return records.timed(times[records.numbers("message")], Timing.ARRIVAL)
 
 
-def _split_by_partition(records: Records, here: InputPartition) -> tuple[Records, Records]:
-    """The records that join in this partition, and those that belong in another."""
-    is_ours = partitions_of(records, here.n_partitions) == here.number
-    is_ours |= np.asarray(records.column("id").is_null())
-    return records.take(is_ours), records.take(~is_ours)
+def _joins_here(records: Records, here: InputPartition) -> Flags:
+    """A query without an id meets no feedback, and so counts in any partition."""
+    is_here = partitions_of(records, here.n_partitions) == here.number
+    return np.asarray(is_here | np.asarray(records.column("id").is_null()))

@@ -196,6 +196,7 @@ class Replication:
                 origin=origin,
                 first_origin=before.first_origin or before.origin,
                 window=None,
+                rewinds=before.rewinds + (origin == before.origin and position < before.position),
             )
             self._ledger.save(Commit(), after)
 
@@ -212,6 +213,8 @@ class Replication:
                 first_offset=position,
                 removed=True,
                 sources=old.sources,
+                former_groups=old.former_groups,
+                rewinds=old.rewinds,
             )
             self._ledger.key_log(name).replace({}, commit)
             self._ledger.replace_partition(empty, NewTotals({}, Tally()), [], [], commit)

@@ -19,7 +19,7 @@ from stream_valuer.model.records import Rejection
 from stream_valuer.model.traffic import count_ignored
 from stream_valuer.store import keys
 from stream_valuer.store.database import Commit, Database
-from stream_valuer.store.entries import JoinWindow, KeptRejection, KeyRecord, Partition
+from stream_valuer.store.entries import JoinWindow, KeptRejection, KeyRecord, Partition, Place
 from stream_valuer.store.tally import RunningTally, Tally
 
 _KEPT_REJECTIONS = 10_000
@@ -41,6 +41,7 @@ class Batch:
     feedback: Mapping[str, int] = field(default_factory=dict)  # changes, so some may be negative
     ignored: Mapping[str, int] = field(default_factory=dict)
     sources: Mapping[str, int] = field(default_factory=dict)
+    counted_places: dict[str, Place] = field(default_factory=dict)
     window: JoinWindow | None = None
     key_records: dict[str, KeyRecord] = field(default_factory=dict)
     # Other writes that must be atomic with the batch.
@@ -143,6 +144,7 @@ class Transaction:
                 | {match: before.feedback.get(match, 0) + n for match, n in batch.feedback.items()},
                 ignored=dict(ignored),
                 sources={**before.sources, **batch.sources},
+                counted_places=before.counted_places | batch.counted_places,
                 window=batch.window or before.window,
             )
             self._rejections.keep(batch.partition, batch.rejections, batch.commit)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -61,8 +62,8 @@ class VectorIngest:
             if position < (start := transaction.position(to.name)):
                 return
             batch = Batch(to.name, position, to.origin)
-            kept, refused = sift(transaction, batch, records, start)
-            fresh = [records[at] for at in kept]
+            sifted = sift(transaction, batch, records, start)
+            fresh, refused = list(compress(records, sifted.is_fresh.tolist())), sifted.refused
             decoded = self.decode([record.value for record in fresh])
             refused += [(fresh[rejection.index], rejection) for rejection in decoded.rejections]
             batch.rejections = report_rejected(to.name, refused, to.on_rejected)

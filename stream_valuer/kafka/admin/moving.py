@@ -88,6 +88,15 @@ def _refuse_harm(engine: Engine, replicas: Replicas, theirs: Mapping[str, Partit
                 f"The group {here.group} holds {state.name}, which was counted from the topic "
                 f"{here.topic}. To read that topic here would count it twice. Use another --group."
             )
+    ours = engine.replication.partitions()
+    apart = {name for each in theirs.values() if each.name not in ours for name in each.sources}
+    both = apart & engine.replication.source_positions().keys()
+    if both and engine.replication.lineage() != here:
+        raise ConflictError(
+            f"The group {here.group} has read {min(both).partition('@')[0]} apart from this store, "
+            "so their counts of that source cannot be combined. Use a new --group, and move every "
+            "store before you start its workers."
+        )
     replicas.guard.check_claims(deliberate=True)
     # This raises if the store and the group have different corpus changes.
     replicas.broker.persist(replicas.changes.catch_up)

@@ -17,7 +17,6 @@ from stream_valuer.kafka.client.reader import RangeReader, RecordsGoneError
 from stream_valuer.kafka.input.gaps import find_gaps, gap_error
 from stream_valuer.kafka.input.group_reader import GroupReader
 from stream_valuer.kafka.input.partitions import InputPartitions, TopicHistory
-from stream_valuer.kafka.input.records import records_of
 from stream_valuer.kafka.snapshots.replicas import Replicas
 from stream_valuer.store.entries import Lag
 
@@ -39,15 +38,12 @@ class Consumer(GroupReader):
         replicas: Replicas,
         publish_within: Callable[[float], None],
         partitions: InputPartitions,
-        *,
-        has_registry: bool,
     ) -> None:
         """`publish_within` requests snapshots, and waits up to the given seconds for them."""
         super().__init__(
             replicas, replicas.topics.input, replicas.broker.settings.group, self._hand_over
         )
-        self._publish_within, self._has_registry = publish_within, has_registry
-        self._partitions = partitions
+        self._publish_within, self._partitions = publish_within, partitions
         self._reader = RangeReader(self._broker, self.topic)
         self._watched_poll: tuple[object, int] = (None, 0)  # a poll, and the checks it has lasted
         self._announced: frozenset[int] | None = None
@@ -159,7 +155,7 @@ class Consumer(GroupReader):
             self._advanced_at = time.monotonic()
 
     def _commit(self, number: int, polled: list[Any], position: int) -> None:
-        records = records_of(polled, has_registry=self._has_registry)
+        records = self._partitions.records(number, polled)
         self._engine.pipeline.take_records(self._partition(number), records, position)
 
     def _partition(self, number: int) -> InputPartition:
@@ -167,7 +163,7 @@ class Consumer(GroupReader):
 
     def _read_again(self, number: int) -> bool:
         """Reread some of the records that a snapshot omits. Returns whether more remain."""
-        history = TopicHistory(self._broker, self.topic, number, self._reader, self._has_registry)
+        history = TopicHistory(self._broker, self.topic, number, self._reader, self._partitions)
         try:
             return self._engine.pipeline.restore(self._partition(number), history)
         except RecordsGoneError:

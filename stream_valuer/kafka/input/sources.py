@@ -1,8 +1,8 @@
 """Read a `--source` topic, which the user owns, and forward its records to the input topic.
 
-Forwarding a record twice is harmless: the join recognises a repeated served record, and a query
-with a vector carries an idempotency key. Forwarded positions are kept in the stores and their
-snapshots, because Kafka forgets a group's offsets after some idle days.
+Forwarding a record twice is harmless, since it carries its place: see `Places`. For that, a reader
+starts where all before is acknowledged. Its positions are kept in the stores and their snapshots,
+because Kafka forgets a group's offsets after some idle days.
 """
 
 from collections import Counter
@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 
 from stream_valuer.engine import (
     IdempotencyKey,
+    Places,
     TopicRecord,
     arrived,
     digest,
@@ -25,7 +26,7 @@ from stream_valuer.engine import (
 )
 from stream_valuer.errors import BrokerError
 from stream_valuer.formats.messages import TrafficDecoder
-from stream_valuer.kafka.client.broker import Topic, UnavailableError
+from stream_valuer.kafka.client.broker import UnavailableError
 from stream_valuer.kafka.client.membership import Polled
 from stream_valuer.kafka.client.topics import open_source
 from stream_valuer.kafka.client.writer import Message, Writer
@@ -35,7 +36,9 @@ from stream_valuer.kafka.input.partitions import InputPartitions
 from stream_valuer.kafka.input.records import (
     arrivals_header,
     key_header,
+    places_header,
     records_of,
+    source_name,
     too_large,
 )
 from stream_valuer.kafka.snapshots.replicas import Replicas
@@ -55,16 +58,19 @@ class SourceTopic:
     decoder: TrafficDecoder | None  # None for queries with vectors, which are forwarded as they are
 
 
-def source_name(topic: Topic, number: int) -> str:
-    """A source partition's name. It holds the topic's id, so a recreated topic is read anew."""
-    return f"{topic.partition_name(number)}@{topic.id}"
-
-
-def _made_id(source: str, message: TopicRecord, n_before: int) -> str:
-    """An id for a query that has none. It stays the same if the message is reread or resent."""
-    if key := message.key:
-        return f"{key.name.hex()}:{key.index}:{n_before}"
-    return f"{source}:{message.offset}:{n_before}"
+def _with_ids(records: Records, places: Places, messages: Sequence[TopicRecord]) -> Records:
+    """With an id for each query that has none. It stays the same if its message is resent."""
+    ids = records.column("id")
+    if not len(bare := np.flatnonzero(np.asarray(ids.is_null()))):
+        return records
+    offsets, indices = (pa.array(each).cast(TEXT) for each in places.pairs[bare].T)
+    source, colon = pa.scalar(places.source, TEXT), pa.scalar(":", TEXT)
+    of_messages = pc.binary_join_element_wise(source, offsets, colon)
+    if any(keys := [each.key for each in messages]):
+        keyed = pa.array([key and f"{key.name.hex()}:{key.index}" for key in keys], TEXT)
+        of_messages = pc.coalesce(keyed.take(records.numbers("message")[bare]), of_messages)
+    made = pc.binary_join_element_wise(of_messages, indices, colon)
+    return records.replace(id=pc.replace_with_mask(ids, ids.is_null(), made))
 
 
 class SourceReader(GroupReader):
@@ -83,6 +89,7 @@ class SourceReader(GroupReader):
         self._decoder, self._writer, self._partitions = source.decoder, writer, partitions
         self._has_registry = has_registry
         self._positions: dict[int, int] = {}
+        replicas.source_lag[topic.name] = 0
 
     def ends(self) -> dict[str, int]:
         """The end offset of each non-empty partition, by `source_name`."""
@@ -103,13 +110,12 @@ class SourceReader(GroupReader):
         name = source_name(self.topic, number)
         records, ignored = records_of(polled, has_registry=self._has_registry), Counter[str]()
         if self._decoder is None:
-            rejections = self._copy(name, records)
+            rejections = self._copy(name, records, self._positions[number])
         else:
             with self._engine.observer.timed("decode"):
                 traffic = self._decoder([record.value for record in records])
-            served, ignored = self._with_ids(name, records, traffic.records), traffic.ignored
-            faults = self._partitions.forward(arrived(served, records))
-            rejections = traffic.rejections + rejections_of(served, faults)
+            ignored = traffic.ignored
+            rejections = traffic.rejections + self._bundle(name, records, traffic.records)
         placed = report_rejected(
             self.topic.partition_name(number),
             [(records[each.index], each) for each in rejections],
@@ -119,22 +125,23 @@ class SourceReader(GroupReader):
             self._engine.note_unused(placed, ignored, {name: position})
         self._positions[number] = position
 
-    def _with_ids(self, name: str, messages: Sequence[TopicRecord], records: Records) -> Records:
-        """With an id for each query, by which the join knows it if it is forwarded again."""
+    def _bundle(
+        self, name: str, messages: Sequence[TopicRecord], records: Records
+    ) -> list[Rejection]:
         if not self._engine.manifest.settings.keep_query_text:
             records = records.replace(text=None)
-        ids, indices = records.column("id"), records.numbers("message")
-        if not len(bare := np.flatnonzero(np.asarray(ids.is_null()))):
-            return records
-        places = zip(
-            indices[bare].tolist(),
-            (bare - indices.searchsorted(indices[bare])).tolist(),
-            strict=True,
-        )
-        made = [_made_id(name, messages[index], n_before) for index, n_before in places]
-        return records.replace(id=pc.replace_with_mask(ids, ids.is_null(), pa.array(made, TEXT)))
+        offsets = np.array([each.offset for each in messages], np.int64)
+        places = Places.of(name, offsets[records.numbers("message")])
+        records = _with_ids(records, places, messages)
+        return rejections_of(records, self._partitions.forward(arrived(records, messages), places))
 
-    def _copy(self, name: str, records: Sequence[TopicRecord]) -> list[Rejection]:
+    def _copy(self, name: str, records: Sequence[TopicRecord], start: int) -> list[Rejection]:
+        """Forward queries with vectors, each as a message.
+
+        Many are under way at once, and some may fail. So their places only promise what lies before
+        `start`, and idempotency keys cover the latest batch.
+        """
+        group = self._broker.settings.group
         messages, rejections, n_partitions = [], [], self._partitions.n_partitions
         for at, record in enumerate(records):
             if (n_bytes := len(record.value or b"")) > self._writer.max_value_bytes:
@@ -143,7 +150,9 @@ class SourceReader(GroupReader):
             block, index = divmod(record.offset, _RECORDS_PER_KEY)
             made = digest(f"{name}:{block}".encode())
             key = record.key or IdempotencyKey(made, made, index)
+            places = Places(name, np.array([[record.offset, 0]]), (start - 1, 0))
             headers = [key_header(key, 0), arrivals_header([record.timestamp])]
+            headers.append(places_header(group, places))
             messages.append(
                 Message(int.from_bytes(key.name[:8]) % n_partitions, None, record.value, headers)
             )

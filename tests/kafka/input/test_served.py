@@ -19,17 +19,19 @@ from stream_valuer.service.decoders import Decoders
 from stream_valuer.settings import SourceSettings, TrafficSettings
 from tests.kafka.input.test_gaps import accept
 from tests.kafka.scene import Member
+from tests.support import seams
 from tests.support.processes import wait_for
 from tests.support.traffic import SERVED, expected, feedback_of, make_served_store, observe, traffic
 
 
-def start(scene, name, *sources, **journal):
+def start(scene, name, *sources, run=True, reading=None, **journal):
     store = scene.folder / name
     settings = SourceSettings(tuple(f"{scene.group}.{each}" for each in sources))
-    topics = Decoders(settings, TrafficSettings()).sources
+    topics = Decoders(settings, reading or TrafficSettings()).sources
     store = store if store.exists() else make_served_store(store)
     member = Member(store, scene.settings, topics, **journal)
-    return scene.stack.enter_context(closing(member)).run()
+    scene.stack.enter_context(closing(member))
+    return member.run() if run else member
 
 
 def lines(*records):
@@ -214,10 +216,10 @@ def test_queries_with_vectors_come_through_a_source_once(scene):
         member = Member(scene.store(name), scene.settings, lambda _: [SourceTopic(source, None)])
         with closing(member):
             if name == "b":  # as if the other's progress had been lost with its disk
-                member.engine.replication.source_positions = dict
+                remember = seams.forget_forwarding(member.engine)
                 member.run()
                 wait_for(lambda m=member: m.status().repeated == 40)
-                del member.engine.replication.source_positions
+                remember()
             else:
                 member.run()
             scene.assert_exact(member)

@@ -1,13 +1,21 @@
 """Sources count exactly once, lose nothing in silence, and no record stops their worker."""
 
 import json
+import time
+from dataclasses import replace
 
 import pytest
 
 from stream_valuer.engine import IdempotencyKey
 from stream_valuer.errors import InputError
+from stream_valuer.kafka.admin.moving import move_store
+from stream_valuer.kafka.client.broker import UnavailableError
+from stream_valuer.kafka.client.writer import Writer
 from stream_valuer.service.backends import Linked
 from tests.kafka.input.test_served import assert_as_one_run, lines, start
+from tests.support import seams
+from tests.support.processes import wait_for
+from tests.support.traffic import traffic
 
 
 def source(scene, name, n_partitions=1):
@@ -75,3 +83,75 @@ def test_posted_vectors_lose_their_text_too(scene):
         post(member, lines({"text": ["private"], "label": 1}, {"text": "private", "vector": [1]}))
     scene.assert_exact(member)
     assert_nothing_private(scene, member)
+
+
+def expire(member):
+    member.engine.pipeline.expire(time.time() + 10**7, sorted(member.catch_up().reads()))
+    assert member.status().join_ids == 0
+
+
+def forward_again(scene, name, *sources):
+    """Starts a worker that forwards all of its sources once more."""
+    member = start(scene, name, *sources, run=False)
+    before, remember = member.status().repeated, seams.forget_forwarding(member.engine)
+    member.run()
+    wait_for(lambda: member.status().repeated > before)
+    remember()
+    return member
+
+
+def test_a_second_group_counts_everything_again_and_leaves_the_first_as_it_is(scene):
+    scene.create_topic(2)
+    log, (queries, feedback) = source(scene, "log", 2), traffic(1, 100)
+    scene.produce(queries[:50] + feedback, topic=log)
+    scene.produce(queries[50:])  # half of these are in the wrong partition, and are forwarded too
+    first = start(scene, "first", "log")
+    expire(first)
+    scene.settings = replace(scene.settings, group=f"{scene.group}.second")
+    assert_as_one_run(queries + feedback, start(scene, "second", "log"), first)
+
+
+def test_what_is_forwarded_again_after_the_join_has_expired_counts_once_even_if_rebuilt(scene):
+    scene.create_topic(2)
+    log, (queries, feedback) = source(scene, "log"), traffic(2, 100)
+    scene.produce(queries + feedback, topic=log)
+    expire(member := start(scene, "a", "log"))
+    member.close()
+    later, _ = traffic(3, 20)
+    scene.produce(later, topic=log)  # in one bundle with the repeats
+    assert_as_one_run(queries + feedback + later, member := forward_again(scene, "a", "log"))
+    n_ids = member.status().join_ids
+    member.close()
+    rebuilt = start(scene, "b", "log")
+    assert_as_one_run(queries + feedback + later, rebuilt)
+    assert rebuilt.status().join_ids == n_ids <= len(later)
+
+
+def test_a_large_message_whose_forwarding_breaks_off_counts_once(scene, monkeypatch):
+    scene.create_topic(1, max_message_bytes=4000)
+    log, (queries, _) = source(scene, "log"), traffic(4, 200)
+    scene.produce([b'{"data": [%b]}' % b",".join(queries)], topic=log)
+    write, fates = Writer.write, iter([True, True, False])
+
+    def failing(writer, messages):
+        if writer.topic.name == scene.topic and not next(fates, True):
+            raise UnavailableError("The broker is away.")
+        return write(writer, messages)
+
+    monkeypatch.setattr(Writer, "write", failing)
+    assert_as_one_run(queries, member := start(scene, "a", "log"))
+    assert 0 < member.status().repeated < len(queries)
+
+
+def test_a_store_that_moves_to_another_group_counts_what_its_old_group_forwarded(scene):
+    scene.create_topic(1)
+    log, (queries, feedback) = source(scene, "log"), traffic(5, 50)
+    start(scene, "a", "log").catch_up().close()
+    scene.produce(queries, topic=log)
+    member = start(scene, "a", "log", run=False).run(without="kafka-consume")
+    wait_for(lambda: len(queries) in member.engine.replication.source_positions().values())
+    member.close()
+    scene.settings = replace(scene.settings, group=f"{scene.group}.new")
+    move_store(scene.folder / "a", scene.settings)
+    scene.produce(feedback, topic=log)
+    assert_as_one_run(queries + feedback, start(scene, "a", "log"))
