@@ -14,7 +14,12 @@ from stream_valuer.kafka.client.writer import Writer
 from stream_valuer.kafka.input.consuming import Consumer
 from stream_valuer.kafka.input.partitions import InputPartitions
 from stream_valuer.kafka.input.sending import Router
-from stream_valuer.kafka.input.sources import RegistryDownError, SourceReader, SourceTopic
+from stream_valuer.kafka.input.sources import (
+    RegistryDownError,
+    SourceReader,
+    SourceTopic,
+    source_ends,
+)
 from stream_valuer.kafka.snapshots.replicas import Replicas
 from stream_valuer.model.records import Change
 from stream_valuer.settings import KafkaSettings
@@ -162,7 +167,7 @@ class KafkaLink:
         """
         broker, topic = self._replicas.broker, self._replicas.topics.input
         for reader in self._source_readers:
-            yield partial(self._has_group_reached, reader.ends())
+            yield partial(self._has_group_reached, source_ends(broker, reader.topic.name))
         for _ in range(self._engine.pipeline.input_passes):
             ends = broker.end_offsets(topic, range(broker.confirm(topic)))
             named = {topic.partition_name(number): end for number, end in ends.items()}

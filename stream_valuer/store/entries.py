@@ -135,6 +135,7 @@ class Partition(msgspec.Struct, frozen=True):
             *(self.epoch, self.position, finished, self.settled_queries, self.versions_met),
             sum(sum(each.values()) for each in (self.rejected, self.ignored, self.sources)),
             self.writer_of(self.position) or 0,
+            len(self.sources),  # so that a source's start at offset 0 is published too
         )
 
     def writer_of(self, position: int) -> int | None:

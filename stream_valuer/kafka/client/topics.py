@@ -72,6 +72,12 @@ def open_source(broker: Broker, name: str) -> Topic:
     return _open(broker, name, 0, ["Read"])
 
 
+def find_topic(broker: Broker, name: str) -> Topic | None:
+    """A topic as it is now, only to ask for its offsets. None if there is none."""
+    found = broker.describe(name)
+    return Topic(name, found.get("topic_id") or "", len(found["partitions"]), 0) if found else None
+
+
 def open_topics(broker: Broker) -> Topics:
     """Open the input topic and the group's own topics. Create missing ones, and check them all."""
     group, topic = broker.settings.group, broker.settings.topic

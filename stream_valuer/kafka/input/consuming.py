@@ -11,7 +11,6 @@ from kafka import errors as kafka_errors
 
 from stream_valuer.engine import InputPartition
 from stream_valuer.errors import BrokerError
-from stream_valuer.kafka.client.broker import TopicLostError
 from stream_valuer.kafka.client.membership import Polled
 from stream_valuer.kafka.client.reader import RangeReader, RecordsGoneError
 from stream_valuer.kafka.input.gaps import find_gaps, gap_error
@@ -49,15 +48,6 @@ class Consumer(GroupReader):
         self._announced: frozenset[int] | None = None
         self._committed: dict[int, int] = {}
         self._advanced_at: float | None = None  # last time of progress or of an empty backlog
-
-    def step(self) -> None:
-        try:
-            super().step()
-        except TopicLostError as error:
-            if error.topic != self.topic:
-                raise
-            cause = f"the topic {self.topic.name} was {error.how}"
-            raise gap_error(self._replicas, [cause]) from None
 
     def problem(self) -> str | None:
         if self._advanced_at is None:

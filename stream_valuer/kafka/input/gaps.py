@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from stream_valuer.engine import Engine
 from stream_valuer.errors import BrokerError
 from stream_valuer.kafka.client.broker import Topic
+from stream_valuer.kafka.client.topics import find_topic
+from stream_valuer.kafka.input.records import source_name, split_source_name
 from stream_valuer.kafka.snapshots.lineage import command_for
 from stream_valuer.kafka.snapshots.replicas import Replicas
 from stream_valuer.settings import KafkaSettings
@@ -31,7 +33,7 @@ def find_gaps(replicas: Replicas, numbers: Collection[int]) -> Iterator[Gap]:
     ends = broker.end_offsets(topic, present, committed=False)
     for number in sorted(numbers):
         name, first, end = topic.partition_name(number), firsts.get(number, 0), ends.get(number, 0)
-        if (state := replicas.known_state(name)) is None:
+        if (state := replicas.known_state(number)) is None:
             continue
         if state.origin and state.origin != topic.id:
             cause = f"the topic was recreated after {name} had been read to offset {state.position}"
@@ -44,14 +46,37 @@ def find_gaps(replicas: Replicas, numbers: Collection[int]) -> Iterator[Gap]:
             yield Gap(name, cause, end)
 
 
-def gap_error(replicas: Replicas, causes: list[str]) -> BrokerError:
+def find_source_gaps(replicas: Replicas, topic: Topic, numbers: Collection[int]) -> Iterator[Gap]:
+    """The gaps in the given partitions of a source. There are none before its first read."""
+    known = positions_in(replicas, topic.name)
+    is_recreated = all(split_source_name(name)[1] != topic.id for name in known)
+    firsts = replicas.broker.first_offsets(topic, numbers) if known else {}
+    for number, first in sorted(firsts.items()):
+        name = source_name(topic, number)
+        if is_recreated:
+            cause = f"the source {topic.name} was recreated, and what was unread in it is gone"
+            yield Gap(name, cause, first)
+        elif (position := known.get(name, 0)) < first:  # an added partition is read from 0
+            offsets = f"offsets {position} to {first - 1} of {topic.partition_name(number)}"
+            yield Gap(name, f"retention has deleted {offsets} before they were forwarded", first)
+
+
+def positions_in(replicas: Replicas, source: str) -> dict[str, int]:
+    """How far the group has forwarded each partition of any topic that has had this name."""
+    known = replicas.engine.replication.source_positions()
+    return {name: known[name] for name in known if split_source_name(name)[0] == source}
+
+
+def gap_error(replicas: Replicas, causes: list[str], *, of_source: bool = False) -> BrokerError:
     command = command_for("accept-gap", replicas.engine, replicas.broker.settings)
+    causes = list(dict.fromkeys(causes))
     shown, more = "; ".join(causes[:_CAUSES_SHOWN]), len(causes) - _CAUSES_SHOWN
     return BrokerError(
         f"The input has a gap: {shown}{f'; and {more} more like it' if more > 0 else ''}. What has "
-        f"been counted is kept. To carry on without what is gone, run {command}, "
-        "then start the workers again. If those counts are from another stream and never belonged "
-        "here, `stream-valuer remove-partition` takes them out instead."
+        f"been counted is kept. To carry on without what is gone, run {command}"
+        f"{' once the source exists' * of_source}, then start the workers again."
+        + " If those counts are from another stream and never belonged here, `stream-valuer "
+        "remove-partition` takes them out instead." * (not of_source)
     )
 
 
@@ -69,22 +94,18 @@ def accept_gaps(engine: Engine, settings: KafkaSettings) -> list[str]:
             engine.settle()
         for gap in gaps:
             engine.replication.accept_gap(gap.partition, position=gap.position, origin=topic.id)
-        for gap in replicas.broker.persist(lambda: list(_source_gaps(replicas))):
-            engine.note_unused([], {}, {gap.partition: gap.position})
-            gaps.append(gap)
+        if in_sources := replicas.broker.persist(lambda: list(_gaps_of_all_sources(replicas))):
+            engine.note_unused([], {}, {gap.partition: gap.position for gap in in_sources})
+            gaps += in_sources
         replicas.broker.persist(replicas.publish)
     return [f"{gap.partition} carries on from offset {gap.position}: {gap.cause}." for gap in gaps]
 
 
-def _source_gaps(replicas: Replicas) -> Iterator[Gap]:
-    for name, position in replicas.engine.replication.source_positions().items():
-        partition, _, topic_id = name.partition("@")
-        topic, _, number = partition.rpartition("-")
-        if (found := replicas.broker.describe(topic)) and (found.get("topic_id") or "") == topic_id:
-            source = Topic(topic, topic_id, len(found["partitions"]), 0)
-            [first] = replicas.broker.first_offsets(source, [int(number)]).values()
-            if position < first:
-                yield Gap(name, f"retention has deleted offsets {position} to {first - 1}", first)
+def _gaps_of_all_sources(replicas: Replicas) -> Iterator[Gap]:
+    known = replicas.engine.replication.source_positions()
+    for name in sorted({split_source_name(each)[0] for each in known}):
+        if topic := find_topic(replicas.broker, name):
+            yield from find_source_gaps(replicas, topic, range(topic.n_partitions))
 
 
 def _numbers(partitions: dict[str, Partition], topic: str) -> Iterator[int]:

@@ -16,10 +16,16 @@ from kafka import errors as kafka_errors
 
 from stream_valuer.engine import TopicRecord
 from stream_valuer.errors import BrokerError
-from stream_valuer.kafka.client.broker import RecordRefusedError, Topic, UnavailableError
+from stream_valuer.kafka.client.broker import (
+    RecordRefusedError,
+    Topic,
+    TopicLostError,
+    UnavailableError,
+)
 from stream_valuer.kafka.client.membership import Membership, Polled
 from stream_valuer.kafka.client.topics import CompactionWatch
 from stream_valuer.kafka.client.writer import Message, Writer
+from stream_valuer.kafka.input.gaps import gap_error
 from stream_valuer.kafka.snapshots.replicas import Replicas
 from stream_valuer.model.records import Rejection
 
@@ -71,6 +77,12 @@ class GroupReader(ABC):
             self._group.pause_all()
             self._stalls.reset()
             raise
+        except TopicLostError as error:
+            if error.topic != self.topic:
+                raise
+            cause = f"the topic {self.topic.name} was {error.how}"
+            is_source = self.topic != self._replicas.topics.input
+            raise gap_error(self._replicas, [cause], of_source=is_source) from None
 
     def close(self) -> None:
         self._group.leave()

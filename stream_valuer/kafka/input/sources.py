@@ -26,11 +26,11 @@ from stream_valuer.engine import (
 )
 from stream_valuer.errors import BrokerError
 from stream_valuer.formats.messages import TrafficDecoder
-from stream_valuer.kafka.client.broker import UnavailableError
+from stream_valuer.kafka.client.broker import Broker, UnavailableError
 from stream_valuer.kafka.client.membership import Polled
-from stream_valuer.kafka.client.topics import open_source
+from stream_valuer.kafka.client.topics import find_topic, open_source
 from stream_valuer.kafka.client.writer import Message, Writer
-from stream_valuer.kafka.input.gaps import gap_error
+from stream_valuer.kafka.input.gaps import find_source_gaps, gap_error, positions_in
 from stream_valuer.kafka.input.group_reader import GroupReader
 from stream_valuer.kafka.input.partitions import InputPartitions
 from stream_valuer.kafka.input.records import (
@@ -56,6 +56,15 @@ class RegistryDownError(UnavailableError):
 class SourceTopic:
     name: str
     decoder: TrafficDecoder | None  # None for queries with vectors, which are forwarded as they are
+
+
+def source_ends(broker: Broker, name: str) -> dict[str, int]:
+    """The end offset of each non-empty partition, by `source_name`."""
+    if (topic := find_topic(broker, name)) is None:
+        raise broker.unavailable(f"it has no topic {name}, which is a source")
+    numbers = range(topic.n_partitions)
+    firsts, ends = broker.first_offsets(topic, numbers), broker.end_offsets(topic, numbers)
+    return {source_name(topic, n): end for n, end in ends.items() if end > firsts[n]}
 
 
 def _with_ids(records: Records, places: Places, messages: Sequence[TopicRecord]) -> Records:
@@ -87,18 +96,9 @@ class SourceReader(GroupReader):
         topic, group = open_source(replicas.broker, source.name), replicas.broker.settings.group
         super().__init__(replicas, topic, f"{group}.sources", hand_over)
         self._decoder, self._writer, self._partitions = source.decoder, writer, partitions
-        self._has_registry = has_registry
+        self._has_registry, self._publish_within = has_registry, hand_over
         self._positions: dict[int, int] = {}
         replicas.source_lag[topic.name] = 0
-
-    def ends(self) -> dict[str, int]:
-        """The end offset of each non-empty partition, by `source_name`."""
-        numbers = range(self._broker.confirm(self.topic))
-        firsts, ends = (
-            self._broker.first_offsets(self.topic, numbers),
-            self._broker.end_offsets(self.topic, numbers),
-        )
-        return {source_name(self.topic, n): end for n, end in ends.items() if end > firsts[n]}
 
     def _take(self, polled: Polled) -> None:
         for number, (records, position) in polled.items():
@@ -161,26 +161,32 @@ class SourceReader(GroupReader):
 
     def _resume(self) -> None:
         self._replicas.follow()  # learn how far the previous reader has forwarded
-        paused, known = sorted(self._group.paused), self._engine.replication.source_positions()
-        firsts = self._broker.first_offsets(self.topic, paused)
+        paused, numbers = sorted(self._group.paused), range(self._broker.confirm(self.topic))
+        if not positions_in(self._replicas, self.topic.name):
+            # Publish where every partition starts, so that later losses show as gaps.
+            firsts = self._broker.first_offsets(self.topic, numbers)
+            self._engine.note_unused(
+                [], {}, {source_name(self.topic, n): firsts[n] for n in firsts}
+            )
+            self._publish_within(0)
+        if gaps := list(find_source_gaps(self._replicas, self.topic, paused)):
+            raise gap_error(self._replicas, [gap.cause for gap in gaps], of_source=True)
+        known = positions_in(self._replicas, self.topic.name)
         ends = self._broker.end_offsets(self.topic, paused, committed=False)
+        self._broker.confirm(self.topic)
         for number in paused:
-            name, first = source_name(self.topic, number), firsts[number]
-            where, position = self.topic.partition_name(number), known.get(name, first)
-            if position < first:
-                cause = f"retention has deleted offsets {position} to {first - 1} of {where}"
-                raise gap_error(self._replicas, [f"{cause} before they were forwarded"])
+            where = self.topic.partition_name(number)
+            position = known.get(source_name(self.topic, number), 0)
             if position > ends[number]:
                 raise BrokerError(
                     f"{where} had been read to offset {position}, and now ends at {ends[number]}: "
                     "the broker has lost records. Give the producers and --source a new topic."
                 )
-            if name not in known:  # record the start, so that later losses show as gaps
-                self._engine.note_unused([], {}, {name: position})
             self._positions[number] = position
             self._group.read_from(number, position)
 
     def _report(self) -> tuple[Mapping[int, int], Mapping[int, int]]:
+        self._broker.confirm(self.topic)
         positions = {number: self._positions[number] for number in self._group.active}
         ends = self._broker.end_offsets(self.topic, positions)
         lag = sum(max(0, ends[number] - at) for number, at in positions.items())

@@ -42,6 +42,7 @@ class Claim(_DirectoryEntry, frozen=True):
     identity: dict[str, Any]
     lineage: Lineage | None = None  # format 1 had none
     deliberate: bool = False  # an operator has moved a store to this input
+    n_partitions: int = 0  # of the input at that time; formats 1 and 2 had none
 
     @property
     def key(self) -> bytes:

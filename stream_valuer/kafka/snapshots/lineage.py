@@ -42,11 +42,13 @@ class LineageGuard:
         engine: Engine,
         settings: KafkaSettings,
         here: Lineage,
+        n_partitions: int,
         snapshots: SnapshotTopic,
         group_state: Callable[[str], Partition | None],
     ) -> None:
         """`group_state` gives the most advanced state that the group has of a partition."""
         self._engine, self._settings, self.here = engine, settings, here
+        self._n_partitions = n_partitions
         self._snapshots, self._group_state = snapshots, group_state
 
     def admit(self) -> None:
@@ -74,13 +76,12 @@ class LineageGuard:
         """
         listing = self.check_claims(deliberate=deliberate)
         if not any(
-            claim.lineage == self.here and claim.deliberate >= deliberate
+            claim.lineage == self.here and claim.deliberate >= deliberate and claim.n_partitions
             for claim in listing.claims
         ):
             identity = self._engine.manifest.identity()
-            self._snapshots.claim(
-                Claim(uuid.uuid4().hex, identity, self.here, deliberate, format=FORMAT)
-            )
+            fields = uuid.uuid4().hex, identity, self.here, deliberate, self._n_partitions
+            self._snapshots.claim(Claim(*fields, format=FORMAT))
             self.check_claims(deliberate=deliberate)
 
     def check_source(self, theirs: Lineage, whose: str) -> None:

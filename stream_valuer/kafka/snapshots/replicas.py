@@ -45,7 +45,10 @@ class Replicas:
             self.changes = ChangeLog(engine, broker, self.topics.changes)
             stack.callback(self.changes.close)
             here = broker.persist(lambda: lineage_of(broker, self.topics.input))
-            self.guard = LineageGuard(engine, settings, here, self._snapshots, self.group_state)
+            n_partitions = self.topics.input.n_partitions
+            self.guard = LineageGuard(
+                engine, settings, here, n_partitions, self._snapshots, self.group_state
+            )
             if join:
                 broker.persist(self._join)
             self._stack = stack.pop_all()
@@ -80,13 +83,19 @@ class Replicas:
     def release(self) -> None:
         self._reading = frozenset()
 
-    def known_state(self, name: str) -> Partition | None:
-        """The state to resume a partition from. None if no worker has ever read the partition."""
+    def known_state(self, number: int) -> Partition | None:
+        """The state to resume an input partition from. None if it may start at any offset."""
+        name = self.topics.input.partition_name(number)
         if state := self.engine.replication.partitions().get(name):
             return state
-        manifests = self._snapshots.directory.read().of_partition(name).manifests
-        # If every snapshot is damaged, the partition must be counted again from offset 0.
-        return Partition(name) if any(each.state == "damaged" for each in manifests) else None
+        listing = self._snapshots.directory.read()
+        # Count from offset 0 if all snapshots are damaged, or the partition was added later.
+        is_damaged = any(each.state == "damaged" for each in listing.of_partition(name).manifests)
+        is_added = any(
+            claim.lineage == self.guard.here and 0 < claim.n_partitions <= number
+            for claim in listing.claims
+        )
+        return Partition(name) if is_damaged or is_added else None
 
     def group_states(self) -> dict[str, Partition]:
         names = self._snapshots.directory.read().generations

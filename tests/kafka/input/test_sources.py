@@ -5,6 +5,7 @@ import time
 from dataclasses import replace
 
 import pytest
+from kafka import TopicPartition
 
 from stream_valuer.engine import IdempotencyKey
 from stream_valuer.errors import InputError
@@ -12,6 +13,7 @@ from stream_valuer.kafka.admin.moving import move_store
 from stream_valuer.kafka.client.broker import UnavailableError
 from stream_valuer.kafka.client.writer import Writer
 from stream_valuer.service.backends import Linked
+from tests.kafka.input.test_gaps import accept
 from tests.kafka.input.test_served import assert_as_one_run, lines, start
 from tests.support import seams
 from tests.support.processes import wait_for
@@ -155,3 +157,39 @@ def test_a_store_that_moves_to_another_group_counts_what_its_old_group_forwarded
     move_store(scene.folder / "a", scene.settings)
     scene.produce(feedback, topic=log)
     assert_as_one_run(queries + feedback, start(scene, "a", "log"))
+
+
+@pytest.mark.parametrize("is_running", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_a_recreated_source_is_a_gap_until_it_is_accepted(scene, is_running):
+    scene.create_topic(1)
+    log, (queries, feedback) = source(scene, "log", 2), traffic(6, 30)
+    scene.produce(queries, topic=log)
+    member = start(scene, "a", "log").catch_up()
+    if not is_running:
+        member.close()
+    scene.delete_topic(log)
+    source(scene, "log", 2)
+    message = (member if is_running else start(scene, "a", "log")).failure()
+    assert f"{log} was " in message
+    assert "accept-gap" in message
+    assert len(accept(scene, "a")) == 2
+    scene.produce(feedback, topic=log)
+    assert_as_one_run(queries + feedback, start(scene, "fresh", "log"))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("is_source", [True, False])
+def test_an_added_partition_that_loses_records_before_its_first_read_is_a_gap(scene, is_source):
+    scene.create_topic(1)
+    log, (queries, _) = source(scene, "log"), traffic(7, 30)
+    member = start(scene, "a", "log").catch_up()
+    wait_for(member.engine.replication.source_positions)
+    member.close()
+    topic = log if is_source else scene.topic
+    scene.admin.create_partitions({topic: 2})
+    wait_for(lambda: len(scene.admin.describe_topics([topic])[0]["partitions"]) == 2)
+    scene.produce(queries, 1, topic=topic)
+    scene.admin.delete_records({TopicPartition(topic, 1): 10})
+    assert f"offsets 0 to 9 of {topic}-1" in start(scene, "a", "log").failure()
+    assert "carries on from offset 10" in accept(scene, "a")[0]
+    assert_as_one_run(queries[10:], start(scene, "a", "log"))
