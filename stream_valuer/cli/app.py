@@ -51,6 +51,7 @@ COMMANDS: dict[str, list[Callable[..., None]]] = {
         stores.restore,
         stores.verify,
         groups.accept_gap,
+        groups.change_sources,
         groups.move_store,
         groups.remove_partition,
     ],

@@ -13,6 +13,7 @@ from stream_valuer.kafka.client.broker import UnavailableError
 from stream_valuer.kafka.client.writer import Writer
 from stream_valuer.kafka.input.consuming import Consumer
 from stream_valuer.kafka.input.partitions import InputPartitions
+from stream_valuer.kafka.input.readings import check_sources, register_sources
 from stream_valuer.kafka.input.sending import Router
 from stream_valuer.kafka.input.sources import (
     RegistryDownError,
@@ -48,6 +49,7 @@ class KafkaLink:
     ) -> None:
         self._engine, self._settings = engine, settings
         self._sources, self._has_registry = sources, has_registry
+        self._readings = {source.name: source.reading for source in sources}
         self._source_readers: list[SourceReader] = []
         self._stack = ExitStack()
         self._is_open = False
@@ -58,7 +60,7 @@ class KafkaLink:
         self._published_at = time.monotonic()
 
     def start(self) -> None:
-        """Connect, check the topics and the group's game and corpus, and adopt snapshots."""
+        """Connect, check that the worker agrees with its group, and adopt snapshots."""
         with ExitStack() as stack:
             replicas = self._replicas = Replicas(self._engine, self._settings)
             stack.callback(replicas.close)
@@ -83,6 +85,7 @@ class KafkaLink:
                 )
                 stack.callback(reader.close)
                 self._source_readers.append(reader)
+            persist(lambda: register_sources(replicas, self._readings))
             stack.callback(self._publish_last)  # runs before leaving the group, for the next reader
             self._stack, self._is_open = stack.pop_all(), True
 
@@ -166,8 +169,10 @@ class KafkaLink:
         before taking the next, which reads its end offsets only then.
         """
         broker, topic = self._replicas.broker, self._replicas.topics.input
-        for reader in self._source_readers:
-            yield partial(self._has_group_reached, source_ends(broker, reader.topic.name))
+        # The group may have gained sources since this worker started.
+        listed = self._replicas.read_source_list() if of_all_workers else None
+        for name in listed.readings if listed else self._readings:
+            yield partial(self._has_group_reached, source_ends(broker, name))
         for _ in range(self._engine.pipeline.input_passes):
             ends = broker.end_offsets(topic, range(broker.confirm(topic)))
             named = {topic.partition_name(number): end for number, end in ends.items()}
@@ -224,6 +229,7 @@ class KafkaLink:
 
     def _follow(self) -> None:
         self._replicas.follow()
+        check_sources(self._replicas, self._readings)
         self._consumer.check_not_hung()
 
     def _publish_within(self, seconds: float) -> None:

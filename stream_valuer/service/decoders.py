@@ -1,8 +1,9 @@
 """The decoders that a worker's settings ask for."""
 
 import logging
+import shlex
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 
 from stream_valuer.engine import Pipeline
@@ -44,8 +45,26 @@ class Decoders:
                 raise InputError(f"--source names the topic {topic} twice. Give it one format.")
             is_log = kind not in ("", "native") or self._traffic.paths
             is_served = pipeline.takes_traffic(f"--source {source}" if is_log else None)
-            sources[topic] = SourceTopic(topic, decoder if is_served else None)
+            reading = self._reading(topic, kind or "native")
+            sources[topic] = SourceTopic(topic, decoder if is_served else None, reading)
         return list(sources.values())
+
+    def _reading(self, topic: str, kind: str) -> str:
+        """The flags that decide what a source's records count as, spelt in one way."""
+        words = ["--source", topic if kind == "native" else f"{topic}:{kind}"]
+        for spec in sorted(fields(self._traffic), key=lambda each: each.name):
+            name, given = spec.name, getattr(self._traffic, spec.name)
+            is_path = name.endswith("_field")
+            if (is_path and kind != "native") or (name, kind) == ("action", "otlp"):
+                continue
+            if name == "action":  # unlike that of paths, their order means nothing
+                grades = sorted(self._traffic.grades.items())
+                given = tuple(f"{a}=impression" if g is None else f"{a}={g:g}" for a, g in grades)
+            if given != spec.default:
+                for each in given if isinstance(given, tuple) else [given]:
+                    words += [f"--{name.replace('_', '-')}", str(each)]
+        # Its address may differ from worker to worker.
+        return shlex.join(words + ["--schema-registry", "URL"] * bool(self._registry))
 
     def _decode(self, decoder: Callable[[Messages], D], messages: Messages) -> D:
         return decode_guarded(partial(self._unframed, decoder), messages)

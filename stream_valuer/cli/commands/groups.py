@@ -6,17 +6,38 @@ import typer
 
 from stream_valuer.cli.options import Dir
 from stream_valuer.errors import InputError
-from stream_valuer.settings import KafkaSettings
+from stream_valuer.settings import KafkaSettings, SourceSettings, TrafficSettings
+
+Yes = Annotated[bool, typer.Option("--yes", help="Do it, and not only say what.")]
 
 
 def accept_gap(dir: Dir, kafka_settings: KafkaSettings) -> None:
-    """Carry on after Kafka has lost unread queries, or the topic was recreated."""
+    """Carry on after Kafka has lost unread queries, or a topic was recreated."""
     from stream_valuer.engine import Engine
     from stream_valuer.kafka.input.gaps import accept_gaps
 
     settings = _with_broker(kafka_settings)
     with Engine(dir) as engine:
         print("\n".join(accept_gaps(engine, settings)) or "There is no gap to accept.")
+
+
+def change_sources(
+    dir: Dir,
+    kafka_settings: KafkaSettings,
+    sources: SourceSettings,
+    traffic: TrafficSettings,
+    yes: Yes = False,
+) -> None:
+    """Change how a group reads its sources, or drop one. Give all that its workers are to have."""
+    from stream_valuer.engine import Engine
+    from stream_valuer.kafka.input import readings
+    from stream_valuer.service.decoders import Decoders
+
+    settings = _with_broker(kafka_settings)
+    with Engine(dir) as engine:
+        topics = Decoders(sources, traffic).sources(engine.pipeline)
+        wanted = {each.name: each.reading for each in topics}
+        print("\n".join(readings.change_sources(engine, settings, wanted, confirmed=yes)))
 
 
 def move_store(dir: Dir, kafka_settings: KafkaSettings) -> None:
@@ -30,7 +51,7 @@ def remove_partition(
     partition: Annotated[str, typer.Argument(help="Its name, as `status` shows it.")],
     dir: Dir,
     kafka_settings: KafkaSettings,
-    yes: Annotated[bool, typer.Option("--yes", help="Do it, and not only say what.")] = False,
+    yes: Yes = False,
 ) -> None:
     """Take a partition that does not belong, and its queries, out of a group's totals."""
     from stream_valuer.engine import Engine

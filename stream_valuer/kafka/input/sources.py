@@ -33,6 +33,7 @@ from stream_valuer.kafka.client.writer import Message, Writer
 from stream_valuer.kafka.input.gaps import find_source_gaps, gap_error, positions_in
 from stream_valuer.kafka.input.group_reader import GroupReader
 from stream_valuer.kafka.input.partitions import InputPartitions
+from stream_valuer.kafka.input.readings import check_sources
 from stream_valuer.kafka.input.records import (
     arrivals_header,
     key_header,
@@ -56,6 +57,7 @@ class RegistryDownError(UnavailableError):
 class SourceTopic:
     name: str
     decoder: TrafficDecoder | None  # None for queries with vectors, which are forwarded as they are
+    reading: str  # its format and flags, which all workers of a group must share
 
 
 def source_ends(broker: Broker, name: str) -> dict[str, int]:
@@ -97,6 +99,7 @@ class SourceReader(GroupReader):
         super().__init__(replicas, topic, f"{group}.sources", hand_over)
         self._decoder, self._writer, self._partitions = source.decoder, writer, partitions
         self._has_registry, self._publish_within = has_registry, hand_over
+        self._reading = source.reading
         self._positions: dict[int, int] = {}
         replicas.source_lag[topic.name] = 0
 
@@ -161,6 +164,7 @@ class SourceReader(GroupReader):
 
     def _resume(self) -> None:
         self._replicas.follow()  # learn how far the previous reader has forwarded
+        check_sources(self._replicas, {self.topic.name: self._reading})
         paused, numbers = sorted(self._group.paused), range(self._broker.confirm(self.topic))
         if not positions_in(self._replicas, self.topic.name):
             # Publish where every partition starts, so that later losses show as gaps.

@@ -1,7 +1,7 @@
 """The directory: an index of the snapshot topic, kept in that topic's first partition.
 
-It holds only small JSON messages: claims, heartbeats and manifests. So it is cheap to follow, and a
-worker fetches the chunks of only those snapshots that it needs.
+It holds only small JSON messages: claims, lists of sources, heartbeats and manifests. So it is
+cheap to follow, and a worker fetches the chunks of only those snapshots that it needs.
 """
 
 import logging
@@ -49,6 +49,18 @@ class Claim(_DirectoryEntry, frozen=True):
         return f"claim/{self.id}".encode()
 
 
+class SourceList(_DirectoryEntry, frozen=True):
+    """How the group reads each source. The first list with the highest revision holds."""
+
+    id: str
+    revision: int
+    readings: dict[str, str]
+
+    @property
+    def key(self) -> bytes:
+        return f"sources/{self.id}".encode()
+
+
 class Heartbeat(_DirectoryEntry, frozen=True):
     """Says that an idle partition was still at `progress` at `time`, so its snapshot is fresh."""
 
@@ -83,14 +95,16 @@ class SnapshotManifest(_DirectoryEntry, frozen=True):
         return f"manifest/{self.partition}/{self.generation}".encode()
 
 
-_KINDS: dict[bytes, type[Claim | Heartbeat | SnapshotManifest]] = {
+_Entry: TypeAlias = Claim | SourceList | Heartbeat | SnapshotManifest
+_KINDS: dict[bytes, type[_Entry]] = {
     b"claim": Claim,
+    b"sources": SourceList,
     b"heartbeat": Heartbeat,
     b"manifest": SnapshotManifest,
 }
 
 
-def directory_message(entry: Claim | Heartbeat | SnapshotManifest) -> Message:
+def directory_message(entry: _Entry) -> Message:
     return Message(DIRECTORY_PARTITION, entry.key, msgspec.json.encode(entry))
 
 
@@ -146,6 +160,7 @@ class Listing:
     claims: list[Claim]  # in the order of the log
     heartbeats: list[Heartbeat]
     generations: dict[str, Generations]
+    sources: SourceList | None
 
     @classmethod
     def of(cls, entries: Iterable[_DirectoryEntry]) -> "Listing":
@@ -153,6 +168,7 @@ class Listing:
         for entry in reversed(entries):
             if isinstance(entry, SnapshotManifest):
                 manifests[entry.partition].append(entry)
+        lists = (entry for entry in entries if isinstance(entry, SourceList))
         return cls(
             [entry for entry in entries if isinstance(entry, Claim)],
             [entry for entry in entries if isinstance(entry, Heartbeat)],
@@ -160,6 +176,7 @@ class Listing:
                 name: Generations(tuple(sorted(each, key=lambda m: m.progress, reverse=True)))
                 for name, each in manifests.items()
             },
+            max(lists, key=lambda each: each.revision, default=None),
         )
 
     def of_partition(self, name: str) -> Generations:

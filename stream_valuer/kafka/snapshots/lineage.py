@@ -81,7 +81,7 @@ class LineageGuard:
         ):
             identity = self._engine.manifest.identity()
             fields = uuid.uuid4().hex, identity, self.here, deliberate, self._n_partitions
-            self._snapshots.claim(Claim(*fields, format=FORMAT))
+            self._snapshots.declare(Claim(*fields, format=FORMAT))
             self.check_claims(deliberate=deliberate)
 
     def check_source(self, theirs: Lineage, whose: str) -> None:

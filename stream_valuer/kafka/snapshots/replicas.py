@@ -16,7 +16,7 @@ from stream_valuer.errors import BrokerError
 from stream_valuer.kafka.client.broker import Broker
 from stream_valuer.kafka.client.topics import open_topics
 from stream_valuer.kafka.snapshots.changes import ChangeLog
-from stream_valuer.kafka.snapshots.directory import Advance, Listing
+from stream_valuer.kafka.snapshots.directory import Advance, Listing, SourceList
 from stream_valuer.kafka.snapshots.lineage import LineageGuard, lineage_of
 from stream_valuer.kafka.snapshots.topic import SnapshotTopic
 from stream_valuer.settings import KafkaSettings
@@ -36,6 +36,7 @@ class Replicas:
         self._adopting = threading.Lock()
         self._reading: frozenset[str] = frozenset()  # claimed, so never replaced by a snapshot
         self.source_lag: dict[str, int] = {}  # by topic, updated by each source's reader
+        self.source_list: SourceList | None = None  # as of the last `follow`
         with ExitStack() as stack:
             broker = self.broker = Broker(settings)
             stack.callback(broker.close)
@@ -60,6 +61,7 @@ class Replicas:
         """Apply the group's corpus changes, and adopt other workers' newer snapshots."""
         self.changes.catch_up()
         listing = self._snapshots.directory.read()
+        self.source_list = listing.sources
         for name in listing.generations:
             with self._adopting:
                 if name in self._reading:
@@ -71,6 +73,12 @@ class Replicas:
         for heartbeat in listing.heartbeats:
             if self._progress(heartbeat.partition) >= heartbeat.progress:
                 self.engine.replication.confirm_current(heartbeat.partition, heartbeat.time)
+
+    def read_source_list(self) -> SourceList | None:
+        return self._snapshots.directory.read().sources
+
+    def write_source_list(self, sources: SourceList) -> None:
+        self._snapshots.declare(sources)
 
     def claim(self, names: Collection[str]) -> None:
         """Adopt these partitions' best snapshots, and reserve them for reading until `release`."""

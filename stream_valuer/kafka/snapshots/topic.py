@@ -38,6 +38,7 @@ from stream_valuer.kafka.snapshots.directory import (
     Generations,
     Heartbeat,
     SnapshotManifest,
+    SourceList,
     check_format,
     directory_message,
 )
@@ -116,8 +117,8 @@ class SnapshotTopic:
         self._chunks.close()
         self._writer.close()
 
-    def claim(self, claim: Claim) -> None:
-        self._writer.write([directory_message(claim)])
+    def declare(self, entry: Claim | SourceList) -> None:
+        self._writer.write([directory_message(entry)])
 
     def beat(self, partitions: Iterable[Partition]) -> None:
         self._writer.write(

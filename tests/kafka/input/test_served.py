@@ -213,7 +213,9 @@ def test_queries_with_vectors_come_through_a_source_once(scene):
     scene.create_topic(2, source)
     scene.produce(scene.queries(40), topic=source)
     for name in "ab":
-        member = Member(scene.store(name), scene.settings, lambda _: [SourceTopic(source, None)])
+        member = Member(
+            scene.store(name), scene.settings, lambda _: [SourceTopic(source, None, "")]
+        )
         with closing(member):
             if name == "b":  # as if the other's progress had been lost with its disk
                 remember = seams.forget_forwarding(member.engine)

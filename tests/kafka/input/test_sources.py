@@ -7,12 +7,14 @@ from dataclasses import replace
 import pytest
 from kafka import TopicPartition
 
+from stream_valuer.cli.commands.groups import change_sources
 from stream_valuer.engine import IdempotencyKey
-from stream_valuer.errors import InputError
+from stream_valuer.errors import ConflictError, InputError
 from stream_valuer.kafka.admin.moving import move_store
 from stream_valuer.kafka.client.broker import UnavailableError
 from stream_valuer.kafka.client.writer import Writer
 from stream_valuer.service.backends import Linked
+from stream_valuer.settings import SourceSettings, TrafficSettings
 from tests.kafka.input.test_gaps import accept
 from tests.kafka.input.test_served import assert_as_one_run, lines, start
 from tests.support import seams
@@ -193,3 +195,47 @@ def test_an_added_partition_that_loses_records_before_its_first_read_is_a_gap(sc
     assert f"offsets 0 to 9 of {topic}-1" in start(scene, "a", "log").failure()
     assert "carries on from offset 10" in accept(scene, "a")[0]
     assert_as_one_run(queries[10:], start(scene, "a", "log"))
+
+
+def test_a_worker_that_reads_a_source_otherwise_is_refused_until_the_group_is_changed(
+    scene, capsys
+):
+    scene.create_topic(1)
+    log, clicks = source(scene, "log"), source(scene, "clicks")
+    timed = TrafficSettings(action=("buy=1.0", "click=.5"), time_field=("at",))
+    running = start(scene, "a", "log", "clicks:ubi", reading=timed)
+    for sources, reading, words in [
+        (("log", "clicks:ubi"), replace(timed, action=()), "--action buy=1 --action click=0.5"),
+        (("log", "clicks:ubi"), replace(timed, time_field=()), "--time-field at`, and this"),
+        (("log", "clicks"), timed, f"for {clicks} the group has"),
+        (("log",), timed, "this worker no --source.*change-sources"),
+    ]:
+        with pytest.raises(ConflictError, match=words):
+            start(scene, "b", *sources, reading=reading, run=False)
+    respelt = replace(timed, action=("click=0.5", "buy=1"))
+    start(scene, "b", "clicks:ubi", "log:native", reading=respelt, run=False).close()
+    for yes, words in ((False, "add --yes"), (True, "Start the workers"), (True, "already")):
+        wanted = SourceSettings((log,)), TrafficSettings()
+        change_sources(scene.folder / "b", scene.settings, *wanted, yes)
+        assert words in capsys.readouterr().out
+    assert "unlike its group" in running.failure()
+    queries, _ = traffic(8, 10)
+    scene.produce(queries, topic=log)
+    assert_as_one_run(queries, start(scene, "a", "log"))
+
+
+@pytest.mark.long
+def test_a_source_is_added_by_its_flag_and_the_join_waits_for_it_everywhere(scene, monkeypatch):
+    scene.create_topic(1)
+    log, clicks, (queries, feedback) = source(scene, "log"), source(scene, "clicks"), traffic(9, 50)
+    monkeypatch.setattr("stream_valuer.engine.served.join_state.retention", lambda _: 0.001)
+    monkeypatch.setattr("stream_valuer.engine.served.pipeline.ServedPipeline.expire_every", 0.1)
+    old = start(scene, "old", "log").catch_up()
+    start(scene, "new", "log", "clicks", run=False).close()
+    scene.produce(feedback, topic=clicks)
+    time.sleep(1)  # for an expiry that began before the clicks came
+    scene.produce(queries, topic=log)
+    old.catch_up()
+    time.sleep(1)
+    assert old.status().join_ids
+    assert_as_one_run(queries + feedback, start(scene, "new", "log", "clicks"), old)
