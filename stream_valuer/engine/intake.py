@@ -36,6 +36,7 @@ class Places:
     # Once these records are read, all of the partition's up to this place have been. It is the
     # last of `pairs`, unless the forwarder cannot promise the order of its latest messages.
     complete_to: Place | None = None
+    is_counted: bool = False  # they come from the join of a topic that the group has left
 
     @classmethod
     def of(cls, source: str, offsets: Ints) -> Self:
@@ -104,6 +105,7 @@ class Sifted:
     refused: Refused = field(default_factory=list)  # for reused keys
     skipped: list[int] = field(default_factory=list)  # the offsets that keys kept out
     repeats: list[Repeat] = field(default_factory=list)
+    carried: list[int] = field(default_factory=list)  # the offsets whose places are `is_counted`
 
 
 def sift(
@@ -120,6 +122,7 @@ def sift(
             source = places.source
             place = batch.counted_places.get(source) or counted.get(source, (-1, 0))
             batch.counted_places[source] = max(place, places.end)
+            sifted.carried += [record.offset] * places.is_counted
             if n_repeated := places.n_up_to(place):
                 sifted.is_fresh[at : at + n_repeated] = False
                 sifted.repeats.append(Repeat(source, place, record.offset, record.offset + 1))

@@ -4,11 +4,11 @@
 it opens a store.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
-from stream_valuer.engine.intake import History, InputPartition, TopicRecord
+from stream_valuer.engine.intake import History, InputPartition, Places, TopicRecord
 from stream_valuer.engine.replay.resuming import Replayed, ReplayFile
 from stream_valuer.engine.results.advice import TriedAdvice
 from stream_valuer.engine.results.report import Report
@@ -16,7 +16,7 @@ from stream_valuer.engine.results.status import Status
 from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.model.arrays import Vectors
 from stream_valuer.model.records import Progress, Queries
-from stream_valuer.model.traffic import Traffic
+from stream_valuer.model.traffic import Records, Traffic
 from stream_valuer.search.indexes.manifest import IndexReport
 from stream_valuer.store.entries import Drift
 
@@ -45,6 +45,9 @@ class Pipeline(Protocol):
 
     def restore(self, partition: InputPartition, history: History) -> bool:
         """Read from the topic some of what snapshots leave out. Returns whether more is left."""
+
+    def held_records(self, partition: str) -> Iterator[tuple[Records, Places]]:
+        """The counted records of a partition that later ones may still join, oldest first."""
 
     def replay(self, file: ReplayFile, progress: Progress) -> Replayed:
         """Count a file's records, except those that an earlier replay has counted."""

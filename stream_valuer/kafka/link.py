@@ -190,12 +190,14 @@ class KafkaLink:
 
     def _expire_join(self) -> None:
         """Expire join state once the group has caught up, so unread feedback still matches."""
-        started = time.time()
+        started = time.monotonic()  # the wall clock may be corrected during the wait
         for is_reached in self._stages(of_all_workers=True):
             while not is_reached():
                 if self._replicas.broker.stopping.wait(_FOLLOW_SECONDS):
                     return
-        self._engine.pipeline.expire(started, self._consumer.reading)
+        self._engine.pipeline.expire(
+            time.time() - (time.monotonic() - started), self._consumer.reading
+        )
 
     def _check_open(self) -> None:
         if not self._is_open:

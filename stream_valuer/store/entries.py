@@ -68,7 +68,7 @@ class JoinWindow(msgspec.Struct, frozen=True, omit_defaults=True):
     # The first offset whose records the join still holds.
     watermark: int = msgspec.field(default=0, name="horizon")
     n_partitions: int = 0  # how many partitions the query ids are hashed over
-    # Pairs of an offset and a time: every earlier offset was ingested by that time.
+    # Pairs of an offset and a time on `clock`: every earlier offset was ingested by that time.
     marks: tuple[tuple[int, float], ...] = ()
     # Pairs of an offset and the corpus's `last_edit` from that offset on.
     edits: tuple[tuple[int, int], ...] = ()
@@ -78,6 +78,9 @@ class JoinWindow(msgspec.Struct, frozen=True, omit_defaults=True):
     ceilings: tuple[tuple[int, int, int], ...] = ()
     full_ids: tuple[FullId, ...] = ()
     repeats: tuple[Repeat, ...] = ()
+    carried: tuple[tuple[int, int], ...] = ()  # ranges of offsets that `move-store` wrote
+    clock: float = 0.0  # see `JoinClock`; format 2 had none, and its marks are wall-clock times
+    wall_time: float = 0.0  # when `clock` was last advanced
 
 
 class JoinProgress(msgspec.Struct, frozen=True):

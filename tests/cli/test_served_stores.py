@@ -87,6 +87,18 @@ def test_an_edited_log_does_not_count_again_once_the_join_has_let_it_go(run):
     assert "Took 280 queries" in run("replay late --dir s --again")
 
 
+def test_clicks_that_come_after_their_searches_have_expired_are_an_error(run, monkeypatch):
+    run("replay log --dir s", log=lines(QUERY))
+    now = time.time
+    for days in (5, 10):  # however long ago the last run was, it ages the join by one window
+        monkeypatch.setattr(time, "time", lambda days=days: now() + days * 86_400)
+        run("replay log --dir s")
+    assert "together to `value-served`" in run("replay clicks --dir s", 1, clicks=lines(CLICK))
+    assert "Most feedback finds no query" in " ".join(status(run)["warnings"])
+    early = lines(CLICK | {"query_id": "to come"})
+    run("replay early --dir s --allow-unmatched", early=early)
+
+
 def test_large_batches_give_the_values_of_one_shot(run):
     queries, feedback = traffic(5, 1500, n_documents=3000)
     repeating = b'{"ranking": ["site1/1", "new", "site1/1", "new", "z"], "relevant": ["z"]}'

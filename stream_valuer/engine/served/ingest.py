@@ -1,15 +1,18 @@
 """Ingest served queries and feedback: join each batch, and commit it with the join's state."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import cast
 
 import numpy as np
 
+from stream_valuer.engine.intake import Places
 from stream_valuer.engine.observer import Observer
 from stream_valuer.engine.served import join_state
+from stream_valuer.engine.served.carrying import held_records
 from stream_valuer.engine.served.join import full_id_error
 from stream_valuer.engine.served.join_state import JoinStates
 from stream_valuer.engine.served.rankings import Grouped
@@ -38,9 +41,10 @@ class ServedIngest:
     def __init__(
         self, state: State, settings: ServedSettings, decoder: TrafficDecoder, observer: Observer
     ) -> None:
-        self._state, self._settings = state, settings
+        self._state, self.settings = state, settings
         self._decoder, self._observer = decoder, observer
         self._retention, self._documents = join_state.retention(settings), IdTable()
+        self._clock = join_state.JoinClock()
         self.limit = state.journal_settings.max_served_documents
 
     def decode(self, messages: Sequence[bytes | None]) -> Traffic:
@@ -82,7 +86,7 @@ class ServedIngest:
             return batch
 
     def numbering(self, transaction: Transaction) -> Numbering:
-        return Numbering(self._documents, corpus_of(transaction), self._settings)
+        return Numbering(self._documents, corpus_of(transaction), self.settings)
 
     def plan(
         self,
@@ -100,7 +104,7 @@ class ServedIngest:
                 numbering,
                 JoinStates(transaction, name),
                 new,
-                self._settings,
+                self.settings,
                 watermark=window_of(transaction, name, 0).watermark,
                 limit=self.limit,
                 is_full=is_full,
@@ -121,35 +125,60 @@ class ServedIngest:
         return rejections_of(new, faults)
 
     def commit(
-        self, transaction: Transaction, batch: Batch, update: Update, window: JoinWindow
+        self,
+        transaction: Transaction,
+        batch: Batch,
+        update: Update,
+        window: JoinWindow,
+        *others: Update,
     ) -> None:
+        """The `others` change only values and counts, and not the join's state."""
         corpus, name = corpus_of(transaction), batch.partition
-        states = update.states(corpus)
+        states, manifest = update.states(corpus), self._state.manifest
         window = join_state.with_edit(window, transaction.position(name), corpus.last_edit)
-        window = join_state.with_mark(window, batch.position, time.time(), self._retention)
+        window = join_state.with_mark(
+            self._clock.advanced(name, window), batch.position, self._retention
+        )
         batch.window = join_state.with_unmatched(
             window, states, partial(unmatched_examples, update.after)
         )
-        batch.unknown_ids, batch.feedback = update.n_unranked(), update.feedback()
+        feedback, updates = Counter[str](), (update, *others)
+        for each in updates:
+            feedback.update(each.feedback())
+        batch.unknown_ids, batch.feedback = sum(each.n_unranked() for each in updates), feedback
         batch.n_known_records = update.n_repeats
         with self._observer.timed("value"):
-            batch.parts = list(update.parts(corpus, self._state.manifest, window))
+            batch.parts = [
+                part for each in updates for part in each.parts(corpus, manifest, window)
+            ]
         with self._observer.timed("commit"):
             stored = JoinStates(transaction, name)
             stored.save(states, update.n_new_ids, batch.origin, batch.position, batch.commit)
             transaction.commit(batch)
         self._observer.took(batch.n_queries, batch.rejections)
 
+    def count_downtime(self) -> None:
+        """Age the local join by the time since the store was last open, as replays are brief.
+
+        At most half of a record's time passes in this way, since the wall clock may be wrong.
+        """
+        with self._state.transaction() as transaction:
+            if window := transaction.partition(name := self._state.local_partition).window:
+                self._clock.count_downtime(name, window, self._retention / 2)
+
+    def held_records(self, name: str) -> Iterator[tuple[Records, Places]]:
+        with self._state.transaction() as transaction:
+            yield from held_records(transaction, name, self.numbering(transaction), self.settings)
+
     def expire(self, caught_up_at: float, read_here: Sequence[str] = ()) -> None:
         """Expire old join state. Every record that arrived by `caught_up_at` must be ingested."""
+        seconds = self._retention + time.time() - caught_up_at
         for name in [self._state.local_partition, *read_here]:
             with self._state.transaction() as transaction:
-                before = transaction.partition(name)
-                after = before.window and join_state.expired(
-                    before.window, caught_up_at - self._retention
-                )
-                if after != before.window:
-                    transaction.commit(Batch(name, before.position, before.origin, window=after))
+                if (old := transaction.partition(name)).window and old.window.marks:
+                    window = self._clock.advanced(name, old.window)
+                    window = join_state.expired(window, window.clock - seconds)
+                    transaction.commit(Batch(name, old.position, old.origin, window=window))
         for name in self._state.replication.partitions():
             is_former = is_local(name) and name != self._state.local_partition
             while not is_former and not self._state.stopping.is_set() and self._sweep(name):
@@ -164,7 +193,7 @@ class ServedIngest:
                 return False
             end, ids = oldest
             records = decode_states(found := stored.load(ids), numbering.name)
-            left = unexpired(records, numbering, self._settings, watermark)
+            left = unexpired(records, numbering, self.settings, watermark)
             states = encode_states(left, Grouped(left, numbering.name), np.ones(len(left), bool))
             stored.forget_batch(end, {query_id: states.get(query_id) for query_id in found})
             return True

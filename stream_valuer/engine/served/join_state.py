@@ -7,6 +7,7 @@ The window also notes where the join's limits rejected records, so that a rebuil
 ones. By then the corpus may have a rejected query's documents, and a full id may have room again.
 """
 
+import time
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
@@ -77,6 +78,18 @@ class JoinStates:
             end, ids = next(batches, (None, []))
         return (int(end), ids) if end is not None and int(end) <= watermark else None
 
+    def batches(self, n_ids: int) -> Iterator[tuple[int, list[str]]]:
+        """End offsets and sorted ids of all batches, merged until each has about `n_ids`."""
+        ids: set[str] = set()
+        with closing(self._database.scan(self._batches)) as batches:
+            for end, changed in batches:
+                ids.update(changed)
+                if len(ids) >= n_ids:
+                    yield int(end), sorted(ids)
+                    ids.clear()
+        if ids:
+            yield self.progress.position, sorted(ids)
+
     def forget_batch(self, end: int, left: Mapping[str, bytes | None]) -> None:
         """Drop an expired batch. `left` maps its ids to their remaining states, or to None."""
         commit, old = Commit(), self.progress
@@ -106,13 +119,41 @@ class JoinStates:
         self._database.commit(commit)
 
 
+class JoinClock:
+    """Ages each window by the time for which it is in use. For use within a transaction.
+
+    A wall clock that was wrong at one start would expire all that waits for feedback, then or at
+    the next start. So this clock follows the monotonic one, and stands still between processes.
+    """
+
+    def __init__(self) -> None:
+        self._last: dict[str, tuple[float, float]] = {}  # a window's clock, and the monotonic time
+
+    def advanced(self, name: str, window: JoinWindow) -> JoinWindow:
+        """The window with its clock at the present. The caller must commit it."""
+        clock, now = window.clock or _last_mark(window), time.monotonic()
+        last, since = self._last.get(name, (None, now))
+        clock += now - since if last == window.clock else 0  # else it came from another worker
+        self._last[name] = clock, now
+        return replace(window, clock=clock, wall_time=time.time())
+
+    def count_downtime(self, name: str, window: JoinWindow, limit: float) -> None:
+        """Count up to `limit` of the wall-clock seconds since another process had the window."""
+        seconds = time.time() - (window.wall_time or _last_mark(window))
+        self._last.setdefault(name, (window.clock, time.monotonic() - min(max(seconds, 0), limit)))
+
+
+def _last_mark(window: JoinWindow) -> float:
+    return max((at for _, at in window.marks), default=time.time())
+
+
 def retention(settings: ServedSettings) -> float:
     """How long a record is held. Feedback may come a window before its query, or one after it."""
     return max(2 * settings.feedback_window, _LEAST_SECONDS)
 
 
-def with_mark(window: JoinWindow, position: int, now: float, seconds: float) -> JoinWindow:
-    step = seconds / _N_MARKS
+def with_mark(window: JoinWindow, position: int, seconds: float) -> JoinWindow:
+    now, step = window.clock, seconds / _N_MARKS
     earlier = [mark for mark in window.marks if mark[1] // step != now // step]
     return replace(window, marks=(*earlier, (position, now))[-_MAX_ENTRIES:])
 
@@ -125,11 +166,22 @@ def with_edit(window: JoinWindow, start: int, last_edit: int) -> JoinWindow:
 
 
 def with_skipped(window: JoinWindow, offsets: Iterable[int]) -> JoinWindow:
-    ranges = list(window.skipped)
+    return replace(window, skipped=_extended(window.skipped, offsets)[-_MAX_ENTRIES:])
+
+
+def with_carried(window: JoinWindow, offsets: Iterable[int]) -> JoinWindow:
+    """Values depend on every one of these ranges, so only expiry bounds them."""
+    return replace(window, carried=_extended(window.carried, offsets))
+
+
+def _extended(
+    ranges: Iterable[tuple[int, int]], offsets: Iterable[int]
+) -> tuple[tuple[int, int], ...]:
+    extended = list(ranges)
     for offset in offsets:
-        start = ranges.pop()[0] if ranges and ranges[-1][1] == offset else offset
-        ranges.append((start, offset + 1))
-    return replace(window, skipped=tuple(ranges[-_MAX_ENTRIES:]))
+        start = extended.pop()[0] if extended and extended[-1][1] == offset else offset
+        extended.append((start, offset + 1))
+    return tuple(extended)
 
 
 def edits_met(window: JoinWindow, offsets: Ints) -> Ints:
@@ -174,10 +226,8 @@ def with_unmatched(
 
 
 def expired(window: JoinWindow, before: float) -> JoinWindow:
-    """Advance the watermark past the records ingested by the time `before`."""
-    watermark = max(
-        [window.watermark, *(offset for offset, time in window.marks if time <= before)]
-    )
+    """Advance the watermark past the records ingested by `before`, on the window's clock."""
+    watermark = max([window.watermark, *(offset for offset, at in window.marks if at <= before)])
     n_old_edits = sum(start <= watermark for start, _ in window.edits)
     return replace(
         window,
@@ -187,6 +237,7 @@ def expired(window: JoinWindow, before: float) -> JoinWindow:
         skipped=tuple(each for each in window.skipped if each[1] > watermark),
         ceilings=tuple(each for each in window.ceilings if each[1] > watermark),
         full_ids=tuple(each for each in window.full_ids if each.end > watermark),
+        carried=tuple(each for each in window.carried if each[1] > watermark),
         repeats=tuple(each for each in window.repeats if each.end > watermark),
         unmatched=tuple(each for each in window.unmatched if each.offset >= watermark),
     )

@@ -3,12 +3,12 @@
 import dataclasses
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from stream_valuer.compute import read_ahead
-from stream_valuer.engine.intake import History, InputPartition, TopicRecord, check_request
+from stream_valuer.engine.intake import History, InputPartition, Places, TopicRecord, check_request
 from stream_valuer.engine.observer import Observer
 from stream_valuer.engine.pipeline import Pipeline
 from stream_valuer.engine.replay.logs import read_checked_log, replay_log
@@ -25,9 +25,15 @@ from stream_valuer.errors import InputError
 from stream_valuer.formats.messages import TrafficDecoder
 from stream_valuer.model.arrays import Vectors
 from stream_valuer.model.records import Progress, Queries, no_progress
-from stream_valuer.model.traffic import Traffic
+from stream_valuer.model.traffic import Records, Traffic
 from stream_valuer.search.indexes.manifest import IndexReport
 from stream_valuer.settings.served import ServedSettings
+
+_EXPIRED_REMEDY = (
+    "The store holds a query for twice --feedback-window, and has let older ones go. To count "
+    "feedback on those, give the queries and the feedback together to `value-served`, or replay "
+    "both into a new store with a longer --feedback-window."
+)
 
 
 class ServedPipeline(Pipeline):
@@ -62,11 +68,23 @@ class ServedPipeline(Pipeline):
     def restore(self, partition: InputPartition, history: History) -> bool:
         return self._topic.restore(partition, history)
 
+    def held_records(self, partition: str) -> Iterator[tuple[Records, Places]]:
+        return self._ingest.held_records(partition)
+
     def replay(self, file: ReplayFile, progress: Progress) -> Replayed:
         batches = read_checked_log(self._state, file)
         if file.path.is_file():  # a thread that waits on a pipe could not be stopped
             batches = read_ahead(batches)
-        return self.replay_batches(batches, file.path.name, file.again, progress)
+        n_before, has_expired = self._n_without_query(), self._has_expired()
+        result = self.replay_batches(batches, file.path.name, file.again, progress)
+        is_all_lost = 0 < result.feedback == self._n_without_query() - n_before
+        if is_all_lost and has_expired and not (result.queries or file.allow_unmatched):
+            raise InputError(
+                f"None of the {result.feedback:,} feedback records in {file.path.name} has found "
+                f"its query. {_EXPIRED_REMEDY} If their queries are still to come, replay those "
+                "next: the feedback is kept, and --allow-unmatched leaves out this error."
+            )
+        return result
 
     def replay_batches(
         self,
@@ -76,6 +94,7 @@ class ServedPipeline(Pipeline):
         progress: Progress = no_progress,
     ) -> Replayed:
         """`replay` for records that are decoded already."""
+        self._ingest.count_downtime()
         started, take = time.time(), self._ingest.take_local
         result = replay_log(self._state, take, batches, name, again, progress)
         self.expire(started, ())
@@ -109,7 +128,21 @@ class ServedPipeline(Pipeline):
         raise self._refusal("--held-out", " Without it, the advice follows the verdicts.")
 
     def annotate(self, status: Status) -> Status:
-        return dataclasses.replace(status, warnings=_warnings(status) + status.warnings)
+        warnings = _warnings(status)
+        if (
+            2 * status.unmatched_by_cause.get("no_query", 0) > status.feedback
+            and self._has_expired()
+        ):
+            warnings.append(f"Most feedback finds no query. {_EXPIRED_REMEDY}")
+        return dataclasses.replace(status, warnings=warnings + status.warnings)
+
+    def _n_without_query(self) -> int:
+        partitions = self._state.replication.partitions().values()
+        return sum(each.feedback.get("no_query", 0) for each in partitions)
+
+    def _has_expired(self) -> bool:
+        partitions = self._state.replication.partitions().values()
+        return any(each.window and each.window.watermark > each.first_offset for each in partitions)
 
     def _refusal(self, what: str, remedy: str = "") -> InputError:
         return InputError(

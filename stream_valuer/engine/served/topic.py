@@ -16,6 +16,7 @@ from stream_valuer.engine.intake import (
     sift,
 )
 from stream_valuer.engine.served import join_state
+from stream_valuer.engine.served.carrying import counted_before
 from stream_valuer.engine.served.ingest import ServedIngest, corpus_of, rejections_of, window_of
 from stream_valuer.engine.served.join_state import JoinStates
 from stream_valuer.engine.served.updates import Update
@@ -166,7 +167,10 @@ class ServedTopic:
             )
             window = join_state.with_skipped(window, sifted.skipped)
             window = join_state.with_repeats(window, sifted.repeats)
-            self._ingest.commit(transaction, batch, update, window)
+            window = join_state.with_carried(window, sifted.carried)
+            settings = self._ingest.settings
+            less = counted_before(transaction, to.name, ours, update.numbering, settings, window)
+            self._ingest.commit(transaction, batch, update, window, *filter(None, [less]))
             return None
 
     def _decode(self, messages: Sequence[TopicRecord]) -> Traffic:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from stream_valuer.engine.intake import History, InputPartition, TopicRecord, check_request
+from stream_valuer.engine.intake import History, InputPartition, Places, TopicRecord, check_request
 from stream_valuer.engine.observer import Observer
 from stream_valuer.engine.pipeline import Pipeline
 from stream_valuer.engine.replay.queries import read_checked_queries, replay_queries
@@ -26,7 +26,7 @@ from stream_valuer.formats.messages import Decoder
 from stream_valuer.games.plan import live_error_bound
 from stream_valuer.model.arrays import Vectors
 from stream_valuer.model.records import Decoded, Progress, Queries, Schema, no_progress
-from stream_valuer.model.traffic import Traffic
+from stream_valuer.model.traffic import Records, Traffic
 from stream_valuer.search.indexes.manifest import IndexReport
 from stream_valuer.store.entries import Drift
 
@@ -64,6 +64,9 @@ class VectorPipeline(Pipeline):
 
     def restore(self, partition: InputPartition, history: History) -> bool:
         return self._ingest.restore(partition.name, history)
+
+    def held_records(self, partition: str) -> Iterator[tuple[Records, Places]]:
+        return iter(())
 
     def replay(self, file: ReplayFile, progress: Progress) -> Replayed:
         batches = read_checked_queries(self._state, self._schema, file)

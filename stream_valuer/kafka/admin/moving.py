@@ -2,10 +2,14 @@
 
 from collections.abc import Mapping
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 from stream_valuer.engine import Engine, is_local, relabel
 from stream_valuer.errors import ConflictError, InputError
+from stream_valuer.kafka.client.writer import Writer
+from stream_valuer.kafka.input.partitions import n_hashed
+from stream_valuer.kafka.input.records import forward_records
 from stream_valuer.kafka.snapshots.lineage import topic_of
 from stream_valuer.kafka.snapshots.replicas import Replicas
 from stream_valuer.settings import KafkaSettings
@@ -29,6 +33,7 @@ def move_store(directory: Path, settings: KafkaSettings) -> list[str]:
             for old, new in names.items()
             if new in theirs and not is_local(new) and ours[old].queries < theirs[new].queries
         ]
+        n_carried = _carry_join(engine, replicas, theirs)
         engine.settle()  # in the new topic, the stored offsets would point to other queries
         for name, state in ours.items():
             if not is_local(name) and state.origin != guard.here.topic_id:
@@ -43,6 +48,11 @@ def move_store(directory: Path, settings: KafkaSettings) -> list[str]:
             for old, new in names.items()
             if old != new and old not in dropped
         ),
+        *[
+            f"The join's {n_carried:,} records now wait for feedback in {settings.topic}. "
+            "Move the old group's other stores too: each has the join of the partitions it read."
+        ]
+        * bool(n_carried),
         f"The store is now in the group {settings.group}, which has {n_queries:,} queries with it. "
         f"Queries that it had counted elsewhere count again if they are also in {settings.topic}.",
     ]
@@ -80,6 +90,23 @@ def remove_partition(engine: Engine, settings: KafkaSettings, name: str, *, conf
     return f"Removed {what}.{then}"
 
 
+def _carry_join(engine: Engine, replicas: Replicas, theirs: Mapping[str, Partition]) -> int:
+    """Write the records that wait for feedback to the new topic. Returns how many there are."""
+    left, topic, n_carried = engine.replication.lineage(), replicas.topics.input, 0
+    if left is None or left.topic_id in ("", topic.id):
+        return 0
+    n_partitions = n_hashed(topic, theirs.values())
+    with closing(Writer(replicas.broker, topic)) as writer:
+        for name, state in engine.replication.partitions().items():
+            held = engine.pipeline.held_records(name) if state.origin == left.topic_id else ()
+            for records, places in held:
+                write = partial(forward_records, writer, records, places, n_partitions)
+                for fault in replicas.broker.persist(write).values():
+                    raise InputError(f"The join of {name} cannot be moved: {fault}")
+                n_carried += len(records)
+    return n_carried
+
+
 def _refuse_harm(engine: Engine, replicas: Replicas, theirs: Mapping[str, Partition]) -> None:
     here, counted = replicas.guard.here, [each for each in theirs.values() if each.queries]
     for state in counted:
@@ -100,7 +127,9 @@ def _refuse_harm(engine: Engine, replicas: Replicas, theirs: Mapping[str, Partit
     replicas.guard.check_claims(deliberate=True)
     # This raises if the store and the group have different corpus changes.
     replicas.broker.persist(replicas.changes.catch_up)
-    if counted and engine.corpus.version > replicas.changes.n_entries:
+    # Counts that came from this store's own former group stand on the same changes.
+    has_other_counts = not set(map(_source, counted)) <= set(map(_source, ours.values()))
+    if has_other_counts and engine.corpus.version > replicas.changes.n_entries:
         raise ConflictError(
             f"The corpus in {engine.directory} has changes that the group {here.group} lacks, and "
             "moving it would make them for every worker. Nothing was moved. Use a new --group, or "

@@ -1,7 +1,7 @@
 """Adapt the input topic's partitions to the interfaces through which the engine reads them."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,8 +18,18 @@ from stream_valuer.kafka.input.records import (
 )
 from stream_valuer.kafka.snapshots.replicas import Replicas
 from stream_valuer.model.traffic import Records
+from stream_valuer.store.entries import Partition
 
 logger = logging.getLogger(__name__)
+
+
+def n_hashed(topic: Topic, known: Iterable[Partition]) -> int:
+    """The topic's original number of partitions, over which query ids are hashed.
+
+    The number stays fixed, so that adding partitions never separates a query from its feedback.
+    """
+    counts = (each.window.n_partitions for each in known if each.window and each.origin == topic.id)
+    return min(filter(None, counts), default=topic.n_partitions)
 
 
 class InputPartitions:
@@ -32,13 +42,7 @@ class InputPartitions:
 
     @property
     def n_partitions(self) -> int:
-        """The topic's original number of partitions, over which query ids are hashed.
-
-        The number stays fixed, so that adding partitions never separates a query from its feedback.
-        """
-        known = self._engine.replication.partitions().values()
-        counts = (p.window.n_partitions for p in known if p.window and p.origin == self._topic.id)
-        return min(filter(None, counts), default=self._topic.n_partitions)
+        return n_hashed(self._topic, self._engine.replication.partitions().values())
 
     def forward(self, records: Records, places: Places) -> dict[int, RecordError]:
         return forward_records(self._writer, records, places, self.n_partitions)
@@ -49,7 +53,7 @@ class InputPartitions:
         groups = {self._replicas.broker.settings.group, *(state.former_groups if state else ())}
 
         def is_ours(forwarding: Forwarding) -> bool:
-            if forwarding.group not in groups:
+            if forwarding.group not in groups and not forwarding.is_counted:
                 self._warn_if_unread(forwarding)
             return forwarding.group in groups
 

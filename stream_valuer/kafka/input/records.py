@@ -47,10 +47,11 @@ class Forwarding(msgspec.Struct, frozen=True):
     source: str
     pairs: bytes  # little-endian int64
     complete_to: Place | None = None
+    is_counted: bool = False
 
     def places(self) -> Places:
         pairs = np.frombuffer(self.pairs, "<i8").reshape(-1, 2)
-        return Places(self.source, pairs, self.complete_to)
+        return Places(self.source, pairs, self.complete_to, self.is_counted)
 
 
 _decode_times = msgspec.json.Decoder(list[float]).decode
@@ -102,7 +103,7 @@ def split_source_name(name: str) -> tuple[str, str]:
 
 def places_header(group: str, places: Places) -> tuple[str, bytes]:
     pairs = places.pairs.astype("<i8", copy=False).tobytes()
-    forwarding = Forwarding(group, places.source, pairs, places.complete_to)
+    forwarding = Forwarding(group, places.source, pairs, places.complete_to, places.is_counted)
     return _PLACES_HEADER, msgspec.msgpack.encode(forwarding)
 
 

@@ -135,6 +135,18 @@ def test_the_joins_state_expires_by_the_stores_clock_and_no_value_changes(engine
     assert (totals(engine), engine.status().unmatched_feedback) == ({"a/1": 1}, 1)
 
 
+@pytest.mark.parametrize("errors", [(-3, 0), (0, 3), (0, -3, 0)])
+def test_one_start_with_a_wrong_clock_expires_nothing(tmp_path, monkeypatch, errors):
+    store, now = make_served_store(tmp_path), time.time
+    for run, days in enumerate(errors):
+        monkeypatch.setattr(time, "time", lambda days=days: now() + days * 86_400)
+        with Engine(store) as engine:
+            engine.pipeline.replay_batches([])
+            take(engine, {"id": f"q{run}", "ranking": ["a/1"]})
+            engine.pipeline.expire(time.time(), ())
+            assert engine.status().join_ids == run + 1
+
+
 def test_a_stream_may_add_only_so_many_documents(tmp_path):
     store = make_served_store(tmp_path)
     with Engine(store, JournalSettings(max_served_documents=3)) as engine:

@@ -239,3 +239,27 @@ def test_a_source_is_added_by_its_flag_and_the_join_waits_for_it_everywhere(scen
     time.sleep(1)
     assert old.status().join_ids
     assert_as_one_run(queries + feedback, start(scene, "new", "log", "clicks"), old)
+
+
+def test_feedback_finds_its_query_after_a_move_to_a_new_topic(scene, monkeypatch):
+    monkeypatch.setattr("stream_valuer.engine.served.carrying._IDS_AT_ONCE", 5)
+    scene.create_topic(2)
+    log, (queries, feedback) = source(scene, "log"), traffic(10, 150)
+    queries += lines({"id": "untimed", "ranking": ["a/1", "b/1"], "relevant": ["b/1"]})
+    feedback += lines({"query_id": "untimed", "document_id": "a/1"})
+    # The second store reads on where the first has stopped, so both hold part of the join.
+    for name, some in (("a", queries[:90] + feedback[::4]), ("b", queries[90:] + feedback[1::4])):
+        scene.produce(some, topic=log)
+        start(scene, name, "log").catch_up().close()
+    new = source(scene, "new", 3)
+    scene.settings = replace(scene.settings, topic=new, group=f"{scene.group}.moved")
+    scene.produce(feedback[2::4], topic=new)  # before the queries that it is on
+    assert "The join's" in " ".join(move_store(scene.folder / "a", scene.settings))
+    for name in "bb":
+        move_store(scene.folder / name, scene.settings)
+    scene.produce(feedback[3::8], topic=log)
+    start(scene, "a", "log").catch_up().close()
+    scene.produce(feedback[7::8], topic=log)
+    assert_as_one_run(queries + feedback, member := start(scene, "fresh", "log"))
+    assert not any(member.engine.verify().values())
+    assert member.status().rejected == 0
