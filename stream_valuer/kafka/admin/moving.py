@@ -95,7 +95,9 @@ def _carry_join(engine: Engine, replicas: Replicas, theirs: Mapping[str, Partiti
     left, topic, n_carried = engine.replication.lineage(), replicas.topics.input, 0
     if left is None or left.topic_id in ("", topic.id):
         return 0
-    n_partitions = n_hashed(topic, theirs.values())
+    n_partitions = n_hashed(
+        topic, theirs.values(), replicas.broker.persist(replicas.n_claimed_partitions)
+    )
     with closing(Writer(replicas.broker, topic)) as writer:
         for name, state in engine.replication.partitions().items():
             held = engine.pipeline.held_records(name) if state.origin == left.topic_id else ()

@@ -23,13 +23,13 @@ from stream_valuer.store.entries import Partition
 logger = logging.getLogger(__name__)
 
 
-def n_hashed(topic: Topic, known: Iterable[Partition]) -> int:
+def n_hashed(topic: Topic, known: Iterable[Partition], n_claimed: int) -> int:
     """The topic's original number of partitions, over which query ids are hashed.
 
     The number stays fixed, so that adding partitions never separates a query from its feedback.
     """
     counts = (each.window.n_partitions for each in known if each.window and each.origin == topic.id)
-    return min(filter(None, counts), default=topic.n_partitions)
+    return min(filter(None, counts), default=n_claimed)
 
 
 class InputPartitions:
@@ -39,10 +39,13 @@ class InputPartitions:
         self._has_registry, self._warned_of = has_registry, set[str]()
         self._replicas, self._writer = replicas, writer
         self._engine, self._topic = replicas.engine, replicas.topics.input
+        self._n_claimed = replicas.broker.persist(replicas.n_claimed_partitions)
 
     @property
     def n_partitions(self) -> int:
-        return n_hashed(self._topic, self._engine.replication.partitions().values())
+        return n_hashed(
+            self._topic, self._engine.replication.partitions().values(), self._n_claimed
+        )
 
     def forward(self, records: Records, places: Places) -> dict[int, RecordError]:
         return forward_records(self._writer, records, places, self.n_partitions)

@@ -5,8 +5,8 @@ starts where all before is acknowledged. Its positions are kept in the stores an
 because Kafka forgets a group's offsets after some idle days.
 """
 
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -141,11 +141,12 @@ class SourceReader(GroupReader):
     def _copy(self, name: str, records: Sequence[TopicRecord], start: int) -> list[Rejection]:
         """Forward queries with vectors, each as a message.
 
-        Many are under way at once, and some may fail. So their places only promise what lies before
-        `start`, and idempotency keys cover the latest batch.
+        Many are under way at once, and some may fail, so their places promise only what lies before
+        `start`. Each partition's last message goes once the others are acknowledged, and promises
+        them all. Until then, idempotency keys catch a repeat.
         """
-        group = self._broker.settings.group
-        messages, rejections, n_partitions = [], [], self._partitions.n_partitions
+        group, n_partitions = self._broker.settings.group, self._partitions.n_partitions
+        routed, rejections = defaultdict[int, list[tuple[TopicRecord, IdempotencyKey]]](list), []
         for at, record in enumerate(records):
             if (n_bytes := len(record.value or b"")) > self._writer.max_value_bytes:
                 rejections.append(Rejection(at, "too_large", str(too_large(n_bytes, self._writer))))
@@ -153,13 +154,18 @@ class SourceReader(GroupReader):
             block, index = divmod(record.offset, _RECORDS_PER_KEY)
             made = digest(f"{name}:{block}".encode())
             key = record.key or IdempotencyKey(made, made, index)
-            places = Places(name, np.array([[record.offset, 0]]), (start - 1, 0))
-            headers = [key_header(key, 0), arrivals_header([record.timestamp])]
-            headers.append(places_header(group, places))
-            messages.append(
-                Message(int.from_bytes(key.name[:8]) % n_partitions, None, record.value, headers)
-            )
-        self._writer.write(messages)
+            routed[int.from_bytes(key.name[:8]) % n_partitions].append((record, key))
+
+        def messages(which: slice, complete_to: tuple[int, int] | None) -> Iterator[Message]:
+            for number, some in routed.items():
+                for record, key in some[which]:
+                    places = Places(name, np.array([[record.offset, 0]]), complete_to)
+                    headers = [key_header(key, 0), arrivals_header([record.timestamp])]
+                    headers.append(places_header(group, places))
+                    yield Message(number, None, record.value, headers)
+
+        self._writer.write(messages(slice(-1), (start - 1, 0)))
+        self._writer.write(messages(slice(-1, None), None))
         return rejections
 
     def _resume(self) -> None:

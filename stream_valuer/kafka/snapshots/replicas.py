@@ -96,14 +96,16 @@ class Replicas:
         name = self.topics.input.partition_name(number)
         if state := self.engine.replication.partitions().get(name):
             return state
-        listing = self._snapshots.directory.read()
+        manifests = self._snapshots.directory.read().of_partition(name).manifests
         # Count from offset 0 if all snapshots are damaged, or the partition was added later.
-        is_damaged = any(each.state == "damaged" for each in listing.of_partition(name).manifests)
-        is_added = any(
-            claim.lineage == self.guard.here and 0 < claim.n_partitions <= number
-            for claim in listing.claims
-        )
-        return Partition(name) if is_damaged or is_added else None
+        is_damaged = any(each.state == "damaged" for each in manifests)
+        return Partition(name) if is_damaged or number >= self.n_claimed_partitions() else None
+
+    def n_claimed_partitions(self) -> int:
+        """How many partitions the input topic had when the group first claimed it."""
+        claims = self._snapshots.directory.read().claims
+        counts = (each.n_partitions for each in claims if each.lineage == self.guard.here)
+        return next(filter(None, counts), self.topics.input.n_partitions)
 
     def group_states(self) -> dict[str, Partition]:
         names = self._snapshots.directory.read().generations

@@ -207,7 +207,8 @@ def test_a_source_that_is_missing_compacted_or_has_a_gap_stops_the_worker(scene)
     assert_as_one_run(queries[:10] + queries[20:], start(scene, "a", "log"))
 
 
-def test_queries_with_vectors_come_through_a_source_once(scene):
+def test_queries_with_vectors_come_through_a_source_once(scene, monkeypatch):
+    monkeypatch.setattr("stream_valuer.engine.state.idempotency.KEPT_KEYS", 0)  # long forgotten
     scene.create_topic(2)
     source = f"{scene.group}.log"
     scene.create_topic(2, source)

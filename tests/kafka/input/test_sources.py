@@ -257,6 +257,7 @@ def test_feedback_finds_its_query_after_a_move_to_a_new_topic(scene, monkeypatch
     assert "The join's" in " ".join(move_store(scene.folder / "a", scene.settings))
     for name in "bb":
         move_store(scene.folder / name, scene.settings)
+    scene.admin.create_partitions({new: 4})  # before any worker has seen the topic
     scene.produce(feedback[3::8], topic=log)
     start(scene, "a", "log").catch_up().close()
     scene.produce(feedback[7::8], topic=log)
