@@ -13,11 +13,11 @@ import traceback
 from pathlib import Path
 
 PHASES = {
-    "ingestion": {("ingest", "take_records")},
+    "ingestion": {("ingest", "take_records"), ("topic", "take_records"), ("sources", "_forward")},
     "settling": {("settling", "_settle")},
     "checkpointing": {("ledger", "close"), ("value_files", "write_value_file")},
     "publishing": {("topic", "publish"), ("topic", "retire")},
-    "restoring": {("replication", "adopt"), ("ingest", "restore")},
+    "restoring": {("replication", "adopt"), ("ingest", "restore"), ("topic", "restore")},
 }
 
 

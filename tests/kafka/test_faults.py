@@ -1,10 +1,12 @@
 """A thousand seeded faults in one group, under load, on three brokers: nothing is lost or doubled.
 
 Three workers run in this process, where a restart is quick. A fourth is a real process that is
-killed with SIGKILL in the middle of its work.
+killed with SIGKILL in the middle of its work. A second run does the same to a served group with
+sources, whose join is made to expire often.
 """
 
 import gc
+import itertools
 import json
 import os
 import random
@@ -23,12 +25,19 @@ from stream_valuer.engine.admin.backup import copy_store
 from stream_valuer.engine.engine import Engine
 from stream_valuer.engine.state.idempotency import IdempotencyKey
 from stream_valuer.errors import BrokerError, ConflictError, StoreError
+from stream_valuer.kafka.client.broker import UnavailableError
+from stream_valuer.kafka.client.writer import Writer
+from stream_valuer.kafka.input.gaps import accept_gaps
+from stream_valuer.service.decoders import Decoders
+from stream_valuer.settings import SourceSettings, TrafficSettings
 from tests.kafka import crashing
+from tests.kafka.input.test_served import assert_as_one_run
 from tests.kafka.scene import Member, Scene, make_store
 from tests.kafka.snapshots.test_lineage import clone_disk, take_offline
 from tests.kafka.test_processes import live_and_die
 from tests.support import seams
 from tests.support.processes import wait_for
+from tests.support.traffic import make_served_store, traffic
 
 pytestmark = pytest.mark.long
 
@@ -264,4 +273,157 @@ def test_a_thousand_faults_lose_nothing_and_count_nothing_twice(local_cluster, t
             trial.check()
             assert {each.status().rejected for each in trial.members.values()} == {trial.n_bad}
         print(f"{scene.n_queries} queries, {dict(faults)}, stores refused: {dict(trial.refusals)}")
+    gc.collect()  # while the filter applies
+
+
+class ServedTrial(Trial):
+    """A served group with sources. Half of each load's feedback comes after the next fault."""
+
+    def __init__(self, scene, cluster, monkeypatch):
+        self.scene, self.cluster, self.random = scene, cluster, random.Random(2)
+        self.settings = replace(scene.settings, kafka_wait=60)
+        self.refusals, self.members, self.messages, self.late = Counter(), {}, [], []
+        self.sources = self.searches, self.clicks = [f"{scene.group}.{n}" for n in ("in", "clicks")]
+        self.seeds, self.failing_writes, write = itertools.count(), [], Writer.write
+
+        def unreliable(writer, messages):
+            """A failed write may have arrived, in whole or in part."""
+            if writer.topic.name == scene.topic and self.failing_writes:
+                write(writer, itertools.islice(messages, self.failing_writes[-1]))
+                del self.failing_writes[-1:]
+                raise UnavailableError("The acknowledgement was lost.")
+            return write(writer, messages)
+
+        monkeypatch.setattr(Writer, "write", unreliable)
+        monkeypatch.setattr("stream_valuer.engine.served.join_state.retention", lambda _: 0.001)
+        monkeypatch.setattr("stream_valuer.engine.served.pipeline.ServedPipeline.expire_every", 0)
+        for topic in self.sources:
+            scene.create_topic(2, topic)
+        for name in "abc":
+            self._start(name)
+        self.load("a")
+        self.check()
+        copy_store(scene.store("a"), scene.folder / "backup")
+
+    def check(self):
+        self._send_late_feedback()
+        assert_as_one_run(self.messages, *self.members.values())
+
+    def load(self, _):
+        self._send_late_feedback()
+        queries, feedback = traffic(next(self.seeds), self.random.randint(1, 30))
+        self._send(feedback[::2], self.clicks)
+        self._send(queries, self.random.choice([self.searches, self.searches, self.scene.topic]))
+        self.late = feedback[1::2]
+
+    def expiry(self, _):
+        self._send_late_feedback()
+        for member in self.members.values():
+            seams.expire_join(member.link)
+
+    def woken_forwarder(self, name):
+        """Writes again, after the join has expired, some of what was forwarded at any time."""
+        self.expiry(name)
+        forwarded = [each for each in self.scene.records(self.scene.topic) if each.headers]
+        start = self.random.randrange(len(forwarded))
+        with self.scene.producer() as producer:
+            for each in forwarded[start : start + 20]:
+                producer.send(
+                    self.scene.topic, each.value, None, each.headers, each.partition
+                ).get()
+
+    def lost_acknowledgements(self, name):
+        self.failing_writes += self.random.choices(range(4), k=3)
+        self.load(name)
+
+    def second_group(self, name):
+        self.expiry(name)
+        group = f"{self.scene.group}.{next(self.seeds)}"
+        with closing(self._member(group, group=group).run()) as member:
+            member.catch_up()
+
+    def other_flags(self, _):
+        with pytest.raises(ConflictError, match="unlike its group"):
+            self._member("other", TrafficSettings(time_field=("at",)))
+
+    def recreated_source(self, name):
+        self.check()
+        for member in self.members.values():
+            member.close()
+        self.scene.delete_topic(self.clicks)
+        self.scene.create_topic(2, self.clicks)
+        self._start(name)
+        assert "was recreated" in self.members[name].failure()
+        with Engine(self.scene.folder / name) as engine:
+            assert accept_gaps(engine, self.settings)
+        for each in "abc":
+            self._start(each)
+
+    def odd_records(self, _):
+        huge = json.dumps({"ranking": ["a"], "relevant": list(range(100_001))}).encode()
+        for topic in (self.scene.topic, self.searches):
+            self.scene.produce([self.random.choice([b"\xff bad", b"[" * 600, huge])], topic=topic)
+
+    def _send(self, messages, topic):
+        self.scene.produce(messages, topic=topic)
+        self.messages += messages
+
+    def _send_late_feedback(self):
+        self._send(self.late, self.clicks)
+        self.late = []
+
+    def _member(self, name, reading=None, **settings):
+        if not (store := self.scene.folder / name).exists():
+            make_served_store(store)
+        decoders = Decoders(SourceSettings(tuple(self.sources)), reading or TrafficSettings())
+        return Member(store, replace(self.settings, **settings), decoders.sources)
+
+    def _start(self, name):
+        self.members[name] = self._member(name).run()
+
+
+SERVED_WEIGHTS = {
+    **dict.fromkeys(("expiry", "woken_forwarder", "crash"), 14),
+    **dict.fromkeys(("stop", "lost_disk", "old_backup", "lost_acknowledgements"), 8),
+    **dict.fromkeys(("flipped_bit", "lost_logs", "odd_records", "other_flags"), 4),
+    **dict.fromkeys(("second_group", "recreated_source"), 2),
+}
+
+
+@pytest.mark.timeout(7200)
+@pytest.mark.filterwarnings("ignore:unclosed <socket.socket:ResourceWarning")
+def test_a_served_group_with_sources_loses_nothing_and_counts_nothing_twice(
+    request, tmp_path, monkeypatch
+):
+    """A broker in KAFKA_BOOTSTRAP takes the cluster's place, and is not crashed."""
+    address = os.environ.get("KAFKA_BOOTSTRAP")
+    cluster = None if address else request.getfixturevalue("local_cluster")
+    weights, faults = SERVED_WEIGHTS | {"broker_crash": 0 if address else 1}, Counter()
+    with (
+        closing(Scene(address or cluster.address, tmp_path)) as scene,
+        ThreadPoolExecutor() as pool,
+    ):
+        scene.create_topic(4)
+        make_served_store(tmp_path / "killed")
+        with closing(ServedTrial(scene, cluster, monkeypatch)) as trial:
+            flags = [part for topic in trial.sources for part in ("--source", topic)]
+            kinds = trial.random.choices([*weights], [*weights.values()], k=N_FAULTS)
+            kinds = [*filter(weights.get, weights), *kinds][: N_FAULTS // 2]  # a short run has each
+            kill = pool.submit(int)
+            for number, kind in enumerate(kinds, 1):
+                if kind == "recreated_source":  # which would stop the fourth worker, not kill it
+                    kill.result()
+                elif number % 10 == 1:
+                    kill.result()
+                    phase = trial.random.choice(["ingestion", "publishing", "restoring"])
+                    kill = pool.submit(live_and_die, scene, "killed", phase, 3, 15, *flags)
+                    faults["kill -9"] += 1
+                trial.load(None)
+                getattr(trial, kind)(trial.random.choice("abc"))
+                faults[kind] += 1
+                if number % CHECK_EVERY == 0:
+                    trial.check()
+            kill.result()
+            trial.check()
+            print(f"{len(trial.messages)} records, {dict(faults)}")
     gc.collect()  # while the filter applies

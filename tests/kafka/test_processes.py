@@ -34,10 +34,10 @@ def serve(scene, name, *flags, command=COMMAND):
     return scene.stack.enter_context(closing(worker)).start(wait=False)
 
 
-def live_and_die(scene, name, phase, sightings, seconds):
+def live_and_die(scene, name, phase, sightings, seconds, *flags):
     """Returns whether the worker was killed in the phase, and not for outliving `seconds`."""
     command = [sys.executable, crashing.__file__, phase, sightings]
-    worker = serve(scene, name, *BUSY, command=command)
+    worker = serve(scene, name, *BUSY, *flags, command=command)
     try:
         assert worker.process.wait(seconds) == -signal.SIGKILL, worker.log
     except subprocess.TimeoutExpired:

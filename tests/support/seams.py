@@ -24,6 +24,11 @@ def replicas_of(link):
     return link._replicas
 
 
+def expire_join(link):
+    """One round of the job that expires the join, at a chosen moment."""
+    link._expire_join()
+
+
 def fail_after_writes(database, n_writes):
     writers = [database._write] * n_writes
     database._write = lambda writes: writers.pop()(writes)
