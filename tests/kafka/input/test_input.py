@@ -125,7 +125,8 @@ def test_a_part_of_a_request_is_not_taken_for_another_part(scene):
     member, messages = scene.start("a"), scene.queries(30)
     backend, whole = Linked(member.engine, member.link), IdempotencyKey.of("key", messages)
     for start, end, is_new in [(0, 20, True), (20, 25, True), (5, 25, False), (0, 30, True)]:
-        assert backend.submit(messages[start:end], None, replace(whole, index=start)) == is_new
+        part, key = messages[start:end], replace(whole, index=start)
+        assert backend.submit(part, backend.engine.decode_request(part), key) == is_new
         member.catch_up()
     scene.assert_exact(member)
 

@@ -79,6 +79,7 @@ def test_posted_text_reaches_neither_the_topic_nor_the_rejections(scene):
     assert excerpt == '{"id": "seen", "text": "…", "ranking": ["a"], "time": "never"}'
 
 
+@pytest.mark.long
 def test_posted_vectors_lose_their_text_too(scene):
     scene.create_topic(1)
     member = scene.start("a")
@@ -131,6 +132,7 @@ def test_what_is_forwarded_again_after_the_join_has_expired_counts_once_even_if_
     assert rebuilt.status().join_ids == n_ids <= len(later)
 
 
+@pytest.mark.long
 def test_a_large_message_whose_forwarding_breaks_off_counts_once(scene, monkeypatch):
     scene.create_topic(1, max_message_bytes=4000)
     log, (queries, _) = source(scene, "log"), traffic(4, 200)
@@ -147,6 +149,7 @@ def test_a_large_message_whose_forwarding_breaks_off_counts_once(scene, monkeypa
     assert 0 < member.status().repeated < len(queries)
 
 
+@pytest.mark.long
 def test_a_store_that_moves_to_another_group_counts_what_its_old_group_forwarded(scene):
     scene.create_topic(1)
     log, (queries, feedback) = source(scene, "log"), traffic(5, 50)
