@@ -14,6 +14,7 @@ from stream_valuer.engine import Engine, TopicRecord
 from stream_valuer.errors import InputError
 from stream_valuer.formats.messages.guard import decode_guarded
 from stream_valuer.formats.messages.json import decode_queries
+from stream_valuer.formats.messages.lines import encode_lines
 from stream_valuer.formats.traffic.messages import decode_native
 from stream_valuer.formats.traffic.native import encode_records
 from stream_valuer.model.records import Schema
@@ -35,6 +36,8 @@ SOUND = {
         {"id": "p", "ranking": [{"id": "a/1", "score": 2}], "offset": 10, "label": "x"},
         {"query_id": "q", "document_id": "a/1", "grade": 0.5},
         {"query_id": "q", "vote": "up"},
+        {"id": "plain", "ranking": ["a/1", "é/2"], "time": 1_750_000_000},
+        {"query_id": "plain", "document_id": "é/2", "time": 1_750_000_000.25},
         {"query_id": "r", "document_id": "a/1", "rank": 1, "clicked": True},
     ],
     "ubi": list(UBI),
@@ -42,7 +45,20 @@ SOUND = {
 }
 ODD = [
     *(None, True, -1, 0, 2**63, 10**400, 1e308, float("nan"), "", "\0", "\ud800", "x" * 3000),
-    *("[" * 600 + "]" * 600, "[1,", "9999-99-99", [], {}, [[]], [None], [1, "a"], {"id": {}}),
+    *(
+        "[" * 600 + "]" * 600,
+        "[1,",
+        'a"b',
+        "a\\b",
+        "a\nb",
+        "9999-99-99",
+        [],
+        {},
+        [[]],
+        [None],
+        [1, "a"],
+        {"id": {}},
+    ),
 ]
 
 
@@ -84,7 +100,11 @@ def test_fuzzed_messages_stop_nothing_and_spare_their_neighbours(tmp_path, kind,
             if is_served:
                 decoded = decoders.sources(engine.pipeline)[0].decoder(messages)
                 kept = decoded.records.numbers("message")
-                messages = messages * (kind == "native") + encode_records(decoded.records)
+                lines = encode_records(decoded.records)
+                assert encode_lines(decoded.records).to_pylist() == [
+                    f"{x.decode()}\n" for x in lines
+                ]
+                messages = messages * (kind == "native") + lines
             else:
                 kept = decoders.queries(messages, engine.schema).kept
             assert {0, 41} <= set(kept.tolist())

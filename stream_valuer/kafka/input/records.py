@@ -23,12 +23,12 @@ from stream_valuer.engine import (
     partitions_of,
 )
 from stream_valuer.formats.fields.cells import RecordError
+from stream_valuer.formats.messages.lines import encode_lines
 from stream_valuer.formats.messages.schema_registry import SCHEMA_HEADER
-from stream_valuer.formats.traffic.native import encode_records
 from stream_valuer.kafka.client.broker import Topic
 from stream_valuer.kafka.client.writer import Message, Writer
 from stream_valuer.model.arrays import starts_of
-from stream_valuer.model.traffic import Records
+from stream_valuer.model.traffic import Records, text_parts
 from stream_valuer.store.entries import Place
 
 _ARRIVALS_HEADER = "stream-valuer-arrivals"
@@ -120,8 +120,8 @@ def forward_records(
     writer: Writer, records: Records, places: Places, n_partitions: int
 ) -> dict[int, RecordError]:
     """Write timed records to the partitions of their ids. Returns the faults of those too large."""
-    lines, limit = encode_records(records), writer.max_value_bytes - _BYTES_PER_LINE
-    sizes = np.fromiter(map(len, lines), np.int64, len(lines))
+    lines, limit = encode_lines(records), writer.max_value_bytes - _BYTES_PER_LINE
+    sizes = np.diff(text_parts(lines)[0])
     partitions = np.where(sizes <= limit, partitions_of(records, n_partitions), -1)
     times, size = records.numbers("time"), min(limit, _BUNDLE_BYTES)
     group = writer.broker.settings.group
@@ -132,7 +132,7 @@ def forward_records(
         while start < len(rows):
             end = max(int(ends.searchsorted(ends[start] + size, "right")) - 1, start + 1)
             some, start = rows[start:end], end
-            value = b"\n".join(map(lines.__getitem__, some.tolist()))
+            value = text_parts(lines.take(some))[1][:-1].tobytes()
             headers = [
                 arrivals_header(times[some].tolist()),
                 places_header(group, places.take(some)),
