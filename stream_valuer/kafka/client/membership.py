@@ -14,7 +14,6 @@ _DEFAULTS = {
     "session_timeout_ms": 10_000,  # how long a dead worker's partitions wait
     "heartbeat_interval_ms": 1000,
     # Each batch has a fixed cost, so fetch large batches under load.
-    "max_poll_records": 4096,
     "max_partition_fetch_bytes": 4 * 2**20,
     "fetch_min_bytes": 2**20,
     "fetch_max_wait_ms": 100,
@@ -36,7 +35,12 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
     """
 
     def __init__(
-        self, broker: Broker, topic: Topic, hand_over: Callable[[float], None], group: str
+        self,
+        broker: Broker,
+        topic: Topic,
+        hand_over: Callable[[float], None],
+        group: str,
+        max_records: int,
     ) -> None:
         """`hand_over` is called when partitions are taken away, with the seconds it may use."""
         self._broker, self._topic, self._hand_over = broker, topic, hand_over
@@ -45,7 +49,8 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         self.has_kept_up = False  # set whenever a poll returns less than a full batch
         self.poll_in_hand: object | None = None  # identifies the running poll, to detect a hang
         with broker.doing("Read", topic.name), ExitStack() as stack:
-            self._consumer = broker.client(KafkaConsumer, _DEFAULTS, group_id=group)
+            defaults = _DEFAULTS | {"max_poll_records": max_records}
+            self._consumer = broker.client(KafkaConsumer, defaults, group_id=group)
             stack.callback(self.leave)
             unpack_whole_batches(self._consumer)
             self._consumer.subscribe([topic.name], listener=self)

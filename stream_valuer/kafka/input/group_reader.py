@@ -49,12 +49,16 @@ class GroupReader(ABC):
     position.
     """
 
+    _max_records = 4096  # in one poll
+
     def __init__(
         self, replicas: Replicas, topic: Topic, group: str, hand_over: Callable[[float], None]
     ) -> None:
         self._replicas, self._engine, self._broker = replicas, replicas.engine, replicas.broker
         self.topic = topic
-        self._new_member = partial(Membership, self._broker, topic, hand_over, group)
+        self._new_member = partial(
+            Membership, self._broker, topic, hand_over, group, self._max_records
+        )
         self._group = self._new_member()
         self._dead_letters = Writer(self._broker, replicas.topics.dead_letters)
         self._reject = partial(_send_dead_letters, self._dead_letters, topic.name)

@@ -85,6 +85,9 @@ def _with_ids(records: Records, places: Places, messages: Sequence[TopicRecord])
 
 
 class SourceReader(GroupReader):
+    # A poll's records are spread over all input partitions, and each share pays for a commit there.
+    _max_records = 32_768
+
     def __init__(
         self,
         replicas: Replicas,
