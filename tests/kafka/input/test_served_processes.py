@@ -158,8 +158,9 @@ def test_avro_through_a_real_registry_that_hangs_for_a_while(scene):
         registry.send_signal(signal.SIGCONT)
         wait_for(lambda: "The schema registry is back." in worker.log, explain=lambda: worker.log)
         assert_as_one_run(queries + feedback, worker)
-        scene.produce([b"\0\0\0\1\0unknown"], topic=log)
-        await_counts(worker, rejected=1)
+        strays = [b"\0\0\0\1\0unknown", b"\0\xff\xff\xff\xff{}", b"\1" + b"no GUID " * 4]
+        scene.produce(strays, topic=log)
+        await_counts(worker, rejected=len(strays))
         assert worker.stop() == 0
 
         [log], flags = sources(other, "log")
