@@ -1,5 +1,6 @@
 """The list of commands, and the entry point, which turns errors into messages and exit codes."""
 
+import atexit
 import gc
 import logging
 import sys
@@ -84,6 +85,7 @@ def main() -> None:
     screen.show_notes()
     # Each record of a batch makes a tuple, which would set the garbage collector off too often.
     gc.set_threshold(_GC_THRESHOLD)
+    atexit.register(gc.freeze)  # a last collection of Numba's objects would only delay the exit
     # The Kafka client logs every retry and its own settings. Our errors report what matters.
     logging.getLogger("kafka").setLevel(logging.CRITICAL + 1)
     try:
