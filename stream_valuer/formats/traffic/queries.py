@@ -96,6 +96,7 @@ class Rankings:
 
     def __init__(self, fields: Fields) -> None:
         self._fields, self._raw = fields, fields.raw
+        self._keys_of_hits = cache(lambda key, inner: keys_of_hits(fields.raw.columns[key], inner))
         self._pieces: list[tuple[Ints, pa.Array]] = []
         self.rows_by_path: dict[str, Ints] = {}
         self.has = fields.nowhere()
@@ -280,10 +281,6 @@ class Rankings:
             start = ".".join(filter(None, (column, inner)))
             found += [f"{start}.{key}" for name in wanted for key in keys if plain(key) == name]
         return self._fields.free(found)
-
-    @cached_property
-    def _keys_of_hits(self) -> Callable[[str, str], list[str]]:
-        return cache(lambda column, inner: keys_of_hits(self._raw.columns[column], inner))
 
 
 def read_pages(fields: Fields, rankings: Rankings, has_id: Flags) -> Layout:

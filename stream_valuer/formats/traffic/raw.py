@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from itertools import compress
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -181,9 +181,8 @@ class _Leaves:
     """Gathers the leaves of nested objects into columns."""
 
     def __init__(self, flags: Sequence[str]) -> None:
-        self._flags = {spelt(flag) for flag in flags}
         self._found: dict[str, tuple[list[int], list[Any]]] = defaultdict(lambda: ([], []))
-        self.is_nested = cache(self._is_nested)
+        self.is_nested = cache(partial(_is_nested, {spelt(flag) for flag in flags}))
         self.is_wrapper = cache(lambda path: plain(path) in {*names.WRAPPERS, "queryattributes"})
 
     def add(self, record: Mapping[Any, Any], row: int, above: str = "", depth: int = 0) -> None:
@@ -203,11 +202,12 @@ class _Leaves:
             for path, (rows, cells) in self._found.items()
         }
 
-    def _is_nested(self, path: str) -> bool:
-        steps = spelt(path)
-        if any(flag[: len(steps)] == steps != flag for flag in self._flags):
-            return True
-        return steps not in self._flags and not names.holds_map(path)
+
+def _is_nested(flags: set[tuple[str, ...]], path: str) -> bool:
+    steps = spelt(path)
+    if any(flag[: len(steps)] == steps != flag for flag in flags):
+        return True
+    return steps not in flags and not names.holds_map(path)
 
 
 def _table_leaves(

@@ -1,12 +1,16 @@
 """A log in many parts, spills and shares gives what it gives in one."""
 
 import csv
+import gc
 import os
 import re
 
+import pandas as pd
 import pytest
 
 from stream_valuer import InputError, value_logs
+from stream_valuer.formats.traffic.raw import Cells, RawLog
+from stream_valuer.model.traffic import Records
 from tests.support.commands import run_here
 from tests.support.jobs import START, Watched, assert_same_values, searches_and_clicks, write_log
 from tests.support.seams import tiny_tasks
@@ -107,3 +111,25 @@ def test_a_row_for_every_shown_result_is_not_taken_for_clicks_in_silence(tmp_pat
     shown = [{"query_id": each["id"], "document_id": d} for each in searches for d in "abc"]
     with pytest.warns(UserWarning, match="Nearly every result is clicked"):
         value_logs(logs_in(tmp_path, "jsonl", searches, shown))
+
+
+@pytest.mark.parametrize("form", ["jsonl", "parquet", "csv"])
+def test_a_batch_is_freed_without_the_garbage_collector(tmp_path, form):
+    """Arrays do not set the collector off, so a cycle would keep the whole log in memory."""
+    logs = logs_in(tmp_path, "parquet" if form == "parquet" else "jsonl")
+    if form == "csv":
+        logs[0] = tmp_path / "s.csv"
+        pd.DataFrame(SEARCHES).to_csv(logs[0], index=False)
+
+    def n_held():
+        return sum(type(each) in (RawLog, Cells, Records) for each in gc.get_objects())
+
+    value_logs(logs)  # compiling a kernel leaves cycles of its own
+    gc.collect()
+    gc.disable()
+    try:
+        n_before = n_held()
+        value_logs(logs)
+        assert n_held() == n_before
+    finally:
+        gc.enable()
