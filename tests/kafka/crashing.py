@@ -1,7 +1,8 @@
 """`python crashing.py PHASE N ARGUMENTS`: stream-valuer, killed with SIGKILL inside a phase.
 
 A thread looks at the others' stacks every millisecond, and strikes the N-th time that it finds
-one in the phase. Nothing is patched, so the moment is any that the phase has.
+one in the phase. Nothing is patched, so the moment is any that the phase has. The phase
+`frozen-forwarding` strikes with SIGSTOP.
 """
 
 import os
@@ -14,6 +15,7 @@ from pathlib import Path
 
 PHASES = {
     "ingestion": {("ingest", "take_records"), ("topic", "take_records"), ("sources", "_forward")},
+    "frozen-forwarding": {("sources", "_forward")},
     "settling": {("settling", "_settle")},
     "checkpointing": {("ledger", "close"), ("value_files", "write_value_file")},
     "publishing": {("topic", "publish"), ("topic", "retire")},
@@ -35,7 +37,7 @@ def strike(phase, sightings):
     while sightings:
         time.sleep(0.001)
         sightings -= is_in(phase)
-    os.kill(os.getpid(), signal.SIGKILL)
+    os.kill(os.getpid(), signal.SIGSTOP if phase.startswith("frozen") else signal.SIGKILL)
 
 
 if __name__ == "__main__":

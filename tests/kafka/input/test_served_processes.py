@@ -1,9 +1,11 @@
 """Real workers on sources: kills, a lost disk, every format, and a real schema registry."""
 
 import json
+import os
 import re
 import shutil
 import signal
+import sys
 import time
 from contextlib import closing
 
@@ -15,6 +17,9 @@ from confluent_kafka.serialization import MessageField, SerializationContext
 from tests.cli.test_served import RUN, SPAN, UBI, lines
 from tests.deploy.support import load, run
 from tests.formats.messages.test_schema_registry import record
+from tests.kafka import crashing
+from tests.kafka.input import test_served
+from tests.kafka.input.test_sources import expire
 from tests.kafka.scene import Scene, assert_same_totals
 from tests.kafka.test_processes import kafka_flags, reads, serve
 from tests.support.apicurio import apicurio
@@ -84,6 +89,27 @@ def test_two_workers_on_two_unkeyed_topics_through_kills_and_a_lost_disk(scene):
     for name, worker in workers.items():
         assert (worker.status()["rejected"], worker.stop()) == (0, 0)
         run_cli("verify", "--dir", scene.folder / name)
+
+
+def test_a_worker_frozen_with_a_batch_in_hand_until_the_join_has_expired_adds_nothing(scene):
+    scene.create_topic(2)
+    [log], flags = sources(scene, "log")
+    queries, feedback = traffic(9, 3000)
+    scene.produce(queries + feedback, topic=log)
+    make_served_store(scene.folder / "a")
+    command = [sys.executable, crashing.__file__, "frozen-forwarding", 1]
+    frozen = serve(scene, "a", *flags, command=command)
+    assert os.WIFSTOPPED(os.waitpid(frozen.process.pid, os.WUNTRACED)[1]), frozen.log
+    other = test_served.start(scene, "b", "log")
+    wait_for(lambda: len(other.reads()) == 2)
+    test_served.assert_as_one_run(queries + feedback, other)
+    expire(other)
+    before = other.status().repeated
+    frozen.process.send_signal(signal.SIGCONT)
+    wait_for(lambda: other.status().repeated > before, explain=other.status)
+    assert_as_one_run(queries + feedback, frozen.wait_until_listening())
+    assert frozen.stop() == 0
+    test_served.assert_as_one_run(queries + feedback, other)
 
 
 def test_every_format_of_source_beside_send_and_requests(scene):
