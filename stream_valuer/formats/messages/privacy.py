@@ -14,8 +14,9 @@ from stream_valuer.model.traffic import Traffic
 
 # A log may have its text under any key, so only the strings under these keys are shown.
 _SHOWN_KEYS = {"id", "query_id", "document_id", "ranking", "relevant", "label", "time", "vote"}
-# A key; a string, which the excerpt's end may have cut; or anything else but JSON's punctuation.
-_TOKEN = re.compile(r'"([\w.@-]+)"\s*:|"(?:[^"\\]|\\.?)*"?|[^\s"{}\[\],:]+')
+# A plain key; a string, which may be any other key or be cut by the excerpt's end; or anything else
+# but JSON's punctuation.
+_TOKEN = re.compile(r'"([\w.@-]+)"\s*:|"(?:[^"\\]|\\.?)*"?(?=(\s*:)?)|[^\s"{}\[\],:]+')
 _LITERAL = re.compile(r"-?[0-9][0-9.eE+-]*|true|false|null|NaN")
 # The details that quote a text, or a whole record that may be one.
 _QUOTING = re.compile(
@@ -31,7 +32,7 @@ def masked_excerpt(excerpt: str) -> str:
 
     def mask(token: re.Match[str]) -> str:
         nonlocal key
-        key, is_string = token[1] or key, token[0].startswith('"')
+        key, is_string = "" if token[2] else token[1] or key, token[0].startswith('"')
         is_shown = token[1] or (key in _SHOWN_KEYS if is_string else _LITERAL.fullmatch(token[0]))
         return token[0] if is_shown else '"…"' if is_string else "…"
 

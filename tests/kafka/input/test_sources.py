@@ -72,10 +72,11 @@ def test_posted_text_reaches_neither_the_topic_nor_the_rejections(scene):
     assert_as_one_run(messages, member)
     bad = lines({"id": "seen", "text": "private", "ranking": ["a"], "time": "never"}, "private")
     bad += [b'{"text": "a "private" one"}', b'{"text": "%b' % (b"private" * 99), b"private"]
+    bad += lines({"id": "q", "search terms": "private", "ranking": 1.5, "time": "never"})
     with pytest.raises(InputError):
         post(member, bad)
     assert_nothing_private(scene, member)
-    excerpt = member.engine.latest_rejections(5)[-1].excerpt
+    excerpt = member.engine.latest_rejections(6)[-1].excerpt
     assert excerpt == '{"id": "seen", "text": "…", "ranking": ["a"], "time": "never"}'
 
 
