@@ -47,6 +47,8 @@ from stream_valuer.model.records import Rejection
 from stream_valuer.model.traffic import TEXT, Records
 
 _RECORDS_PER_KEY = 4096
+# A poll's served records are spread over all input partitions, and each share pays for a commit.
+_SERVED_PER_POLL = 32_768
 
 
 class RegistryDownError(UnavailableError):
@@ -85,9 +87,6 @@ def _with_ids(records: Records, places: Places, messages: Sequence[TopicRecord])
 
 
 class SourceReader(GroupReader):
-    # A poll's records are spread over all input partitions, and each share pays for a commit there.
-    _max_records = 32_768
-
     def __init__(
         self,
         replicas: Replicas,
@@ -99,6 +98,10 @@ class SourceReader(GroupReader):
         has_registry: bool,
     ) -> None:
         topic, group = open_source(replicas.broker, source.name), replicas.broker.settings.group
+        # Queries with vectors keep the small poll: one that breaks off relies on idempotency keys,
+        # of which each query may bring its own, and a partition remembers only `KEPT_KEYS`.
+        if source.decoder:
+            self._max_records = _SERVED_PER_POLL
         super().__init__(replicas, topic, f"{group}.sources", hand_over)
         self._decoder, self._writer, self._partitions = source.decoder, writer, partitions
         self._has_registry, self._publish_within = has_registry, hand_over
