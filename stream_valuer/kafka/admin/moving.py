@@ -118,9 +118,7 @@ def _refuse_harm(engine: Engine, replicas: Replicas, theirs: Mapping[str, Partit
                 f"{here.topic}. To read that topic here would count it twice. Use another --group."
             )
     ours = engine.replication.partitions()
-    apart = {name for each in theirs.values() if each.name not in ours for name in each.sources}
-    both = apart & engine.replication.source_positions().keys()
-    if both and engine.replication.lineage() != here:
+    if engine.replication.lineage() != here and (both := _read_apart(engine, replicas, theirs)):
         raise ConflictError(
             f"The group {here.group} has read {min(both).partition('@')[0]} apart from this store, "
             "so their counts of that source cannot be combined. Use a new --group, and move every "
@@ -137,6 +135,32 @@ def _refuse_harm(engine: Engine, replicas: Replicas, theirs: Mapping[str, Partit
             "moving it would make them for every worker. Nothing was moved. Use a new --group, or "
             "send its queries to this one instead."
         )
+
+
+def _read_apart(engine: Engine, replicas: Replicas, theirs: Mapping[str, Partition]) -> set[str]:
+    """The source partitions that the store and the group have each forwarded without the other."""
+    ours, left = engine.replication.partitions(), engine.replication.lineage() or Lineage()
+    apart = {
+        name
+        for each in theirs.values()
+        if each.name not in ours and left.group not in each.former_groups
+        for name in each.sources
+    }
+    # Stores of one group may stop without each other's last snapshots. That does harm only once
+    # the new group's workers have started, and read on from the older positions.
+    if replicas.broker.persist(replicas.read_source_list):
+        apart |= _forwarded_further(ours, theirs) & _forwarded_further(theirs, ours)
+    return apart & engine.replication.source_positions().keys()
+
+
+def _forwarded_further(one: Mapping[str, Partition], other: Mapping[str, Partition]) -> set[str]:
+    """The source partitions of which `one` knows some forwarding that `other` does not."""
+    return {
+        source
+        for name, state in one.items()
+        for source, position in state.sources.items()
+        if position > other.get(name, Partition(name)).sources.get(source, 0)
+    }
 
 
 def _name_in_group(state: Partition, theirs: Mapping[str, Partition], here: Lineage) -> str:

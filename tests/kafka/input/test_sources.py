@@ -268,3 +268,38 @@ def test_feedback_finds_its_query_after_a_move_to_a_new_topic(scene, monkeypatch
     assert_as_one_run(queries + feedback, member := start(scene, "fresh", "log"))
     assert not any(member.engine.verify().values())
     assert member.status().rejected == 0
+
+
+def move(scene, name, **settings):
+    scene.settings = replace(scene.settings, **settings)
+    return " ".join(move_store(scene.folder / name, scene.settings))
+
+
+def test_a_store_does_not_move_to_a_group_that_has_read_its_source_apart(scene):
+    scene.create_topic(1)
+    scene.produce(traffic(15, 10)[0], topic=source(scene, "log"))
+    start(scene, "a", "log").catch_up().close()
+    scene.settings = replace(scene.settings, topic=source(scene, "new"), group=f"{scene.group}.new")
+    start(scene, "b", "log").catch_up().close()
+    with pytest.raises(ConflictError, match=f"has read {scene.group}.log-0 apart"):
+        move(scene, "a")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("first", "ab")
+def test_a_store_that_moves_late_is_refused_only_if_its_source_would_count_twice(scene, first):
+    scene.create_topic(1)
+    # Few documents, or the corpus would differ too, and be the cause of the refusal.
+    log, (queries, _), (later, _) = source(scene, "log"), traffic(16, 40, 5), traffic(17, 10, 5)
+    for name, some in (("a", queries[:20]), ("b", queries[20:])):  # so b knows more than a
+        scene.produce(some, topic=log)
+        start(scene, name, "log").catch_up().close()
+    move(scene, first, topic=source(scene, "new"), group=f"{scene.group}.new")
+    scene.produce(later, topic=log)
+    start(scene, first, "log").catch_up().close()
+    if first == "a":
+        with pytest.raises(ConflictError, match="apart from this store"):
+            move(scene, "b")
+    else:
+        move(scene, "a")
+    assert_as_one_run(queries + later, start(scene, "a", "log"))
