@@ -33,7 +33,7 @@ def move_store(directory: Path, settings: KafkaSettings) -> list[str]:
             for old, new in names.items()
             if new in theirs and not is_local(new) and ours[old].queries < theirs[new].queries
         ]
-        n_carried = _carry_join(engine, replicas, theirs)
+        notes = _carry_join(engine, replicas, theirs)
         engine.settle()  # in the new topic, the stored offsets would point to other queries
         for name, state in ours.items():
             if not is_local(name) and state.origin != guard.here.topic_id:
@@ -48,11 +48,7 @@ def move_store(directory: Path, settings: KafkaSettings) -> list[str]:
             for old, new in names.items()
             if old != new and old not in dropped
         ),
-        *[
-            f"The join's {n_carried:,} records now wait for feedback in {settings.topic}. "
-            "Move the old group's other stores too: each has the join of the partitions it read."
-        ]
-        * bool(n_carried),
+        *notes,
         f"The store is now in the group {settings.group}, which has {n_queries:,} queries with it. "
         f"Queries that it had counted elsewhere count again if they are also in {settings.topic}.",
     ]
@@ -90,23 +86,36 @@ def remove_partition(engine: Engine, settings: KafkaSettings, name: str, *, conf
     return f"Removed {what}.{then}"
 
 
-def _carry_join(engine: Engine, replicas: Replicas, theirs: Mapping[str, Partition]) -> int:
-    """Write the records that wait for feedback to the new topic. Returns how many there are."""
+def _carry_join(engine: Engine, replicas: Replicas, theirs: Mapping[str, Partition]) -> list[str]:
+    """Write the records that wait for feedback to the new topic. Returns a report, in sentences."""
     left, topic, n_carried = engine.replication.lineage(), replicas.topics.input, 0
     if left is None or left.topic_id in ("", topic.id):
-        return 0
+        return []
+    joined = [each for each in engine.replication.partitions().values() if each.window]
+    joined = [each for each in joined if not is_local(each.name)]
+    last = [each for each in joined if each.origin == left.topic_id]
+    if any(each.origin == topic.id for each in joined):
+        # That topic's join still has the originals of what was carried away. It would take the
+        # copies for repeats, and their worth would be taken off all the same.
+        return [
+            f"The store has read {topic.name} before, and takes up that join again. Feedback on "
+            f"the queries that came to {left.topic} will be unmatched."
+        ] * bool(last)
     n_partitions = n_hashed(
         topic, theirs.values(), replicas.broker.persist(replicas.n_claimed_partitions)
     )
     with closing(Writer(replicas.broker, topic)) as writer:
-        for name, state in engine.replication.partitions().items():
-            held = engine.pipeline.held_records(name) if state.origin == left.topic_id else ()
-            for records, places in held:
+        # If the topic that it leaves was never read, as a misspelt one, the join is where it was.
+        for name in (each.name for each in last or joined):
+            for records, places in engine.pipeline.held_records(name):
                 write = partial(forward_records, writer, records, places, n_partitions)
                 for fault in replicas.broker.persist(write).values():
                     raise InputError(f"The join of {name} cannot be moved: {fault}")
                 n_carried += len(records)
-    return n_carried
+    return [
+        f"The join's {n_carried:,} records now wait for feedback in {topic.name}. "
+        "Move the old group's other stores too: each has the join of the partitions it read."
+    ] * bool(n_carried)
 
 
 def _refuse_harm(engine: Engine, replicas: Replicas, theirs: Mapping[str, Partition]) -> None:

@@ -303,3 +303,30 @@ def test_a_store_that_moves_late_is_refused_only_if_its_source_would_count_twice
     else:
         move(scene, "a")
     assert_as_one_run(queries + later, start(scene, "a", "log"))
+
+
+@pytest.mark.long
+def test_a_served_store_that_moves_away_and_back_loses_nothing(scene):
+    scene.create_topic(1)
+    home, (queries, feedback), (later, _) = scene.settings, traffic(12, 30), traffic(13, 10)
+    scene.produce(queries)
+    start(scene, "a").catch_up().close()
+    move(scene, "a", topic=source(scene, "new"), group=f"{scene.group}.new")
+    scene.produce(later, topic=scene.settings.topic)
+    start(scene, "a").catch_up().close()
+    report = move(scene, "a", topic=home.topic, group=home.group)
+    scene.produce(feedback)
+    assert_as_one_run(queries + later + feedback, start(scene, "a"))
+    assert "will be unmatched" in report
+
+
+@pytest.mark.long
+def test_the_join_follows_a_store_that_first_moved_to_a_misspelt_topic(scene):
+    scene.create_topic(1)
+    queries, feedback = traffic(14, 30)
+    scene.produce(queries)
+    start(scene, "a").catch_up().close()
+    move(scene, "a", topic=source(scene, "nwe"), group=f"{scene.group}.new")
+    move(scene, "a", topic=source(scene, "new"))
+    scene.produce(feedback, topic=scene.settings.topic)
+    assert_as_one_run(queries + feedback, start(scene, "a"))
