@@ -1,12 +1,14 @@
 """Operator commands: move a store to a group, or remove a partition from a group."""
 
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 
 from stream_valuer.engine import Engine, is_local, relabel
-from stream_valuer.errors import ConflictError, InputError
+from stream_valuer.errors import BrokerError, ConflictError, InputError
+from stream_valuer.kafka.client.broker import Broker
+from stream_valuer.kafka.client.topics import find_topic
 from stream_valuer.kafka.client.writer import Writer
 from stream_valuer.kafka.input.partitions import n_hashed
 from stream_valuer.kafka.input.records import forward_records
@@ -33,7 +35,7 @@ def move_store(directory: Path, settings: KafkaSettings) -> list[str]:
             for old, new in names.items()
             if new in theirs and not is_local(new) and ours[old].queries < theirs[new].queries
         ]
-        notes = _carry_join(engine, replicas, theirs)
+        notes = _left_unread(engine, replicas, theirs) + _carry_join(engine, replicas, theirs)
         engine.settle()  # in the new topic, the stored offsets would point to other queries
         for name, state in ours.items():
             if not is_local(name) and state.origin != guard.here.topic_id:
@@ -84,6 +86,39 @@ def remove_partition(engine: Engine, settings: KafkaSettings, name: str, *, conf
         engine.replication.remove(name, position=first, origin=origin)
         broker.persist(replicas.publish)
     return f"Removed {what}.{then}"
+
+
+def _left_unread(engine: Engine, replicas: Replicas, theirs: Mapping[str, Partition]) -> list[str]:
+    """A warning, unless the topic that the store leaves is known to be read to its end."""
+    left, broker = engine.replication.lineage(), replicas.broker
+    if left is None or left.topic_id in ("", replicas.topics.input.id):
+        return []
+    states = (*engine.replication.partitions().values(), *theirs.values())
+    if not (read := [each for each in states if each.origin == left.topic_id]):
+        return []
+    n_unread = None
+    with suppress(BrokerError):  # the user may have no permission for the old topic
+        n_unread = broker.persist(partial(_n_unread, broker, left, read))
+    if n_unread is None:
+        return [f"The old topic {left.topic} cannot be checked. What is unread in it stays behind."]
+    return [
+        f"{n_unread:,} messages in {left.topic} stay behind unread, and a forwarded one may hold "
+        "many records. Unless a store that is still to be moved has counted them, move this one "
+        "back, run its worker until it has no lag, and move it again."
+    ] * bool(n_unread)
+
+
+def _n_unread(broker: Broker, left: Lineage, read: list[Partition]) -> int | None:
+    """None if this cluster does not have the topic."""
+    if (topic := find_topic(broker, left.topic)) is None or topic.id != left.topic_id:
+        return None
+    numbers, n_unread = range(topic.n_partitions), 0
+    firsts = broker.first_offsets(topic, numbers)
+    for number, end in broker.end_offsets(topic, numbers).items():
+        name = topic.partition_name(number)
+        positions = [each.position for each in read if _source(each)[0] == name]
+        n_unread += max(0, end - max([firsts[number], *positions]))
+    return n_unread
 
 
 def _carry_join(engine: Engine, replicas: Replicas, theirs: Mapping[str, Partition]) -> list[str]:

@@ -330,3 +330,25 @@ def test_the_join_follows_a_store_that_first_moved_to_a_misspelt_topic(scene):
     move(scene, "a", topic=source(scene, "new"))
     scene.produce(feedback, topic=scene.settings.topic)
     assert_as_one_run(queries + feedback, start(scene, "a"))
+
+
+def test_a_move_says_how_much_is_unread_in_the_topic_that_it_leaves(scene):
+    scene.create_topic(2)
+    queries, _ = traffic(11, 30)
+    scene.produce(queries[:23])
+    start(scene, "a").catch_up().close()
+    scene.produce(queries[23:])
+    home, away = scene.settings, {"topic": source(scene, "new"), "group": f"{scene.group}.new"}
+    assert f"7 messages in {scene.topic} stay behind" in move(scene, "a", **away)
+    move(scene, "a", topic=home.topic, group=home.group)  # the remedy that it names
+    start(scene, "a").catch_up().close()
+    assert "behind" not in move(scene, "a", **away)
+    assert_as_one_run(queries, start(scene, "a"))
+
+
+@pytest.mark.long
+def test_a_move_says_so_if_it_cannot_see_the_topic_that_it_leaves(scene):
+    scene.create_topic(1)
+    start(scene, "a").catch_up().close()
+    scene.delete_topic(scene.topic)
+    assert "cannot be checked" in move(scene, "a", topic=source(scene, "new"))
