@@ -14,6 +14,7 @@ from stream_valuer.settings import ServedSettings
 from stream_valuer.web.client import ClassCodes, Remote
 from tests.support.commands import run_here
 from tests.support.processes import Worker
+from tests.support.seams import ids_stored_as_given
 from tests.support.traffic import make_served_store
 
 NAMES = ["dog", "cat"]
@@ -80,7 +81,8 @@ def test_served_documents_are_found_by_any_spelling_of_their_id(tmp_path, as_rel
     store = make_served_store(tmp_path / "store", served=ServedSettings(normalize_urls=True))
     with Engine(store) as engine:
         engine.change([Change("102.0"), Change(address)])
-        engine._state.change([Change("7.0")])  # as release 1.1 stored it
+        with ids_stored_as_given():
+            engine.change([Change("7.0")])
     (tmp_path / "changes.csv").write_text(f"id,owner\n102.0,ann\n{spelt},bo\n7.0,cy\n")
     assert "3 of 3" in run_here("update", tmp_path / "changes.csv", "--dir", store)
     assert json.loads(run_here("explain", "102.0", "--dir", store, "--json"))["id"] == "102"

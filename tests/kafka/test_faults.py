@@ -5,7 +5,6 @@ killed with SIGKILL in the middle of its work. A second run does the same to a s
 sources, whose join is made to expire often.
 """
 
-import gc
 import itertools
 import json
 import os
@@ -234,7 +233,6 @@ WEIGHTS = {
 
 @pytest.mark.timeout(7200)
 # A few of the thousands of connections to brokers are left to the garbage collector.
-@pytest.mark.filterwarnings("ignore:unclosed <socket.socket:ResourceWarning")
 def test_a_thousand_faults_lose_nothing_and_count_nothing_twice(local_cluster, tmp_path):
     done, faults = threading.Event(), Counter()
     with closing(Scene(local_cluster.address, tmp_path)) as scene:
@@ -273,7 +271,6 @@ def test_a_thousand_faults_lose_nothing_and_count_nothing_twice(local_cluster, t
             trial.check()
             assert {each.status().rejected for each in trial.members.values()} == {trial.n_bad}
         print(f"{scene.n_queries} queries, {dict(faults)}, stores refused: {dict(trial.refusals)}")
-    gc.collect()  # while the filter applies
 
 
 class ServedTrial(Trial):
@@ -391,7 +388,6 @@ SERVED_WEIGHTS = {
 
 
 @pytest.mark.timeout(7200)
-@pytest.mark.filterwarnings("ignore:unclosed <socket.socket:ResourceWarning")
 def test_a_served_group_with_sources_loses_nothing_and_counts_nothing_twice(
     request, tmp_path, monkeypatch
 ):
@@ -426,4 +422,3 @@ def test_a_served_group_with_sources_loses_nothing_and_counts_nothing_twice(
             kill.result()
             trial.check()
             print(f"{len(trial.messages)} records, {dict(faults)}")
-    gc.collect()  # while the filter applies

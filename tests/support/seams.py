@@ -67,3 +67,9 @@ def forget_forwarding(engine):
     known = engine.replication.source_positions
     engine.replication.source_positions = lambda: dict.fromkeys(known(), 0)
     return lambda: delattr(engine.replication, "source_positions")
+
+
+def ids_stored_as_given():
+    """A context in which a served store keeps an id such as `7.0`, as release 1.1 did."""
+    name = "stream_valuer.engine.state.indexed_corpus.normal_changes"
+    return patch(name, lambda changes, *_: list(changes))
