@@ -4,9 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
-import pyarrow as pa
-from msgspec import structs
-
 from stream_valuer.engine.admin.value_files import write_value_file
 from stream_valuer.engine.admin.verification import verify
 from stream_valuer.engine.intake import note_unused
@@ -32,7 +29,6 @@ from stream_valuer.formats.messages.json import decode_queries
 from stream_valuer.formats.traffic.messages import decode_native
 from stream_valuer.model.arrays import Vectors
 from stream_valuer.model.corpus import Corpus
-from stream_valuer.model.ids import normal_ids
 from stream_valuer.model.records import (
     Change,
     Progress,
@@ -41,7 +37,8 @@ from stream_valuer.model.records import (
     Schema,
     no_progress,
 )
-from stream_valuer.model.traffic import TEXT, Traffic, as_list
+from stream_valuer.model.served_corpus import normal_changes
+from stream_valuer.model.traffic import Traffic
 from stream_valuer.search.indexes.manifest import IndexReport
 from stream_valuer.settings import JournalSettings
 from stream_valuer.store.entries import Drift, KeptRejection
@@ -144,29 +141,15 @@ class Engine:
         return self._state.change(self.with_stored_ids(changes))
 
     def with_stored_ids(self, changes: Sequence[Change]) -> list[Change]:
-        ids = self._stored_ids([change.id for change in changes])
-        return [
-            change if change.id == stored else structs.replace(change, id=stored)
-            for change, stored in zip(changes, ids, strict=True)
-        ]
+        served = self.manifest.served
+        return normal_changes(changes, self.corpus, served) if served else list(changes)
 
     def stored_id(self, document_id: str) -> str:
         """The id under which the corpus has a document, or would add it."""
         try:
-            return self._stored_ids([document_id])[0]
+            return self.with_stored_ids([Change(document_id)])[0].id
         except UnicodeEncodeError:  # a command's argument need not be Unicode, and ids are
             return document_id
-
-    def _stored_ids(self, ids: list[str]) -> list[str]:
-        """By the rule for served ids: normalised, unless the corpus has an id as it stands."""
-        if (served := self.manifest.served) is None:
-            return ids
-        corpus = self.corpus
-        normal = as_list(normal_ids(pa.array(ids, TEXT), urls=served.normalize_urls))
-        return [
-            given if given == other or 0 <= corpus.ids.find(given) < corpus.n_ids else other
-            for given, other in zip(ids, normal, strict=True)
-        ]
 
     def rebuild_index(
         self,

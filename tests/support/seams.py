@@ -71,5 +71,4 @@ def forget_forwarding(engine):
 
 def ids_stored_as_given():
     """A context in which a served store keeps an id such as `7.0`, as release 1.1 did."""
-    name = "stream_valuer.engine.state.indexed_corpus.normal_changes"
-    return patch(name, lambda changes, *_: list(changes))
+    return patch("stream_valuer.model.served_corpus.normal_ids", lambda ids, urls: ids)
